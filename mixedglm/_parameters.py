@@ -1,0 +1,74 @@
+"""Reported parameters, and the blocks that map the optimiser's free coordinates to them."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from mixedglm._types import Array
+
+# Coordinates this close to a boundary are tried on it, and stay there if the fit is no worse.
+NEAR_BOUNDARY = 0.02
+
+
+class Parameter(NamedTuple):
+    """A reported parameter. `closed` means that a finite limit of its range is a valid estimate."""
+
+    name: str
+    kind: str
+    lower: float = -np.inf
+    upper: float = np.inf
+    closed: bool = False
+
+    @property
+    def is_coefficient(self) -> bool:
+        return self.kind in ("mean", "zi", "disp")
+
+
+class Block(ABC):
+    """A run of free coordinates `x`, each of order one, and as many reported parameters."""
+
+    parameters: list[Parameter]
+
+    @property
+    def size(self) -> int:
+        return len(self.parameters)
+
+    @abstractmethod
+    def report(self, x: Array) -> Array: ...
+
+    @abstractmethod
+    def internal(self, values: Array) -> Array:
+        """The inverse of `report`."""
+
+    def jacobian(self, x: Array) -> Array:
+        """The derivative of `report`, with a row for each parameter."""
+        return complex_step(self.report, x).T
+
+    def step_limit(self, x: Array) -> Array:
+        return np.full(self.size, 2.0)
+
+    def boundaries(self, x: Array) -> list[Array]:
+        """Nearby points on the boundary, the most degenerate first."""
+        return []
+
+    def on_boundary(self, x: Array) -> Array:
+        """Which parameters are held at a limit, or are undefined because another is."""
+        return np.zeros(self.size, bool)
+
+    def interior(self, x: Array, distance: float) -> Array:
+        """`x`, moved at least `distance` from the boundary."""
+        return x
+
+
+def complex_step(function: Callable[[Array], Array], x: Array) -> Array:
+    """Derivatives of an analytic function to rounding error, stacked along a new first axis."""
+    if not len(x):
+        return np.zeros((0, *np.shape(function(x))))
+    return np.array([function(x + 1e-100j * unit).imag for unit in np.eye(len(x))]) * 1e100
+
+
+def magnitude(x: Array) -> Array:
+    """`abs`, in a form that `complex_step` can differentiate."""
+    return np.where(x.real < 0, -x, x)

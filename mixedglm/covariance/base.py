@@ -1,0 +1,149 @@
+"""What every structure of random effects provides.
+
+A structure works on conditioned effects: the user's effects are `basis` times them. A new structure gives its
+parameters, `assemble` (reported values to a matrix), `values` and `coordinates` (free coordinates to reported values
+and back). The derivatives come from complex steps, so the first two must accept complex input.
+"""
+
+from abc import abstractmethod
+from dataclasses import dataclass
+from typing import ClassVar
+
+import numpy as np
+
+from mixedglm._parameters import NEAR_BOUNDARY, Block, Parameter, complex_step
+from mixedglm._types import Array
+
+
+@dataclass(frozen=True)
+class Effects:
+    """The columns of a random term. `positions` places them in time; `title` names them as a whole."""
+
+    names: tuple[str, ...]
+    group: str
+    title: str = ""
+    positions: Array | None = None
+
+    def sd(self, name: str) -> Parameter:
+        return Parameter(f"sd({name}|{self.group})", "sd", 0.0, closed=True)
+
+    def cor(self, name: str, lower: float = -1.0) -> Parameter:
+        return Parameter(f"cor({name}|{self.group})", "cor", lower, 1.0, closed=True)
+
+
+class Structure(Block):
+    """Unless overridden: standard deviations come first and are squares of their coordinates, and the rest are sines."""
+
+    needs_positions: ClassVar[bool] = False
+    fewest_effects: ClassVar[int] = 2
+    shares_variance: ClassVar[bool] = False
+    is_linear: ClassVar[bool] = False
+
+    def __init__(self, effects: Effects, triangle: Array, unit: float = 1.0) -> None:
+        """`triangle.T @ triangle` holds the mean products of the columns; `unit` is that of the linear predictor."""
+        self.effects = effects
+        self.dimension = len(effects.names)
+        self.parameters = self.describe()
+        self.is_sd = np.array([parameter.kind == "sd" for parameter in self.parameters])
+        self.basis = unit * self.condition(triangle)
+
+    @abstractmethod
+    def describe(self) -> list[Parameter]: ...
+
+    @abstractmethod
+    def assemble(self, values: Array) -> Array:
+        """The covariance matrix of the reported values."""
+
+    @abstractmethod
+    def values(self, x: Array) -> Array:
+        """The reported values of the conditioned effects."""
+
+    @abstractmethod
+    def coordinates(self, values: Array) -> Array:
+        """The inverse of `values`."""
+
+    def condition(self, triangle: Array) -> Array:
+        squares = np.sum(triangle**2, axis=0)
+        return np.diag(1 / np.sqrt(np.full(self.dimension, squares.sum()) if self.shares_variance else squares))
+
+    def _units(self) -> Array:
+        units = np.ones(self.size)
+        units[self.is_sd] = np.diag(self.basis)[: self.is_sd.sum()]
+        return units
+
+    def report(self, x: Array) -> Array:
+        return self.values(x) * self._units()
+
+    def internal(self, values: Array) -> Array:
+        return self.coordinates(values / self._units())
+
+    def start(self, sd: Array) -> Array:
+        """Uncorrelated conditioned effects with about these standard deviations."""
+        values = np.full(self.size, 0.1)
+        values[self.is_sd] = np.sqrt(np.mean(sd**2)) if self.shares_variance else sd
+        return self.coordinates(values)
+
+    def random_start(self, sd: Array, rng: np.random.Generator) -> Array:
+        x = self.start(sd * np.exp(rng.normal(size=len(sd))))
+        return np.where(self.is_sd, x, rng.uniform(-1.2, 1.2, self.size))
+
+    def covariance(self, x: Array) -> Array:
+        return self.assemble(self.values(x))
+
+    def root(self, x: Array) -> tuple[Array, Array]:
+        """The eigenvectors of the covariance and the square roots of its eigenvalues."""
+        variances, vectors = np.linalg.eigh(self.covariance(x))
+        return vectors, np.sqrt(np.where(variances > 1e-14 * variances[-1], variances, 0.0))
+
+    def derivatives(self, x: Array) -> Array:
+        return complex_step(self.covariance, x)
+
+    def curvature(self, x: Array, slope: Array) -> Array:
+        """The Hessian of sum(slope * covariance(x))."""
+        steps = 1e-6 * np.eye(self.size)
+        rows = np.array([(self.derivatives(x + step) - self.derivatives(x - step)).reshape(self.size, -1) for step in steps])
+        hessian = rows @ slope.ravel() / 2e-6
+        return (hessian + hessian.T) / 2
+
+    def tangents(self, x: Array) -> Array:
+        """A basis of the directions in which the covariance can move, which stays whole on the boundary."""
+        return complex_step(self.assemble, self.values(self.interior(x, NEAR_BOUNDARY)))
+
+    def score(self, values: Array, slope: Array) -> Array:
+        """The gradient in the reported values, from `slope`, the gradient in the conditioned covariance."""
+        inverse = np.linalg.inv(self.basis)
+        return complex_step(self.assemble, values).reshape(self.size, -1) @ (inverse.T @ slope @ inverse).ravel()
+
+    def canonical(self, x: Array) -> Array:
+        """The equivalent coordinates from which the optimiser does best."""
+        return x
+
+    def step_limit(self, x: Array) -> Array:
+        return np.where(self.is_sd, max(np.abs(x[self.is_sd]).max(), 0.5), 0.7)
+
+    def _limits(self, x: Array) -> Array:
+        return np.where(self.is_sd, 0.0, np.pi * (np.floor(x / np.pi) + 0.5))
+
+    def boundaries(self, x: Array) -> list[Array]:
+        limits = self._limits(x)
+        near = (np.abs(x - limits) < np.where(self.is_sd & (not self.is_linear), 5, 1) * NEAR_BOUNDARY) & (x != limits)
+        choices = [near, near & self.is_sd, *np.diag(near)[near]] if near.sum() > 1 else [near]
+        return [np.where(choice, limits, x) for choice in choices if choice.any()]
+
+    def on_boundary(self, x: Array) -> Array:
+        held = x == self._limits(x)
+        too_few_effects = np.sum(~held[self.is_sd]) < (1 if self.shares_variance else 2)
+        return held | (~self.is_sd & too_few_effects)
+
+    def interior(self, x: Array, distance: float) -> Array:
+        limits = self._limits(x)
+        return np.where(np.abs(x - limits) < distance, limits + distance, x)
+
+
+def from_angle(angle: Array, lower: float = -1.0) -> Array:
+    """A correlation between `lower` and 1 that reaches both smoothly."""
+    return ((1 + lower) + (1 - lower) * np.sin(angle)) / 2
+
+
+def to_angle(correlation: Array, lower: float = -1.0) -> Array:
+    return np.arcsin(np.clip((2 * correlation - 1 - lower) / (1 - lower), -1, 1))

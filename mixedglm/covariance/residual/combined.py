@@ -1,0 +1,124 @@
+"""The whole residual covariance, sigma² D C D, with D from weights and a log-linear model and C a correlation."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from mixedglm._parameters import Block, Parameter
+from mixedglm._types import Array, PerRow
+from mixedglm.covariance.residual.base import Correlation
+
+
+@dataclass(frozen=True)
+class Variances:
+    """log(sd) = log(sigma) + x' columns. The logs of the reported values are `basis` times (x, log sigma)."""
+
+    columns: Array
+    basis: Array
+    names: tuple[str, ...]
+
+    @classmethod
+    def by_level(cls, rows: int, factors: list[tuple[Array, tuple[str, ...]]]) -> "Variances":
+        """A sigma for each level of the first factor, and a ratio to the first level for those of any other."""
+        names = [f"sigma({level})" for level in factors[0][1]] if factors else ["sigma"]
+        sigmas = len(names)
+        names += [f"sigma_ratio({level})" for _, levels in factors[1:] for level in levels[1:]]
+        basis = np.eye(len(names), k=-1)
+        basis[:sigmas, -1] = 1
+        columns = [codes == np.arange(1, len(levels))[:, None] for codes, levels in factors]
+        return cls(np.concatenate([np.empty((0, rows)), *columns]), basis, tuple(names))
+
+
+class Residual(Block):
+    """The free coordinates are the variance model's, then the correlation's, then log(sigma)."""
+
+    def __init__(self, variances: Variances, correlation: Correlation | None, precision: Array | None) -> None:
+        self.variances, self.correlation, self.precision = variances, correlation, precision
+        self.split = len(variances.columns)
+        self.parameters = [Parameter(name, "sigma", 0.0) for name in variances.names]
+        self.parameters += correlation.parameters if correlation else []
+
+    def report(self, x: Array) -> Array:
+        values = np.exp(self.variances.basis @ np.concatenate([x[: self.split], x[-1:]]))
+        return np.append(values, self.correlation.report(x[self.split : -1])) if self.correlation else values
+
+    def internal(self, values: Array) -> Array:
+        head, tail = values[: self.split + 1], values[self.split + 1 :]
+        x = np.linalg.solve(self.variances.basis, np.log(head))
+        return np.concatenate([x[:-1], self.correlation.internal(tail) if self.correlation else [], x[-1:]])
+
+    def step_limit(self, x: Array) -> Array:
+        middle = self.correlation.step_limit(x[self.split : -1]) if self.correlation else []
+        return np.concatenate([np.full(self.split, 1.5), middle, [1.5]])
+
+    def start(self, residuals: Array) -> Array:
+        """Coordinates, without log(sigma), that suit these residuals."""
+        residuals = residuals if self.precision is None else residuals * np.sqrt(self.precision)
+        design = np.vstack([self.variances.columns, np.ones(len(residuals))])
+        logs = np.log(np.abs(residuals) + 1e-6 * residuals.std())
+        x = np.linalg.solve(design @ design.T, design @ logs)
+        if self.correlation is None:
+            return x[:-1]
+        standard = residuals * np.exp(-x @ design)
+        return np.append(x[:-1], self.correlation.start(standard / np.sqrt(np.mean(standard**2))))
+
+    def deviations(self, x: Array) -> Array:
+        """Each row's standard deviation."""
+        sd = np.exp(x[-1] + x[: self.split] @ self.variances.columns)
+        return sd if self.precision is None else sd / np.sqrt(self.precision)
+
+    def between(self, x: Array, first: Array, second: Array) -> Array:
+        """The covariances of pairs of rows."""
+        sd, related = self.deviations(x), self.correlation
+        if related is None:
+            return (first == second) * sd[first] * sd[second]
+        together = related.blocks.codes[first] == related.blocks.codes[second]
+        return together * related.between(x[self.split : -1], first, second) * sd[first] * sd[second]
+
+    def at(self, x: Array) -> "ResidualWhitening":
+        """The whitening at the coordinates `x`, without log(sigma)."""
+        return ResidualWhitening(self, x)
+
+
+class ResidualWhitening:
+    """The operations of `Whitening` for D C D. `scale` is the diagonal of D's inverse."""
+
+    def __init__(self, residual: Residual, x: Array) -> None:
+        self.columns, self.size = residual.variances.columns, len(x)
+        self.inner = residual.correlation.at(x[residual.split :]) if residual.correlation else None
+        self.scale: PerRow = None if residual.precision is None else np.sqrt(residual.precision)
+        if residual.split:
+            self.scale = np.exp(-x[: residual.split] @ self.columns) * (1 if self.scale is None else self.scale)
+        self.logdet = (self.inner.logdet if self.inner else 0.0) - (
+            0.0 if self.scale is None else 2 * np.log(self.scale).sum()
+        )
+
+    def whiten(self, vectors: Array) -> Array:
+        scaled = vectors if self.scale is None else vectors * self.scale
+        return self.inner.whiten(scaled) if self.inner else scaled
+
+    def colour(self, vectors: Array) -> Array:
+        mixed = self.inner.colour(vectors) if self.inner else vectors
+        return mixed if self.scale is None else mixed / self.scale
+
+    def sensitivities(self, vectors: Array, directions: Array) -> Array:
+        """T dR T' v for each of several directions, stacked along a new first axis."""
+        split, inner = len(self.columns), self.inner
+        result = np.zeros((len(directions), *vectors.shape))
+        if inner and split:
+            coloured, pulled = inner.colour(vectors), inner.whiten(vectors, True)
+        for target, direction in zip(result, directions):
+            if direction[:split].any():
+                rate = direction[:split] @ self.columns
+                target += inner.whiten(rate * coloured) + inner.colour(rate * pulled, True) if inner else 2 * rate * vectors
+            if inner and direction[split:].any():
+                target += inner.sensitivity(vectors, direction[split:])
+        return result
+
+    def gradient(self, left: Array, right: Array) -> Array:
+        inner = self.inner
+        correlations = inner.gradient(left, right) if inner else np.empty(0)
+        if not len(self.columns):
+            return correlations
+        products = inner.whiten(left, True) * inner.colour(right) if inner else left * right
+        return np.append(2 * self.columns @ (1 - products.sum(0)), correlations)

@@ -1,0 +1,103 @@
+"""A correlation for each pair of visits.
+
+Blocks with the same visits share one factorisation. Every block is padded to all visits, so that no step loops over
+patterns.
+"""
+
+import numpy as np
+
+from mixedglm import _limits
+from mixedglm._parameters import Parameter, complex_step
+from mixedglm._types import Array
+from mixedglm.covariance.residual.base import Blocks, Correlation, Whitening
+
+
+class General(Correlation):
+    time = "label"
+
+    def __init__(self, blocks: Blocks) -> None:
+        super().__init__(blocks)
+        self.visits = len(blocks.visits)
+        self.upper = np.triu_indices(self.visits, 1)
+        names = [f"rho({blocks.visits[i]},{blocks.visits[j]})" for i, j in zip(*self.upper)]
+        self.parameters = [Parameter(name, "rho", -1.0, 1.0) for name in names]
+        self.slots = blocks.codes * self.visits + blocks.times
+        self.count = int(blocks.codes.max()) + 1
+        _limits.check_memory("An unstructured residual covariance", 4 * self.count * self.visits**2, "Use ar1.")
+        seen = self.pad(np.ones((1, len(self.slots))))[:, :, 0] > 0
+        _, first, self.pattern, self.frequency = np.unique(
+            seen @ 2 ** np.arange(self.visits), return_index=True, return_inverse=True, return_counts=True
+        )
+        self.present = seen[first, :, None] & seen[first, None, :]
+
+    def pad(self, vectors: Array) -> Array:
+        padded = np.zeros((self.count * self.visits, len(vectors)))
+        padded[self.slots] = vectors.T
+        return padded.reshape(self.count, self.visits, len(vectors))
+
+    def unpad(self, padded: Array) -> Array:
+        return np.ascontiguousarray(padded.reshape(self.count * self.visits, -1)[self.slots].T)
+
+    def matrix(self, x: Array) -> Array:
+        """The free coordinates fill a unit triangle, whose rows are then scaled to length one."""
+        root = np.eye(self.visits, dtype=x.dtype)
+        root[self.upper[::-1]] = x
+        root /= np.sqrt(np.sum(root**2, axis=1, keepdims=True))
+        return root @ root.T
+
+    def report(self, x: Array) -> Array:
+        return self.matrix(x)[self.upper]
+
+    def internal(self, values: Array) -> Array:
+        matrix = np.eye(self.visits)
+        matrix[self.upper[::-1]] = values
+        try:
+            root = np.linalg.cholesky(matrix)
+        except np.linalg.LinAlgError:
+            raise ValueError("The residual correlations rho(...) do not make a positive definite matrix.") from None
+        return (root / np.diag(root)[:, None])[self.upper[::-1]]
+
+    def start(self, residuals: Array) -> Array:
+        padded = self.pad(residuals[None])[:, :, 0]
+        squares = (padded**2).T @ (padded != 0) + 1e-300
+        variances, vectors = np.linalg.eigh(padded.T @ padded / np.sqrt(squares) / np.sqrt(squares.T))
+        matrix = (vectors * np.maximum(variances, 0.05)) @ vectors.T
+        return self.internal((matrix / np.sqrt(np.outer(np.diag(matrix), np.diag(matrix))))[self.upper])
+
+    def step_limit(self, x: Array) -> Array:
+        return np.full(self.size, max(1.0, np.abs(x).max()))
+
+    def between(self, x: Array, first: Array, second: Array) -> Array:
+        assert self.blocks.times is not None
+        return self.matrix(x)[self.blocks.times[first], self.blocks.times[second]]
+
+    def at(self, x: Array) -> Whitening:
+        return _GeneralWhitening(self, x)
+
+
+class _GeneralWhitening(Whitening):
+    def __init__(self, owner: General, x: Array) -> None:
+        self.owner = owner
+        self.root = np.linalg.cholesky(np.where(owner.present, owner.matrix(x), np.eye(owner.visits)))
+        self.logdet = 2 * owner.frequency @ np.log(np.diagonal(self.root, axis1=1, axis2=2)).sum(1)
+        self.inverse = np.linalg.inv(self.root) * owner.present
+        self.by_block = self.inverse[owner.pattern]
+        self.slopes = complex_step(owner.matrix, x)
+
+    def _multiply(self, matrices: Array, vectors: Array, transpose: bool) -> Array:
+        return (matrices.transpose(0, 2, 1) if transpose else matrices) @ self.owner.pad(vectors)
+
+    def whiten(self, vectors: Array, transpose: bool = False) -> Array:
+        return self.owner.unpad(self._multiply(self.by_block, vectors, transpose))
+
+    def colour(self, vectors: Array, transpose: bool = False) -> Array:
+        return self.owner.unpad(self._multiply(self.root[self.owner.pattern], vectors, transpose))
+
+    def sensitivity(self, vectors: Array, direction: Array) -> Array:
+        change = self.inverse @ np.tensordot(direction, self.slopes, 1) @ self.inverse.transpose(0, 2, 1)
+        return self.owner.unpad(self._multiply(change[self.owner.pattern], vectors, False))
+
+    def gradient(self, left: Array, right: Array) -> Array:
+        pulled = [self._multiply(self.by_block, vectors, True) for vectors in (left, right)]
+        precision = np.einsum("p,pki,pkj->ij", self.owner.frequency, self.inverse, self.inverse)
+        return np.tensordot(self.slopes, precision - np.tensordot(pulled[0], pulled[1], ([0, 2], [0, 2])), 2)

@@ -1,0 +1,61 @@
+"""Toeplitz: a variance for each effect and a correlation for each lag.
+
+The free coordinates are partial autocorrelations, so that every matrix is valid. At a lag that no two times are
+apart by, the partial autocorrelation is zero.
+"""
+
+from functools import cached_property
+
+import numpy as np
+
+from mixedglm._parameters import Parameter
+from mixedglm._types import Array
+from mixedglm.covariance.base import Structure, from_angle, to_angle
+
+
+class Toeplitz(Structure):
+    needs_positions = True
+
+    @cached_property
+    def _lags(self) -> tuple[Array, Array]:
+        """The lags that occur, from 0, and the place among them of each pair's lag."""
+        assert self.effects.positions is not None
+        lags = np.abs(np.subtract.outer(self.effects.positions, self.effects.positions))
+        distinct, places = np.unique(lags, return_inverse=True)
+        return distinct, places.reshape(lags.shape)
+
+    def describe(self) -> list[Parameter]:
+        correlations = [self.effects.cor(f"{self.effects.title}[lag {lag}]") for lag in self._lags[0][1:]]
+        return [*map(self.effects.sd, self.effects.names), *correlations]
+
+    def assemble(self, values: Array) -> Array:
+        sd = values[: self.dimension]
+        return np.append(1, values[self.dimension :])[self._lags[1]] * np.outer(sd, sd)
+
+    def _convert(self, given: Array, partial_given: bool) -> Array:
+        """The Durbin-Levinson recursion, from partial to plain autocorrelations or back."""
+        lags = self._lags[0][1:]
+        stated = dict(zip(lags.tolist(), given))
+        plain, partial = np.zeros((2, lags[-1] + 1), given.dtype)
+        weights, variance = np.zeros(0, given.dtype), 1.0
+        for lag in range(1, lags[-1] + 1):
+            predicted = weights @ plain[lag - 1 : 0 : -1]
+            if lag in stated and partial_given:
+                partial[lag] = stated[lag]
+            elif lag in stated:
+                if abs(stated[lag] - predicted) > variance + 1e-8:
+                    raise ValueError(f"The correlations within {self.effects.group!r} do not make a valid matrix.")
+                partial[lag] = np.clip((stated[lag] - predicted) / max(variance, 1e-14), -1, 1)
+            plain[lag] = predicted + partial[lag] * variance
+            weights = np.append(weights - partial[lag] * weights[::-1], partial[lag])
+            variance *= 1 - partial[lag] ** 2
+        return (plain if partial_given else partial)[lags]
+
+    def values(self, x: Array) -> Array:
+        return np.append(x[: self.dimension] ** 2, self._convert(from_angle(x[self.dimension :]), True))
+
+    def coordinates(self, values: Array) -> Array:
+        return np.append(np.sqrt(values[: self.dimension]), to_angle(self._convert(values[self.dimension :], False)))
+
+    def start(self, sd: Array) -> Array:
+        return np.append(np.sqrt(sd), np.zeros(self.size - self.dimension))

@@ -1,0 +1,1 @@
+"""The numerical core. It sees arrays only, with rows or levels on the last axis."""

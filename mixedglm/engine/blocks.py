@@ -1,0 +1,63 @@
+"""Linear algebra on many small matrices at once. The first two axes are the matrix; the rest count the matrices."""
+
+import numpy as np
+
+from mixedglm._types import Array
+
+# From this size on, a LAPACK call for each matrix beats arithmetic across matrices.
+_LARGE = 10
+
+
+def _stacked(blocks: Array) -> Array:
+    return np.ascontiguousarray(np.moveaxis(blocks, (0, 1), (-2, -1)))
+
+
+def _unstacked(matrices: Array) -> Array:
+    return np.moveaxis(matrices, (-2, -1), (0, 1))
+
+
+def product(left: Array, right: Array) -> Array:
+    if left.shape[1] == 1:
+        return left * right
+    if left.shape[1] >= _LARGE:
+        return _unstacked(_stacked(left) @ _stacked(right))
+    return np.einsum("ij...,jk...->ik...", left, right)
+
+
+def transposed(blocks: Array) -> Array:
+    return blocks.swapaxes(0, 1)
+
+
+def premultiply(matrix: Array, blocks: Array) -> Array:
+    """One matrix times the first axis of `blocks`."""
+    if matrix.size == 1:
+        return matrix.item() * blocks
+    return (matrix @ blocks.reshape(len(blocks), -1)).reshape(len(matrix), *blocks.shape[1:])
+
+
+def congruence(left: Array, blocks: Array, right: Array) -> Array:
+    """left @ block @ right.T for each block."""
+    if left.size == right.size == 1:
+        return left.item() * right.item() * blocks
+    return right @ premultiply(left, blocks)
+
+
+def whitener(blocks: Array) -> tuple[Array, Array]:
+    """For each K, the inverse W of the lower Cholesky factor of I + K, and the log determinant of I + K."""
+    size = len(blocks)
+    if size >= _LARGE:
+        root = np.linalg.cholesky(_stacked(blocks) + np.eye(size))
+        return _unstacked(np.linalg.inv(root)), 2 * np.log(np.diagonal(root, axis1=-2, axis2=-1)).sum(-1)
+    inverse = np.zeros(blocks.shape)
+    pivots = np.empty(blocks.shape[1:])
+    for j in range(size):
+        np.add(blocks[j, j], 1, out=pivots[j])
+        if j:
+            row = product(inverse[:j, :j], blocks[:j, j : j + 1])
+            pivots[j] -= product(transposed(row), row)[0, 0]
+        if not pivots[j].min() > 0:
+            raise np.linalg.LinAlgError("A block is not positive definite.")
+        np.divide(1, np.sqrt(pivots[j]), out=inverse[j, j])
+        if j:
+            inverse[j, :j] = product(transposed(row), inverse[:j, :j])[0] * -inverse[j, j]
+    return inverse, np.log(pivots).sum(0)

@@ -1,0 +1,70 @@
+"""Sums over the rows of each cell, where a cell is a level or a combination of levels."""
+
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from mixedglm._types import Array
+
+# Below this many rows, setting up anything costs more than it saves.
+_FEW_ROWS = 2_000
+
+
+class Cells:
+    def __init__(self, codes: Array, size: int) -> None:
+        self.codes, self.size = codes, size
+        self._starts: Array | None = None
+        self._matrix: sparse.csc_array | None = None
+        if len(codes) and np.all(codes[1:] >= codes[:-1]):
+            starts = np.flatnonzero(codes[1:] != codes[:-1]) + 1
+            if len(starts) == size - 1:
+                self._starts = np.concatenate([[0], starts])
+
+    @cached_property
+    def counts(self) -> Array:
+        if self._starts is None:
+            return np.bincount(self.codes, minlength=self.size)
+        return np.diff(self._starts, append=len(self.codes))
+
+    def sum(self, values: Array) -> Array:
+        """Sum the last axis by cell."""
+        if self.size == 1:
+            return values.sum(-1, keepdims=True)
+        if self._starts is not None:
+            return np.add.reduceat(values, self._starts, -1)
+        if values.ndim > 1:
+            sums = np.empty((*values.shape[:-1], self.size))
+            for index in np.ndindex(values.shape[:-1]):
+                sums[index] = self.sum(values[index])
+            return sums
+        rows = len(self.codes)
+        if rows < _FEW_ROWS:
+            return np.bincount(self.codes, values, self.size)
+        if self._matrix is None:
+            pointers = np.arange(rows + 1, dtype=np.int32)
+            self._matrix = sparse.csc_array((np.ones(rows), self.codes.astype(np.int32), pointers), (self.size, rows))
+        return self._matrix @ values
+
+    def spread(self, values: Array) -> Array:
+        """Give each row its cell's value."""
+        return values.take(self.codes, -1, mode="wrap")
+
+
+def parents(fine: Array, size: int, coarse: Array) -> Array | None:
+    """The coarse level of each fine level, or None if the fine levels are not nested in the coarse ones."""
+    parent = np.zeros(size, np.intp)
+    parent[fine] = coarse
+    return parent if np.array_equal(parent[fine], coarse) else None
+
+
+def combinations(first: Array, second: Array, sizes: tuple[int, int]) -> tuple[Array, Array, Array]:
+    """Each row's combination of two factors, and each combination's level of the first and of the second."""
+    keys = first.astype(np.int64) * sizes[1] + second
+    if sizes[0] * sizes[1] <= 8 * len(keys):
+        seen = np.zeros(sizes[0] * sizes[1], bool)
+        seen[keys] = True
+        distinct, codes = np.flatnonzero(seen), (np.cumsum(seen) - 1)[keys]
+    else:
+        distinct, codes = np.unique(keys, return_inverse=True)
+    return codes, *np.divmod(distinct, sizes[1])

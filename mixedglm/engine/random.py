@@ -1,0 +1,246 @@
+"""The random-effects design Z, held as codes and columns, and every pass over its rows."""
+
+import copy
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import combinations as index_pairs
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import block_diag
+
+from mixedglm._types import Array, PerRow
+from mixedglm.engine.blocks import transposed
+from mixedglm.engine.cells import Cells, combinations, parents
+from mixedglm.engine.crossed import CrossedSystem
+from mixedglm.engine.nested import NestedSystem
+from mixedglm.engine.system import Gram, Pattern, Root, System, Vectors
+
+
+@dataclass(frozen=True)
+class Term:
+    """Conditioned columns whose effects vary by `codes`. `predictor` is "m" for the mean and "z" for the zero part.
+
+    With `copies` above one, a level holds that many independent copies of the effects, one after another.
+    """
+
+    group: str
+    codes: Array
+    levels: int
+    columns: Array
+    predictor: str = "m"
+    copies: int = 1
+
+
+class Place(NamedTuple):
+    """Where a term's effects lie among those of its factor."""
+
+    factor: int
+    effects: slice
+    copies: int = 1
+
+    def collect(self, matrix: Array) -> Array:
+        """The sum of the diagonal blocks that belong to the term's copies."""
+        block = matrix[self.effects, self.effects]
+        if self.copies == 1:
+            return block
+        size = len(block) // self.copies
+        return np.einsum("aiaj...->ij...", block.reshape(self.copies, size, self.copies, size, *block.shape[2:]))
+
+    def repeat(self, matrices: Array) -> Array:
+        return matrices if self.copies == 1 else np.kron(np.eye(self.copies), matrices)
+
+
+@dataclass
+class Arrangement:
+    """Terms merged into factors, in the order of elimination, and the system that suits their pattern."""
+
+    places: list[Place]
+    pattern: Pattern
+
+    @cached_property
+    def system(self) -> System:
+        return NestedSystem(self.pattern) if self.pattern.is_nested else CrossedSystem(self.pattern)
+
+    def roots(self, spectra: list[tuple[Array, Array]]) -> list[Root]:
+        """Each factor's Λ, from the eigenvectors and scales of each term."""
+        roots = []
+        for f in range(len(self.pattern.levels)):
+            own = [pair for place, pair in zip(self.places, spectra) if place.factor == f for _ in range(place.copies)]
+            vectors, scales = zip(*own)
+            roots.append(Root(*own[0]) if len(own) == 1 else Root(block_diag(*vectors), np.concatenate(scales)))
+        return roots
+
+    def embed(self, changes: list[Array], vectors: Vectors) -> Vectors:
+        """dΣ v for each term's stack of matrices dΣ. Columns run over the matrices, then over those of `vectors`."""
+        columns = vectors[0].shape[1] if vectors else 0
+        total = sum(map(len, changes))
+        result = [np.zeros((len(vector), total, columns * vector.shape[2])) for vector in vectors]
+        start = 0
+        for place, stack in zip(self.places, changes):
+            part = vectors[place.factor][place.effects]
+            target = result[place.factor][place.effects, start : start + len(stack)]
+            np.matmul(place.repeat(stack).transpose(1, 0, 2), part.reshape(len(part), -1), out=target)
+            start += len(stack)
+        return [part.reshape(len(part), total * columns, vector.shape[2]) for part, vector in zip(result, vectors)]
+
+
+def arrange(groups: list[str], sizes: list[tuple[int, int, int]]) -> tuple[list[str], list[Place]]:
+    """The factors, most levels first, and each term's place. `sizes` holds (levels, columns, copies) for each term."""
+    levels = {group: size[0] for group, size in zip(groups, sizes)}
+    order = sorted(levels, key=lambda group: -levels[group])
+    places, filled = [], dict.fromkeys(order, 0)
+    for group, (_, columns, copies) in zip(groups, sizes):
+        places.append(Place(order.index(group), slice(filled[group], filled[group] + columns), copies))
+        filled[group] += columns
+    return order, places
+
+
+class _Lane(NamedTuple):
+    """One nonzero of Z in each row: its value (None for one) and which effect of the row's level it multiplies."""
+
+    values: Array | None
+    effect: int | Array
+    predictor: str
+
+
+def _lanes(term: Term, first: int) -> list[_Lane]:
+    columns = term.columns
+    if len(columns) > 2 and np.count_nonzero(columns) <= columns.shape[1] and (columns != 0).sum(0).max() == 1:
+        return [_Lane(columns.sum(0), first + np.argmax(columns != 0, 0), term.predictor)]
+    return [
+        _Lane(None if column[0] == 1 and np.all(column == 1) else column, first + at, term.predictor)
+        for at, column in enumerate(columns)
+    ]
+
+
+def _times(first: PerRow, second: PerRow) -> PerRow:
+    return second if first is None else first if second is None else first * second
+
+
+class RandomDesign:
+    def __init__(self, terms: list[Term], rows: int) -> None:
+        self.rows = rows
+        groups = [term.group for term in terms]
+        order, places = arrange(groups, [(term.levels, len(term.columns), term.copies) for term in terms])
+        leaders = [terms[groups.index(group)] for group in order]
+        self.cells = {(f, f): Cells(term.codes, term.levels) for f, term in enumerate(leaders)}
+        links = {}
+        for (f, fine), (g, coarse) in index_pairs(enumerate(leaders), 2):
+            if (parent := parents(fine.codes, fine.levels, coarse.codes)) is not None:
+                self.cells[f, g], first, second = self.cells[f, f], np.arange(fine.levels), parent
+            else:
+                codes, first, second = combinations(fine.codes, coarse.codes, (fine.levels, coarse.levels))
+                self.cells[f, g] = Cells(codes, len(first))
+            links[f, g] = (Cells(first, fine.levels), Cells(second, coarse.levels))
+        effects = [max(place.effects.stop for place in places if place.factor == f) for f in range(len(order))]
+        self.arrangement = Arrangement(places, Pattern(effects, [term.levels for term in leaders], links))
+        self.pattern = self.arrangement.pattern
+        self.predictors = sorted({term.predictor for term in terms})
+        self._set_terms(terms)
+
+    def _set_terms(self, terms: list[Term]) -> None:
+        self.terms = terms
+        self._lanes: list[list[_Lane]] = [[] for _ in self.pattern.levels]
+        for term, place in zip(terms, self.arrangement.places):
+            self._lanes[place.factor] += _lanes(term, place.effects.start)
+
+    def with_terms(self, terms: list[Term]) -> "RandomDesign":
+        """The same levels with other columns."""
+        other = copy.copy(self)
+        other._set_terms(terms)
+        return other
+
+    def columns(self, f: int) -> Array:
+        """All columns of one factor."""
+        own = [term.columns for term, place in zip(self.terms, self.arrangement.places) if place.factor == f]
+        return own[0] if len(own) == 1 else np.concatenate(own)
+
+    def zeros(self, columns: int = 1) -> Vectors:
+        return [np.zeros((q, columns, levels)) for q, levels in zip(self.pattern.effects, self.pattern.levels)]
+
+    def times(self, vectors: Vectors) -> dict[str, Array]:
+        """Z b for each predictor, as (columns, rows)."""
+        result: dict[str, Array] = {}
+        for f, (lanes, vector) in enumerate(zip(self._lanes, vectors)):
+            cells = self.cells[f, f]
+            for values, effect, predictor in lanes:
+                part = cells.spread(vector[effect]) if isinstance(effect, int) else vector[effect, :, cells.codes].T
+                if values is not None:
+                    part *= values
+                result[predictor] = np.add(result[predictor], part, out=part) if predictor in result else part
+        return result
+
+    def sums(self, vectors: Mapping[str, Array]) -> Vectors:
+        """Z'v, from a (columns, rows) array for each predictor."""
+        result = self.zeros(len(next(iter(vectors.values()))))
+        for f, lanes in enumerate(self._lanes):
+            cells, target = self.cells[f, f], result[f]
+            for values, effect, predictor in lanes:
+                for at, vector in enumerate(vectors.get(predictor, ())):
+                    if isinstance(effect, int):
+                        target[effect, at] = cells.sum(_times(values, vector))
+                    else:
+                        sums = np.bincount(effect * cells.size + cells.codes, values * vector, len(target) * cells.size)
+                        target[:, at] += sums.reshape(len(target), -1)
+        return result
+
+    def _lane_pairs(self, f: int, g: int) -> Iterator[tuple[_Lane, _Lane, str, bool]]:
+        """Each unordered pair of lanes, the key of its weight, and whether it is a lane with itself."""
+        for at, first in enumerate(self._lanes[f]):
+            for second in self._lanes[g][at if f == g else 0 :]:
+                yield first, second, min(first.predictor, second.predictor) + max(first.predictor, second.predictor), first is second
+
+    def gram(self, weights: Mapping[str, Array] | None = None) -> Gram:
+        """Z'WZ. `weights` has the keys "mm", and with random effects in the zero part "mz" and "zz"."""
+        gram = {}
+        for (f, g), cells in self.cells.items():
+            shape = (self.pattern.effects[f], self.pattern.effects[g], cells.size)
+            if cells.size == 1 and len(self.predictors) == 1:
+                weight = None if weights is None else weights[2 * self.predictors[0]]
+                gram[f, g] = (_times(self.columns(f), weight) @ self.columns(g).T)[:, :, None]
+                continue
+            gram[f, g] = total = np.zeros(shape)
+            for first, second, key, same in self._lane_pairs(f, g):
+                values = _times(_times(first.values, second.values), None if weights is None else weights[key])
+                if isinstance(first.effect, int) and isinstance(second.effect, int):
+                    total[first.effect, second.effect] = cells.counts if values is None else cells.sum(values)
+                    if f == g:
+                        total[second.effect, first.effect] = total[first.effect, second.effect]
+                else:
+                    flat = (first.effect * shape[1] + second.effect) * cells.size + cells.codes
+                    part = np.bincount(flat, values, total.size).reshape(shape)
+                    total += part + transposed(part) if f == g and not same else part
+        return gram
+
+    def leverage(self, covariance: Gram) -> dict[str, Array]:
+        """The diagonal of Z C Z', keyed like the weights. "mz" holds the sum of both orders."""
+        result: dict[str, Array] = {}
+        for (f, g), cells in self.cells.items():
+            for first, second, key, same in self._lane_pairs(f, g):
+                if isinstance(first.effect, int) and isinstance(second.effect, int):
+                    part = cells.spread((2 - same) * covariance[f, g][first.effect, second.effect])
+                else:
+                    part = (2 - same) * covariance[f, g][first.effect, second.effect, cells.codes]
+                for values in (first.values, second.values):
+                    if values is not None:
+                        part *= values
+                result[key] = np.add(result[key], part, out=part) if key in result else part
+        return result
+
+    def project(self, covariance: Gram) -> list[Array]:
+        """C z for each row z of Z, on the effects that the row has."""
+        columns = [self.columns(f) for f in range(len(self._lanes))]
+        result = [np.zeros(part.shape) for part in columns]
+        for (f, g), cells in self.cells.items():
+            if cells.size == 1:
+                result[f] += covariance[f, g][:, :, 0] @ columns[g]
+                result[g] += (f != g) * covariance[f, g][:, :, 0].T @ columns[f]
+                continue
+            for i, row in enumerate(covariance[f, g]):
+                spread = cells.spread(row)
+                result[f][i] += np.einsum("jn,jn->n", spread, columns[g])
+                if f != g:
+                    result[g] += spread * columns[f][i]
+        return result

@@ -1,0 +1,64 @@
+"""Storage and factorisation of a Schur complement, which is held as a flat array of its lower triangle."""
+
+from typing import Protocol
+
+import numpy as np
+from scipy.linalg import lapack
+
+from mixedglm import _limits
+from mixedglm._types import Array
+
+ADVICE = "Drop a crossed factor or its slopes, or merge its rare levels."
+
+
+class SchurFactor(Protocol):
+    logdet: float
+
+    def solve(self, right: Array) -> Array: ...
+
+    def invert(self) -> Array:
+        """The inverse, in the storage of the matrix."""
+
+
+class Schur(Protocol):
+    length: int
+
+    def locate(self, rows: Array, columns: Array) -> Array:
+        """Where entries with row >= column are stored."""
+
+    def row_sums(self, values: Array) -> Array: ...
+
+    def factor(self, values: Array) -> SchurFactor:
+        """Factorise, with leave to overwrite `values`."""
+
+
+class DenseSchur:
+    COPIES = 5
+
+    def __init__(self, size: int) -> None:
+        self.size, self.length = size, size * size
+        _limits.check_memory(f"Crossing {size:,} random effects with another factor", self.COPIES * self.length, ADVICE)
+
+    def locate(self, rows: Array, columns: Array) -> Array:
+        return rows * self.size + columns
+
+    def row_sums(self, values: Array) -> Array:
+        lower = values.reshape(self.size, self.size)
+        return lower.sum(0) + lower.sum(1) - lower.diagonal()
+
+    def factor(self, values: Array) -> SchurFactor:
+        return DenseFactor(values.reshape(self.size, self.size))
+
+
+class DenseFactor:
+    def __init__(self, lower: Array) -> None:
+        self.upper, failed = lapack.dpotrf(lower.T, overwrite_a=True, clean=False)
+        if failed:
+            raise np.linalg.LinAlgError("The Schur complement is not positive definite.")
+        self.logdet = 2 * np.log(self.upper.diagonal()).sum()
+
+    def solve(self, right: Array) -> Array:
+        return lapack.dpotrs(self.upper, right)[0]
+
+    def invert(self) -> Array:
+        return lapack.dpotri(self.upper)[0].T.ravel()

@@ -1,0 +1,72 @@
+"""From a start to the best optimum: exact boundaries, and further starts where the surface invites them."""
+
+import numpy as np
+
+from mixedglm._types import Array
+from mixedglm.engine.objective import Objective, Point
+from mixedglm.engine.optimize import MAXITER, Optimum, minimize
+
+# A variance whose removal the curvature prices below this, in log-likelihood, may hide a second optimum.
+_WEAK = 2.0
+
+
+def search(objective: Objective, start: Array, maxiter: int = MAXITER, restarts: int = 0) -> Optimum:
+    """Minimise from `start`, and from up to `restarts` other points if a variance is weakly determined."""
+    best = _settle(objective, minimize(objective, start, maxiter), maxiter)
+    if restarts and best.iterations < maxiter and (not best.converged or _is_weak(objective, best.point)):
+        for other in _other_starts(objective, best.point.x, start, restarts):
+            try:
+                rough = minimize(objective, other, 40, tolerance=1e-4)
+                if rough.point.value < best.point.value + (1e-2 if not best.converged else -1e-6):
+                    rival = _settle(objective, minimize(objective, rough.point.x, maxiter), maxiter)
+                    best = rival if rival.converged else best
+            except np.linalg.LinAlgError:
+                continue
+    return best
+
+
+def _settle(objective: Objective, optimum: Optimum, maxiter: int) -> Optimum:
+    """Put on the boundary whatever is as good there."""
+    layout, point = objective.layout, optimum.point
+    for block, part in layout.parts:
+        for candidate in block.boundaries(point.x[part]) if optimum.converged else []:
+            x = point.x.copy()
+            x[part] = candidate
+            moved = objective.attempt(x)
+            if moved is not None and moved.value <= point.value + 1e-8 + point.noise:
+                if moved.value < point.value - 1e-6 - point.noise:
+                    return _settle(objective, minimize(objective, x, maxiter), maxiter)
+                point = moved
+                break
+    return Optimum(point, optimum.converged, optimum.iterations)
+
+
+def _is_weak(objective: Objective, point: Point) -> bool:
+    layout = objective.layout
+    if not layout.structures:
+        return False
+    if layout.on_boundary(point.x).any():
+        return True
+    with np.errstate(all="ignore"):
+        spread = np.zeros((layout.size, layout.size))
+        spread[objective.free, objective.free] = np.linalg.pinv(point.curvature(), hermitian=True)
+        for structure, part in layout.structures:
+            vectors, scales = structure.root(point.x[part])
+            rates = np.einsum("ij,aik,kj->ja", vectors, structure.derivatives(point.x[part]), vectors)
+            if not np.all(scales**4 > _WEAK * np.abs(np.sum(rates @ spread[part, part] * rates, axis=1))):
+                return True
+    return False
+
+
+def _other_starts(objective: Objective, best: Array, first: Array, count: int) -> list[Array]:
+    layout, rng = objective.layout, np.random.default_rng(0)
+    starts = []
+    for _ in range(count if layout.random.stop - layout.random.start > 1 else 2):
+        x = first.copy()
+        for structure, part in layout.structures:
+            sd = np.sqrt(np.maximum(structure.covariance(best[part]), structure.covariance(first[part])).diagonal())
+            x[part] = structure.random_start(sd, rng)
+        starts.append(x)
+    if layout.random.stop - layout.random.start == 1:
+        starts[0][layout.random], starts[1][layout.random] = 5 * first[layout.random], 0.02 * first[layout.random]
+    return starts

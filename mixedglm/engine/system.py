@@ -1,0 +1,132 @@
+"""The one linear system of every model: M = I + Λ'AΛ, with A = Z'WZ and Σ = ΛΛ' for each grouping factor.
+
+A `Gram` holds a symmetric matrix over the random effects by its nonzero cells: under the key (f, g), with f <= g, a
+(q_f, q_g, cells) array. Vectors over the random effects are lists with a (q_f, columns, levels) array for each factor.
+
+Λ is taken along the eigenvectors of Σ, with a zero scale raised to a negligible one. Every quantity that belongs to
+such a direction is then tiny but keeps its relative accuracy, so dividing by the scale gives the exact gradient in Σ
+on the boundary too.
+"""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Protocol, TypeAlias
+
+import numpy as np
+
+from mixedglm._types import Array
+from mixedglm.engine.blocks import congruence, premultiply, product, transposed
+from mixedglm.engine.cells import Cells
+
+Gram: TypeAlias = dict[tuple[int, int], Array]
+Vectors: TypeAlias = list[Array]
+
+_NEGLIGIBLE = 1e-20
+
+
+class Root:
+    """Λ for one factor, and the transpose of its inverse."""
+
+    def __init__(self, vectors: Array, scales: Array) -> None:
+        self.vectors, self.scales = vectors, scales
+        floored = np.maximum(scales, _NEGLIGIBLE)
+        self.matrix, self.dual = vectors * floored, vectors / floored
+
+    def times(self, vector: Array) -> Array:
+        return premultiply(self.matrix, vector)
+
+
+@dataclass
+class Pattern:
+    """Which levels meet. `links[f, g]` maps the cells of that pair to the levels of f and of g."""
+
+    effects: list[int]
+    levels: list[int]
+    links: dict[tuple[int, int], tuple[Cells, Cells]]
+
+    @property
+    def is_nested(self) -> bool:
+        return all(len(first.codes) == first.size for first, _ in self.links.values())
+
+    def multiply(self, gram: Gram, vectors: Vectors) -> Vectors:
+        result = [product(gram[f, f], vector) for f, vector in enumerate(vectors)]
+        for (f, g), (first, second) in self.links.items():
+            result[f] += first.sum(product(gram[f, g], second.spread(vectors[g])))
+            result[g] += second.sum(product(transposed(gram[f, g]), first.spread(vectors[f])))
+        return result
+
+
+class Elimination(ABC):
+    """A factorisation of I + K."""
+
+    logdet: float
+
+    @abstractmethod
+    def solve(self, vectors: Vectors) -> Vectors: ...
+
+    @abstractmethod
+    def invert(self) -> tuple[Gram, list[Array]]:
+        """The inverse on the cells of K, and the diagonal blocks of I minus the inverse, without cancellation."""
+
+
+class System(Protocol):
+    pattern: Pattern
+
+    def eliminate(self, scaled: Gram) -> Elimination: ...
+
+
+class Factorization:
+    """M at given weights and covariances. C = Λ M⁻¹ Λ' is the conditional covariance of the random effects."""
+
+    def __init__(self, system: System, gram: Gram, roots: list[Root]) -> None:
+        self.pattern, self.gram, self.roots = system.pattern, gram, roots
+        self._elimination = system.eliminate(
+            {(f, g): congruence(roots[f].matrix.T, cells, roots[g].matrix.T) for (f, g), cells in gram.items()}
+        )
+        self.logdet = self._elimination.logdet
+        self.solve = self._elimination.solve
+
+    def scale(self, vectors: Vectors) -> Vectors:
+        """Λ'r."""
+        return [premultiply(root.matrix.T, vector) for root, vector in zip(self.roots, vectors)]
+
+    def effects(self, solution: Vectors) -> Vectors:
+        """Λu, which is C r for u = solve(scale(r))."""
+        return [root.times(vector) for root, vector in zip(self.roots, solution)]
+
+    def remainder(self, solution: Vectors) -> Vectors:
+        """(I - AC) r for u = solve(scale(r)). With r = Z'Wy it is Z'V⁻¹y."""
+        return [premultiply(root.dual, vector) for root, vector in zip(self.roots, solution)]
+
+    def multiply(self, vectors: Vectors) -> Vectors:
+        return self.pattern.multiply(self.gram, vectors)
+
+    @cached_property
+    def _inverse(self) -> tuple[Gram, list[Array]]:
+        return self._elimination.invert()
+
+    @cached_property
+    def covariance(self) -> Gram:
+        """C on the cells of A."""
+        matrices = [root.matrix for root in self.roots]
+        return {(f, g): congruence(matrices[f], cells, matrices[g]) for (f, g), cells in self._inverse[0].items()}
+
+    def precision_blocks(self) -> list[Array]:
+        """The diagonal blocks of A - ACA, which is Z'V⁻¹Z."""
+        return [congruence(root.dual, blocks, root.dual) for root, blocks in zip(self.roots, self._inverse[1])]
+
+    def precision_sums(self) -> list[Array]:
+        """`precision_blocks`, summed over levels."""
+        return [root.dual @ blocks.sum(-1) @ root.dual.T for root, blocks in zip(self.roots, self._inverse[1])]
+
+
+def inner(left: Vectors, right: Vectors) -> Array:
+    """The inner product of each column of `left` with each of `right`; zero where there are no random effects."""
+    total = np.zeros(())
+    for first, second in zip(left, right):
+        if first.shape[1] == second.shape[1] == 1:
+            total = total + np.vdot(first, second).reshape(1, 1)
+        else:
+            total = total + (first @ second.transpose(0, 2, 1)).sum(0)
+    return total

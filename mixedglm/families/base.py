@@ -1,0 +1,120 @@
+"""What every family provides.
+
+A family works with its mean on its own `scale` (the predictor "m"), the log of its dispersion ("d") and the logit of
+a shape ("p"). A jet maps a string of these letters to that derivative of each row's log-likelihood; "" is the value.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple, TypeAlias
+
+import numpy as np
+from scipy.special import gammaln
+
+from mixedglm._parameters import Parameter
+from mixedglm._types import Array, PerRow
+
+Jet: TypeAlias = dict[str, PerRow]
+
+
+@dataclass
+class Response:
+    """Observed values, and for successes the number of trials (None for one)."""
+
+    y: Array
+    trials: Array | None = None
+
+    @cached_property
+    def distinct(self) -> tuple[Array, Array]:
+        """Values that cover the response, and each row's place among them."""
+        codes = self.y.astype(np.intp)
+        if codes.min() >= 0 and codes.max() < len(codes) and np.array_equal(codes, self.y):
+            return np.arange(codes.max() + 1.0), codes
+        return self.y, np.arange(len(codes))
+
+    @cached_property
+    def log(self) -> Array:
+        return np.log(self.y)
+
+    @property
+    def log_factorial(self) -> Array:
+        values, codes = self.distinct
+        return gammaln(values + 1)[codes]
+
+    @property
+    def size(self) -> PerRow:
+        return 1.0 if self.trials is None else self.trials
+
+    @property
+    def observed(self) -> Array:
+        """The response on the scale of its mean."""
+        return self.y if self.trials is None else self.y / self.trials
+
+
+class Moments(NamedTuple):
+    """A distribution on the reported scale. With trials, `mu` and all moments are those of the proportion."""
+
+    mu: PerRow
+    dispersion: PerRow = None
+    shape: PerRow = None
+    trials: PerRow = 1.0
+
+
+class Support(NamedTuple):
+    """`zero` says whether zero is a possible value, and `whole` whether only whole numbers are."""
+
+    lower: float
+    upper: float
+    zero: bool
+    whole: bool
+
+
+COUNTS = Support(0, np.inf, zero=True, whole=True)
+POSITIVE = Support(0, np.inf, zero=False, whole=False)
+
+
+class Family(ABC):
+    scale = "log"
+    support = COUNTS
+    dispersion: Parameter | None = None
+    shape: Parameter | None = None
+    has_trials = False
+    # Whether, at a given dispersion, this is an exponential family in its mean, and so has a deviance.
+    is_glm = True
+    # The simpler family that a dispersion of zero gives.
+    reduces_to: str | None = None
+
+    @abstractmethod
+    def kernel(self, response: Response, m: Array, d: PerRow, p: PerRow) -> Iterator[Jet]:
+        """Yields the value; then "m" and "mm"; then "mmm" and, for "d" and "p" if any, "d", "md" and "mmd"."""
+
+    def normaliser(self, response: Response, d: PerRow, p: PerRow) -> Jet:
+        """The part that depends on "d" or "p" but not on the mean. It must vanish at a response of zero."""
+        return {}
+
+    def constant(self, response: Response) -> PerRow:
+        """The part that depends on no parameter. It must vanish at a response of zero."""
+        return 0.0
+
+    def mean(self, at: Moments) -> PerRow:
+        return at.mu
+
+    @abstractmethod
+    def variance(self, at: Moments) -> PerRow: ...
+
+    @abstractmethod
+    def draw(self, rng: np.random.Generator, at: Moments) -> Array:
+        """A response for each element of `at.mu`; with trials, the number of successes."""
+
+    def glm_scale(self, dispersion: PerRow) -> PerRow:
+        """The factor in front of the variance function."""
+        return 1.0
+
+    def start_dispersion(self, response: Response, mu: Array) -> float:
+        return 1.0
+
+
+ALPHA = Parameter("alpha", "dispersion", 0.0, closed=True)
+PHI = Parameter("phi", "dispersion", 0.0)

@@ -1,0 +1,43 @@
+"""Successes out of trials: the proportion has Var = mu (1 - mu) / trials."""
+
+from collections.abc import Iterator
+
+import numpy as np
+from scipy.special import gammaln
+
+from mixedglm._types import Array, PerRow
+from mixedglm.families.base import Family, Jet, Moments, Response
+
+
+class Binomial(Family):
+    scale = "logit"
+    has_trials = True
+
+    def kernel(self, response: Response, m: Array, d: PerRow, p: PerRow) -> Iterator[Jet]:
+        y, trials = response.y, response.trials
+        odds = np.exp(-np.abs(m))
+        total = 1 + odds
+        if trials is None:
+            yield {"": (y * m - np.maximum(m, 0)) - np.log(total)}
+        else:
+            yield {"": (y * m - trials * np.maximum(m, 0)) - trials * np.log(total)}
+        larger = 1 / total
+        lean = np.copysign(larger - 0.5, m)
+        second = -odds * larger * larger
+        if trials is None:
+            yield {"m": (y - 0.5) - lean, "mm": second}
+        else:
+            second *= trials
+            yield {"m": y - trials * (0.5 + lean), "mm": second}
+        yield {"mmm": -2 * lean * second}
+
+    def constant(self, response: Response) -> PerRow:
+        if response.trials is None:
+            return 0.0
+        return gammaln(response.trials + 1) - gammaln(response.y + 1) - gammaln(response.trials - response.y + 1)
+
+    def variance(self, at: Moments) -> PerRow:
+        return at.mu * (1 - at.mu) / at.trials
+
+    def draw(self, rng: np.random.Generator, at: Moments) -> Array:
+        return rng.binomial(np.rint(at.trials).astype(np.int64), at.mu)

@@ -1,0 +1,59 @@
+"""Positive amounts with Var = phi mu²: the gamma, and the exponential, which has phi = 1."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from mixedglm._types import Array, PerRow
+from mixedglm.families.base import PHI, POSITIVE, Family, Jet, Moments, Response
+from mixedglm.families.special import stirling_error
+
+
+class Gamma(Family):
+    support = POSITIVE
+    dispersion = PHI
+
+    def kernel(self, response: Response, m: Array, d: PerRow, p: PerRow) -> Iterator[Jet]:
+        shape, log_ratio = np.exp(-d), response.log - m
+        first = shape * np.expm1(log_ratio)
+        value = shape * log_ratio - first
+        yield {"": value}
+        weight = first + shape
+        yield {"m": first, "mm": -weight}
+        yield {"mmm": weight, "d": -value, "md": -first, "mmd": weight}
+
+    def normaliser(self, response: Response, d: PerRow, p: PerRow) -> Jet:
+        shape = np.exp(-d)
+        error, slope = stirling_error(shape)
+        return {"": -(d + np.log(2 * np.pi)) / 2 - error, "d": shape * slope - 0.5}
+
+    def constant(self, response: Response) -> PerRow:
+        return -response.log
+
+    def variance(self, at: Moments) -> PerRow:
+        return at.dispersion * at.mu**2
+
+    def draw(self, rng: np.random.Generator, at: Moments) -> Array:
+        return np.maximum(rng.gamma(1 / at.dispersion, at.dispersion * at.mu), np.finfo(float).tiny)
+
+    def glm_scale(self, dispersion: PerRow) -> PerRow:
+        return dispersion
+
+    def start_dispersion(self, response: Response, mu: Array) -> float:
+        return min(float(np.mean((response.y / mu - 1) ** 2)), 3.0)
+
+
+class Exponential(Family):
+    support = POSITIVE
+
+    def kernel(self, response: Response, m: Array, d: PerRow, p: PerRow) -> Iterator[Jet]:
+        ratio = response.y * np.exp(-m)
+        yield {"": -m - ratio}
+        yield {"m": ratio - 1, "mm": -ratio}
+        yield {"mmm": ratio}
+
+    def variance(self, at: Moments) -> PerRow:
+        return at.mu**2
+
+    def draw(self, rng: np.random.Generator, at: Moments) -> Array:
+        return rng.exponential(at.mu)

@@ -1,0 +1,39 @@
+"""The normal distribution: Var = sigma²."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from mixedglm._parameters import Parameter
+from mixedglm._types import Array, PerRow
+from mixedglm.families.base import Family, Jet, Moments, Response, Support
+
+
+class Gaussian(Family):
+    scale = "identity"
+    support = Support(-np.inf, np.inf, zero=True, whole=False)
+    dispersion = Parameter("sigma", "sigma", 0.0)
+
+    def kernel(self, response: Response, m: Array, d: PerRow, p: PerRow) -> Iterator[Jet]:
+        precision, residual = np.exp(-2 * d), response.y - m
+        first = precision * residual
+        squares = first * residual
+        yield {"": -squares / 2}
+        second = np.broadcast_to(-precision, first.shape).copy()
+        yield {"m": first, "mm": second}
+        yield {"mmm": np.zeros(first.shape), "d": squares, "md": -2 * first, "mmd": -2 * second}
+
+    def normaliser(self, response: Response, d: PerRow, p: PerRow) -> Jet:
+        return {"": -d - np.log(2 * np.pi) / 2, "d": -1.0}
+
+    def variance(self, at: Moments) -> PerRow:
+        return at.dispersion**2 * np.ones(np.shape(at.mu))
+
+    def draw(self, rng: np.random.Generator, at: Moments) -> Array:
+        return rng.normal(at.mu, at.dispersion)
+
+    def glm_scale(self, dispersion: PerRow) -> PerRow:
+        return dispersion**2
+
+    def start_dispersion(self, response: Response, mu: Array) -> float:
+        return float(np.sqrt(np.mean((response.y - mu) ** 2)))

@@ -1,0 +1,38 @@
+"""The negative binomial with Var = mu (1 + alpha)."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from mixedglm._types import Array, PerRow
+from mixedglm.families.base import ALPHA, Family, Jet, Moments, Response
+from mixedglm.families.poisson import gamma_frailty
+from mixedglm.families.special import log1p_less_ratio, rising
+
+
+class NegativeBinomial1(Family):
+    dispersion = ALPHA
+    reduces_to = "poisson"
+    is_glm = False
+
+    def kernel(self, response: Response, m: Array, d: PerRow, p: PerRow) -> Iterator[Jet]:
+        y, alpha, mu = response.y, np.exp(d), np.exp(m)
+        logarithm, ratio = np.log1p(alpha), alpha / (1 + alpha)
+        value, first, second, third = rising(y, alpha / mu, 3)
+        rate = mu * (logarithm / alpha)
+        yield {"": value + y * (m - logarithm) - rate}
+        yield {"m": y - first - rate, "mm": second - rate}
+        relief = mu * (log1p_less_ratio(alpha, logarithm, ratio) / alpha)
+        yield {"mmm": -third - rate, "d": first - y * ratio + relief, "md": relief - second, "mmd": third + relief}
+
+    def constant(self, response: Response) -> PerRow:
+        return -response.log_factorial
+
+    def variance(self, at: Moments) -> PerRow:
+        return at.mu * (1 + at.dispersion)
+
+    def draw(self, rng: np.random.Generator, at: Moments) -> Array:
+        return rng.poisson(at.mu * gamma_frailty(rng, at.dispersion / np.maximum(at.mu, 1e-200), np.shape(at.mu)))
+
+    def start_dispersion(self, response: Response, mu: Array) -> float:
+        return max(float(np.sum((response.y - mu) ** 2) / mu.sum()) - 1, 0.2)

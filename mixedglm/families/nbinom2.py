@@ -1,0 +1,54 @@
+"""The negative binomial with Var = mu + alpha mu²."""
+
+from collections.abc import Iterator
+
+import numpy as np
+from scipy import stats
+
+from mixedglm._types import Array, PerRow
+from mixedglm.families.base import ALPHA, Jet, Moments, Response
+from mixedglm.families.poisson import Poisson, gamma_frailty
+from mixedglm.families.special import log1p_less_ratio, rising
+
+
+class NegativeBinomial2(Poisson):
+    dispersion = ALPHA
+    reduces_to = "poisson"
+
+    def kernel(self, response: Response, m: Array, d: PerRow, p: PerRow) -> Iterator[Jet]:
+        y, alpha, mu = response.y, np.exp(d), np.exp(m)
+        t = alpha * mu
+        logarithm, total = np.log1p(t), y + 1 / alpha
+        yield {"": y * m - total * logarithm}
+        s = 1 / (1 + t)
+        r = t * s
+        first, bend = (y - mu) * s, -r * s
+        second = total * bend
+        yield {"m": first, "mm": second}
+        minus_r = -r
+        yield {
+            "mmm": second * (s - r),
+            "d": log1p_less_ratio(t, logarithm, r) / alpha + y * minus_r,
+            "md": first * minus_r,
+            "mmd": second * minus_r + first * bend,
+        }
+
+    def normaliser(self, response: Response, d: PerRow, p: PerRow) -> Jet:
+        if np.ndim(d):
+            return dict(zip(("", "d"), rising(response.y, np.exp(d), 1)))
+        values, codes = response.distinct
+        return dict(zip(("", "d"), rising(values, np.exp(d), 1).take(codes, 1)))
+
+    def variance(self, at: Moments) -> PerRow:
+        return at.mu * (1 + at.dispersion * at.mu)
+
+    def draw(self, rng: np.random.Generator, at: Moments) -> Array:
+        return rng.poisson(at.mu * gamma_frailty(rng, at.dispersion, np.shape(at.mu)))
+
+    def upper_quantile(self, tail: Array, at: Moments) -> Array:
+        alpha = np.maximum(at.dispersion, 1e-7)
+        return stats.nbinom.isf(tail, 1 / alpha, 1 / (1 + alpha * at.mu))
+
+    def start_dispersion(self, response: Response, mu: Array) -> float:
+        excess = np.sum(((response.y - mu) ** 2 - mu) / (1 + mu) ** 2) / np.sum((mu / (1 + mu)) ** 2)
+        return float(np.clip(excess, 0.1 / (1 + mu.mean()), 3))

@@ -1,0 +1,150 @@
+"""A family with its link, its zero part and its weights: each row's log-likelihood in the linear predictors.
+
+The zero part, with the logit "z", adds zeros to a family that has them and is a hurdle for one that has none.
+"""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy.special import expit
+
+from mixedglm._types import Array, PerRow
+from mixedglm.families.base import Family, Jet, Moments, Response
+from mixedglm.families.calculus import chain, compose, key
+from mixedglm.families.links import Link
+
+Predictors = Mapping[str, PerRow]
+
+
+@dataclass(frozen=True)
+class Distribution:
+    """The response's distribution at given linear predictors."""
+
+    family: Family
+    link: Link
+    predictors: Predictors
+    trials: Array | None = None
+    # A free scale on the variance, for quasi-likelihood.
+    scale: float = 1.0
+
+    @cached_property
+    def moments(self) -> Moments:
+        dispersion = np.exp(self.predictors["d"]) if "d" in self.predictors else None
+        shape = self.family.shape
+        power = shape and shape.lower + (shape.upper - shape.lower) * expit(self.predictors["p"])
+        trials = 1.0 if self.trials is None else self.trials
+        return Moments(self.link.inverse(self.predictors["m"]), dispersion, power, trials)
+
+    @property
+    def inflation(self) -> PerRow:
+        return expit(self.predictors["z"]) if "z" in self.predictors else 0.0
+
+    def mean(self) -> Array:
+        return (1 - self.inflation) * self.family.mean(self.moments)
+
+    def variance(self) -> Array:
+        spread = self.family.variance(self.moments) + self.inflation * self.family.mean(self.moments) ** 2
+        return self.scale * (1 - self.inflation) * spread
+
+    def density(self, value: float) -> Array:
+        """The probability, or the density, of one value in each row."""
+        y = np.full(np.shape(self.predictors["m"])[-1], float(value))
+        model = Observation(self.family, self.link, Response(y, self.trials), None, "z" in self.predictors)
+        with np.errstate(all="ignore"):
+            return np.nan_to_num(np.exp(model.log_density(self.predictors)), nan=0.0)
+
+    def zero_probability(self) -> Array:
+        if self.family.support.zero and self.family.support.lower == 0:
+            return self.density(0)
+        return np.broadcast_to(self.inflation, np.shape(self.predictors["m"]))
+
+    def draw(self, rng: np.random.Generator) -> Array:
+        values = self.family.draw(rng, self.moments)
+        return values * (rng.random(values.shape) >= self.inflation) if "z" in self.predictors else values
+
+
+class Observation:
+    def __init__(self, family: Family, link: Link, response: Response, weights: Array | None, inflated: bool) -> None:
+        self.family, self.link, self.weights, self.inflated = family, link, weights, inflated
+        self.response = self._safe = response
+        self.zeros = np.flatnonzero(response.y == 0) if inflated else np.empty(0, np.intp)
+        self.is_hurdle = inflated and not family.support.zero
+        self._shares = weights
+        if self.is_hurdle:
+            self._safe = Response(np.where(response.y == 0, min(1, family.support.upper / 2), response.y))
+            self._shares = (response.y != 0) * (1.0 if weights is None else weights)
+
+    def _shared(self, values: PerRow) -> Array:
+        """Weighted, and without the rows that a hurdle keeps from the family."""
+        return np.broadcast_to(values, self.response.y.shape) if self._shares is None else values * self._shares
+
+    @cached_property
+    def constant(self) -> Array:
+        return self._shared(self.family.constant(self._safe))
+
+    def normaliser(self, predictors: Predictors) -> Jet:
+        jet = self.family.normaliser(self._safe, predictors.get("d"), predictors.get("p"))
+        return {name: self._shared(values) for name, values in jet.items()}
+
+    def log_density(self, predictors: Predictors) -> Array:
+        return next(self.kernel(predictors))[""] + self.normaliser(predictors).get("", 0.0) + self.constant
+
+    def kernel(self, predictors: Predictors, random_zeros: bool = False) -> Iterator[Jet]:
+        """The family's three jets. With `random_zeros`, "z" is differentiated as often as "m"."""
+        jets = self._linked(predictors)
+        if self.inflated:
+            jets = self._inflate(jets, predictors["z"], random_zeros)
+        if self.weights is None:
+            return jets
+        return ({name: values * self.weights for name, values in jet.items()} for jet in jets)
+
+    def _linked(self, predictors: Predictors) -> Iterator[Jet]:
+        eta, others = predictors["m"], (predictors.get("d"), predictors.get("p"))
+        if self.link.name == self.family.scale:
+            yield from self.family.kernel(self._safe, eta, *others)
+            return
+        m, *inner = self.link.on_scale(eta, self.family.scale)
+        known: Jet = {}
+        for jet in self.family.kernel(self._safe, m, *others):
+            known |= jet
+            for name in jet:
+                if order := name.count("m"):
+                    jet[name] = chain([known["m" * k + name[order:]] for k in range(1, order + 1)], inner, order)
+            yield jet
+
+    def _inflate(self, jets: Iterator[Jet], z: PerRow, random_zeros: bool) -> Iterator[Jet]:
+        """A zero has the likelihood (exp(z) + f) / (1 + exp(z)), which is a softplus in t = log f - z."""
+        zeros, value = self.zeros, next(jets)[""]
+        shape = np.broadcast_shapes(value.shape, np.shape(z))
+
+        def at_zeros(values: PerRow) -> PerRow:
+            return np.broadcast_to(values, shape).take(zeros, -1) if np.ndim(values) else values
+
+        def merged(elsewhere: PerRow, there: PerRow) -> Array:
+            result = np.array(np.broadcast_to(elsewhere, shape))
+            result[..., zeros] = there
+            return result
+
+        t = np.full((*shape[:-1], len(zeros)), -np.inf) if self.is_hurdle else at_zeros(value) - at_zeros(z)
+        odds = np.exp(-np.abs(t))
+        yield {"": merged(value, at_zeros(z) + np.maximum(t, 0) + np.log1p(odds)) - np.logaddexp(0, z)}
+        larger = 1 / (1 + odds)
+        sampled, structural = np.where(t > 0, larger, odds * larger), np.where(t > 0, odds * larger, larger)
+        outer = (sampled, sampled * structural, sampled * structural * (structural - sampled))
+        share = expit(z)
+        spread = share * expit(-z)
+        own = {"z": share, "zz": spread, "zzz": spread * (1 - 2 * share)}
+        inner: Jet = {"z": -1.0}
+        for last, jet in enumerate(jets):
+            inner |= {name: at_zeros(values) for name, values in jet.items()}
+            names = list(jet)
+            if last != random_zeros:
+                names += ["z", "mz", "zz"]
+            if last:
+                names.append("mmz")
+            if last and random_zeros:
+                names += ["mzz", "zzz", *(key(pair, a) for a in "dp" if a in jet for pair in ("z", "mz", "zz"))]
+            result = {n: merged(jet.get(n, 0.0), structural if n == "z" else compose(outer, inner, n)) for n in names}
+            yield {name: values - own[name] if name in own else values for name, values in result.items()}

@@ -1,0 +1,38 @@
+"""Poisson counts: Var = mu."""
+
+from collections.abc import Iterator
+
+import numpy as np
+from scipy import stats
+
+from mixedglm._types import Array, PerRow
+from mixedglm.families.base import Family, Jet, Moments, Response
+
+
+class Poisson(Family):
+    def kernel(self, response: Response, m: Array, d: PerRow, p: PerRow) -> Iterator[Jet]:
+        minus_mu = np.exp(m)
+        minus_mu *= -1
+        value = response.y * m
+        value += minus_mu
+        yield {"": value}
+        yield {"m": response.y + minus_mu, "mm": minus_mu}
+        yield {"mmm": minus_mu}
+
+    def constant(self, response: Response) -> PerRow:
+        return -response.log_factorial
+
+    def variance(self, at: Moments) -> PerRow:
+        return at.mu
+
+    def draw(self, rng: np.random.Generator, at: Moments) -> Array:
+        return rng.poisson(at.mu)
+
+    def upper_quantile(self, tail: Array, at: Moments) -> Array:
+        return stats.poisson.isf(tail, at.mu)
+
+
+def gamma_frailty(rng: np.random.Generator, variance: PerRow, shape: tuple[int, ...]) -> Array:
+    """Gamma draws of mean one."""
+    variance = np.maximum(variance, 1e-20)
+    return rng.gamma(1 / variance, variance, shape)

@@ -1,0 +1,61 @@
+"""A count family without its zeros."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from mixedglm._types import Array, PerRow
+from mixedglm.families.base import Family, Jet, Moments, Response
+from mixedglm.families.calculus import compose
+from mixedglm.families.poisson import Poisson
+
+_ZERO = Response(np.zeros(1))
+
+
+class Truncated(Family):
+    is_glm = False
+
+    def __init__(self, parent: Poisson) -> None:
+        self.parent, self.dispersion = parent, parent.dispersion
+        self.support = parent.support._replace(zero=False)
+        self.reduces_to = parent.reduces_to and f"truncated_{parent.reduces_to}"
+
+    def kernel(self, response: Response, m: Array, d: PerRow, p: PerRow) -> Iterator[Jet]:
+        whole, zeros = self.parent.kernel(response, m, d, p), self.parent.kernel(_ZERO, m, d, p)
+        zero = next(zeros)
+        positive = -np.expm1(zero[""])
+        yield {"": next(whole)[""] - np.log(positive)}
+        odds = np.exp(zero[""]) / positive
+        outer = (odds, odds / positive, odds / positive * (1 + 2 * odds))
+        for jet, more in zip(whole, zeros):
+            zero |= more
+            yield {name: value + compose(outer, zero, name) for name, value in jet.items()}
+
+    def normaliser(self, response: Response, d: PerRow, p: PerRow) -> Jet:
+        return self.parent.normaliser(response, d, p)
+
+    def constant(self, response: Response) -> PerRow:
+        return self.parent.constant(response)
+
+    def _positive(self, at: Moments) -> PerRow:
+        d = None if at.dispersion is None else np.log(np.maximum(at.dispersion, 1e-60))
+        return -np.expm1(next(self.parent.kernel(_ZERO, np.log(at.mu), d, None))[""])
+
+    def mean(self, at: Moments) -> PerRow:
+        return at.mu / self._positive(at)
+
+    def variance(self, at: Moments) -> PerRow:
+        return (self.parent.variance(at) + at.mu**2) / self._positive(at) - self.mean(at) ** 2
+
+    def draw(self, rng: np.random.Generator, at: Moments) -> Array:
+        counts = self.parent.draw(rng, at)
+        again = counts == 0
+        if again.any():
+            dispersion = None if at.dispersion is None else np.broadcast_to(at.dispersion, again.shape)[again]
+            rest = Moments(at.mu[again], dispersion)
+            tail = (1 - rng.random(again.sum())) * self._positive(rest)
+            counts[again] = np.fmax(self.parent.upper_quantile(np.maximum(tail, 1e-15), rest), 1)
+        return counts
+
+    def start_dispersion(self, response: Response, mu: Array) -> float:
+        return self.parent.start_dispersion(response, mu)

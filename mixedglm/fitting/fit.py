@@ -1,0 +1,179 @@
+"""A fit: its estimates, and lazily the likelihood behind them. Inference and reports work on this alone."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from functools import cached_property, wraps
+from typing import Any, TypeVar
+
+import numpy as np
+
+from mixedglm._parameters import Parameter
+from mixedglm._types import Array
+from mixedglm.engine.objective import Point
+from mixedglm.families import QUASI
+from mixedglm.fitting.frailty import FrailtyLikelihood
+from mixedglm.fitting.gaussian import GaussianLikelihood
+from mixedglm.fitting.generalized import GeneralizedLikelihood
+from mixedglm.fitting.likelihood import Likelihood
+from mixedglm.fitting.quasi import fit_quasi, working_likelihood
+from mixedglm.fitting.settings import Settings
+from mixedglm.formula.design import Design, Spec
+from mixedglm.formula.request import Request
+
+T = TypeVar("T")
+LIKELIHOODS: dict[str, Callable[[Design, Settings], Likelihood]] = {
+    "lmm": GaussianLikelihood,
+    "glmm": GeneralizedLikelihood,
+    "poisson_gamma": FrailtyLikelihood,
+}
+
+
+@dataclass(eq=False)
+class Fit:
+    """`held` marks parameters on a boundary. `memo` holds what `kept` functions found, and survives `without_rows`."""
+
+    design: Design
+    settings: Settings
+    parameters: list[Parameter]
+    values: Array
+    held: Array
+    x: Array
+    llf: float
+    nobs: int
+    converged: bool
+    iterations: int
+    # For quasi-likelihood: the linear predictor at which the last linear model was formed.
+    working_predictor: Array | None = None
+    memo: dict[str, Any] = field(default_factory=dict)
+
+    @property
+    def spec(self) -> Spec:
+        return self.design.spec
+
+    @property
+    def request(self) -> Request:
+        return self.design.spec.request
+
+    @property
+    def names(self) -> list[str]:
+        return [parameter.name for parameter in self.parameters]
+
+    @property
+    def fixed(self) -> int:
+        return len(self.spec.parts["m"].names)
+
+    @property
+    def is_quasi(self) -> bool:
+        return self.settings.approx == "pql"
+
+    @property
+    def has_rows(self) -> bool:
+        return len(self.design.y) > 0
+
+    @property
+    def df_resid(self) -> int:
+        simple = not self.spec.random and self.design.request.correlation is None
+        return self.nobs - sum(not simple or parameter.kind in ("mean", "zi") for parameter in self.parameters)
+
+    def of_kind(self, kind: str) -> Array:
+        return self.values[[parameter.kind == kind for parameter in self.parameters]]
+
+    def rows(self, purpose: str) -> Design:
+        """The design, for something that needs its rows."""
+        if not self.has_rows:
+            raise ValueError(f"{purpose} needs the rows of the data, which this fit does not hold.")
+        return self.design
+
+    def require_likelihood(self, purpose: str) -> None:
+        if self.is_quasi:
+            what = self.request.family if self.request.family in QUASI else "PQL"
+            raise ValueError(f"{purpose} needs a likelihood, and a {what} fit has none. Fit a full family by Laplace.")
+
+    @cached_property
+    def likelihood(self) -> Likelihood:
+        design = self.rows("This")
+        if self.working_predictor is not None:
+            return working_likelihood(design, self.settings, self.working_predictor)
+        return LIKELIHOODS[self.request.kind](design, self.settings)
+
+    @cached_property
+    def point(self) -> Point:
+        """The saved coordinates hold a boundary exactly, but serve only while they still give the saved values."""
+        layout = self.likelihood.layout
+        valid = len(self.x) == layout.size and np.allclose(layout.report(self.x)[: len(self.values)], self.values, 1e-9, 0)
+        return self.likelihood.objective.evaluate(self.x if valid else layout.internal(self.all_values))
+
+    @property
+    def all_values(self) -> Array:
+        """With the sigma that a quasi-likelihood without random effects does not report."""
+        return self.values if len(self.values) == len(self.x) else np.append(self.values, np.exp(self.x[-1]))
+
+    def __getstate__(self) -> dict[str, Any]:
+        """The likelihood is rebuilt from the rows, where there are any."""
+        dropped = ("point", "likelihood") if self.has_rows else ("point",)
+        return {name: value for name, value in self.__dict__.items() if name not in dropped}
+
+    def refit(self, design: Design, thorough: bool = False) -> "Fit":
+        """The same model on other data, started from these estimates."""
+        start = np.where(np.isinf(self.all_values), -4.0, self.all_values)
+        return estimate(design, self.settings, start, thorough, nudge=0.1)
+
+    @cached_property
+    def by_ml(self) -> "Fit":
+        if not self.settings.reml:
+            return self
+        settings, known = self.settings.by_ml(), self.likelihood
+        likelihood = known.under(settings) if isinstance(known, GaussianLikelihood) else None
+        return estimate(self.design, settings, likelihood=likelihood)
+
+    def without_rows(self) -> "Fit":
+        settings = replace(self.settings, clusters=None)
+        return replace(self, design=self.design.without_rows(), settings=settings, working_predictor=None)
+
+
+def kept(function: Callable[[Fit], T]) -> Callable[[Fit], T]:
+    """Compute once for each fit. The result is saved with the fit under the function's name, so it holds no rows."""
+
+    @wraps(function)
+    def remembered(fit: Fit) -> T:
+        if function.__name__ not in fit.memo:
+            fit.memo[function.__name__] = function(fit)
+        return fit.memo[function.__name__]
+
+    return remembered
+
+
+def estimate(
+    design: Design,
+    settings: Settings,
+    start: Array | None = None,
+    thorough: bool = True,
+    nudge: float = 0.0,
+    likelihood: Likelihood | None = None,
+) -> Fit:
+    """Fit, from the parameters `start` if given, moved `nudge` off any boundary."""
+    working_predictor = None
+    if settings.approx == "pql":
+        likelihood, optimum, working_predictor = fit_quasi(design, settings, start)
+    else:
+        likelihood = likelihood or LIKELIHOODS[design.request.kind](design, settings)
+        x = None if start is None else likelihood.layout.interior(likelihood.layout.internal(start), nudge)
+        optimum = likelihood.maximize(x, thorough)
+    fit = fit_at(design, likelihood, optimum.point.x, -optimum.point.value, optimum.converged, optimum.iterations)
+    fit.settings, fit.working_predictor = settings, working_predictor
+    if fit.is_quasi:
+        fit.llf = np.nan
+        if not design.spec.random:
+            fit.parameters, fit.values, fit.held = fit.parameters[:-1], fit.values[:-1], fit.held[:-1]
+    fit.likelihood, fit.point = likelihood, optimum.point
+    return fit
+
+
+def fit_at(design: Design, likelihood: Likelihood, x: Array, llf: float, converged: bool, iterations: int) -> Fit:
+    layout = likelihood.layout
+    if len(set(layout.names)) < layout.size:
+        twice = next(name for name in layout.names if layout.names.count(name) > 1)
+        raise ValueError(f"Two parameters are both called {twice!r}: rename that column, or drop the repeated term.")
+    values, held = layout.report(x), layout.on_boundary(x)
+    nobs = likelihood.observations
+    return Fit(design, likelihood.settings, layout.parameters, values, held, x, float(llf), nobs, bool(converged), iterations)

@@ -1,0 +1,52 @@
+"""The likelihood of the Poisson-gamma model."""
+
+import numpy as np
+
+from mixedglm._checks import listing
+from mixedglm._types import Array
+from mixedglm.engine.cells import Cells
+from mixedglm.engine.layout import Layout, Vanishing
+from mixedglm.engine.objective import Point
+from mixedglm.engine.optimize import Optimum
+from mixedglm.engine.poisson_gamma import FrailtyPoint, GammaFrailty
+from mixedglm.engine.search import search
+from mixedglm.families.base import ALPHA
+from mixedglm.fitting.generalized import conditioned_mean, observation_of
+from mixedglm.fitting.likelihood import Likelihood
+from mixedglm.fitting.settings import Settings
+from mixedglm.formula.design import Design
+
+
+class FrailtyLikelihood(Likelihood):
+    def __init__(self, design: Design, settings: Settings) -> None:
+        self.design, self.settings = design, settings
+        mean, linear, _ = conditioned_mean(design, observation_of(design))
+        self.layout = Layout({"m": mean, "d": Vanishing(ALPHA)})
+        (self.grouping,) = design.spec.groupings.values()
+        groups = Cells(design.codes[self.grouping.name], self.grouping.size)
+        self.exact = GammaFrailty(self.layout, linear, groups, design.y, design.weights, laplace=False)
+        self.objective = self.exact
+        if settings.approx == "laplace":
+            self.objective = GammaFrailty(self.layout, linear, groups, design.y, design.weights, laplace=True)
+
+    def maximize(self, start: Array | None, thorough: bool) -> Optimum:
+        first = np.append(np.zeros(self.layout.size - 1), 0.7) if start is None else start
+        optimum = search(self.exact, first, self.settings.maxiter)
+        if self.objective is self.exact:
+            return optimum
+        alpha = optimum.point.x[-1] ** 2
+        if (edge := alpha * (1 - self.exact.totals.y) >= 1).any():
+            raise ValueError(
+                f"The Laplace approximation does not exist here: with the shape {1 / alpha:.3g}, the frailty of "
+                f"{self.grouping.name} {listing(self.grouping.levels[edge], 3)} has no interior mode, since shape + "
+                "total count <= 1. Use approx='exact'."
+            )
+        return search(self.objective, self.layout.interior(optimum.point.x, 0.1), self.settings.maxiter)
+
+    def effects(self, point: Point) -> list[Array]:
+        assert isinstance(point, FrailtyPoint)
+        return [point.credibility[None]]
+
+    def effect_covariances(self, point: Point) -> list[Array]:
+        assert isinstance(point, FrailtyPoint)
+        return [(point.alpha * point.credibility / (1 + point.alpha * point.exposure))[None, None]]

@@ -1,0 +1,116 @@
+"""The likelihood of a generalized mixed model, by Laplace's method or by quadrature."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from mixedglm import _limits
+from mixedglm._parameters import Block, Parameter
+from mixedglm._types import Array
+from mixedglm.engine.laplace import Laplace, LaplacePoint, Linear
+from mixedglm.engine.layout import Coefficients, Layout, Scalar, Vanishing
+from mixedglm.engine.objective import Point
+from mixedglm.engine.optimize import Optimum
+from mixedglm.engine.quadrature import Quadrature
+from mixedglm.engine.random import RandomDesign
+from mixedglm.engine.restricted import RestrictedLikelihood, RestrictedPoint
+from mixedglm.engine.search import search
+from mixedglm.engine.start import first_fit, starting_coordinates
+from mixedglm.families import FAMILIES, QUASI
+from mixedglm.families.base import Family, Response
+from mixedglm.families.links import LINKS
+from mixedglm.families.observation import Observation
+from mixedglm.fitting.identify import check_identified
+from mixedglm.fitting.likelihood import Likelihood, RandomTerms
+from mixedglm.fitting.settings import Settings
+from mixedglm.formula.design import KINDS, Design
+from mixedglm.formula.request import Request
+
+
+def family_of(request: Request) -> Family:
+    return FAMILIES[QUASI.get(request.family, request.family)]
+
+
+def observation_of(design: Design) -> Observation:
+    request, response = design.request, Response(design.y, design.trials)
+    return Observation(family_of(request), LINKS[request.link], response, design.weights, "z" in request.sides)
+
+
+def conditioned_mean(design: Design, observation: Observation) -> tuple[Coefficients, Linear, float]:
+    """The mean's coefficients, measured from a first fit in the linear predictor's unit; their columns; that unit."""
+    part = design.spec.parts["m"]
+    columns = part.basis.matrix.T @ design.columns["m"]
+    coefficients, offset, unit = first_fit(observation, columns, design.offsets.get("m"))
+    block = Coefficients(part.names, "mean", unit * part.basis.matrix, part.basis.matrix @ coefficients)
+    return block, Linear(columns if unit == 1 else unit * columns, offset), unit
+
+
+def check_quadrature(design: Design, nodes: int) -> None:
+    spec = design.spec
+    if len(spec.groupings) != 1:
+        found = ", ".join(map(repr, spec.groupings)) or "none"
+        raise ValueError(
+            f"Quadrature integrates one group at a time, so it needs exactly one grouping factor; the model has {found}."
+            " Use approx='laplace', and importance_sampling to check it."
+        )
+    effects = sum(len(term.effects.names) for term in spec.random)
+    advice = "The grid grows as a power of that. Use approx='laplace'."
+    _limits.check(f"Effects per level of {spec.random[0].group!r} under quadrature", effects, 3, advice)
+    _limits.check("Quadrature nodes (nagq)", nodes, _limits.QUADRATURE_NODES, "Use fewer; 25 is nearly always ample.")
+    _limits.check("Points in the quadrature grid (nagq ** effects)", nodes**effects, _limits.QUADRATURE_GRID, "Lower nagq.")
+
+
+class GeneralizedLikelihood(Likelihood):
+    def __init__(self, design: Design, settings: Settings) -> None:
+        self.design, self.settings = design, settings
+        observation = observation_of(design)
+        family = observation.family
+        mean, columns, unit = conditioned_mean(design, observation)
+        blocks: dict[str, Block] = {"m": mean}
+        linear = {"m": columns}
+        for letter in [letter for letter in design.spec.parts if letter != "m"]:
+            blocks[letter], linear[letter] = self._submodel(letter, observation)
+        self.random = RandomTerms.of(design, {"m": unit, "z": 1.0})
+        blocks |= self.random.blocks
+        for letter, parameter in (("d", family.dispersion), ("p", family.shape)):
+            if parameter and letter not in blocks:
+                blocks[letter], linear[letter] = (Vanishing if parameter.closed else Scalar)(parameter), Linear()
+        self.layout = Layout(blocks)
+        random = RandomDesign(self.random.terms, design.size)
+        self.objective = self.laplace = Laplace(self.layout, observation, linear, random)
+        if len(random.terms) > 1 or any(len(term.columns) > 1 or term.levels == design.size for term in random.terms):
+            additive = design.request.family == "gaussian" and design.request.link == "identity"
+            rows = design.size if additive else None
+            check_identified(design.spec, self.random.structures, random.arrangement, random.gram(), rows)
+        if settings.reml and mean.size:
+            self.objective = RestrictedLikelihood(self.laplace)
+        elif settings.approx == "agq":
+            self.objective = Quadrature(self.laplace, settings.nagq)
+
+    def _submodel(self, letter: str, observation: Observation) -> tuple[Block, Linear]:
+        design, part = self.design, self.design.spec.parts[letter]
+        offset = design.offsets.get(letter)
+        if letter == "z" and part.is_constant and not design.request.sides["z"].bars:
+            return Vanishing(Parameter(part.names[0], "zi", closed=True)), Linear(None, offset)
+        columns = part.basis.matrix.T @ design.columns[letter]
+        return Coefficients(part.names, KINDS[letter], part.basis.matrix), Linear(columns, offset)
+
+    def maximize(self, start: Array | None, thorough: bool) -> Optimum:
+        objective = self.objective
+        searched = objective.criterion if isinstance(objective, RestrictedLikelihood) else objective
+        first = starting_coordinates(self.laplace) if start is None else start
+        optimum = search(searched, first, self.settings.maxiter, thorough * self.restarts())
+        return optimum if searched is objective else replace(optimum, point=objective.evaluate(optimum.point.x))
+
+    def at_mode(self, point: Point) -> LaplacePoint:
+        found = point.here if isinstance(point, RestrictedPoint) else point
+        assert isinstance(found, LaplacePoint)
+        return found
+
+    def effects(self, point: Point) -> list[Array]:
+        mode = self.at_mode(point).mode
+        vectors = [root.times(part) for root, part in zip(mode.roots, mode.target)]
+        return [part[:, 0] for part in self.random.effects(self.laplace.random.arrangement, vectors)]
+
+    def effect_covariances(self, point: Point) -> list[Array]:
+        return self.random.covariances(self.laplace.random.arrangement, self.at_mode(point).mode.factor)

@@ -1,0 +1,71 @@
+"""Refuse covariance parameters that the design cannot tell apart.
+
+They are identified if the matrices Z dΣ Z', with the identity for a residual variance, are linearly independent. The
+inner products of those matrices follow from Z'Z.
+"""
+
+import numpy as np
+
+from mixedglm._types import Array
+from mixedglm.covariance.base import Structure
+from mixedglm.engine.random import Arrangement
+from mixedglm.engine.system import Gram
+from mixedglm.formula.design import Spec
+from mixedglm.formula.request import bar_text
+
+_LARGEST_CHECKED = 30
+
+
+def check_identified(
+    spec: Spec, structures: list[Structure], arrangement: Arrangement, gram: Gram, residual_rows: int | None
+) -> None:
+    """`residual_rows` is the number of rows if the model has a residual variance that a term could repeat."""
+    if not structures or max(arrangement.pattern.effects) > _LARGEST_CHECKED:
+        return
+    tangents = []
+    for structure, place in zip(structures, arrangement.places):
+        size = arrangement.pattern.effects[place.factor]
+        tangents.append(np.zeros((structure.size, size, size)))
+        generic = None if structure.is_linear else structure.start(np.linspace(0.8, 1.2, structure.dimension)) + 0.3
+        tangents[-1][:, place.effects, place.effects] = place.repeat(structure.tangents(np.asarray(generic)))
+    bounds = np.cumsum([0, *map(len, tangents)])
+    products = np.zeros((bounds[-1] + 1, bounds[-1] + 1))
+    moments = {pair: _fourth_moments(cells) for pair, cells in gram.items()}
+    for s, first in enumerate(arrangement.places):
+        rows, flat = slice(bounds[s], bounds[s + 1]), tangents[s].reshape(len(tangents[s]), -1)
+        products[rows, -1] = products[-1, rows] = flat @ gram[first.factor, first.factor].sum(-1).ravel()
+        for t, second in enumerate(arrangement.places):
+            if first.factor <= second.factor and spec.random[s].predictor == spec.random[t].predictor:
+                block = flat @ moments[first.factor, second.factor] @ tangents[t].reshape(len(tangents[t]), -1).T
+                products[rows, bounds[t] : bounds[t + 1]], products[bounds[t] : bounds[t + 1], rows] = block, block.T
+    products[-1, -1] = residual_rows or 0
+    products = products if residual_rows else products[:-1, :-1]
+    # A diagonal structure is not rotated, so a far origin makes its variances nearly, but not truly, alike.
+    scale = np.sqrt(np.maximum(products.diagonal(), 1e-8 * products.diagonal().max()))
+    sizes, axes = np.linalg.eigh(products / scale / scale[:, None])
+    if sizes[0] < 1e-14 * len(sizes):
+        _refuse(spec, np.abs(axes[:, 0]) > 1e-4, bounds, residual_rows)
+
+
+def _fourth_moments(cells: Array) -> Array:
+    """M[(i, k), (j, l)], the sum over cells of A[i, j] A[k, l]."""
+    first, second, _ = cells.shape
+    flat = cells.reshape(first * second, -1)
+    return (flat @ flat.T).reshape(first, second, first, second).transpose(0, 2, 1, 3).reshape(first**2, second**2)
+
+
+def _refuse(spec: Spec, involved: Array, bounds: Array, rows: int | None) -> None:
+    terms = [term for term, start, stop in zip(spec.random, bounds, bounds[1:]) if involved[start:stop].any()]
+    names = " and ".join(bar_text(term.bar) for term in terms)
+    if rows and involved[-1]:
+        size = spec.groupings[terms[0].group].size
+        reason = "a level for every row" if size == rows else "too few rows in each level for so many effects"
+        raise ValueError(
+            f"The variances of {names} cannot be told apart from the residual variance: {terms[0].group!r} has {reason}."
+        )
+    if len(terms) > 1:
+        raise ValueError(f"The random terms {names} repeat one another, so their variances cannot be told apart.")
+    raise ValueError(
+        f"The covariance of {names} is not identified: an effect does not vary within the levels of "
+        f"{terms[0].group!r}, or two effects never occur in one level. Drop the effect, or use '||'."
+    )

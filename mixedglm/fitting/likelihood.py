@@ -1,0 +1,148 @@
+"""What every kind of likelihood provides, and the assembly of random terms that they share."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
+
+from mixedglm import _limits
+from mixedglm._checks import listing
+from mixedglm._types import Array
+from mixedglm.covariance import STRUCTURES
+from mixedglm.covariance.base import Structure
+from mixedglm.engine.blocks import congruence, premultiply
+from mixedglm.engine.cells import parents
+from mixedglm.engine.conditioning import basis_from_triangle, triangle
+from mixedglm.engine.information import positions_within
+from mixedglm.engine.layout import Layout
+from mixedglm.engine.objective import Objective, Point
+from mixedglm.engine.optimize import Optimum
+from mixedglm.engine.random import Arrangement, Term
+from mixedglm.engine.system import Factorization, Vectors
+from mixedglm.fitting.settings import Settings
+from mixedglm.formula.design import Design, RandomTerm
+from mixedglm.formula.request import bar_text
+
+
+class Likelihood(ABC):
+    design: Design
+    settings: Settings
+    layout: Layout
+    # The negative log-likelihood in all parameters.
+    objective: Objective
+
+    @abstractmethod
+    def maximize(self, start: Array | None, thorough: bool) -> Optimum:
+        """From the coordinates `start`. With `thorough`, other starts are tried where the surface invites them."""
+
+    @abstractmethod
+    def effects(self, point: Point) -> list[Array]:
+        """Each term's predicted effects, as (effects, levels)."""
+
+    @abstractmethod
+    def effect_covariances(self, point: Point) -> list[Array]:
+        """Their covariances given the data and the parameters, as (effects, effects, levels)."""
+
+    @property
+    def observations(self) -> int:
+        return self.design.size
+
+    def restarts(self) -> int:
+        """Second optima arise from few levels or little information, and small problems can afford the search."""
+        spec = self.design.spec
+        fewest = min((grouping.size for grouping in spec.groupings.values()), default=0)
+        work = self.observations * (self.layout.random.stop - self.layout.random.start)
+        return 8 if work <= 20_000 else 3 if work <= 200_000 and fewest < 30 else 0
+
+
+@dataclass
+class Folding:
+    """Levels gathered into wider ones: level `j` is the copy `slot[j]` of the wide level `owner[j]`."""
+
+    owner: Array
+    slot: Array
+
+    @classmethod
+    def around(cls, codes: Array, levels: int, blocks: Array) -> "Folding | None":
+        """Gather the levels that residual blocks connect, since whitening mixes a block's rows."""
+        count = int(blocks.max()) + 1
+        if parents(blocks, count, codes) is not None:
+            return None
+        graph = sparse.coo_matrix((np.ones(len(codes)), (codes, levels + blocks)), (levels + count, levels + count))
+        owner = connected_components(graph, directed=False)[1][:levels].astype(np.intp)
+        return cls(owner, positions_within(owner))
+
+    @property
+    def copies(self) -> int:
+        return int(self.slot.max()) + 1
+
+    def fold(self, term: Term) -> Term:
+        columns = term.columns * (self.slot[term.codes] == np.arange(self.copies)[:, None, None])
+        columns = columns.reshape(-1, len(term.codes))
+        return Term(term.group, self.owner[term.codes], self.owner.max() + 1, columns, term.predictor, self.copies)
+
+
+def make_structure(term: RandomTerm, upper: Array, means: Array, unit: float = 1.0) -> Structure:
+    """From the triangle and the means of the term's columns."""
+    names = np.array(term.effects.names)
+    if term.bar.structure == "us" and np.any(upper.diagonal() <= 1e-6 * np.linalg.norm(upper, axis=0)):
+        idle = np.delete(names, basis_from_triangle(upper, means).kept)
+    else:
+        idle = names[~upper.any(0) & (not STRUCTURES[term.bar.structure].shares_variance or not upper.any())]
+    if len(idle):
+        raise ValueError(f"In {bar_text(term.bar)}, the effect {listing(idle)} is zero or collinear with the others.")
+    return STRUCTURES[term.bar.structure](term.effects, upper, unit)
+
+
+class RandomTerms:
+    """The design's random terms as the engine sees them, and the way back to the user's effects."""
+
+    def __init__(self, structures: list[Structure], terms: list[Term], foldings: list[Folding | None]) -> None:
+        self.structures, self.terms, self.foldings = structures, terms, foldings
+        self.blocks = {f"term {at}": structure for at, structure in enumerate(structures)}
+
+    @classmethod
+    def of(cls, design: Design, units: dict[str, float], scale: Array | None = None) -> "RandomTerms":
+        """`scale` roughly whitens the rows; it serves only to condition the columns."""
+        built = cls([], [], [])
+        for at, term in enumerate(design.spec.random):
+            columns, codes, levels = design.effects[at], design.codes[term.group], design.spec.groupings[term.group].size
+            rough = columns if scale is None else columns * scale
+            built.structures.append(make_structure(term, triangle(rough), rough.mean(1), units[term.predictor]))
+            built.foldings.append(None if design.blocks is None else Folding.around(codes, levels, design.blocks.codes))
+            if folding := built.foldings[-1]:
+                what = f"Effects of {bar_text(term.bar)} that residual blocks tie together"
+                advice = "Use a grouping factor that is constant within the residual's groups."
+                _limits.check(what, folding.copies * len(columns), _limits.EFFECTS_PER_LEVEL, advice)
+                _limits.check_memory(what, 8 * folding.copies * columns.size, advice)
+            built.terms.append(built.conditioned(at, term, codes, levels, columns))
+        return cls(built.structures, built.terms, built.foldings)
+
+    def conditioned(self, at: int, term: RandomTerm, codes: Array, levels: int, columns: Array) -> Term:
+        plain = Term(term.group, codes, levels, premultiply(self.structures[at].basis.T, columns), term.predictor)
+        folding = self.foldings[at]
+        return folding.fold(plain) if folding else plain
+
+    def effects(self, arrangement: Arrangement, vectors: Vectors) -> list[Array]:
+        """Each term's part of `vectors` on the user's scale, as (effects, columns, levels)."""
+        result = []
+        for structure, place, folding in zip(self.structures, arrangement.places, self.foldings):
+            own = vectors[place.factor][place.effects]
+            if folding:
+                own = np.moveaxis(own.reshape(place.copies, -1, *own.shape[1:])[folding.slot, :, :, folding.owner], 0, -1)
+            result.append(premultiply(structure.basis, own))
+        return result
+
+    def covariances(self, arrangement: Arrangement, factor: Factorization) -> list[Array]:
+        return [self.between(arrangement, factor, at, at) for at in range(len(self.structures))]
+
+    def between(self, arrangement: Arrangement, factor: Factorization, first: int, second: int) -> Array:
+        """The conditional covariance, level by level, of the effects of two terms with one grouping factor."""
+        a, b, folding = arrangement.places[first], arrangement.places[second], self.foldings[first]
+        own = factor.covariance[a.factor, a.factor][a.effects, b.effects]
+        if folding:
+            shape = (a.copies, len(own) // a.copies, a.copies, -1, own.shape[-1])
+            own = np.moveaxis(own.reshape(shape)[folding.slot, :, folding.slot, :, folding.owner], 0, -1)
+        return congruence(self.structures[first].basis, own, self.structures[second].basis)

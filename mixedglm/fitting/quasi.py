@@ -1,0 +1,55 @@
+"""Quasi-likelihood, and with random effects PQL: a weighted linear mixed model, refitted until it stops moving."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from mixedglm._types import Array
+from mixedglm.engine.optimize import Optimum
+from mixedglm.families.base import Moments
+from mixedglm.fitting.gaussian import GaussianLikelihood
+from mixedglm.fitting.generalized import GeneralizedLikelihood, observation_of
+from mixedglm.fitting.settings import Settings
+from mixedglm.formula.design import Design
+
+
+def working_design(design: Design, eta: Array) -> Design:
+    """The linear model that matches the generalized one to first order at the linear predictor `eta`."""
+    observation = observation_of(design)
+    mu, slope = observation.link.mean(eta)[:2]
+    variance = observation.family.variance(Moments(mu, 1.0, None, observation.response.size))
+    slope = np.where(np.abs(slope) < 1e-150, 1e-150, slope)
+    weights = slope**2 / np.maximum(variance, np.abs(slope) * 1e-15) * (1.0 if design.weights is None else design.weights)
+    return replace(design, y=eta + (observation.response.observed - mu) / slope, trials=None, weights=weights)
+
+
+def working_likelihood(design: Design, settings: Settings, eta: Array) -> GaussianLikelihood:
+    """Without random effects, REML makes the scale Pearson's."""
+    return GaussianLikelihood(working_design(design, eta), replace(settings, reml=not design.spec.random))
+
+
+def linear_predictor(design: Design, beta: Array, effects: list[Array]) -> Array:
+    eta = beta @ design.columns["m"] + design.offsets.get("m", 0.0)
+    for at, term in enumerate(design.spec.random):
+        eta += np.einsum("qn,qn->n", design.effects[at], effects[at][:, design.codes[term.group]])
+    return eta
+
+
+def fit_quasi(design: Design, settings: Settings, start: Array | None) -> tuple[GaussianLikelihood, Optimum, Array]:
+    """The last linear model, its optimum and the linear predictor that it was formed at. `start` holds parameters."""
+    fixed = len(design.columns["m"])
+    pooled = GeneralizedLikelihood(replace(design, spec=replace(design.spec, random=[])), Settings("laplace"))
+    first = None if start is None else np.append(pooled.layout.blocks["m"].internal(start[:fixed]), [0.0] * (pooled.layout.size - fixed))
+    eta = pooled.at_mode(pooled.maximize(first, False).point).mode.predictors["m"]
+    values = start if design.spec.random else None
+    for iteration in range(1, max(settings.maxiter, 1) + 1):
+        working, formed_at = working_likelihood(design, settings, eta), eta
+        x = None if values is None else working.layout.interior(working.layout.internal(values), 1e-3)
+        optimum = working.maximize(x, thorough=False)
+        values = working.layout.report(optimum.point.x)
+        eta = linear_predictor(design, values[:fixed], working.effects(optimum.point))
+        assert working.design.weights is not None
+        moved = working.design.weights @ (eta - formed_at) ** 2 / values[-1] ** 2
+        if moved < 1e-10 + optimum.point.noise or not np.isfinite(moved):
+            break
+    return working, Optimum(optimum.point, optimum.converged and bool(moved < 1e-6), iteration), formed_at

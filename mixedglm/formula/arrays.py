@@ -1,0 +1,78 @@
+"""Arrays, as statsmodels' constructors take them, turned into a table and terms so that they share the formula path."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mixedglm.formula.expression import Expression
+from mixedglm.formula.parse import Bar, Side, Term
+from mixedglm.formula.table import Source
+
+
+class ArrayTable:
+    def __init__(self, endog: Any) -> None:
+        self.columns: dict[str, Any] = {}
+        if np.ndim(endog) not in (1, 2):
+            raise ValueError(f"endog must have one or two dimensions, not shape {np.shape(endog)}.")
+        self.index = endog.index if isinstance(endog, pd.Series | pd.DataFrame) else None
+        self.rows = len(endog)
+        self.responses = self._add(endog, "endog", "y")
+
+    def _add(self, values: Any, argument: str, stem: str) -> tuple[Expression, ...]:
+        if not isinstance(values, pd.Series | pd.DataFrame):
+            values = np.asarray(values)
+        if values.ndim not in (1, 2) or len(values) != self.rows:
+            raise ValueError(f"{argument} has shape {values.shape}, but endog has {self.rows} rows.")
+        if not isinstance(values, np.ndarray):
+            if self.index is not None and not values.index.equals(self.index):
+                raise ValueError(f"The index of {argument} does not match that of the other arrays.")
+            self.index = values.index
+        named = name_columns(values, stem)
+        if len(named) < (values.shape[1] if values.ndim == 2 else 1):
+            raise ValueError(f"{argument} has two columns with one name.")
+        for name, column in named.items():
+            if name in self.columns and not pd.Series(self.columns[name]).equals(pd.Series(column)):
+                raise ValueError(f"{argument} has a column {name!r} that differs from another array's of that name.")
+            self.columns[name] = column
+        return tuple(map(Expression.column, named))
+
+    def terms(self, values: Any, argument: str, stem: str) -> tuple[Term, ...]:
+        """A term for each column; an intercept if there is no array."""
+        return ((),) if values is None else tuple((column,) for column in self._add(values, argument, stem))
+
+    def mean(self, exog: Any, groups: Any, exog_re: Any) -> Side:
+        terms = self.terms(exog, "exog", "x")
+        if groups is None:
+            if exog_re is not None:
+                raise ValueError("exog_re needs groups.")
+            return Side(terms)
+        factors = self._add(pd.DataFrame(groups, self.index) if isinstance(groups, Mapping) else groups, "groups", "Group")
+        if not isinstance(exog_re, Mapping):
+            if exog_re is not None and len(factors) > 1:
+                raise ValueError("With several grouping factors, exog_re must be a dict from their names to arrays.")
+            exog_re = {factors[0].label: exog_re}
+        if unknown := set(exog_re) - {factor.label for factor in factors}:
+            raise ValueError(f"exog_re names {unknown.pop()!r}, which is not among the groups.")
+        stems = ["z"] if len(factors) == 1 else [f"{factor.label}_z" for factor in factors]
+        bars = [Bar(self.terms(exog_re.get(f.label), "exog_re", stem), (f,)) for f, stem in zip(factors, stems)]
+        return Side(terms, tuple(bars))
+
+    def source(self) -> Source:
+        return Source(pd.DataFrame(self.columns, self.index, copy=False))
+
+
+def name_columns(values: Any, stem: str) -> dict[str, Any]:
+    """pandas' names, or statsmodels': `const` for a column of ones, then x1, x2 and so on."""
+    if isinstance(values, pd.Series):
+        return {stem if values.name is None else str(values.name): values.array}
+    if isinstance(values, pd.DataFrame):
+        return {str(name): column.array for name, column in values.items()}
+    columns, named = list(values.reshape(len(values), -1).T), {}
+    if stem in ("y", "Group"):
+        return {stem + (str(at + 1) if len(columns) > 1 else ""): column for at, column in enumerate(columns)}
+    for column in columns:
+        ones = "const" not in named and np.all(column == 1)
+        named["const" if ones else f"{stem}{len(named) + 1 - ('const' in named)}"] = column
+    return named

@@ -1,0 +1,227 @@
+"""From a request and a table to a design, and from a frozen spec and new data to another."""
+
+from collections import Counter
+from collections.abc import Collection, Mapping
+from dataclasses import replace
+from functools import reduce
+from typing import Any
+
+import numpy as np
+
+from mixedglm._checks import listing
+from mixedglm._types import Array
+from mixedglm._warnings import CollinearityWarning, warn
+from mixedglm.engine.conditioning import Basis, find_basis
+from mixedglm.families import FAMILIES, QUASI
+from mixedglm.formula.design import PREFIXES, Design, Part, Spec
+from mixedglm.formula.expression import Expression
+from mixedglm.formula.matrix import Evaluator, Matrix
+from mixedglm.formula.parse import Side
+from mixedglm.formula.random import check_levels, learn_term
+from mixedglm.formula.request import Request, capture_context, per_row_arguments, variables
+from mixedglm.formula.residual import learn_residual
+from mixedglm.formula.response import check_support, check_varies, read_response
+from mixedglm.formula.table import Source, Table, read_table
+
+
+def read_design(request: Request, source: Source, extra: Mapping[str, Any], subset: Any, environment: Any) -> Design:
+    """`extra` holds the arguments that came as arrays."""
+    context = capture_context(request, source.names, len(source.index), environment)
+    return build_design(request, complete_rows(request, source, extra, subset), context)
+
+
+def complete_rows(request: Request, source: Source, extra: Mapping[str, Any], subset: Any = None) -> Table:
+    """The columns that the model reads, without the rows that lack one. Of several responses one is enough."""
+    predictors, responses = variables(request.predictors(), source.names), variables(request.responses, source.names)
+    table, missing = read_table(source, dict.fromkeys(responses + predictors), extra, subset)
+    if not missing:
+        return table
+    if request.missing != "drop":
+        name, mask = next(iter(missing.items()))
+        raise ValueError(f"{name.strip('()')!r} is missing in {mask.sum():,} of the rows. Use missing='drop'.")
+
+    def lacking(names: Collection[str]) -> Array:
+        return reduce(np.logical_or, [missing[name] for name in names if name in missing], np.zeros(len(table), bool))
+
+    absent = [lacking(response.variables(source.names)) for response in request.responses]
+    if request.outcomes:
+        table = replace(table, columns=table.columns | {f"(has {at})": ~mask for at, mask in enumerate(absent)})
+    incomplete = lacking(predictors) | (np.all if request.outcomes else np.any)(absent, axis=0)
+    return table.drop(incomplete, f"missing values in {', '.join(name.strip('()') for name in missing)}")
+
+
+def build_design(request: Request, table: Table, context: dict[str, Any]) -> Design:
+    """Learn everything from a table that has no missing values."""
+    design, evaluator = informative_rows(Spec(request, {}, context, list(table.columns)), table)
+    spec = design.spec
+    if not design.size:
+        reasons = "; ".join(f"{count:,} have {reason}" for reason, count in design.table.dropped.items())
+        raise ValueError(f"No rows are left to fit{': ' + reasons if reasons else ''}.")
+    for at, name in enumerate(request.outcomes or [request.response_name]):
+        rows = design.outcome == at if request.outcomes else slice(None)
+        if not len(design.y[rows]):
+            raise ValueError(f"The response {name!r} has no values.")
+        check_varies(design.y[rows], design.trials, name, design.offsets.get("m"))
+    for letter, side in request.sides.items():
+        matrix = Matrix.learn(side.terms, evaluator)
+        columns = design.stack_columns(matrix.build(evaluator))
+        add_part(spec, letter, matrix, find_basis(columns))
+        design.add_fixed(letter, columns)
+        for bar in side.bars:
+            spec.random.append(term := learn_term(design, evaluator, bar, letter))
+            design.effects[len(spec.random) - 1] = design.stack_columns(term.matrix.build(evaluator))
+    check_levels(design)
+    learn_residual(design, evaluator)
+    return design
+
+
+def add_part(spec: Spec, letter: str, matrix: Matrix, basis: Basis) -> None:
+    spec.parts[letter] = part = Part(matrix, basis, PREFIXES[letter], spec.request.outcomes)
+    if twice := [name for name, count in Counter(part.all_names).items() if count > 1]:
+        raise ValueError(f"Two columns of the design are both called {twice[0]!r}; rename one.")
+    if basis.null.shape[1]:
+        dropped = listing((name for name in part.all_names if name not in set(part.names)), 20)
+        spec.notes.append(f"Dropped as collinear with earlier columns: {dropped}.")
+        warn(spec.notes[-1], CollinearityWarning)
+
+
+def informative_rows(spec: Spec, table: Table) -> tuple[Design, Evaluator]:
+    """The response, weights and offsets, without rows of zero weight, zero trials or zero exposure."""
+    request, learnt = spec.request, dict(spec.factors)
+    while True:
+        spec.factors = dict(learnt)
+        evaluator = spec.evaluator(table)
+        design = Design(spec, table)
+        if not len(table):
+            return design, evaluator
+        weights = _weights(request, evaluator)
+        if weights is not None and not weights.all():
+            table = table.drop(weights == 0, "zero weight")
+            continue
+        if request.outcomes:
+            _stack_responses(design, evaluator)
+            design.weights = None if weights is None else design.stack(weights)
+        else:
+            y, design.trials, design.weights = read_response(spec, evaluator, weights)
+            design.y = check_support(request, y, design.trials)
+        if design.trials is not None and not design.trials.all():
+            table = table.drop(design.trials == 0, "zero trials")
+            continue
+        _add_offsets(design, evaluator, request)
+        family = FAMILIES[QUASI.get(request.family, request.family)]
+        if "m" in design.offsets and request.link in ("log", "cloglog") and family.support[:3:2] == (0, True):
+            unexposed = design.offsets["m"] == -np.inf
+            if (positive := unexposed & (design.y > 0)).any():
+                problem = f"The exposure in {_offset_names(request, 'm')} is zero but {request.response_name!r} is positive"
+                evaluator.refuse_rows(positive, problem)
+            if unexposed.any():
+                table = table.drop(unexposed, "zero exposure and a zero count")
+                continue
+        _check_offsets(design, evaluator, request)
+        return design, evaluator
+
+
+def _weights(request: Request, evaluator: Evaluator) -> Array | None:
+    if request.weights is None:
+        return None
+    weights = evaluator.finite(evaluator.numbers(request.weights, "weights"), request.weights.label.strip("()"))
+    if weights.min() < 0:
+        evaluator.refuse_rows(weights < 0, f"The weights {request.weights.label.strip('()')!r} are negative")
+    return weights.copy()
+
+
+def _stack_responses(design: Design, evaluator: Evaluator) -> None:
+    table, responses = design.table, design.request.responses
+    if len(set(responses)) < len(responses):
+        raise ValueError(f"{design.request.response_name} names a response twice.")
+    wide = np.full((len(table), len(responses)), np.nan)
+    for at, response in enumerate(responses):
+        present = table.columns.get(f"(has {at})", np.ones(len(table), bool))
+        rows = np.flatnonzero(present)  # type: ignore[arg-type]
+        own = Evaluator(table.take(rows), {}, evaluator.context)
+        wide[rows, at] = own.finite(own.numbers(response, "the response"), response.label)
+    design.row, design.outcome = np.nonzero(~np.isnan(wide))
+    design.y = wide[design.row, design.outcome]
+
+
+def _offset_expressions(request: Request, letter: str) -> list[Expression]:
+    arguments = [request.offset, request.exposure] if letter == "m" else []
+    return [*request.sides[letter].offsets, *filter(None, arguments)]
+
+
+def _offset_names(request: Request, letter: str) -> str:
+    return listing(expression.label for expression in _offset_expressions(request, letter))
+
+
+def _add_offsets(design: Design, evaluator: Evaluator, request: Request) -> None:
+    for letter in request.sides:
+        for expression in _offset_expressions(request, letter):
+            values = evaluator.numbers(expression, "an offset")
+            if expression is request.exposure:
+                if (values < 0).any():
+                    evaluator.refuse_rows(values < 0, f"The exposure {expression.label.strip('()')!r} is negative")
+                with np.errstate(divide="ignore"):
+                    values = np.log(values)
+            design.offsets[letter] = design.offsets.get(letter, 0.0) + design.stack(values)
+
+
+def _check_offsets(design: Design, evaluator: Evaluator, request: Request, allowed: float = np.nan) -> None:
+    for letter, values in design.offsets.items():
+        if (bad := ~np.isfinite(values) & (values != allowed)).any():
+            rows = bad if design.row is None else np.bincount(design.row, bad) > 0
+            evaluator.refuse_rows(rows, f"The offset {_offset_names(request, letter)} is infinite or undefined")
+
+
+def apply_spec(
+    spec: Spec, data: Any, letters: Collection[str], terms: Collection[int], variances: bool = False, **arguments: Any
+) -> tuple[Design, Table]:
+    """The design of new rows for some linear predictors and random terms, and the table before incomplete rows went.
+
+    Unseen groups get codes from the number of levels on. `arguments` replace the fit's offset and exposure.
+    """
+    source = Source(data)
+    expressions, extra = per_row_arguments(**arguments)
+    sides = {letter: Side(side.terms, (), side.offsets) for letter, side in spec.request.sides.items() if letter in letters}
+    request = replace(spec.request, sides=sides, weights=None, correlation=None, variance_by=None, **expressions)
+    for name in ("offset", "exposure"):
+        if getattr(request, name) == Expression.column(f"({name})") and name not in expressions:
+            raise ValueError(f"The model was fitted with {name} as an array, so new data need {name}= as well.")
+    wanted = [*request.predictors(), *Side((), tuple(spec.random[at].bar for at in terms)).expressions()]
+    wanted += [expression for grouping in spec.variance_levels * variances for expression in grouping.expressions]
+    whole, missing = read_table(source, variables(wanted, spec.variables), extra)
+    table = whole.drop(np.any(list(missing.values()), axis=0), "missing values") if missing else whole
+    design, evaluator = Design(spec, table), Evaluator(table, dict(spec.factors), spec.context)
+    if count := len(request.outcomes):
+        design.row, design.outcome = np.divmod(np.arange(len(table) * count), count)
+    _add_offsets(design, evaluator, request)
+    _check_offsets(design, evaluator, request, allowed=-np.inf)
+    fill_design(design, evaluator, sides, terms)
+    for grouping in spec.variance_levels * variances:
+        design.variance_codes.append(design.stack(codes := grouping.match(evaluator)))
+        if (codes >= grouping.size).any():
+            evaluator.refuse_rows(codes >= grouping.size, f"{grouping.name!r} has a level with no residual variance")
+    return design, whole
+
+
+def fill_design(design: Design, evaluator: Evaluator, letters: Collection[str], terms: Collection[int]) -> None:
+    """Build the columns and codes of a learnt spec."""
+    spec = design.spec
+    for letter in letters:
+        columns = design.stack_columns(spec.parts[letter].matrix.build(evaluator))
+        design.add_fixed(letter, columns)
+        if not (estimable := is_estimable(spec.parts[letter].basis, columns.T)).all():
+            warn(
+                f"{np.sum(~estimable):,} of the rows break the relation by which collinear columns were dropped, so "
+                "their predictions are arbitrary.",
+                CollinearityWarning,
+            )
+    for at in terms:
+        term = spec.random[at]
+        design.effects[at] = design.stack_columns(term.matrix.build(evaluator))
+        if term.group not in design.codes:
+            design.codes[term.group] = design.stack(spec.groupings[term.group].match(evaluator))
+
+
+def is_estimable(basis: Basis, contrasts: Array) -> Array:
+    """For each row of weights on all columns, whether the kept columns determine it."""
+    return np.all(np.abs(contrasts @ basis.null) <= 1e-6 * (np.abs(contrasts) @ np.abs(basis.null)) + 1e-12, axis=1)

@@ -1,0 +1,227 @@
+"""Columns in the two forms that the rest of the package knows: NumPy arrays and coded labels."""
+
+import re
+from dataclasses import dataclass
+from typing import Any, TypeAlias
+
+import numpy as np
+import pandas as pd
+
+from mixedglm._checks import listing
+from mixedglm._types import Array
+from mixedglm._warnings import DataWarning, warn
+
+_NUMBER = re.compile(r"\s*[<>$€£]?\s*[-+−]?(\d[\d,.' \xa0]*|[.,]\d+)([eE][-+]?\d+)?\s*[%€]?\s*")
+_MISSING_WORDS = frozenset({"", "na", "n/a", "#n/a", "nan", "null", "none", "missing", ".", "-", "--", "?"})
+_PLAUSIBLE_LEVELS = 20
+
+
+@dataclass(frozen=True)
+class Labels:
+    """Codes into `levels`, with -1 for missing. `declared` means that the user chose the levels and their order."""
+
+    codes: Array
+    levels: Array
+    declared: bool = False
+
+    def __len__(self) -> int:
+        return len(self.codes)
+
+    def __getitem__(self, rows: Any) -> "Labels":
+        return Labels(self.codes[rows], self.levels, self.declared)
+
+    def used(self) -> "Labels":
+        """Without the levels that no row has."""
+        seen = np.zeros(len(self.levels), bool)
+        seen[self.codes] = True
+        return self if seen.all() else Labels((np.cumsum(seen) - 1)[self.codes], self.levels[seen], self.declared)
+
+
+Column: TypeAlias = Array | Labels
+
+
+def read_column(values: Any, name: str) -> tuple[Column, Array | None]:
+    """A column and its mask of missing values, which is None when nothing is missing."""
+    if isinstance(values, Labels):
+        return values, _any(values.codes < 0)
+    if np.ndim(values) != 1:
+        raise ValueError(f"{name!r} must be one-dimensional, but has shape {np.shape(values)}.")
+    dtype = getattr(values, "dtype", None)
+    if isinstance(dtype, np.dtype) and dtype.kind in "fiubmM":
+        array = np.asarray(values)
+        return array, _any(np.isnan(array)) if dtype.kind in "fmM" else None
+    series = values if isinstance(values, pd.Series) else pd.Series(values)
+    if isinstance(series.dtype, pd.ArrowDtype) and str(series.dtype).startswith("dictionary"):
+        series = series.array.__arrow_array__().to_pandas()
+    if isinstance(series.dtype, pd.CategoricalDtype):
+        levels = _level_array(series.dtype.categories)
+        return read_column(Labels(series.array.codes.astype(np.intp), levels, declared=True), name)
+    kind = series.dtype.kind
+    if kind in "OUS" and not isinstance(series.dtype, pd.StringDtype):
+        series = _inferred(series)
+        kind = series.dtype.kind
+    if kind == "c":
+        raise ValueError(f"Column {name!r} holds complex numbers.")
+    if kind == "M":
+        return read_column(pd.to_datetime(series.astype(object), utc=True).dt.tz_localize(None).to_numpy(), name)
+    if kind == "m":
+        return read_column(pd.to_timedelta(series.astype(object)).to_numpy(), name)
+    if kind in "fiub":
+        plain = getattr(series.dtype, "numpy_dtype", series.dtype)
+        if kind == "f":
+            return read_column(series.to_numpy(dtype=plain, na_value=np.nan), name)
+        return series.to_numpy(dtype=plain, na_value=plain.type(0)), _any(series.isna().to_numpy())
+    return read_column(_text_labels(series, name), name)
+
+
+def _any(mask: Array) -> Array | None:
+    return mask if mask.any() else None
+
+
+def _inferred(series: pd.Series) -> pd.Series:
+    """An object column as the type that its values have."""
+    series = series.astype(object)
+    kind = pd.api.types.infer_dtype(series, skipna=True)
+    if kind in ("floating", "mixed-integer-float", "decimal", "integer-na", "empty"):
+        return series.where(series.notna(), np.nan).astype(float)
+    if kind in ("date", "datetime", "datetime64"):
+        return pd.to_datetime(series, utc=True)
+    if kind == "boolean" or (kind == "integer" and series.dropna().abs().max() < 2**63):
+        return series.astype("boolean" if kind == "boolean" else "Int64")
+    return pd.to_timedelta(series) if kind == "timedelta" else series
+
+
+def _text_labels(series: pd.Series, name: str) -> Labels:
+    try:
+        codes, uniques = series.array.factorize()
+    except TypeError:
+        raise ValueError(f"Column {name!r} holds lists or other values that cannot be labels.") from None
+    levels, order = np.unique(_objects([label_text(value) for value in uniques.tolist()]), return_inverse=True)
+    return Labels(np.append(order, -1)[codes], levels)
+
+
+def _objects(values: list[Any]) -> Array:
+    array = np.empty(len(values), object)
+    array[:] = values
+    return array
+
+
+def _level_array(levels: pd.Index) -> Array:
+    array = np.asarray(levels)
+    if array.dtype.kind in "fiubmM":
+        return _widened(array)
+    return _objects([label_text(value) for value in levels.tolist()])
+
+
+def _widened(levels: Array) -> Array:
+    """float32 levels as the decimals that they print as, so that 0.1 is one level in either precision."""
+    return levels.astype(str).astype(float) if levels.dtype.kind == "f" and levels.itemsize < 8 else levels
+
+
+def label_text(value: Any) -> str:
+    """One spelling for 7, 7.0 and "7"."""
+    if isinstance(value, float | np.floating) and float(value).is_integer():
+        return str(int(value))
+    return str(value)
+
+
+def level_names(levels: Array) -> list[str]:
+    return list(map(str, pd.Index(levels).astype(str) if levels.dtype.kind in "mM" else levels.tolist()))
+
+
+def as_labels(column: Column) -> Labels:
+    """The column coded by its sorted distinct values."""
+    if isinstance(column, Labels):
+        return column.used()
+    if len(column) and column.dtype.kind in "iu":
+        low, high = int(column.min()), int(column.max())
+        if high - low < 4 * len(column) and high < 2**63:
+            shifted = column.astype(np.intp) if low == 0 else np.subtract(column, low, dtype=np.intp, casting="unsafe")
+            return Labels(shifted, np.arange(low, high + 1)).used()
+    codes, levels = pd.factorize(column, sort=True)
+    return Labels(codes, _widened(levels))
+
+
+def match_levels(new: Array, known: Array) -> Array:
+    """The position of each new level among the known ones, or -1. Ids match across types."""
+    if new.dtype.kind == known.dtype.kind:
+        return pd.Index(known).get_indexer(pd.Index(new))
+
+    def spelled(levels: Array) -> list[str]:
+        return level_names(levels) if levels.dtype.kind in "mM" else [label_text(value) for value in levels.tolist()]
+
+    position = {text: at for at, text in enumerate(spelled(known))}
+    return np.array([position.get(text, -1) for text in spelled(new)], np.intp)
+
+
+def as_numbers(column: Column, name: str, role: str = "the model") -> Array:
+    """The column in float64. Dates count days from 1970, as in R."""
+    if isinstance(column, Labels):
+        if column.levels.dtype.kind == "O":
+            refuse_text(name, column, role)
+        return as_numbers(column.levels, name)[column.codes]
+    if column.dtype.kind == "M":
+        column = column - np.datetime64(0, "s")
+    return column / np.timedelta64(1, "D") if column.dtype.kind == "m" else column.astype(float, copy=False)
+
+
+def as_series(column: Column) -> pd.Series:
+    """The column as an expression sees it. Integers become floats, which neither overflow nor truncate."""
+    if isinstance(column, Labels):
+        return pd.Series(column.levels[column.codes], dtype=column.levels.dtype)
+    return pd.Series(column.astype(float) if column.dtype.kind in "fiu" else column.copy(), copy=False)
+
+
+def as_pandas(column: Column) -> Any:
+    if isinstance(column, Labels):
+        return pd.Categorical.from_codes(column.codes, column.levels) if column.declared else column.levels[column.codes]
+    return column
+
+
+def _not_numbers(levels: Array) -> list[str]:
+    odd = []
+    for text in levels:
+        try:
+            float(text)
+        except ValueError:
+            odd.append(text)
+    return odd
+
+
+def refuse_text(name: str, column: Labels, role: str) -> None:
+    levels = column.used().levels
+    examples = listing(_not_numbers(levels) or levels, 3)
+    raise ValueError(f"Column {name!r} holds text, such as {examples}, but {role} needs numbers.")
+
+
+def check_numbers_as_text(name: str, labels: Labels) -> None:
+    """Catch a numeric column that was read as text before it becomes a factor."""
+    if labels.declared or labels.levels.dtype.kind != "O":
+        return
+    stated = [text for text in labels.levels if text.strip().lower() not in _MISSING_WORDS]
+    numbers = sum(_NUMBER.fullmatch(text) is not None for text in stated)
+    many = len(stated) > _PLAUSIBLE_LEVELS
+    if numbers < 2 or numbers < (0.5 if many else 0.8) * len(stated):
+        return
+    message = (
+        f"Column {name!r} looks like numbers read as text ({listing(_not_numbers(labels.levels) or stated, 3)}), "
+        f"which makes a factor of {len(labels.levels)} levels. Convert it with pandas.to_numeric, "
+        f"or write C({name}) if it is a factor."
+    )
+    if many:
+        raise ValueError(message)
+    warn(message, DataWarning)
+
+
+def check_near_duplicates(name: str, labels: Labels) -> None:
+    if labels.levels.dtype.kind != "O":
+        return
+    first: dict[str, str] = {}
+    for text in labels.levels:
+        if (twin := first.setdefault(text.strip().casefold(), text)) != text:
+            warn(
+                f"Column {name!r} has labels that differ only in case or outer spaces, such as {twin!r} and "
+                f"{text!r}. They are taken as different levels.",
+                DataWarning,
+            )
+            return

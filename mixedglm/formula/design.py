@@ -1,0 +1,153 @@
+"""A frozen design: the `Spec`, which holds no rows and can be applied to new data, and the arrays that it gives."""
+
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mixedglm._types import Array
+from mixedglm.covariance.base import Effects
+from mixedglm.covariance.residual.base import Blocks
+from mixedglm.engine.conditioning import Basis
+from mixedglm.formula.groups import Grouping
+from mixedglm.formula.matrix import Evaluator, Factor, Matrix
+from mixedglm.formula.parse import Bar
+from mixedglm.formula.request import Request
+from mixedglm.formula.table import Table
+
+PREFIXES = {"m": "", "z": "zi_", "d": "disp_"}
+KINDS = {"m": "mean", "z": "zi", "d": "disp"}
+
+
+def by_outcome(names: list[str], outcomes: tuple[str, ...]) -> list[str]:
+    return [f"{outcome}:{name}" for outcome in outcomes for name in names] if outcomes else names
+
+
+@dataclass
+class Part:
+    """The fixed effects of one linear predictor. `basis.kept` picks the columns that are not collinear."""
+
+    matrix: Matrix
+    basis: Basis
+    prefix: str = ""
+    outcomes: tuple[str, ...] = ()
+
+    @property
+    def all_names(self) -> list[str]:
+        return [self.prefix + name for name in by_outcome(self.matrix.names, self.outcomes)]
+
+    @cached_property
+    def names(self) -> list[str]:
+        names = self.all_names
+        return [names[at] for at in self.basis.kept]
+
+    @cached_property
+    def column_terms(self) -> list[str]:
+        terms = by_outcome(self.matrix.column_terms, self.outcomes)
+        return [self.prefix + terms[at] for at in self.basis.kept]
+
+    @property
+    def is_constant(self) -> bool:
+        return list(self.matrix.terms) == ["Intercept"]
+
+
+@dataclass
+class RandomTerm:
+    bar: Bar
+    matrix: Matrix
+    effects: Effects
+    predictor: str = "m"
+
+    @property
+    def group(self) -> str:
+        return self.effects.group
+
+
+@dataclass
+class Spec:
+    """`variance_levels` has the levels of each factor with residual variances; `blocks` names the residual blocks."""
+
+    request: Request
+    factors: dict[str, Factor]
+    context: dict[str, Any]
+    variables: list[str]
+    parts: dict[str, Part] = field(default_factory=dict)
+    random: list[RandomTerm] = field(default_factory=list)
+    groupings: dict[str, Grouping] = field(default_factory=dict)
+    variance_levels: list[Grouping] = field(default_factory=list)
+    blocks: Grouping | None = None
+    # The two labels of a binary response, failure first.
+    response_levels: Array | None = None
+    is_proportion: bool = False
+    notes: list[str] = field(default_factory=list)
+
+    def evaluator(self, table: Table) -> Evaluator:
+        return Evaluator(table, self.factors, self.context)
+
+
+@dataclass
+class Design:
+    """Arrays over observations. A multivariate model has one for each response that a row has: see `row`, `outcome`."""
+
+    spec: Spec
+    table: Table
+    y: Array = field(default_factory=lambda: np.empty(0))
+    trials: Array | None = None
+    weights: Array | None = None
+    columns: dict[str, Array] = field(default_factory=dict)
+    offsets: dict[str, Array] = field(default_factory=dict)
+    effects: dict[int, Array] = field(default_factory=dict)
+    codes: dict[str, Array] = field(default_factory=dict)
+    variance_codes: list[Array] = field(default_factory=list)
+    blocks: Blocks | None = None
+    row: Array | None = None
+    outcome: Array | None = None
+
+    @property
+    def size(self) -> int:
+        return len(self.table) if self.row is None else len(self.row)
+
+    @property
+    def request(self) -> Request:
+        return self.spec.request
+
+    def stack(self, values: Array) -> Array:
+        """From one value for each row to one for each observation."""
+        return values if self.row is None else values[..., self.row]
+
+    def stack_columns(self, columns: Array) -> Array:
+        """A copy of the columns for each response, zero at the other responses."""
+        if self.outcome is None:
+            return columns
+        stacked = self.stack(columns)
+        return np.concatenate([stacked * (self.outcome == at) for at in range(len(self.request.outcomes))])
+
+    def add_fixed(self, letter: str, columns: Array) -> None:
+        kept = self.spec.parts[letter].basis.kept
+        self.columns[letter] = columns if len(kept) == len(columns) else columns[kept]
+
+    @property
+    def index(self) -> pd.Index:
+        """A label for each observation."""
+        if self.row is None:
+            return self.table.index
+        outcomes = np.array(self.request.outcomes, object)[self.outcome]
+        rows = self.table.index.to_flat_index()[self.row]
+        return pd.MultiIndex.from_arrays([rows, outcomes], names=[self.table.index.name, "response"])
+
+    def labelled(self, values: Array, name: str | None = None) -> pd.Series | pd.DataFrame:
+        """A Series by row, or for several responses a DataFrame with a column for each."""
+        if self.row is None:
+            return pd.Series(np.array(values), self.table.index, name=name, copy=False)
+        wide = np.full((len(self.table), len(self.request.outcomes)), np.nan)
+        wide[self.row, self.outcome] = values
+        return pd.DataFrame(wide, self.table.index, list(self.request.outcomes))
+
+    def without_rows(self) -> "Design":
+        table = Table({}, pd.RangeIndex(0), self.table.source_size, None, self.table.dropped)
+        return Design(self.spec, table)
+
+    def with_response(self, y: Array, trials: Array | None = None) -> "Design":
+        return replace(self, y=np.asarray(y, float), trials=self.trials if trials is None else trials)

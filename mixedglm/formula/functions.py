@@ -1,0 +1,132 @@
+"""The functions that a formula may call: formulaic's, and R's spellings."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from formulaic.transforms import TRANSFORMS
+from scipy import special
+from scipy.interpolate import BSpline
+
+from mixedglm import _limits
+from mixedglm._types import Array
+
+
+@dataclass(frozen=True)
+class Categorical:
+    """What `C(...)` returns: the values, and how to code them."""
+
+    values: Any
+    contrasts: Any = None
+    levels: Any = None
+
+
+@dataclass(frozen=True)
+class Basis:
+    """Several numeric columns, one per row of `columns`, with a name for each."""
+
+    columns: Array
+    fields: tuple[str, ...]
+
+
+def categorical(values: Any, contrasts: Any = None, *, levels: Any = None) -> Categorical:
+    return Categorical(values.values if isinstance(values, Categorical) else values, contrasts, levels)
+
+
+def factor(values: Any, levels: Any = None) -> Categorical:
+    return categorical(values, levels=levels)
+
+
+def relevel(values: Any, ref: Any) -> Categorical:
+    return categorical(values, TRANSFORMS["contr"].treatment(ref))
+
+
+def _numbers(values: Any) -> Array:
+    array = values.columns[0] if isinstance(values, Basis) and len(values.fields) == 1 else np.asarray(values)
+    if array.dtype.kind == "M":
+        array = (array - np.datetime64(0, "s")) / np.timedelta64(1, "D")
+    if array.dtype.kind not in "fiub":
+        raise TypeError("it needs numbers")
+    if not np.isfinite(array).all():
+        raise ValueError(f"its argument is not finite in {np.sum(~np.isfinite(array))} rows")
+    return array.astype(float)
+
+
+def _check_size(rows: int, sizes: list[Any]) -> None:
+    for size in sizes:
+        if isinstance(size, int | float):
+            _limits.check("Columns of a polynomial or spline", size, _limits.BASIS_COLUMNS, "Use fewer.")
+            _limits.check_memory("A polynomial or spline", 3 * rows * size, "Use fewer columns.")
+
+
+def _stateful(name: str, sized: bool = False) -> Any:
+    """One of formulaic's stateful transforms, with plain arrays in and out."""
+
+    def transform(values: Any, *args: Any, _state: dict[Any, Any], **kwargs: Any) -> Any:
+        numbers = _numbers(values)
+        if sized:
+            _check_size(len(numbers), [*args[:1], kwargs.get("df"), kwargs.get("degree")])
+        result = TRANSFORMS[name](numbers, *args, _state=_state, **kwargs)
+        fields = getattr(getattr(result, "__formulaic_metadata__", None), "column_names", None)
+        result = getattr(result, "__wrapped__", result)
+        if isinstance(result, dict):
+            return Basis(np.array(list(result.values()), float), tuple(map(str, result)))
+        return Basis(result.T, tuple(map(str, fields))) if fields else result
+
+    return transform
+
+
+def natural_spline(values: Any, df: int | None = None, knots: Any = None, *, _state: dict[str, Any]) -> Basis:
+    """The natural cubic spline basis of R's `ns`: B-splines constrained to be straight beyond the boundary."""
+    x = _numbers(values)
+    if df is not None and knots is not None:
+        raise ValueError("give df or knots, not both")
+    if not _state:
+        _check_size(len(x), [df])
+        inner = np.quantile(x, np.linspace(0, 1, (df or 1) + 1)[1:-1]) if knots is None else np.sort(np.ravel(knots))
+        _state["knots"] = np.concatenate([[x.min()] * 4, inner, [x.max()] * 4])
+    all_knots = np.asarray(_state["knots"])
+    ends = all_knots[[0, -1]]
+    splines = BSpline(all_knots, np.eye(len(all_knots) - 4)[:, 1:], 3)
+    straight = np.linalg.qr(splines(ends, 2).T, mode="complete")[0][:, 2:]
+    inside = np.clip(x, *ends)
+    columns = (splines(inside) + (x - inside)[:, None] * splines(inside, 1)) @ straight
+    return Basis(columns.T, tuple(str(at + 1) for at in range(columns.shape[1])))
+
+
+def _log(values: Any, base: float | None = None) -> Any:
+    return np.log(values) if base is None else np.log(values) / np.log(base)
+
+
+_STATEFUL_BY_NAME = {
+    **{name: _stateful(name) for name in ("center", "scale", "standardize")},
+    **{name: _stateful(name, sized=True) for name in ("poly", "bs", "cr", "cs", "cc")},
+    "ns": natural_spline,
+}
+STATEFUL = tuple(_STATEFUL_BY_NAME.values())
+_LABELLERS = {"C": categorical, "factor": factor, "as.factor": factor, "relevel": relevel}
+LABEL_FUNCTIONS = frozenset(_LABELLERS)
+FUNCTIONS: dict[str, Any] = {
+    **{name: TRANSFORMS[name] for name in ("np", "contr", "Treatment", "Sum", "Helmert", "Poly", "Diff")},
+    **{name: getattr(np, name) for name in ("log10", "log2", "log1p", "exp", "exp2", "expm1", "sqrt", "abs", "sign")},
+    **{name: getattr(np, name) for name in ("sin", "cos", "tan", "floor", "round", "pi", "mean", "median")},
+    **{kind.__name__: kind for kind in (int, float, str, bool, list)},
+    **_STATEFUL_BY_NAME,
+    **_LABELLERS,
+    "I": lambda values: values,
+    "c": lambda *values: list(values),
+    "log": _log,
+    "exp10": lambda values: 10.0**values,
+    "ceiling": np.ceil,
+    "min": np.min,
+    "max": np.max,
+    "sd": lambda values: np.std(values, ddof=1),
+    "pmin": np.minimum,
+    "pmax": np.maximum,
+    "ifelse": np.where,
+    "qlogis": special.logit,
+    "plogis": special.expit,
+    "as.numeric": lambda values: np.asarray(values, float),
+    "TRUE": True,
+    "FALSE": False,
+}

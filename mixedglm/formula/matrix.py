@@ -1,0 +1,294 @@
+"""Terms to columns, with formulaic's names, contrasts and rules for full rank."""
+
+import itertools
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from functools import cached_property, reduce
+from typing import Any
+
+import numpy as np
+from formulaic.transforms.contrasts import Contrasts, CustomContrasts
+
+from mixedglm import _limits
+from mixedglm._checks import listing
+from mixedglm._types import Array
+from mixedglm.formula import columns as cols
+from mixedglm.formula.expression import Expression
+from mixedglm.formula.functions import Basis, Categorical
+from mixedglm.formula.parse import Term, term_name
+from mixedglm.formula.table import Table
+
+# A product of factors, each with whether it is coded by contrasts (True) or in full.
+Product = tuple[tuple[str, bool], ...]
+
+
+@dataclass
+class Factor:
+    """A variable as the fit saw it. `levels` is None for numbers; `contrast` is None for treatment coding."""
+
+    expression: Expression
+    state: dict[str, Any] = field(default_factory=dict)
+    levels: Array | None = None
+    fields: tuple[str, ...] | None = None
+    contrast: Array | None = None
+    rowwise: bool = True
+
+    def width(self, reduced: bool) -> int:
+        if self.levels is not None and not (reduced and self.fields is not None):
+            return len(self.levels) - reduced
+        return 1 if self.fields is None else len(self.fields)
+
+    def names(self, reduced: bool) -> list[str]:
+        label = self.expression.label
+        if self.levels is not None and not (reduced and self.fields is not None):
+            return [f"{label}[{'T.' * reduced}{level}]" for level in cols.level_names(self.levels)[reduced:]]
+        return [label] if self.fields is None else [f"{label}[{name}]" for name in self.fields]
+
+    def encode(self, value: Array, reduced: bool) -> Array:
+        """Columns from numbers, or from codes into `levels`."""
+        if self.levels is None:
+            return value
+        if reduced and self.contrast is not None:
+            return self.contrast.T[:, value]
+        return value == np.arange(reduced, len(self.levels))[:, None]
+
+
+class Evaluator:
+    """Evaluates each variable once on a table. A variable not yet in `factors` is learnt and added to it."""
+
+    def __init__(self, table: Table, factors: dict[str, Factor], context: Mapping[str, Any]) -> None:
+        self.table, self.factors, self.context = table, factors, context
+        self._raw: dict[str, Any] = {}
+        self._values: dict[str, Array] = {}
+        self._new: set[str] = set()
+
+    def raw(self, expression: Expression) -> Any:
+        """A column, a `Basis` or a `Categorical` over a column, checked for length and for gaps."""
+        label = expression.label
+        if label not in self._raw:
+            if label not in self.factors:
+                self.factors[label] = Factor(expression)
+                self._new.add(label)
+            factor = self.factors[label]
+            if not factor.rowwise:
+                raise ValueError(f"{label!r} depends on other rows, so it has no value for new data. Make it a column.")
+            value = expression.evaluate(self.table.columns, factor.state, self.context)
+            self._raw[label] = value if expression.code is None else self._checked(value, label)
+            if label in self._new and not expression.is_plainly_rowwise(self.table.columns):
+                factor.rowwise = self._is_rowwise(factor)
+        return self._raw[label]
+
+    def _checked(self, value: Any, label: str) -> Any:
+        if isinstance(value, Categorical):
+            return Categorical(self._checked(value.values, label), value.contrasts, value.levels)
+        try:
+            shape = (len(value),) if isinstance(value, cols.Labels) else np.shape(value)
+        except ValueError:
+            shape = ()
+        if len(shape) == 2 and shape[0] == len(self.table) and np.asarray(value).dtype.kind in "fiub":
+            return Basis(np.asarray(value, float).T, tuple(map(str, getattr(value, "columns", range(shape[1])))))
+        if isinstance(value, Basis):
+            return value
+        if shape != (len(self.table),):
+            raise ValueError(f"{label!r} must give one value for each row.")
+        column, missing = cols.read_column(value, label)
+        if missing is not None:
+            self.refuse_rows(missing, f"{label!r} is undefined (NaN)")
+        return column
+
+    def _is_rowwise(self, factor: Factor) -> bool:
+        """Whether a few rows on their own get the values that they have within the table."""
+
+        def plain(value: Any) -> Array:
+            value = value.values if isinstance(value, Categorical) else value
+            value = value.levels[value.codes] if isinstance(value, cols.Labels) else value
+            return value.columns.T if isinstance(value, Basis) else value
+
+        rows = np.unique(np.linspace(0, len(self.table) - 1, 9).astype(int)[1:])[::-1]
+        try:
+            few = plain(Evaluator(self.table.take(rows), self.factors, self.context).raw(factor.expression))
+            whole = plain(self._raw[factor.expression.label])[rows]
+            return bool(np.allclose(few, whole, 1e-9, 0) if few.dtype.kind == "f" else np.array_equal(few, whole))
+        except ValueError:
+            return False
+
+    def refuse_rows(self, mask: Array, problem: str) -> None:
+        rows = np.flatnonzero(mask)
+        raise ValueError(f"{problem} in {len(rows):,} of the rows, labelled {listing(self.table.index[rows[:3]])}.")
+
+    def finite(self, numbers: Array, label: str) -> Array:
+        if not np.isfinite(numbers).all():
+            self.refuse_rows(~np.isfinite(np.atleast_2d(numbers)).all(0), f"{label!r} is infinite or undefined")
+        return numbers
+
+    def numbers(self, expression: Expression, role: str) -> Array:
+        """One numeric column, which may still hold infinities."""
+        value = self.raw(expression)
+        if isinstance(value, Basis | Categorical):
+            raise ValueError(f"{expression.label!r} must be one column of numbers to serve as {role}.")
+        return cols.as_numbers(value, expression.label, role)
+
+    def labels(self, expression: Expression) -> cols.Labels:
+        """One column taken as labels, whatever its type."""
+        value = self.raw(expression)
+        value = value.values if isinstance(value, Categorical) else value
+        if isinstance(value, Basis):
+            raise ValueError(f"{expression.label!r} has several columns, so it cannot label rows.")
+        if isinstance(value, np.ndarray) and value.dtype.kind == "f":
+            self.finite(value, expression.label)
+        return cols.as_labels(value)
+
+    def value(self, expression: Expression) -> Array:
+        """A predictor: (columns, rows) of numbers, or codes into the factor's levels."""
+        label = expression.label
+        if label not in self._values:
+            raw, factor = self.raw(expression), self.factors[label]
+            if label in self._new and isinstance(raw, Categorical | cols.Labels):
+                _learn_levels(factor, self.labels(expression), raw)
+            if factor.levels is not None:
+                self._values[label] = self._codes(factor.levels, self.labels(expression), label)
+            elif isinstance(raw, Basis):
+                factor.fields = raw.fields
+                self._values[label] = self.finite(raw.columns, label)
+            else:
+                self._values[label] = self.finite(self.numbers(expression, "a numeric predictor"), label)[None]
+        return self._values[label]
+
+    @staticmethod
+    def _codes(levels: Array, labels: cols.Labels, label: str) -> Array:
+        if labels.levels is levels:
+            return labels.codes
+        position = cols.match_levels(labels.levels, levels)
+        if (position < 0).any():
+            raise ValueError(
+                f"{label!r} has the level {listing(labels.levels[position < 0])}, "
+                f"but the model knows only {listing(levels)}."
+            )
+        return position[labels.codes]
+
+
+def _learn_levels(factor: Factor, labels: cols.Labels, raw: Categorical | cols.Labels) -> None:
+    label = factor.expression.label
+    if isinstance(raw, cols.Labels):
+        cols.check_numbers_as_text(label, labels)
+    cols.check_near_duplicates(label, labels)
+    advice = "A factor with so many levels is better as a random effect."
+    _limits.check(f"Levels of {label!r}", len(labels.levels), _limits.COLUMNS, advice)
+    factor.levels = labels.levels
+    if not isinstance(raw, Categorical):
+        return
+    try:
+        if raw.levels is not None:
+            order = cols.match_levels(np.array(list(raw.levels), object), labels.levels)
+            factor.levels = labels.levels[list(dict.fromkeys(order[order >= 0]))]
+        if raw.contrasts is not None and len(factor.levels) > 1:
+            coder = raw.contrasts() if isinstance(raw.contrasts, type) else raw.contrasts
+            coder = coder if isinstance(coder, Contrasts) else CustomContrasts(coder)
+            levels = factor.levels.tolist()
+            factor.contrast = np.asarray(coder.get_coding_matrix(levels, reduced_rank=True), float)
+            pattern = coder.get_factor_format(levels, reduced_rank=True)
+            names = coder.get_coding_column_names(levels, reduced_rank=True)
+            factor.fields = tuple(pattern.format(name="", field=name)[1:-1] for name in names)
+    except Exception as error:
+        raise ValueError(f"Cannot code {label!r}: {error}") from error
+
+
+@dataclass
+class Matrix:
+    """How to build a design matrix: for each term, the products of coded factors that it adds."""
+
+    terms: dict[str, list[Product]]
+    factors: dict[str, Factor]
+
+    @classmethod
+    def learn(cls, terms: tuple[Term, ...], evaluator: Evaluator) -> "Matrix":
+        spanned: set[frozenset[str]] = set()
+        products = {}
+        for term in terms:
+            name = term_name(term)
+            _limits.check(f"Factors in {name!r}", len(term), _limits.FACTORS_IN_INTERACTION, "Use a lower order.")
+            if name in products:
+                raise ValueError(f"The formula has two terms called {name!r}; rename the column.")
+            for expression in term:
+                evaluator.value(expression)
+            products[name] = _new_products([e.label for e in term], evaluator.factors, spanned)
+            if not any(math.prod(evaluator.factors[f].width(r) for f, r in product) for product in products[name]):
+                for expression in term:
+                    if (levels := evaluator.factors[expression.label].levels) is not None and len(levels) == 1:
+                        raise ValueError(f"The factor {expression.label!r} has only one level, {listing(levels)}.")
+        matrix = cls(products, evaluator.factors)
+        advice = "Drop high-order interactions, or make a large factor a random effect."
+        _limits.check("Columns that the formula expands to", matrix.size, _limits.COLUMNS, advice)
+        return matrix
+
+    def width(self, product: Product) -> int:
+        return math.prod(self.factors[label].width(reduced) for label, reduced in product)
+
+    @property
+    def products(self) -> list[Product]:
+        return [product for products in self.terms.values() for product in products]
+
+    @property
+    def size(self) -> int:
+        return sum(map(self.width, self.products))
+
+    @cached_property
+    def names(self) -> list[str]:
+        return [
+            ":".join(reversed(pieces)) or "Intercept"
+            for product in self.products
+            for pieces in itertools.product(*(self.factors[f].names(r) for f, r in reversed(product)))
+        ]
+
+    @property
+    def column_terms(self) -> list[str]:
+        return [name for name, products in self.terms.items() for p in products for _ in range(self.width(p))]
+
+    def build(self, evaluator: Evaluator) -> Array:
+        """The matrix, as (columns, rows)."""
+        rows, start = len(evaluator.table), 0
+        what = f"A design matrix of {rows:,} rows and {self.size:,} columns"
+        _limits.check_memory(what, 3 * rows * self.size, "Use fewer columns, or a Dask DataFrame.")
+        matrix = np.empty((self.size, rows))
+        for product in self.products:
+            pieces = [self.factors[f].encode(evaluator.value(self.factors[f].expression), r) for f, r in product]
+            stop = start + self.width(product)
+            with np.errstate(over="ignore"):
+                matrix[start:stop] = reduce(interact, pieces) if pieces else 1.0
+            if len(pieces) > 1:
+                evaluator.finite(matrix[start:stop], ":".join(label for label, _ in product))
+            start = stop
+        return matrix
+
+
+def interact(fast: Array, slow: Array) -> Array:
+    """Every product of a row of `fast` and a row of `slow`, with the first changing fastest."""
+    return (slow[:, None] * fast[None]).reshape(len(slow) * len(fast), fast.shape[1])
+
+
+def _new_products(labels: list[str], factors: dict[str, Factor], spanned: set[frozenset[str]]) -> list[Product]:
+    """The products that give what a term adds to the earlier ones.
+
+    A term spans one pure contrast for each subset of its categorical factors. Those that are new are merged where
+    they can be, since a product with and without a factor's contrasts equals the product with that factor in full.
+    """
+    choices = [(True, False) if factors[label].levels is not None else (True,) for label in labels]
+    subsets = [tuple(itertools.compress(labels, keep)) for keep in itertools.product(*choices)]
+    fresh = sorted((subset for subset in subsets if frozenset(subset) not in spanned), key=len)
+    spanned.update(map(frozenset, fresh))
+    products: list[Product] = []
+    for subset in fresh:
+        product = tuple((label, factors[label].levels is not None) for label in subset)
+        while merge := next((m for other in products if (m := _merged(product, other))), None):
+            products.remove(merge[0])
+            product = merge[1]
+        products.append(product)
+    return products
+
+
+def _merged(product: Product, other: Product) -> tuple[Product, Product] | None:
+    extra = [piece for piece in product if piece not in other]
+    if len(product) != len(other) + 1 or len(extra) != 1 or not extra[0][1]:
+        return None
+    return other, tuple((label, reduced and label != extra[0][0]) for label, reduced in product)

@@ -1,0 +1,81 @@
+"""Bar terms to columns and codes, and the checks that a term on its own must pass."""
+
+import numpy as np
+import pandas as pd
+
+from mixedglm import _limits
+from mixedglm._types import Array
+from mixedglm.covariance import STRUCTURES
+from mixedglm.covariance.base import Effects
+from mixedglm.formula.columns import Labels, as_numbers, match_levels
+from mixedglm.formula.design import PREFIXES, Design, RandomTerm, by_outcome
+from mixedglm.formula.expression import Expression, parse_expression
+from mixedglm.formula.functions import Categorical
+from mixedglm.formula.groups import Grouping
+from mixedglm.formula.matrix import Evaluator, Matrix
+from mixedglm.formula.parse import Bar, term_name
+from mixedglm.formula.request import bar_text
+
+
+def learn_term(design: Design, evaluator: Evaluator, bar: Bar, predictor: str) -> RandomTerm:
+    """The term, with its grouping added to the design."""
+    spec, text, structure = design.spec, bar_text(bar), STRUCTURES[bar.structure]
+    same = [name for name, grouping in spec.groupings.items() if set(grouping.expressions) == set(bar.group)]
+    group = same[0] if same else bar.label or term_name(bar.group)
+    if not same:
+        spec.groupings[group], codes = Grouping.learn(group, bar.group, evaluator)
+        design.codes[group] = design.stack(codes)
+    terms, positions = bar.terms, None
+    if structure.needs_positions:
+        time = _time_factor(bar, evaluator)
+        terms = ((time,),)
+    matrix = Matrix.learn(terms, evaluator)
+    outcomes = spec.request.outcomes
+    if outcomes and bar.structure not in ("us", "diag"):
+        raise ValueError(f"With several responses a random term is unstructured or diagonal, which {text} is not.")
+    size = matrix.size * max(len(outcomes), 1)
+    advice = "Write a factor with many levels as a nested term, such as (1|g:f)."
+    _limits.check(f"Effects per level in {text}", size, _limits.EFFECTS_PER_LEVEL, advice)
+    if bar.structure == "us":
+        advice = "Give it a structure, such as diag, cs or ar1."
+        _limits.check(f"Covariance parameters in {text}", size * (size + 1) // 2, _limits.COVARIANCE_PARAMETERS, advice)
+    if size < structure.fewest_effects:
+        raise ValueError(f"{text} has one effect, and that structure needs at least two.")
+    if structure.needs_positions:
+        positions = _positions(time, evaluator, text)
+    prefix = PREFIXES[predictor]
+    names = tuple(prefix + name for name in by_outcome(matrix.names, outcomes))
+    title = bar.title or "+".join(term_name(term) for term in bar.terms if term) or "Intercept"
+    return RandomTerm(bar, matrix, Effects(names, group, prefix + title, positions), predictor)
+
+
+def _time_factor(bar: Bar, evaluator: Evaluator) -> Expression:
+    if len(bar.terms) != 1 or len(bar.terms[0]) != 1:
+        raise ValueError(f"{bar_text(bar)} needs one time and no intercept, as in {bar.structure}(0 + time|group).")
+    time = bar.terms[0][0]
+    if isinstance(evaluator.raw(time), Labels | Categorical):
+        return time
+    return parse_expression(f"C({time.code or (time.label if time.label.isidentifier() else f'`{time.label}`')})")
+
+
+def _positions(time: Expression, evaluator: Evaluator, text: str) -> Array:
+    """Whole steps of time. Numbers keep their spacing, and the categories of a Categorical their places."""
+    levels, raw = evaluator.factors[time.label].levels, evaluator.raw(time)
+    assert levels is not None
+    column = raw.values if isinstance(raw, Categorical) else raw
+    values = pd.to_numeric(levels, errors="coerce") if levels.dtype.kind == "O" else as_numbers(levels, time.label)
+    if np.isnan(values).any():
+        stated = isinstance(raw, Categorical) and raw.levels is not None
+        order = np.array(list(raw.levels), object) if stated else column.levels if column.declared else levels
+        return match_levels(levels, order)
+    steps = (values - values.min()) / max(np.diff(np.sort(values)).min(), 1e-300)
+    for parts in range(1, 61):
+        if np.abs(parts * steps - np.rint(parts * steps)).max() < 1e-5 and parts * steps.max() <= 100_000:
+            return np.rint(parts * steps).astype(np.intp)
+    raise ValueError(f"The times in {text} are not whole multiples of one step, which that structure needs.")
+
+
+def check_levels(design: Design) -> None:
+    for name, grouping in design.spec.groupings.items():
+        if grouping.size < 2:
+            raise ValueError(f"The grouping factor {name!r} has only one level, so its variance cannot be estimated.")

@@ -1,0 +1,102 @@
+"""What the user asked for, before any data are read."""
+
+import sys
+from collections.abc import Collection, Iterable, Iterator, Mapping
+from dataclasses import dataclass
+from types import FrameType
+from typing import Any
+
+import numpy as np
+
+from mixedglm._checks import one_of
+from mixedglm.formula.expression import Expression
+from mixedglm.formula.functions import FUNCTIONS
+from mixedglm.formula.parse import Bar, Side, Term, term_name
+
+
+@dataclass(frozen=True)
+class Request:
+    """`kind` is "lmm", "glmm" or "poisson_gamma". `sides` has the keys "m" (mean), "z" (zeros) and "d" (dispersion)."""
+
+    kind: str
+    formula: str
+    responses: tuple[Expression, ...]
+    sides: dict[str, Side]
+    family: str = "gaussian"
+    link: str = "identity"
+    weights: Expression | None = None
+    offset: Expression | None = None
+    exposure: Expression | None = None
+    correlation: Bar | None = None
+    variance_by: Term | None = None
+    missing: str = "drop"
+
+    def __post_init__(self) -> None:
+        one_of("missing", self.missing, ("drop", "raise", "none"))
+
+    @property
+    def outcomes(self) -> tuple[str, ...]:
+        """The responses of a multivariate model; empty for any other."""
+        several = self.kind == "lmm" and len(self.responses) > 1
+        return tuple(response.label for response in self.responses) if several else ()
+
+    @property
+    def response_name(self) -> str:
+        labels = [response.label for response in self.responses]
+        return labels[0] if len(labels) == 1 else f"cbind({', '.join(labels)})"
+
+    @property
+    def residual_text(self) -> str:
+        pieces = [bar_text(self.correlation, named=True)] if self.correlation else []
+        return " + ".join(pieces + ([f"diag({term_name(self.variance_by)})"] if self.variance_by else []))
+
+    def predictors(self) -> Iterator[Expression]:
+        """Every expression but the responses."""
+        for side in self.sides.values():
+            yield from side.expressions()
+        yield from (argument for argument in (self.weights, self.offset, self.exposure) if argument)
+        yield from Side((self.variance_by or (),), (self.correlation,) if self.correlation else ()).expressions()
+
+
+def bar_text(bar: Bar, named: bool = False) -> str:
+    effects = [term_name(term) for term in bar.terms if term]
+    left = " + ".join(effects if () in bar.terms else ["0", *effects]) or "1"
+    return f"{bar.structure if named or bar.structure != 'us' else ''}({left}|{bar.label or term_name(bar.group)})"
+
+
+def variables(expressions: Iterable[Expression], columns: Collection[str]) -> list[str]:
+    return list(dict.fromkeys(name for expression in expressions for name in expression.variables(columns)))
+
+
+def per_row_arguments(**arguments: Any) -> tuple[dict[str, Any], dict[str, Any]]:
+    """An expression for each argument that is given, and the arrays among them under names of their own."""
+    given = {name: value for name, value in arguments.items() if value is not None}
+    expressions = {name: Expression.column(v if isinstance(v, str) else f"({name})") for name, v in given.items()}
+    return expressions, {f"({name})": value for name, value in given.items() if not isinstance(value, str)}
+
+
+def capture_context(request: Request, columns: Collection[str], rows: int | None, environment: Any) -> dict[str, Any]:
+    """The caller's functions and constants that the formula names. `environment` is a mapping or a frame depth."""
+    expressions = [*request.responses, *request.predictors()]
+    wanted = {name for expression in expressions for name in expression.free_names(columns)}
+    if isinstance(environment, Mapping):
+        scope = environment
+    elif isinstance(environment, int) and environment >= 0:
+        wanted -= FUNCTIONS.keys()
+        scope = _caller_scope(environment) if wanted else {}
+    else:
+        raise ValueError(f"eval_env must be a mapping of names or a number of frames, not {environment!r}.")
+    context = {name: scope[name] for name in wanted if name in scope}
+    for name, value in context.items():
+        if not isinstance(value, type) and getattr(value, "shape", (None,))[:1] == (rows,) and np.ndim(value):
+            raise ValueError(f"There is no column {name!r} in the data. Add that variable to the data as a column.")
+    return context
+
+
+def _caller_scope(depth: int) -> dict[str, Any]:
+    frame: FrameType = sys._getframe()
+    while frame.f_back and frame.f_globals.get("__name__", "").partition(".")[0] == "mixedglm":
+        frame = frame.f_back
+    for _ in range(depth):
+        frame = frame.f_back or frame
+    return {**frame.f_globals, **frame.f_locals}

@@ -1,0 +1,118 @@
+"""`residual=` to blocks of rows, their times and their variance levels."""
+
+import numpy as np
+
+from mixedglm import _limits
+from mixedglm._checks import listing
+from mixedglm._types import Array
+from mixedglm.covariance.residual import CORRELATIONS
+from mixedglm.covariance.residual.base import Blocks
+from mixedglm.engine.cells import parents
+from mixedglm.formula.columns import Labels
+from mixedglm.formula.design import Design
+from mixedglm.formula.groups import Grouping
+from mixedglm.formula.matrix import Evaluator
+from mixedglm.formula.parse import Bar, Term, term_name
+from mixedglm.formula.request import bar_text
+
+
+def learn_residual(design: Design, evaluator: Evaluator) -> None:
+    request = design.request
+    if request.outcomes:
+        if request.correlation:
+            raise ValueError(
+                f"{bar_text(request.correlation, True)} cannot be combined with several responses, whose residuals are "
+                "already correlated within a row. Put the responses in one column and use us(response|row)."
+            )
+        assert design.row is not None
+        design.blocks = Blocks(design.row, design.outcome, request.outcomes)
+        _check_pairs(design.blocks, "The responses", "in one row")
+    elif request.correlation:
+        design.blocks = _learn_blocks(design, evaluator, request.correlation)
+        _check_duplicates(design, request.correlation)
+    if request.variance_by:
+        _add_variances(design, evaluator, request.variance_by)
+
+
+def _add_variances(design: Design, evaluator: Evaluator, term: Term) -> None:
+    grouping, codes = Grouping.learn(term_name(term), term, evaluator)
+    codes = design.stack(codes)
+    _limits.check(f"Residual variances by {grouping.name!r}", grouping.size, _limits.RESIDUAL_VARIANCES, "Merge levels.")
+    for earlier, known in zip(design.variance_codes, design.spec.variance_levels):
+        if parents(earlier, known.size, codes) is not None or parents(codes, grouping.size, earlier) is not None:
+            raise ValueError(f"diag({grouping.name}) repeats the variances that us has for each {known.name!r}.")
+    if (lonely := np.bincount(codes) < 2).any():
+        raise ValueError(f"The level {listing(grouping.levels[lonely])} of {grouping.name!r} has one row: no variance.")
+    design.spec.variance_levels.append(grouping)
+    design.variance_codes.append(codes)
+
+
+def _learn_blocks(design: Design, evaluator: Evaluator, bar: Bar) -> Blocks:
+    text, kind = bar_text(bar, named=True), CORRELATIONS[bar.structure].time
+    grouping, codes = Grouping.learn(term_name(bar.group), bar.group, evaluator)
+    design.spec.blocks = grouping
+    if grouping.size == len(codes):
+        raise ValueError(f"Every level of {grouping.name!r} has one row, so {text} has no pair of rows to correlate.")
+    if kind == "none":
+        return Blocks(codes)
+    (time,) = next(term for term in bar.terms if term)
+    raw = evaluator.raw(time)
+    if kind == "label":
+        _add_variances(design, evaluator, (time,))
+        visits = design.spec.variance_levels[0].levels
+        blocks, shown = Blocks(codes, design.variance_codes[0], tuple(visits.astype(str))), visits[design.variance_codes[0]]
+    elif kind == "integer" and isinstance(raw, Labels) and raw.declared and raw.levels.dtype.kind == "O":
+        blocks, shown = Blocks(codes, raw.codes.astype(float)), raw.levels[raw.codes]
+    else:
+        shown = evaluator.finite(evaluator.numbers(time, f"the time in {text}"), time.label)
+        if kind == "integer" and (fraction := shown != np.rint(shown)).any():
+            raise ValueError(f"{text} needs whole times, but {time.label!r} has {listing(shown[fraction][:1])}. Use car1.")
+        blocks = Blocks(codes, shown)
+    assert blocks.times is not None
+    order = np.lexsort((blocks.times, codes))
+    if len(repeats := order[1:][(np.diff(codes[order]) == 0) & (np.diff(blocks.times[order]) == 0)]):
+        raise ValueError(
+            f"{text} needs one row for each time, but {grouping.name} {listing(grouping.levels[codes[repeats[:1]]])} "
+            f"has {time.label} = {listing(shown[repeats[:1]])} more than once."
+        )
+    if kind == "label":
+        _check_pairs(blocks, f"The visits {time.label} =", f"in one {grouping.name!r}")
+    return blocks
+
+
+def _check_pairs(blocks: Blocks, what: str, where: str) -> None:
+    visits = len(blocks.visits)
+    advice = "Use ar1 or car1 for so many times."
+    _limits.check("Residual correlations", visits * (visits - 1) // 2, _limits.COVARIANCE_PARAMETERS, advice)
+    seen = np.zeros((visits, blocks.codes.max() + 1), np.float32)
+    seen[blocks.times, blocks.codes] = 1
+    for first, second in np.argwhere(seen @ seen.T == 0):
+        raise ValueError(
+            f"{what} {blocks.visits[first]} and {blocks.visits[second]} never occur together {where}, "
+            "so their correlation cannot be estimated."
+        )
+
+
+def same_partition(first: Array, second: Array) -> bool:
+    size = int(first.max()) + 1
+    return size == second.max() + 1 and parents(first, size, second) is not None
+
+
+def _check_duplicates(design: Design, bar: Bar) -> None:
+    """A term on the residual's own groups repeats it if its columns are functions of what the structure can vary by."""
+    blocks, kind = design.blocks, CORRELATIONS[bar.structure].time
+    assert blocks is not None
+    if kind not in ("none", "label"):
+        return
+    visits = np.zeros(design.size, np.intp) if blocks.times is None else blocks.times
+    for at, term in enumerate(design.spec.random):
+        if same_partition(blocks.codes, design.codes[term.group]):
+            columns = design.effects[at]
+            by_visit = np.zeros((len(columns), visits.max() + 1))
+            by_visit[:, visits] = columns
+            sums_to_one = term.bar.structure == "us" and np.all(columns.sum(0) == 1)
+            if sums_to_one or np.all(by_visit[:, visits] == columns, axis=1).any():
+                raise ValueError(
+                    f"The residual structure {bar_text(bar, True)} duplicates the random term {bar_text(term.bar)}, "
+                    "so the two cannot be told apart. Keep one of them."
+                )

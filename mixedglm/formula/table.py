@@ -1,0 +1,141 @@
+"""The user's table, whatever library it comes from, read into columns that share one row mask."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mixedglm._checks import listing, suggestion
+from mixedglm._types import Array
+from mixedglm.formula.columns import Column, as_pandas, read_column
+
+
+@dataclass(frozen=True)
+class Table:
+    """Clean columns, with the user's row labels and each row's position in the user's table (None: all rows)."""
+
+    columns: dict[str, Column]
+    index: pd.Index
+    source_size: int
+    positions: Array | None = None
+    dropped: dict[str, int] = field(default_factory=dict)
+
+    def __len__(self) -> int:
+        return len(self.index)
+
+    def take(self, rows: Array) -> "Table":
+        positions = rows if self.positions is None else self.positions[rows]
+        columns = {name: column[rows] for name, column in self.columns.items()}
+        return replace(self, columns=columns, index=self.index[rows], positions=positions)
+
+    def drop(self, mask: Array, reason: str) -> "Table":
+        if not mask.any():
+            return self
+        return replace(self.take(np.flatnonzero(~mask)), dropped={**self.dropped, reason: int(mask.sum())})
+
+    def frame(self) -> pd.DataFrame:
+        return pd.DataFrame({name: as_pandas(column) for name, column in self.columns.items()}, self.index)
+
+    def align(self, values: Any, argument: str) -> Array:
+        """An array with a value for each row used, from one for those rows or for the user's whole table."""
+        if isinstance(values, pd.Series | pd.DataFrame) and not values.index.equals(self.index):
+            labelled = values.index.is_unique and self.index.is_unique and self.index.isin(values.index).all()
+            if labelled and (len(values) == self.source_size or not isinstance(values.index, pd.RangeIndex)):
+                return np.asarray(values.loc[self.index])
+        array = np.asarray(values)
+        if array.ndim and len(array) == len(self):
+            return array
+        if array.ndim and len(array) == self.source_size:
+            return array[self.positions]
+        raise ValueError(f"{argument} has shape {array.shape}, but the model has {len(self)} rows.")
+
+
+class Source:
+    """Column access to a pandas, polars or Arrow table, or a mapping of columns."""
+
+    def __init__(self, data: Any) -> None:
+        library = type(data).__module__.partition(".")[0]
+        if library == "polars" and hasattr(data, "collect"):
+            data = data.collect()
+        if isinstance(data, pd.Series):
+            data = pd.DataFrame([data.to_dict()], [data.name or 0])
+        elif isinstance(data, Mapping) or getattr(getattr(data, "dtype", None), "names", None):
+            data = _frame(data)
+        if isinstance(data, pd.DataFrame):
+            self.index, keys = data.index, data.columns.tolist()
+        elif library in ("polars", "pyarrow") and hasattr(data, "schema"):
+            self.index, keys = pd.RangeIndex(len(data)), data.columns if library == "polars" else data.schema.names
+        else:
+            raise ValueError(f"data must be a pandas, polars or Arrow table or a dict, not {type(data).__name__}.")
+        self.data, self.library, self.keys = data, library, keys
+        self.names = {str(key): key for key in keys}
+
+    def __getitem__(self, name: str) -> Any:
+        if name not in self.names:
+            raise ValueError(f"There is no column {name!r} in the data.{suggestion(name, self.names)}")
+        key = self.names[name]
+        if len(self.names) < len(self.keys) and self.keys.count(key) > 1:
+            raise ValueError(f"The data have more than one column called {name!r}.")
+        column = self.data[key]
+        if self.library == "polars":
+            return _from_polars(column)
+        if self.library == "pyarrow":
+            return pd.Series(pd.arrays.ArrowExtensionArray(column))
+        return column
+
+    def per_row(self, values: Any, argument: str) -> Any:
+        """An argument that is a column name or has a value for each row."""
+        if isinstance(values, str):
+            return self[values]
+        if isinstance(values, pd.Series) and not values.index.equals(self.index):
+            if values.index.is_unique and self.index.is_unique and self.index.isin(values.index).all():
+                return values.loc[self.index]
+            if not isinstance(values.index, pd.RangeIndex):
+                raise ValueError(f"The index of {argument} does not match the data's; pass {argument}.to_numpy().")
+        if np.ndim(values) != 1 or len(values) != len(self.index):
+            raise ValueError(f"{argument} has shape {np.shape(values)}, but the data have {len(self.index)} rows.")
+        return values
+
+    def select(self, subset: Any) -> Array:
+        """The positions that a boolean mask or a list of row labels picks."""
+        if isinstance(subset, str) or np.ndim(subset) != 1:
+            raise ValueError(f"subset must be a boolean mask or a list of row labels, not {subset!r}.")
+        if pd.api.types.infer_dtype(subset if hasattr(subset, "dtype") else list(subset)) == "boolean":
+            return np.flatnonzero(pd.array(self.per_row(subset, "subset"), "boolean").fillna(False))
+        rows = self.index.get_indexer_for(list(subset))
+        if (rows < 0).any():
+            raise ValueError(f"subset names rows that the data lack: {listing(set(subset) - set(self.index))}.")
+        return rows
+
+
+def _frame(data: Any) -> pd.DataFrame:
+    try:
+        scalars = isinstance(data, Mapping) and all(np.ndim(value) == 0 for value in data.values())
+        return pd.DataFrame([data] if scalars else data)
+    except ValueError as error:
+        raise ValueError(f"The columns of data do not make a table: {error}") from None
+
+
+def _from_polars(column: Any) -> Any:
+    if str(column.dtype).startswith("Enum"):
+        return pd.Series(pd.Categorical(column.to_list(), column.dtype.categories.to_list()))
+    if column.dtype.is_integer() and column.null_count():
+        return pd.Series(column.to_list(), dtype="Int64")
+    return column.to_numpy()
+
+
+def read_table(
+    source: Source, names: Iterable[str], extra: Mapping[str, Any], subset: Any = None
+) -> tuple[Table, dict[str, Array]]:
+    """The named and the `extra` columns, and a mask of missing values for each column that has any."""
+    raw = {name: source[name] for name in names if name not in extra}
+    raw.update({name: source.per_row(values, name.strip("()")) for name, values in extra.items()})
+    read = {name: read_column(values, name) for name, values in raw.items()}
+    table = Table({name: column for name, (column, _) in read.items()}, source.index, len(source.index))
+    missing = {name: mask for name, (_, mask) in read.items() if mask is not None}
+    if subset is not None:
+        rows = source.select(subset)
+        table, missing = table.take(rows), {name: mask[rows] for name, mask in missing.items() if mask[rows].any()}
+    return table, missing
