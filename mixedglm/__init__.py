@@ -1,0 +1,59 @@
+"""Linear and generalized linear mixed models with statsmodels results.
+
+The names in `__all__`, and their documented members, are the public interface. The subpackages are not.
+"""
+
+from mixedglm import datasets
+from mixedglm._limits import LimitError
+from mixedglm._version import __version__
+from mixedglm._warnings import (
+    BoundaryWarning,
+    CollinearityWarning,
+    ConvergenceWarning,
+    DataWarning,
+    IdentifiabilityWarning,
+    InferenceWarning,
+    MixedGLMWarning,
+    SeparationWarning,
+)
+from mixedglm.models.functions import compare, load, lrtest, model_table, simulation_study
+from mixedglm.models.glmm import GLMM
+from mixedglm.models.lmm import LMM
+from mixedglm.models.mixedlm import mixedlm
+from mixedglm.models.poisson_gamma import PoissonGamma
+from mixedglm.models.results import GLMMResults, LMMResults, PoissonGammaResults
+from mixedglm.models.storage import FormatError
+
+lmm = LMM.from_formula
+glmm = GLMM.from_formula
+poisson_gamma = PoissonGamma.from_formula
+
+__all__ = [
+    "GLMM",
+    "LMM",
+    "BoundaryWarning",
+    "CollinearityWarning",
+    "ConvergenceWarning",
+    "DataWarning",
+    "FormatError",
+    "GLMMResults",
+    "IdentifiabilityWarning",
+    "InferenceWarning",
+    "LMMResults",
+    "LimitError",
+    "MixedGLMWarning",
+    "PoissonGamma",
+    "PoissonGammaResults",
+    "SeparationWarning",
+    "__version__",
+    "compare",
+    "datasets",
+    "glmm",
+    "lmm",
+    "load",
+    "lrtest",
+    "mixedlm",
+    "model_table",
+    "poisson_gamma",
+    "simulation_study",
+]

@@ -101,7 +101,9 @@ class Structure(Block):
     def curvature(self, x: Array, slope: Array) -> Array:
         """The Hessian of sum(slope * covariance(x))."""
         steps = 1e-6 * np.eye(self.size)
-        rows = np.array([(self.derivatives(x + step) - self.derivatives(x - step)).reshape(self.size, -1) for step in steps])
+        rows = np.array(
+            [(self.derivatives(x + step) - self.derivatives(x - step)).reshape(self.size, -1) for step in steps]
+        )
         hessian = rows @ slope.ravel() / 2e-6
         return (hessian + hessian.T) / 2
 
@@ -114,9 +116,9 @@ class Structure(Block):
         inverse = np.linalg.inv(self.basis)
         return complex_step(self.assemble, values).reshape(self.size, -1) @ (inverse.T @ slope @ inverse).ravel()
 
-    def canonical(self, x: Array) -> Array:
-        """The equivalent coordinates from which the optimiser does best."""
-        return x
+    def deviations_behind(self, at: int) -> list[int]:
+        """The standard deviations of which any, at zero, leaves the correlation `at` undefined."""
+        return np.flatnonzero(self.is_sd).tolist() if self.is_sd.sum() <= 2 else []
 
     def step_limit(self, x: Array) -> Array:
         return np.where(self.is_sd, max(np.abs(x[self.is_sd]).max(), 0.5), 0.7)

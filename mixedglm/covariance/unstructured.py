@@ -118,8 +118,8 @@ class Unstructured(Structure):
     def tangents(self, x: Array) -> Array:
         return _unit_matrices(self.dimension)
 
-    def canonical(self, x: Array) -> Array:
-        return np.abs(x) if self.dimension == 1 else self._from_spectrum(*self.root(x))
+    def deviations_behind(self, at: int) -> list[int]:
+        return [int(index[at]) for index in _pairs(self.dimension)]
 
     def step_limit(self, x: Array) -> Array:
         return np.full(self.size, max(2 * np.abs(x).max(), 0.5))

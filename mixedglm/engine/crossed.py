@@ -121,7 +121,9 @@ class _PairCoupling:
 
     def negative_square(self, coupling: Array) -> tuple[Array, Array | None]:
         shape = (self.schur.length, self.count)
-        terms = (sparse.csc_array((row.take(self.partner), self.slots, self.pointers), shape) @ -row for row in coupling)
+        terms = (
+            sparse.csc_array((row.take(self.partner), self.slots, self.pointers), shape) @ -row for row in coupling
+        )
         total = next(terms)
         for term in terms:
             total += term
@@ -186,6 +188,8 @@ class _Crossed(Elimination):
         diagonal = 1 - values[system.diagonal] if self.reduced is None else system.schur.row_sums(values * self.reduced)
         for g in system.rest:
             blocks = -inverse[g, g]
-            blocks[np.diag_indices(len(blocks))] = diagonal[system.offsets[g] : system.offsets[g + 1]].reshape(len(blocks), -1)
+            blocks[np.diag_indices(len(blocks))] = diagonal[system.offsets[g] : system.offsets[g + 1]].reshape(
+                len(blocks), -1
+            )
             shrinkage.append(blocks)
         return inverse, shrinkage

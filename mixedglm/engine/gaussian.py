@@ -91,7 +91,9 @@ class Solution:
         columns = [rows.random.columns(f) for f in range(len(self.solution))]
         return np.vstack([*rows.random.project(self.factor.covariance), residuals]), np.vstack([*columns, residuals])
 
-    def products_of(self, effects: Vectors, rows: Rows | None = None, extra: Array | None = None) -> tuple[Array, Array]:
+    def products_of(
+        self, effects: Vectors, rows: Rows | None = None, extra: Array | None = None
+    ) -> tuple[Array, Array]:
         """T'V⁻¹T and T'V⁻¹D, where T is Z times the columns of `effects` followed by the whitened vectors `extra`."""
         pushed = self.factor.multiply(effects)
         square = inner(effects, pushed) if effects else np.empty((0, 0))

@@ -51,7 +51,11 @@ def _summarise(base: float, chunks: Iterator[Array]) -> Estimate:
         logs = np.nan_to_num(logs, nan=-1e300, neginf=-1e300)
         sums = np.logaddexp(total, np.logaddexp.accumulate(logs, axis=0))
         running.append(sums.sum(1) - logs.shape[1] * np.log(count + np.arange(1, len(logs) + 1)))
-        total, squares, count = sums[-1], np.logaddexp(squares, np.logaddexp.reduce(2 * logs, axis=0)), count + len(logs)
+        total, squares, count = (
+            sums[-1],
+            np.logaddexp(squares, np.logaddexp.reduce(2 * logs, axis=0)),
+            count + len(logs),
+        )
     effective = np.exp(2 * total - squares)
     variance = np.sum(np.maximum(count / effective - 1, 0)) / max(count - 1, 1)
     return Estimate(base + np.concatenate(running), float(np.sqrt(variance)), effective)
@@ -72,7 +76,9 @@ def sample_normal_effects(point: LaplacePoint, draws: int, rng: np.random.Genera
 
     def log_weights(count: int) -> Array:
         # Noise with covariance M, solved against M, has covariance M⁻¹.
-        noise = factor.scale(random.sums({a: sd * rng.standard_normal((count, len(sd))) for a, sd in deviations.items()}))
+        noise = factor.scale(
+            random.sums({a: sd * rng.standard_normal((count, len(sd))) for a, sd in deviations.items()})
+        )
         noise = [part + rng.standard_normal(part.shape) for part in noise]
         normal, stretch = factor.solve(noise), degrees / rng.chisquare(degrees, (count, size))
         u = [centre + part * np.sqrt(cells.spread(stretch)) for centre, part, cells in zip(mode.target, normal, groups)]
@@ -90,7 +96,10 @@ def sample_normal_effects(point: LaplacePoint, draws: int, rng: np.random.Genera
 def sample_gamma_effects(point: FrailtyPoint, draws: int, rng: np.random.Generator) -> Estimate:
     """Draws are of the frailty's logarithm, so none falls outside its support."""
     shape, totals, exposure = 1 / max(point.alpha, 1e-12), point.objective.totals.y, point.exposure
-    centre, width = np.log((shape + totals) / (shape + exposure)), (shape + totals) ** -0.5 * (1 + 1 / (shape + totals)) ** 0.5
+    centre, width = (
+        np.log((shape + totals) / (shape + exposure)),
+        (shape + totals) ** -0.5 * (1 + 1 / (shape + totals)) ** 0.5,
+    )
     prior = np.log(shape / (2 * np.pi)) / 2 - stirling_error(shape)[0]
 
     def log_weights(count: int) -> Array:

@@ -43,12 +43,18 @@ class _Traces:
         parts = [np.tensordot(stack, total, 2) for stack, total in zip(self.changes, totals)]
         if rows is not None:
             moments = gls.row_moments(rows, weights)
-            moments = moments if direction is None else (self._nudged(moments[0], direction), self._nudged(moments[1], direction))
+            moments = (
+                moments
+                if direction is None
+                else (self._nudged(moments[0], direction), self._nudged(moments[1], direction))
+            )
             parts.append(self.point.whitened[0].gradient(*moments))
         return np.concatenate([np.empty(0), *parts])
 
     def _nudged(self, vectors: Array, direction: Array) -> Array:
-        return vectors - self.point.whitened[0].sensitivities(vectors, direction[None])[0] / 2 if len(vectors) else vectors
+        return (
+            vectors - self.point.whitened[0].sensitivities(vectors, direction[None])[0] / 2 if len(vectors) else vectors
+        )
 
     def along_covariance(self, term: int, change: Array) -> Array:
         """Σ may be singular, so the change is split into a part that adds variance and one that takes it away."""

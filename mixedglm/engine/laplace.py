@@ -176,12 +176,20 @@ class LaplacePoint(Point):
             for at, values in enumerate(self._times_columns(letter, rows), self.layout.slices[letter].start):
                 scores[at] = np.bincount(codes, values, size)
         by_level = self.level_scores() if self.random.terms else []
-        for (structure, part), place, term in zip(self.layout.structures, self.random.arrangement.places, self.random.terms):
+        for (structure, part), place, term in zip(
+            self.layout.structures, self.random.arrangement.places, self.random.terms
+        ):
             owner = np.zeros(term.levels, np.intp)
             owner[term.codes] = codes
             own = np.tensordot(structure.derivatives(self.x[part]), place.collect(by_level[place.factor]), 2)
             scores[part] = [np.bincount(owner, values, size) for values in own]
         return scores
+
+    def mode_slopes(self, letters: list[str]) -> Vectors:
+        """How fast the mode falls as each coordinate of these predictors rises."""
+        factor, own = self.mode.factor, self.random.predictors
+        sums = [self.random.sums({a: self._times_columns(b, -self._second(a, b)) for a in own}) for b in letters]
+        return factor.effects(factor.solve(factor.scale([np.concatenate(parts, axis=1) for parts in zip(*sums)])))
 
     def _second(self, first: str, second: str) -> Array:
         """Each row's second derivative, or minus the product of its scores where the family gives none."""

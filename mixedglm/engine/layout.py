@@ -169,9 +169,3 @@ class Layout:
 
     def interior(self, x: Array, distance: float) -> Array:
         return np.concatenate([block.interior(x[part], distance) for block, part in self.parts])
-
-    def canonical(self, x: Array) -> Array:
-        x = x.copy()
-        for structure, part in self.structures:
-            x[part] = structure.canonical(x[part])
-        return x

@@ -84,7 +84,9 @@ class Mode:
         pull = [e + part for e, part in zip(self.scores, factor.multiply(factor.effects(self.target)))]
         changes = {letter: value - self.fixed[letter] for letter, value in fixed.items()}
         if changes := {letter: change for letter, change in changes.items() if np.any(change)}:
-            rows = {a: sum(self.derivative(key(a, b)) * change for b, change in changes.items()) for a in random.predictors}
+            rows = {
+                a: sum(self.derivative(key(a, b)) * change for b, change in changes.items()) for a in random.predictors
+            }
             pull = [old + new for old, new in zip(pull, random.sums({a: np.atleast_2d(v) for a, v in rows.items()}))]
         if any(not np.array_equal(new.matrix, old.matrix) for new, old in zip(roots, self.roots)):
             factor = Factorization(random.arrangement.system, factor.gram, roots)

@@ -47,7 +47,10 @@ class FrailtyPoint(Point):
         log_exposure = np.log(self.exposure)
         jet = {name: v for stage in _TOTALS.kernel(totals, log_exposure, d, None) for name, v in stage.items()}
         normaliser = _TOTALS.normaliser(totals, d, None)
-        self.by_group, self.dispersion_scores = jet[""] + normaliser[""] - totals.y * log_exposure, jet["d"] + normaliser["d"]
+        self.by_group, self.dispersion_scores = (
+            jet[""] + normaliser[""] - totals.y * log_exposure,
+            jet["d"] + normaliser["d"],
+        )
         if objective.laplace:
             order = 1 / self.alpha + totals.y - 1
             if order.min() <= 0:

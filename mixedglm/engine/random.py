@@ -190,7 +190,12 @@ class RandomDesign:
         """Each unordered pair of lanes, the key of its weight, and whether it is a lane with itself."""
         for at, first in enumerate(self._lanes[f]):
             for second in self._lanes[g][at if f == g else 0 :]:
-                yield first, second, min(first.predictor, second.predictor) + max(first.predictor, second.predictor), first is second
+                yield (
+                    first,
+                    second,
+                    min(first.predictor, second.predictor) + max(first.predictor, second.predictor),
+                    first is second,
+                )
 
     def gram(self, weights: Mapping[str, Array] | None = None) -> Gram:
         """Z'WZ. `weights` has the keys "mm", and with random effects in the zero part "mz" and "zz"."""

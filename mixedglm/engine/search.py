@@ -1,6 +1,9 @@
 """From a start to the best optimum: exact boundaries, and further starts where the surface invites them."""
 
+from typing import Any
+
 import numpy as np
+from scipy import optimize
 
 from mixedglm._types import Array
 from mixedglm.engine.objective import Objective, Point
@@ -8,6 +11,7 @@ from mixedglm.engine.optimize import MAXITER, Optimum, minimize
 
 # A variance whose removal the curvature prices below this, in log-likelihood, may hide a second optimum.
 _WEAK = 2.0
+SCIPY_METHODS = {"bfgs": "BFGS", "lbfgs": "L-BFGS-B", "cg": "CG", "powell": "Powell", "nm": "Nelder-Mead"}
 
 
 def search(objective: Objective, start: Array, maxiter: int = MAXITER, restarts: int = 0) -> Optimum:
@@ -23,6 +27,25 @@ def search(objective: Objective, start: Array, maxiter: int = MAXITER, restarts:
             except np.linalg.LinAlgError:
                 continue
     return best
+
+
+def run_scipy(objective: Objective, start: Array, method: str, maxiter: int) -> Array:
+    """Where one of SciPy's optimisers ends, under its statsmodels name."""
+    x, name = start.copy(), SCIPY_METHODS[method]
+    with_gradient = name not in ("Powell", "Nelder-Mead")
+
+    def evaluate(free: Array) -> Any:
+        x[objective.free] = free
+        point = objective.attempt(x.copy())
+        value = 1e100 if point is None else point.value
+        return (value, 0 * free if point is None else point.gradient) if with_gradient else value
+
+    if x[objective.free].size:
+        options = {"maxiter": maxiter}
+        x[objective.free] = optimize.minimize(
+            evaluate, start[objective.free], method=name, jac=with_gradient, options=options
+        ).x
+    return x
 
 
 def _settle(objective: Objective, optimum: Optimum, maxiter: int) -> Optimum:

@@ -112,6 +112,25 @@ class Factorization:
         matrices = [root.matrix for root in self.roots]
         return {(f, g): congruence(matrices[f], cells, matrices[g]) for (f, g), cells in self._inverse[0].items()}
 
+    def covariance_at(self, f: int, g: int, first: Array, second: Array) -> Array:
+        """C between pairs of levels of the factors f and g, which need not have met in the data."""
+        if f >= g:
+            return self.covariance[f, f][..., first] if f == g else transposed(self.covariance_at(g, f, second, first))
+        effects, levels = self.pattern.effects, self.pattern.levels
+        known, wanted = (a * levels[g] + b for a, b in ((c.codes for c in self.pattern.links[f, g]), (first, second)))
+        cell = np.minimum(np.searchsorted(known, wanted), len(known) - 1)
+        blocks, unmet = self.covariance[f, g][..., cell], np.flatnonzero(known[cell] != wanted)
+        needed, place = np.unique(second[unmet], return_inverse=True)
+        step = max(2**22 // (effects[g] * int(np.dot(effects, levels))), 1)
+        for start in range(0, len(needed), step):
+            chunk, here = needed[start : start + step], (place >= start) & (place < start + step)
+            units = [np.zeros((q, effects[g] * len(chunk), size)) for q, size in zip(effects, levels)]
+            columns = np.arange(units[g].shape[1])
+            units[g][columns // len(chunk), columns, np.tile(chunk, effects[g])] = 1
+            solved = self.effects(self.solve(self.scale(units)))[f].reshape(effects[f], effects[g], len(chunk), -1)
+            blocks[..., unmet[here]] = solved[:, :, place[here] - start, first[unmet[here]]]
+        return blocks
+
     def precision_blocks(self) -> list[Array]:
         """The diagonal blocks of A - ACA, which is Z'V⁻¹Z."""
         return [congruence(root.dual, blocks, root.dual) for root, blocks in zip(self.roots, self._inverse[1])]

@@ -71,6 +71,11 @@ class Fit:
         return len(self.design.y) > 0
 
     @property
+    def has_likelihood(self) -> bool:
+        """A fit to partitioned data has a likelihood but no rows."""
+        return self.has_rows or "likelihood" in vars(self)
+
+    @property
     def df_resid(self) -> int:
         simple = not self.spec.random and self.design.request.correlation is None
         return self.nobs - sum(not simple or parameter.kind in ("mean", "zi") for parameter in self.parameters)
@@ -91,7 +96,7 @@ class Fit:
 
     @cached_property
     def likelihood(self) -> Likelihood:
-        design = self.rows("This")
+        design = self.rows("Evaluating the likelihood")
         if self.working_predictor is not None:
             return working_likelihood(design, self.settings, self.working_predictor)
         return LIKELIHOODS[self.request.kind](design, self.settings)
@@ -100,7 +105,9 @@ class Fit:
     def point(self) -> Point:
         """The saved coordinates hold a boundary exactly, but serve only while they still give the saved values."""
         layout = self.likelihood.layout
-        valid = len(self.x) == layout.size and np.allclose(layout.report(self.x)[: len(self.values)], self.values, 1e-9, 0)
+        valid = len(self.x) == layout.size and np.allclose(
+            layout.report(self.x)[: len(self.values)], self.values, 1e-9, 0
+        )
         return self.likelihood.objective.evaluate(self.x if valid else layout.internal(self.all_values))
 
     @property
@@ -125,6 +132,9 @@ class Fit:
         settings, known = self.settings.by_ml(), self.likelihood
         likelihood = known.under(settings) if isinstance(known, GaussianLikelihood) else None
         return estimate(self.design, settings, likelihood=likelihood)
+
+    def forgetting(self) -> "Fit":
+        return replace(self, memo={})
 
     def without_rows(self) -> "Fit":
         settings = replace(self.settings, clusters=None)
@@ -176,4 +186,6 @@ def fit_at(design: Design, likelihood: Likelihood, x: Array, llf: float, converg
         raise ValueError(f"Two parameters are both called {twice!r}: rename that column, or drop the repeated term.")
     values, held = layout.report(x), layout.on_boundary(x)
     nobs = likelihood.observations
-    return Fit(design, likelihood.settings, layout.parameters, values, held, x, float(llf), nobs, bool(converged), iterations)
+    return Fit(
+        design, likelihood.settings, layout.parameters, values, held, x, float(llf), nobs, bool(converged), iterations
+    )

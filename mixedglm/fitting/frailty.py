@@ -9,7 +9,6 @@ from mixedglm.engine.layout import Layout, Vanishing
 from mixedglm.engine.objective import Point
 from mixedglm.engine.optimize import Optimum
 from mixedglm.engine.poisson_gamma import FrailtyPoint, GammaFrailty
-from mixedglm.engine.search import search
 from mixedglm.families.base import ALPHA
 from mixedglm.fitting.generalized import conditioned_mean, observation_of
 from mixedglm.fitting.likelihood import Likelihood
@@ -31,7 +30,7 @@ class FrailtyLikelihood(Likelihood):
 
     def maximize(self, start: Array | None, thorough: bool) -> Optimum:
         first = np.append(np.zeros(self.layout.size - 1), 0.7) if start is None else start
-        optimum = search(self.exact, first, self.settings.maxiter)
+        optimum = self.search(self.exact, first, False)
         if self.objective is self.exact:
             return optimum
         alpha = optimum.point.x[-1] ** 2
@@ -41,12 +40,20 @@ class FrailtyLikelihood(Likelihood):
                 f"{self.grouping.name} {listing(self.grouping.levels[edge], 3)} has no interior mode, since shape + "
                 "total count <= 1. Use approx='exact'."
             )
-        return search(self.objective, self.layout.interior(optimum.point.x, 0.1), self.settings.maxiter)
+        return self.search(self.objective, self.layout.interior(optimum.point.x, 0.1), False)
 
     def effects(self, point: Point) -> list[Array]:
         assert isinstance(point, FrailtyPoint)
         return [point.credibility[None]]
 
-    def effect_covariances(self, point: Point) -> list[Array]:
+    def effect_covariances(self, point: Point) -> dict[str, Array]:
         assert isinstance(point, FrailtyPoint)
-        return [(point.alpha * point.credibility / (1 + point.alpha * point.exposure))[None, None]]
+        return {self.grouping.name: (point.alpha * point.credibility / (1 + point.alpha * point.exposure))[None, None]}
+
+    def effect_errors(self, point: Point, rows: Design, weights: dict[str, Array]) -> tuple[Array, Array]:
+        assert isinstance(point, FrailtyPoint)
+        codes = rows.codes[self.grouping.name]
+        weight, codes = weights["m"] * (codes < self.grouping.size), codes % self.grouping.size
+        variance = np.log1p(point.alpha / (1 + point.alpha * self.exact.totals.y))
+        falls = self.exact.groups.sum(self.exact.columns * point.mu) * point.alpha / (1 + point.alpha * point.exposure)
+        return weight**2 * variance[codes], weight * falls[:, codes]

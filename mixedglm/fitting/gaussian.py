@@ -15,7 +15,6 @@ from mixedglm.engine.layout import Coefficients, Layout
 from mixedglm.engine.objective import Point
 from mixedglm.engine.optimize import Optimum
 from mixedglm.engine.random import RandomDesign
-from mixedglm.engine.search import search
 from mixedglm.fitting.identify import check_identified
 from mixedglm.fitting.likelihood import Likelihood, RandomTerms
 from mixedglm.fitting.settings import Settings
@@ -94,7 +93,7 @@ class GaussianLikelihood(Likelihood):
         if self.settings.method == "scoring":
             profiled.information, profiled.learns_curvature = expected_information, False
         first = self.start() if start is None else start
-        optimum = search(profiled, first, self.settings.maxiter, thorough * self.restarts())
+        optimum = self.search(profiled, first, thorough)
         assert isinstance(optimum.point, GaussianPoint)
         return replace(optimum, point=optimum.point.within(self.objective))
 
@@ -103,6 +102,14 @@ class GaussianLikelihood(Likelihood):
         vectors = point.gls.factor.effects(point.gls.combine(point.contrast[:, None]))
         return [part[:, 0] for part in self.random.effects(self.objective.arrangement, vectors)]
 
-    def effect_covariances(self, point: Point) -> list[Array]:
+    def effect_covariances(self, point: Point) -> dict[str, Array]:
         assert isinstance(point, GaussianPoint)
-        return [point.variance * part for part in self.random.covariances(self.objective.arrangement, point.gls.factor)]
+        relative = self.random.covariances(self.objective.arrangement, point.gls.factor)
+        return {group: point.variance * blocks for group, blocks in relative.items()}
+
+    def effect_errors(self, point: Point, rows: Design, weights: dict[str, Array]) -> tuple[Array, Array]:
+        assert isinstance(point, GaussianPoint)
+        gls = point.gls
+        slopes = gls.factor.effects([part[:, :-1] for part in gls.solution])
+        variance, falls = self.random.errors(gls.arrangement, gls.factor, slopes, rows, weights)
+        return point.variance * variance, falls

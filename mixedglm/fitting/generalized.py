@@ -2,8 +2,6 @@
 
 from dataclasses import replace
 
-import numpy as np
-
 from mixedglm import _limits
 from mixedglm._parameters import Block, Parameter
 from mixedglm._types import Array
@@ -14,7 +12,6 @@ from mixedglm.engine.optimize import Optimum
 from mixedglm.engine.quadrature import Quadrature
 from mixedglm.engine.random import RandomDesign
 from mixedglm.engine.restricted import RestrictedLikelihood, RestrictedPoint
-from mixedglm.engine.search import search
 from mixedglm.engine.start import first_fit, starting_coordinates
 from mixedglm.families import FAMILIES, QUASI
 from mixedglm.families.base import Family, Response
@@ -57,7 +54,9 @@ def check_quadrature(design: Design, nodes: int) -> None:
     advice = "The grid grows as a power of that. Use approx='laplace'."
     _limits.check(f"Effects per level of {spec.random[0].group!r} under quadrature", effects, 3, advice)
     _limits.check("Quadrature nodes (nagq)", nodes, _limits.QUADRATURE_NODES, "Use fewer; 25 is nearly always ample.")
-    _limits.check("Points in the quadrature grid (nagq ** effects)", nodes**effects, _limits.QUADRATURE_GRID, "Lower nagq.")
+    _limits.check(
+        "Points in the quadrature grid (nagq ** effects)", nodes**effects, _limits.QUADRATURE_GRID, "Lower nagq."
+    )
 
 
 class GeneralizedLikelihood(Likelihood):
@@ -99,7 +98,7 @@ class GeneralizedLikelihood(Likelihood):
         objective = self.objective
         searched = objective.criterion if isinstance(objective, RestrictedLikelihood) else objective
         first = starting_coordinates(self.laplace) if start is None else start
-        optimum = search(searched, first, self.settings.maxiter, thorough * self.restarts())
+        optimum = self.search(searched, first, thorough)
         return optimum if searched is objective else replace(optimum, point=objective.evaluate(optimum.point.x))
 
     def at_mode(self, point: Point) -> LaplacePoint:
@@ -112,5 +111,10 @@ class GeneralizedLikelihood(Likelihood):
         vectors = [root.times(part) for root, part in zip(mode.roots, mode.target)]
         return [part[:, 0] for part in self.random.effects(self.laplace.random.arrangement, vectors)]
 
-    def effect_covariances(self, point: Point) -> list[Array]:
+    def effect_covariances(self, point: Point) -> dict[str, Array]:
         return self.random.covariances(self.laplace.random.arrangement, self.at_mode(point).mode.factor)
+
+    def effect_errors(self, point: Point, rows: Design, weights: dict[str, Array]) -> tuple[Array, Array]:
+        found = self.at_mode(point)
+        slopes = found.mode_slopes(list(self.design.spec.parts))
+        return self.random.errors(self.laplace.random.arrangement, found.mode.factor, slopes, rows, weights)

@@ -1,5 +1,6 @@
 """What every kind of likelihood provides, and the assembly of random terms that they share."""
 
+import copy
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 
@@ -20,6 +21,7 @@ from mixedglm.engine.layout import Layout
 from mixedglm.engine.objective import Objective, Point
 from mixedglm.engine.optimize import Optimum
 from mixedglm.engine.random import Arrangement, Term
+from mixedglm.engine.search import SCIPY_METHODS, run_scipy, search
 from mixedglm.engine.system import Factorization, Vectors
 from mixedglm.fitting.settings import Settings
 from mixedglm.formula.design import Design, RandomTerm
@@ -42,14 +44,31 @@ class Likelihood(ABC):
         """Each term's predicted effects, as (effects, levels)."""
 
     @abstractmethod
-    def effect_covariances(self, point: Point) -> list[Array]:
-        """Their covariances given the data and the parameters, as (effects, effects, levels)."""
+    def effect_covariances(self, point: Point) -> dict[str, Array]:
+        """For each grouping factor, their covariance given data and parameters, as (effects, effects, levels)."""
+
+    @abstractmethod
+    def effect_errors(self, point: Point, rows: Design, weights: dict[str, Array]) -> tuple[Array, Array]:
+        """For a weighted sum of the predictors of `rows`, with unseen levels left out: the conditional variance of
+        its random part, and how fast that part falls as each conditioned coefficient rises."""
+
+    def under(self, settings: Settings) -> "Likelihood":
+        """The same likelihood with other settings of the search."""
+        other = copy.copy(self)
+        other.settings = settings
+        return other
 
     @property
     def observations(self) -> int:
         return self.design.size
 
-    def restarts(self) -> int:
+    def search(self, objective: Objective, start: Array, thorough: bool) -> Optimum:
+        method, maxiter = self.settings.method, self.settings.maxiter
+        if method in SCIPY_METHODS and maxiter:
+            start = run_scipy(objective, start, method, maxiter)
+        return search(objective, start, maxiter, thorough * self._restarts())
+
+    def _restarts(self) -> int:
         """Second optima arise from few levels or little information, and small problems can afford the search."""
         spec = self.design.spec
         fewest = min((grouping.size for grouping in spec.groupings.values()), default=0)
@@ -108,7 +127,11 @@ class RandomTerms:
         """`scale` roughly whitens the rows; it serves only to condition the columns."""
         built = cls([], [], [])
         for at, term in enumerate(design.spec.random):
-            columns, codes, levels = design.effects[at], design.codes[term.group], design.spec.groupings[term.group].size
+            columns, codes, levels = (
+                design.effects[at],
+                design.codes[term.group],
+                design.spec.groupings[term.group].size,
+            )
             rough = columns if scale is None else columns * scale
             built.structures.append(make_structure(term, triangle(rough), rough.mean(1), units[term.predictor]))
             built.foldings.append(None if design.blocks is None else Folding.around(codes, levels, design.blocks.codes))
@@ -131,14 +154,42 @@ class RandomTerms:
         for structure, place, folding in zip(self.structures, arrangement.places, self.foldings):
             own = vectors[place.factor][place.effects]
             if folding:
-                own = np.moveaxis(own.reshape(place.copies, -1, *own.shape[1:])[folding.slot, :, :, folding.owner], 0, -1)
+                own = np.moveaxis(
+                    own.reshape(place.copies, -1, *own.shape[1:])[folding.slot, :, :, folding.owner], 0, -1
+                )
             result.append(premultiply(structure.basis, own))
         return result
 
-    def covariances(self, arrangement: Arrangement, factor: Factorization) -> list[Array]:
-        return [self.between(arrangement, factor, at, at) for at in range(len(self.structures))]
+    def errors(
+        self, arrangement: Arrangement, factor: Factorization, slopes: Vectors, rows: Design, weights: dict[str, Array]
+    ) -> tuple[Array, Array]:
+        """z'Cz and z' slopes for each row."""
+        parts = []
+        for at, columns in rows.effects.items():
+            term = rows.spec.random[at]
+            codes, levels = rows.codes[term.group], rows.spec.groupings[term.group].size
+            columns = columns * weights.get(term.predictor, 0.0) * (codes < levels)
+            parts.append((arrangement.places[at], self.conditioned(at, term, codes % levels, levels, columns)))
+        variance, falls = np.zeros(rows.size), np.zeros((slopes[0].shape[1], rows.size))
+        for at, (a, first) in enumerate(parts):
+            falls += np.einsum("qn,qkn->kn", first.columns, slopes[a.factor][a.effects][..., first.codes])
+            for b, second in parts[at:]:
+                block = factor.covariance_at(a.factor, b.factor, first.codes, second.codes)[a.effects, b.effects]
+                variance += (1 + (first is not second)) * np.einsum(
+                    "in,ijn,jn->n", first.columns, block, second.columns
+                )
+        return variance, falls
 
-    def between(self, arrangement: Arrangement, factor: Factorization, first: int, second: int) -> Array:
+    def covariances(self, arrangement: Arrangement, factor: Factorization) -> dict[str, Array]:
+        members: dict[str, list[int]] = {}
+        for at, term in enumerate(self.terms):
+            members.setdefault(term.group, []).append(at)
+        return {
+            group: np.vstack([np.hstack([self._between(arrangement, factor, a, b) for b in own]) for a in own])
+            for group, own in members.items()
+        }
+
+    def _between(self, arrangement: Arrangement, factor: Factorization, first: int, second: int) -> Array:
         """The conditional covariance, level by level, of the effects of two terms with one grouping factor."""
         a, b, folding = arrangement.places[first], arrangement.places[second], self.foldings[first]
         own = factor.covariance[a.factor, a.factor][a.effects, b.effects]

@@ -19,7 +19,9 @@ def working_design(design: Design, eta: Array) -> Design:
     mu, slope = observation.link.mean(eta)[:2]
     variance = observation.family.variance(Moments(mu, 1.0, None, observation.response.size))
     slope = np.where(np.abs(slope) < 1e-150, 1e-150, slope)
-    weights = slope**2 / np.maximum(variance, np.abs(slope) * 1e-15) * (1.0 if design.weights is None else design.weights)
+    weights = (
+        slope**2 / np.maximum(variance, np.abs(slope) * 1e-15) * (1.0 if design.weights is None else design.weights)
+    )
     return replace(design, y=eta + (observation.response.observed - mu) / slope, trials=None, weights=weights)
 
 
@@ -39,7 +41,11 @@ def fit_quasi(design: Design, settings: Settings, start: Array | None) -> tuple[
     """The last linear model, its optimum and the linear predictor that it was formed at. `start` holds parameters."""
     fixed = len(design.columns["m"])
     pooled = GeneralizedLikelihood(replace(design, spec=replace(design.spec, random=[])), Settings("laplace"))
-    first = None if start is None else np.append(pooled.layout.blocks["m"].internal(start[:fixed]), [0.0] * (pooled.layout.size - fixed))
+    first = (
+        None
+        if start is None
+        else np.append(pooled.layout.blocks["m"].internal(start[:fixed]), [0.0] * (pooled.layout.size - fixed))
+    )
     eta = pooled.at_mode(pooled.maximize(first, False).point).mode.predictors["m"]
     values = start if design.spec.random else None
     for iteration in range(1, max(settings.maxiter, 1) + 1):

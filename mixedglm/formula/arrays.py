@@ -48,7 +48,9 @@ class ArrayTable:
             if exog_re is not None:
                 raise ValueError("exog_re needs groups.")
             return Side(terms)
-        factors = self._add(pd.DataFrame(groups, self.index) if isinstance(groups, Mapping) else groups, "groups", "Group")
+        factors = self._add(
+            pd.DataFrame(groups, self.index) if isinstance(groups, Mapping) else groups, "groups", "Group"
+        )
         if not isinstance(exog_re, Mapping):
             if exog_re is not None and len(factors) > 1:
                 raise ValueError("With several grouping factors, exog_re must be a dict from their names to arrays.")
@@ -76,3 +78,12 @@ def name_columns(values: Any, stem: str) -> dict[str, Any]:
         ones = "const" not in named and np.all(column == 1)
         named["const" if ones else f"{stem}{len(named) + 1 - ('const' in named)}"] = column
     return named
+
+
+def positional_table(exog: Any, names: list[str]) -> pd.DataFrame:
+    """New rows for a model that was built from arrays."""
+    values = np.asarray(exog, float)
+    values = values[:, None] if values.ndim == 1 and len(names) == 1 else np.atleast_2d(values)
+    if values.ndim != 2 or values.shape[1] != len(names):
+        raise ValueError(f"New rows need {len(names)} columns, {', '.join(names)}; got shape {values.shape}.")
+    return pd.DataFrame(values, columns=names)

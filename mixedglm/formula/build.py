@@ -90,7 +90,7 @@ def informative_rows(spec: Spec, table: Table) -> tuple[Design, Evaluator]:
     request, learnt = spec.request, dict(spec.factors)
     while True:
         spec.factors = dict(learnt)
-        evaluator = spec.evaluator(table)
+        evaluator = Evaluator(table, spec.factors, spec.context)
         design = Design(spec, table)
         if not len(table):
             return design, evaluator
@@ -112,7 +112,9 @@ def informative_rows(spec: Spec, table: Table) -> tuple[Design, Evaluator]:
         if "m" in design.offsets and request.link in ("log", "cloglog") and family.support[:3:2] == (0, True):
             unexposed = design.offsets["m"] == -np.inf
             if (positive := unexposed & (design.y > 0)).any():
-                problem = f"The exposure in {_offset_names(request, 'm')} is zero but {request.response_name!r} is positive"
+                problem = (
+                    f"The exposure in {_offset_names(request, 'm')} is zero but {request.response_name!r} is positive"
+                )
                 evaluator.refuse_rows(positive, problem)
             if unexposed.any():
                 table = table.drop(unexposed, "zero exposure and a zero count")
@@ -173,29 +175,39 @@ def _check_offsets(design: Design, evaluator: Evaluator, request: Request, allow
 
 
 def apply_spec(
-    spec: Spec, data: Any, letters: Collection[str], terms: Collection[int], variances: bool = False, **arguments: Any
+    spec: Spec,
+    data: Any,
+    letters: Collection[str],
+    terms: Collection[int],
+    loose: Collection[int] = (),
+    variances: bool = False,
+    **arguments: Any,
 ) -> tuple[Design, Table]:
     """The design of new rows for some linear predictors and random terms, and the table before incomplete rows went.
 
-    Unseen groups get codes from the number of levels on. `arguments` replace the fit's offset and exposure.
+    Unseen groups get codes from the number of levels on. The `loose` terms get columns but no codes. `arguments` replace the fit's offset and exposure.
     """
     source = Source(data)
     expressions, extra = per_row_arguments(**arguments)
-    sides = {letter: Side(side.terms, (), side.offsets) for letter, side in spec.request.sides.items() if letter in letters}
+    sides = {
+        letter: Side(side.terms, (), side.offsets) for letter, side in spec.request.sides.items() if letter in letters
+    }
     request = replace(spec.request, sides=sides, weights=None, correlation=None, variance_by=None, **expressions)
     for name in ("offset", "exposure"):
         if getattr(request, name) == Expression.column(f"({name})") and name not in expressions:
             raise ValueError(f"The model was fitted with {name} as an array, so new data need {name}= as well.")
     wanted = [*request.predictors(), *Side((), tuple(spec.random[at].bar for at in terms)).expressions()]
+    wanted += [expression for at in loose for term in spec.random[at].bar.terms for expression in term]
     wanted += [expression for grouping in spec.variance_levels * variances for expression in grouping.expressions]
     whole, missing = read_table(source, variables(wanted, spec.variables), extra)
     table = whole.drop(np.any(list(missing.values()), axis=0), "missing values") if missing else whole
-    design, evaluator = Design(spec, table), Evaluator(table, dict(spec.factors), spec.context)
+    design, evaluator = Design(spec, table), spec.evaluator(table)
     if count := len(request.outcomes):
         design.row, design.outcome = np.divmod(np.arange(len(table) * count), count)
     _add_offsets(design, evaluator, request)
     _check_offsets(design, evaluator, request, allowed=-np.inf)
     fill_design(design, evaluator, sides, terms)
+    design.effects |= {at: design.stack_columns(spec.random[at].matrix.build(evaluator)) for at in loose}
     for grouping in spec.variance_levels * variances:
         design.variance_codes.append(design.stack(codes := grouping.match(evaluator)))
         if (codes >= grouping.size).any():

@@ -48,7 +48,8 @@ def read_column(values: Any, name: str) -> tuple[Column, Array | None]:
         raise ValueError(f"{name!r} must be one-dimensional, but has shape {np.shape(values)}.")
     dtype = getattr(values, "dtype", None)
     if isinstance(dtype, np.dtype) and dtype.kind in "fiubmM":
-        array = np.asarray(values)
+        # A copy, so that later changes to the user's table cannot reach a fit.
+        array = np.array(values)
         return array, _any(np.isnan(array)) if dtype.kind in "fmM" else None
     series = values if isinstance(values, pd.Series) else pd.Series(values)
     if isinstance(series.dtype, pd.ArrowDtype) and str(series.dtype).startswith("dictionary"):
@@ -174,7 +175,9 @@ def as_series(column: Column) -> pd.Series:
 
 def as_pandas(column: Column) -> Any:
     if isinstance(column, Labels):
-        return pd.Categorical.from_codes(column.codes, column.levels) if column.declared else column.levels[column.codes]
+        return (
+            pd.Categorical.from_codes(column.codes, column.levels) if column.declared else column.levels[column.codes]
+        )
     return column
 
 

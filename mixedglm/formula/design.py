@@ -84,7 +84,8 @@ class Spec:
     notes: list[str] = field(default_factory=list)
 
     def evaluator(self, table: Table) -> Evaluator:
-        return Evaluator(table, self.factors, self.context)
+        """An evaluator that cannot change what was learnt."""
+        return Evaluator(table, dict(self.factors), self.context)
 
 
 @dataclass
@@ -148,6 +149,10 @@ class Design:
     def without_rows(self) -> "Design":
         table = Table({}, pd.RangeIndex(0), self.table.source_size, None, self.table.dropped)
         return Design(self.spec, table)
+
+    def with_terms(self, terms: list[int]) -> "Design":
+        """With only some of the random terms' columns."""
+        return replace(self, effects={at: self.effects[at] for at in terms}, codes=dict(self.codes))
 
     def with_response(self, y: Array, trials: Array | None = None) -> "Design":
         return replace(self, y=np.asarray(y, float), trials=self.trials if trials is None else trials)

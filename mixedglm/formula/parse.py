@@ -78,7 +78,9 @@ def parse_residual(text: Any) -> tuple[Bar | None, Term | None]:
     """The correlation of `residual=`, as a bar term, and the factor that its `diag` names."""
     text = " + ".join(map(str, text)) if isinstance(text, list | tuple) else text
     _require_text(text, "residual")
-    usage = f"residual={text!r} must be one of cs(1|g), ar1(t|g), car1(t|g) and us(t|g), or diag(f), or one '+' diag(f)."
+    usage = (
+        f"residual={text!r} must be one of cs(1|g), ar1(t|g), car1(t|g) and us(t|g), or diag(f), or one '+' diag(f)."
+    )
     tokens, bars, factors = _tokens(text.strip().removeprefix("~")), [], []
     if not len(tokens) % 2 or any(token != ("operator", "+") for token in tokens[1::2]):
         raise ValueError(usage)

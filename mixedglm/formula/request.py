@@ -3,7 +3,8 @@
 import sys
 from collections.abc import Collection, Iterable, Iterator, Mapping
 from dataclasses import dataclass
-from types import FrameType
+from importlib import import_module
+from types import FrameType, ModuleType
 from typing import Any
 
 import numpy as np
@@ -30,6 +31,8 @@ class Request:
     correlation: Bar | None = None
     variance_by: Term | None = None
     missing: str = "drop"
+    # Whether the model came through `mixedlm`, and so labels its effects as MixedLM does.
+    like_mixedlm: bool = False
 
     def __post_init__(self) -> None:
         one_of("missing", self.missing, ("drop", "raise", "none"))
@@ -75,6 +78,22 @@ def per_row_arguments(**arguments: Any) -> tuple[dict[str, Any], dict[str, Any]]
     return expressions, {f"({name})": value for name, value in given.items() if not isinstance(value, str)}
 
 
+@dataclass(frozen=True)
+class Module:
+    """A module by its name, which unlike the module can be pickled and saved."""
+
+    module_name: str
+
+    @classmethod
+    def wrap(cls, value: Any) -> Any:
+        return cls(value.__name__) if isinstance(value, ModuleType) else value
+
+    def __getattr__(self, name: str) -> Any:
+        if name.startswith("__"):
+            raise AttributeError(name)
+        return getattr(import_module(self.module_name), name)
+
+
 def capture_context(request: Request, columns: Collection[str], rows: int | None, environment: Any) -> dict[str, Any]:
     """The caller's functions and constants that the formula names. `environment` is a mapping or a frame depth."""
     expressions = [*request.responses, *request.predictors()]
@@ -90,7 +109,7 @@ def capture_context(request: Request, columns: Collection[str], rows: int | None
     for name, value in context.items():
         if not isinstance(value, type) and getattr(value, "shape", (None,))[:1] == (rows,) and np.ndim(value):
             raise ValueError(f"There is no column {name!r} in the data. Add that variable to the data as a column.")
-    return context
+    return {name: Module.wrap(value) for name, value in context.items()}
 
 
 def _caller_scope(depth: int) -> dict[str, Any]:

@@ -37,7 +37,9 @@ def learn_residual(design: Design, evaluator: Evaluator) -> None:
 def _add_variances(design: Design, evaluator: Evaluator, term: Term) -> None:
     grouping, codes = Grouping.learn(term_name(term), term, evaluator)
     codes = design.stack(codes)
-    _limits.check(f"Residual variances by {grouping.name!r}", grouping.size, _limits.RESIDUAL_VARIANCES, "Merge levels.")
+    _limits.check(
+        f"Residual variances by {grouping.name!r}", grouping.size, _limits.RESIDUAL_VARIANCES, "Merge levels."
+    )
     for earlier, known in zip(design.variance_codes, design.spec.variance_levels):
         if parents(earlier, known.size, codes) is not None or parents(codes, grouping.size, earlier) is not None:
             raise ValueError(f"diag({grouping.name}) repeats the variances that us has for each {known.name!r}.")
@@ -60,13 +62,18 @@ def _learn_blocks(design: Design, evaluator: Evaluator, bar: Bar) -> Blocks:
     if kind == "label":
         _add_variances(design, evaluator, (time,))
         visits = design.spec.variance_levels[0].levels
-        blocks, shown = Blocks(codes, design.variance_codes[0], tuple(visits.astype(str))), visits[design.variance_codes[0]]
+        blocks, shown = (
+            Blocks(codes, design.variance_codes[0], tuple(visits.astype(str))),
+            visits[design.variance_codes[0]],
+        )
     elif kind == "integer" and isinstance(raw, Labels) and raw.declared and raw.levels.dtype.kind == "O":
         blocks, shown = Blocks(codes, raw.codes.astype(float)), raw.levels[raw.codes]
     else:
         shown = evaluator.finite(evaluator.numbers(time, f"the time in {text}"), time.label)
         if kind == "integer" and (fraction := shown != np.rint(shown)).any():
-            raise ValueError(f"{text} needs whole times, but {time.label!r} has {listing(shown[fraction][:1])}. Use car1.")
+            raise ValueError(
+                f"{text} needs whole times, but {time.label!r} has {listing(shown[fraction][:1])}. Use car1."
+            )
         blocks = Blocks(codes, shown)
     assert blocks.times is not None
     order = np.lexsort((blocks.times, codes))

@@ -73,7 +73,9 @@ def check_support(request: Request, y: Array, trials: Array | None) -> Array:
     if support.upper == 1:
         refuse(y >= 1, "a value of 1 or more", "Use binomial with the counts, or quasibinomial, which allows 0 and 1.")
     if not support.zero and "z" not in request.sides:
-        other = name.removeprefix("truncated_") if support.whole else "quasibinomial" if support.upper == 1 else "tweedie"
+        other = (
+            name.removeprefix("truncated_") if support.whole else "quasibinomial" if support.upper == 1 else "tweedie"
+        )
         refuse(y == 0, "a zero", f"Add zi='1' for a hurdle model, or use the {other} family.")
     if support.whole and not quasi and not np.array_equal(whole := np.rint(y), y):
         advice = "Use cbind(successes, failures), or weights with the trials, or the quasibinomial or beta family."

@@ -68,6 +68,8 @@ class Source:
         elif library in ("polars", "pyarrow") and hasattr(data, "schema"):
             self.index, keys = pd.RangeIndex(len(data)), data.columns if library == "polars" else data.schema.names
         else:
+            if library in ("dask", "dask_expr"):
+                raise ValueError("Only lmm and predict take a Dask DataFrame. Call compute() on it first.")
             raise ValueError(f"data must be a pandas, polars or Arrow table or a dict, not {type(data).__name__}.")
         self.data, self.library, self.keys = data, library, keys
         self.names = {str(key): key for key in keys}

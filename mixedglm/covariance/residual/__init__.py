@@ -5,4 +5,9 @@ from mixedglm.covariance.residual.exchangeable import Exchangeable
 from mixedglm.covariance.residual.general import General
 from mixedglm.covariance.residual.serial import ContinuousSerial, Serial
 
-CORRELATIONS: dict[str, type[Correlation]] = {"cs": Exchangeable, "ar1": Serial, "car1": ContinuousSerial, "us": General}
+CORRELATIONS: dict[str, type[Correlation]] = {
+    "cs": Exchangeable,
+    "ar1": Serial,
+    "car1": ContinuousSerial,
+    "us": General,
+}

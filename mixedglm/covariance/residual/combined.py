@@ -110,7 +110,9 @@ class ResidualWhitening:
         for target, direction in zip(result, directions):
             if direction[:split].any():
                 rate = direction[:split] @ self.columns
-                target += inner.whiten(rate * coloured) + inner.colour(rate * pulled, True) if inner else 2 * rate * vectors
+                target += (
+                    inner.whiten(rate * coloured) + inner.colour(rate * pulled, True) if inner else 2 * rate * vectors
+                )
             if inner and direction[split:].any():
                 target += inner.sensitivity(vectors, direction[split:])
         return result

@@ -1,0 +1,42 @@
+"""Small published data sets."""
+
+from importlib.resources import files
+
+import pandas as pd
+
+from mixedglm._checks import one_of
+
+__all__ = ["describe", "load", "names"]
+
+_SOURCES = {
+    "orthodont": "Jaw growth of 27 children. Potthoff and Roy (1964), Biometrika 51; from R's nlme.",
+    "sleepstudy": "Reaction times under sleep restriction. Belenky et al. (2003), J. Sleep Research 12; from R's lme4.",
+    "cbpp": "Bovine pleuropneumonia in 15 herds. Lesnoff et al. (2004), Prev. Vet. Medicine 64; from R's lme4.",
+    "salamanders": "Salamander counts in streams. Price et al. (2016), J. Applied Ecology 53; from R's glmmTMB.",
+    "penicillin": "An assay of 6 samples on 24 plates. Davies and Goldsmith (1972); from R's lme4.",
+    "oats": "A split-plot trial of varieties and nitrogen. Yates (1935); from R's nlme.",
+    "epil": "Seizure counts of 59 patients. Thall and Vail (1990), Biometrics 46; from R's MASS.",
+    "owls": "Begging calls of barn owl nestlings. Roulin and Bersier (2007), Animal Behaviour 74; from R's glmmTMB.",
+    "toenail": "A trial of two treatments for toenail infection. De Backer et al. (1998); from R's HSAUR3.",
+}
+
+
+def names() -> list[str]:
+    """The data sets that `load` knows."""
+    return list(_SOURCES)
+
+
+def describe(name: str) -> str:
+    """What the data set `name` holds, and who collected it."""
+    key = name.lower() if isinstance(name, str) else name
+    one_of("name", key, _SOURCES)
+    return _SOURCES[key]
+
+
+def load(name: str) -> pd.DataFrame:
+    """A fresh copy of the data set `name`, with its credit in `attrs["source"]`."""
+    source = describe(name)
+    with (files(__name__) / f"{name.lower()}.csv").open("rb") as stream:
+        data = pd.read_csv(stream)
+    data.attrs["source"] = source
+    return data

@@ -1,0 +1,213 @@
+"""Confidence and prediction intervals for predicted values."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.special import ndtri
+
+from mixedglm._checks import one_of, significance
+from mixedglm._types import Array, PerRow
+from mixedglm.engine.gaussian import GaussianPoint
+from mixedglm.engine.objective import Point
+from mixedglm.families.links import LINKS
+from mixedglm.fitting.fit import Fit
+from mixedglm.inference.covariance import coefficient_spread, information
+from mixedglm.inference.ddf import contrast_degrees, method
+from mixedglm.inference.effects import roots_at, term_roots
+from mixedglm.inference.prediction import (
+    Target,
+    distribution,
+    fitted_effects,
+    is_truncated,
+    linear_predictors,
+    residual_deviations,
+)
+from mixedglm.inference.wald import critical
+
+_DRAWS = 4_000
+
+
+@dataclass
+class _Variances:
+    """Of the error in a predicted value; and what a new observation adds, from random effects and from its residual."""
+
+    mean: Array
+    left_out: Array
+    residual: PerRow = 0.0
+
+    @property
+    def observation(self) -> Array:
+        return self.mean + self.left_out + self.residual
+
+
+class Prediction:
+    """Predicted values with their uncertainty.
+
+    Attributes
+    ----------
+    predicted_mean, se_mean : Series
+        On the scale that `which` asked for; DataFrames for several responses.
+    variance : str
+        "prediction-error" or "sampling".
+    """
+
+    def __init__(self, fit: Fit, target: Target, which: str, variance: str) -> None:
+        one_of("which", which, ("mean", "linear"))
+        one_of("variance", variance, ("prediction-error", "sampling"))
+        if variance == "sampling" and fit.request.kind != "lmm":
+            raise ValueError("variance='sampling' is defined for linear mixed models only.")
+        self._fit, self._target, self._groups, self._which, self.variance = fit, target, target.groups, which, variance
+        self._link = LINKS["identity" if which == "linear" else fit.request.link]
+        self._predictors = linear_predictors(fit, target.design, fitted_effects(fit))
+        self._centre, self._weights = self._linearise()
+        self._variances = self._variances_at(None)
+        with np.errstate(all="ignore"):
+            mean, slope = self._link.mean(self._centre)[:2]
+        self.predicted_mean = target.labelled(mean, "mean")
+        self.se_mean = target.labelled(np.abs(slope) * np.sqrt(self._variances.mean), "mean_se")
+
+    def _linearise(self) -> tuple[Array, dict[str, Array]]:
+        """The link of the mean, and its derivative in each linear predictor."""
+        fit, design, predictors = self._fit, self._target.design, self._predictors
+        if self._which == "linear" or ("z" not in predictors and not is_truncated(fit)):
+            return predictors["m"], {"m": np.ones(design.size)}
+
+        def linked(letter: str, step: float) -> Array:
+            with np.errstate(all="ignore"):
+                return self._link(distribution(fit, design, predictors | {letter: predictors[letter] + step}).mean())
+
+        with np.errstate(invalid="ignore"):
+            return linked("m", 0), {a: np.nan_to_num((linked(a, 1e-6) - linked(a, -1e-6)) / 2e-6) for a in predictors}
+
+    @cached_property
+    def _contrasts(self) -> Array:
+        columns = self._target.design.columns
+        return np.vstack([columns[letter] * self._weights.get(letter, 0.0) for letter in self._fit.spec.parts]).T
+
+    def _variances_at(self, moved: Point | None) -> _Variances:
+        """At the estimates, or for a Gaussian model at other variance parameters."""
+        fit, design, spread = self._fit, self._target.design, coefficient_spread(self._fit)
+        roots, sigmas, covariance = term_roots(fit), None, spread.covariance
+        if isinstance(moved, GaussianPoint):
+            layout = fit.likelihood.layout
+            roots, covariance = roots_at(layout, moved.x), moved.variance * moved.gls.fixed_covariance
+            sigmas = layout.report(moved.x)[[parameter.kind == "sigma" for parameter in fit.parameters]]
+        seen, unseen, left_out = np.zeros((3, design.size))
+        for at, columns in design.effects.items():
+            term = fit.spec.random[at]
+            prior = np.sum((roots[at].T @ columns) ** 2, axis=0)
+            prior = (np.log1p(prior) if fit.request.kind == "poisson_gamma" else prior) * self._weights.get(
+                term.predictor, 0.0
+            ) ** 2
+            known = design.codes[term.group] < fit.spec.groupings[term.group].size
+            seen += prior * known
+            (unseen if term.group in self._groups else left_out)[~known] += prior[~known]
+        rows = self._contrasts @ spread.basis
+        conditional, falls = np.zeros(design.size), np.zeros(rows.shape)
+        if seen.any():
+            if not fit.has_likelihood:
+                raise ValueError(
+                    "Intervals for known groups need the data, which this fit does not hold. Pass re=False."
+                )
+            conditional, falling = fit.likelihood.effect_errors(moved or fit.point, design, self._weights)
+            falls = falling.T
+
+        def quadratic(weights: Array) -> Array:
+            return np.sum(weights @ covariance * weights, axis=1)
+
+        error = quadratic(rows - falls) + conditional + unseen
+        residual = residual_deviations(fit, design, sigmas) ** 2 if fit.request.kind == "lmm" else 0.0
+        if self.variance == "sampling":
+            sampling = quadratic(rows) + np.maximum(seen - conditional - quadratic(falls), 0)
+            return _Variances(sampling, left_out + error - sampling, residual)
+        return _Variances(error, left_out, residual)
+
+    @cached_property
+    def _degrees(self) -> tuple[Array, Array]:
+        """For the mean and for an observation: Satterthwaite's match, from differences in the variance parameters."""
+        fit = self._fit
+        plain = contrast_degrees(fit, self._contrasts)
+        if method(fit) not in ("satterthwaite", "kenward-roger") or not fit.has_likelihood:
+            return plain, plain
+        objective, spread = fit.likelihood.objective, information(fit).covariance[fit.fixed :, fit.fixed :]
+        here, slopes = self._variances_at(fit.point), []
+        for step in 1e-6 * np.eye(len(fit.x))[fit.fixed :]:
+            there = self._variances_at(objective.evaluate(fit.point.x + step))
+            with np.errstate(all="ignore"):
+                slopes.append(
+                    [np.log(there.mean / here.mean) / 1e-6, np.log(there.observation / here.observation) / 1e-6]
+                )
+        with np.errstate(all="ignore"):
+            matched = np.nan_to_num(
+                2 / np.einsum("akn,ab,bkn->kn", np.array(slopes), spread, np.array(slopes)), nan=np.inf
+            )
+        return np.maximum(matched[0], 1) if self._groups else plain, np.maximum(matched[1], 1)
+
+    def _limits(self, variance: Array, degrees: Array, alpha: float) -> Array:
+        width = critical(alpha, degrees) * np.sqrt(variance)
+        ends = np.array([self._centre - width, self._centre + width])
+        if self._link.name in ("sqrt", "inverse"):
+            ends = np.maximum(ends, 0)
+        with np.errstate(all="ignore"):
+            return np.sort(self._link.inverse(ends), axis=0)
+
+    def _simulated_limits(self, alpha: float) -> Array:
+        """Quantiles of responses drawn round draws of the linear predictor. The seed is fixed."""
+        fit, design, rng = self._fit, self._target.design, np.random.default_rng(0)
+        limits = np.full((2, design.size), np.nan)
+        trials_unknown = design.trials is None and (fit.spec.is_proportion or len(fit.request.responses) > 1)
+        if fit.is_quasi or trials_unknown:
+            return limits
+        # All uncertainty in the mean is carried by the predictor of the count part.
+        sd = np.sqrt(self._variances.observation) / np.maximum(np.abs(self._weights["m"]), 0.05)
+        shift = -self._variances.left_out / 2 if fit.request.kind == "poisson_gamma" else np.zeros(design.size)
+        normal = ndtri((np.arange(_DRAWS) + 0.5) / _DRAWS)[:, None]
+        for rows in np.array_split(np.arange(design.size), 1 + design.size // 250):
+            predictors = {letter: values[rows] for letter, values in self._predictors.items()}
+            predictors["m"] = predictors["m"] + shift[rows] + sd[rows] * normal
+            if not LINKS[fit.request.link].is_unitless and fit.request.family != "gaussian":
+                predictors["m"] = np.maximum(predictors["m"], 1e-12)
+            trials = None if design.trials is None else design.trials[rows]
+            fitted = replace(distribution(fit, design, predictors), trials=trials)
+            draws = np.quantile(fitted.draw(rng), [alpha / 2, 1 - alpha / 2], axis=0, method="inverted_cdf")
+            limits[:, rows] = draws if trials is None else draws / trials
+        return limits
+
+    def conf_int(self, obs: bool = False, alpha: float = 0.05) -> Array:
+        """Lower and upper limits, as two columns.
+
+        Parameters
+        ----------
+        obs : bool
+            For a new observation instead of its mean.
+        alpha : float
+            One minus the confidence level.
+        """
+        frame = self.summary_frame(alpha)
+        return frame[["obs_ci_lower", "obs_ci_upper"] if obs else ["mean_ci_lower", "mean_ci_upper"]].to_numpy()
+
+    def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
+        """The columns mean, mean_se, mean_ci_lower, mean_ci_upper, obs_ci_lower and obs_ci_upper.
+
+        Parameters
+        ----------
+        alpha : float
+            One minus the confidence level.
+        """
+        columns: dict[str, Any] = {"mean": self.predicted_mean, "mean_se": self.se_mean}
+        limits = {"mean": self._limits(self._variances.mean, self._degrees[0], significance(alpha))}
+        if self._fit.request.kind == "lmm" or self._which == "linear":
+            limits["obs"] = self._limits(self._variances.observation, self._degrees[1], alpha)
+        else:
+            limits["obs"] = self._simulated_limits(alpha)
+        for name, pair in limits.items():
+            columns |= {f"{name}_ci_{end}": self._target.labelled(v) for end, v in zip(("lower", "upper"), pair)}
+        index, outcomes = self._target.whole.index, self._fit.request.outcomes
+        if outcomes:
+            index = pd.MultiIndex.from_product([index.to_flat_index(), outcomes], names=[index.name, "response"])
+        frame = pd.DataFrame({name: np.ravel(values) for name, values in columns.items()}, index)
+        frame.attrs["variance"] = self.variance
+        return frame

@@ -1,0 +1,1 @@
+"""The statsmodels fronts: model classes, their results, and functions of several results."""

@@ -1,0 +1,252 @@
+"""What the model classes share."""
+
+import copy
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any, ClassVar, TypeVar
+
+import numpy as np
+import pandas as pd
+from statsmodels.base.model import LikelihoodModel
+
+from mixedglm._checks import count, flag, listing, one_of
+from mixedglm._types import Array
+from mixedglm.engine.objective import Point
+from mixedglm.engine.optimize import MAXITER
+from mixedglm.engine.search import SCIPY_METHODS
+from mixedglm.fitting.fit import LIKELIHOODS, Fit, estimate, fit_at
+from mixedglm.fitting.likelihood import Likelihood
+from mixedglm.fitting.quasi import working_likelihood
+from mixedglm.fitting.settings import Settings
+from mixedglm.formula.build import read_design
+from mixedglm.formula.columns import as_labels, read_column
+from mixedglm.formula.design import Design
+from mixedglm.formula.request import Request, per_row_arguments
+from mixedglm.formula.table import Source
+from mixedglm.inference.sandwich import CLUSTERED, HETEROSCEDASTIC, dependence, outermost, straddling
+
+M = TypeVar("M", bound="MixedModel")
+
+
+class MixedModel(LikelihoodModel):
+    """`loglike` and its derivatives follow the latest `fit`; each result's `model` follows that result."""
+
+    _default: ClassVar[Settings]
+    _results: ClassVar[Any]
+    _methods: ClassVar[tuple[str, ...]] = ("newton", *SCIPY_METHODS)
+
+    def _read(
+        self, request: Request, source: Source, subset: Any, eval_env: Any, arrays: Any = None, **per_row: Any
+    ) -> None:
+        expressions, extra = per_row_arguments(**per_row)
+        extra |= arrays or {}
+        self._adopt(read_design(replace(request, **expressions), source, extra, subset, eval_env), source)
+
+    def _adopt(self, design: Design, source: Source | None = None) -> None:
+        self._design, self._source, self._settings = design, source, self._default
+        self._likelihoods: dict[Any, Likelihood] = {}
+        part = design.spec.parts["m"]
+        exog = design.columns.get("m", np.empty((len(part.names), 0))).T
+        # Nothing of the formula goes up, since statsmodels would parse it again.
+        LikelihoodModel.__init__(self, design.y, exog if exog.shape[1] else None, hasconst=False)
+        self.k_constant = self.data.k_constant = int("Intercept" in part.names or "const" in part.names)
+        self.data.xnames, self.data.ynames = list(part.names), design.request.response_name
+        self.formula = design.request.formula or None
+
+    @classmethod
+    def _of(cls: type[M], fit: Fit) -> M:
+        """The model behind a fit that was made or loaded without one."""
+        model = cls.__new__(cls)
+        model._adopt(fit.design)
+        model._follow(fit)
+        return model
+
+    def _follow(self, fit: Fit) -> None:
+        self._settings, self.data.param_names = fit.settings, fit.names
+        if not fit.has_rows and fit.has_likelihood:
+            self._likelihoods[fit.settings.criterion] = fit.likelihood
+
+    def _following(self: M, fit: Fit) -> M:
+        """This model if its likelihood is still the fit's, and otherwise a copy for which it is."""
+        if self._settings.criterion == fit.settings.criterion:
+            return self
+        other = copy.copy(self)
+        other.data = copy.copy(self.data)
+        other._follow(fit)
+        return other
+
+    def __getstate__(self) -> dict[str, Any]:
+        """The user's table stays behind, and so do likelihoods that the rows can rebuild."""
+        return self.__dict__ | {"_source": None, "_likelihoods": {} if len(self._design.y) else self._likelihoods}
+
+    def _likelihood(self, settings: Settings | None = None) -> Likelihood:
+        settings = settings or self._settings
+        if settings.approx == "pql":
+            raise ValueError("A quasi-likelihood or PQL fit has no likelihood. Fit a full family by Laplace.")
+        if not len(self._design.y) and not self._likelihoods:
+            raise ValueError("The likelihood needs the rows of the data, which this model does not hold.")
+        if settings.criterion not in self._likelihoods:
+            self._likelihoods[settings.criterion] = self._new_likelihood(settings)
+        return self._likelihoods[settings.criterion]
+
+    def _new_likelihood(self, settings: Settings) -> Likelihood:
+        return LIKELIHOODS[self._design.request.kind](self._design, settings)
+
+    @property
+    def param_names(self) -> list[str]:
+        """The names of the parameters, in the order that `loglike` takes them."""
+        return list(self._likelihood().layout.names)
+
+    def _values(self, params: Any, names: list[str]) -> Array:
+        if isinstance(params, Mapping) or (isinstance(params, pd.Series) and params.index.dtype.kind != "i"):
+            if set(params.keys()) != set(names):
+                odd = listing(set(params.keys()) ^ set(names))
+                raise ValueError(f"The parameters are {listing(names, 12)}; {odd} is missing or not among them.")
+            params = [params[name] for name in names]
+        return np.array(params, float)
+
+    def _point(self, params: Any) -> Point:
+        likelihood = self._likelihood()
+        return self._point_at(likelihood.layout.internal(self._values(params, likelihood.layout.names)))
+
+    def _point_at(self, x: Array) -> Point:
+        try:
+            with np.errstate(all="ignore"):
+                return self._likelihood().objective.evaluate(x)
+        except np.linalg.LinAlgError as error:
+            raise ValueError(f"The likelihood is undefined at these parameters: {error}") from None
+
+    def _score_at(self, point: Point) -> Array:
+        return -self._likelihood().layout.score(point.x, point.gradient, point.slopes)
+
+    def loglike(self, params: Any) -> float:
+        """The log-likelihood, with all constants.
+
+        Under REML it is the restricted one, less the loss from moving the fixed effects off their best values.
+
+        Parameters
+        ----------
+        params : array, Series or dict
+            All parameters, as in `results.params`.
+        """
+        return -float(self._point(params).value)
+
+    def score(self, params: Any) -> Array:
+        """The exact gradient of `loglike` at `params`."""
+        return self._score_at(self._point(params))
+
+    def hessian(self, params: Any) -> Array:
+        """The Hessian of `loglike` at `params`, from differences of `score`; on a boundary, its limit from inside."""
+        layout, x = self._likelihood().layout, self._point(params).x
+        x = layout.interior(x, 1e-3) if layout.on_boundary(x).any() else x
+        steps = 1e-3 / np.sqrt(np.abs(self._point_at(x).curvature().diagonal()) + 1e2)
+        steps = np.minimum(
+            steps,
+            np.where(np.array([p.closed for p in layout.parameters]) & (x != 0), np.abs(x) / 10, np.inf).clip(1e-7),
+        )
+        ends = [[self._point_at(x + sign * move) for move in np.diag(steps)] for sign in (1, -1)]
+        scores = np.array([self._score_at(a) - self._score_at(b) for a, b in zip(*ends)]) / (2 * steps[:, None])
+        jacobian = layout.jacobian(x)
+        scale = np.abs(jacobian).max(1)
+        hessian = np.linalg.solve((jacobian / scale[:, None]).T, scores) / scale[:, None]
+        return (hessian + hessian.T) / 2
+
+    def information(self, params: Any) -> Array:
+        """The observed information at `params`, which is minus `hessian`."""
+        return -self.hessian(params)
+
+    def _at(self, params: Any) -> Fit:
+        """The model as if fitted, at given parameters."""
+        point = self._point(params)
+        fit = fit_at(self._design, self._likelihood(), point.x, -point.value, True, 0)
+        fit.likelihood, fit.point = self._likelihood(), point
+        return fit
+
+    def predict(self, params: Any, exog: Any = None, **options: Any) -> Any:
+        """Predictions at `params`, for the new data `exog`, with the `options` of the results' `predict`."""
+        return self._results(self, self._at(params)).predict(exog, **options)
+
+    def _clusters(self, cov_type: str, cov_kwds: Mapping[str, Any] | None) -> Array | None:
+        design, options = self._design, dict(cov_kwds or {})
+        groups = options.pop("groups", None) if cov_type in CLUSTERED else None
+        if options:
+            raise ValueError(f"cov_kwds has {listing(options)}, which cov_type={cov_type!r} does not take.")
+        if cov_type != "nonrobust" and not len(design.y):
+            raise ValueError(f"cov_type={cov_type!r} needs the rows of the data, which this model does not hold.")
+        if cov_type in HETEROSCEDASTIC and dependence(design):
+            raise ValueError(f"{cov_type} takes rows as independent, which they are not here. Use CR0, CR1 or CR2.")
+        if cov_type not in CLUSTERED:
+            return None
+        if groups is None:
+            if not dependence(design):
+                raise ValueError(f"{cov_type} without random effects needs cov_kwds={{'groups': ...}}.")
+            clusters = outermost(design, cov_type)
+        else:
+            clusters = self._read_groups(groups)
+            if split := straddling(design, clusters):
+                raise ValueError(f"Clusters must be independent, but levels of {listing(split)} span several of them.")
+        if not clusters.max():
+            raise ValueError(f"{cov_type} needs at least two clusters.")
+        return clusters
+
+    def _read_groups(self, groups: Any) -> Array:
+        design, table = self._design, self._design.table
+        if isinstance(groups, str) and groups in dependence(design):
+            return dependence(design)[groups]
+        if isinstance(groups, str) and groups in table.columns:
+            return design.stack(as_labels(table.columns[groups]).codes)
+        if isinstance(groups, str):
+            if self._source is None:
+                raise ValueError(f"There is no column {groups!r} in the model; pass the groups as an array.")
+            column, missing = read_column(self._source[groups], groups)
+            if table.positions is not None:
+                column, missing = column[table.positions], None if missing is None else missing[table.positions]
+        else:
+            column, missing = read_column(table.align(groups, "groups"), "groups")
+        if missing is not None and missing.any():
+            raise ValueError(f"The clusters in cov_kwds are missing in {missing.sum():,} of the rows.")
+        return design.stack(as_labels(column).codes)
+
+    def _fit(
+        self,
+        settings: Settings,
+        cov_type: str | None,
+        cov_kwds: Mapping[str, Any] | None,
+        start_params: Any,
+        method: Any,
+        maxiter: int | None,
+    ) -> Any:
+        cov_type = cov_type or "nonrobust"
+        linear = self._design.request.kind == "lmm"
+        one_of("cov_type", cov_type, ("nonrobust", *HETEROSCEDASTIC, *CLUSTERED[: 2 + linear]))
+        # statsmodels tries a list of methods in turn until one converges, and Newton steps see that the first does.
+        for name in method if isinstance(method, list | tuple) else [method or "newton"]:
+            one_of("method", name.lower() if isinstance(name, str) else name, self._methods)
+        settings = replace(
+            settings,
+            reml=flag("reml", settings.reml),
+            method=(method[0] if isinstance(method, list | tuple) and method else method or "newton").lower(),
+            maxiter=MAXITER if maxiter is None else count("maxiter", maxiter, 0),
+            cov_type=cov_type,
+            clusters=self._clusters(cov_type, cov_kwds),
+        )
+        likelihood = None if settings.approx == "pql" else self._likelihood(settings)
+        start = None if start_params is None else self._start(start_params, settings)
+        try:
+            fit = estimate(self._design, settings, start, likelihood=likelihood and likelihood.under(settings))
+        except np.linalg.LinAlgError as error:
+            raise ValueError(
+                f"Cannot fit {self._design.request.response_name!r}: {error} Try other start_params."
+            ) from None
+        self._follow(fit)
+        return self._results(self, fit)._announced()
+
+    def _start(self, start_params: Any, settings: Settings) -> Array:
+        if settings.approx != "pql":
+            return self._values(start_params, self._likelihood(settings).layout.names)
+        rough = working_likelihood(self._design, settings, np.full(self._design.size, 0.5)).layout.names
+        names = rough if self._design.spec.random else rough[:-1]
+        values = self._values(start_params, names)
+        if values.shape != (len(names),):
+            raise ValueError(f"start_params needs {len(names)} values, for {listing(names, 12)}.")
+        return values

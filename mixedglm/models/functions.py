@@ -1,0 +1,199 @@
+"""Public functions that take models or results."""
+
+import os
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from statsmodels.genmod.generalized_linear_model import GLM
+from statsmodels.regression.linear_model import OLS, WLS
+
+from mixedglm._checks import count, flag
+from mixedglm.fitting.fit import Fit
+from mixedglm.formula.request import Module
+from mixedglm.inference import lrtest as likelihood_ratio
+from mixedglm.inference.simulate import draw_responses
+from mixedglm.inference.study import run_study, settings_grid
+from mixedglm.models import storage
+from mixedglm.models.base import MixedModel
+from mixedglm.models.glmm import GLMM
+from mixedglm.models.lmm import LMM
+from mixedglm.models.mixedlm import SwitchedLMM
+from mixedglm.models.poisson_gamma import PoissonGamma
+from mixedglm.models.results import MixedResults
+from mixedglm.report.side_by_side import ModelTable, side_by_side
+
+
+def _as_fit(result: Any) -> Fit:
+    """A statsmodels OLS, WLS or GLM is fitted again here, which puts it on our likelihood scale."""
+    if isinstance(result, MixedResults):
+        return result._fit
+    model = getattr(result, "model", None)
+    if type(model) not in (OLS, WLS, GLM):
+        raise ValueError(
+            f"Expected a mixedglm result, or a statsmodels OLS, WLS or GLM result, not {type(result).__name__}."
+        )
+    assert model is not None
+    exog = pd.DataFrame(model.exog, columns=[f"x{at}" for at in range(model.exog.shape[1])])
+    if not isinstance(model, GLM):
+        weights = model.weights if np.ndim(model.weights) and np.any(model.weights != 1) else None
+        return LMM(model.endog, exog, weights=weights).fit(reml=False)._fit
+    weights = model.freq_weights * model.var_weights * getattr(model, "n_trials", 1)
+    offset = model._offset_exposure if np.ndim(model._offset_exposure) else None
+    weights = weights if np.any(weights != 1) else None
+    return GLMM(model.endog, exog, family=model.family, weights=weights, offset=offset).fit()._fit
+
+
+def lrtest(
+    small: Any, large: Any, nsim: int = 0, seed: Any = None, *, n_jobs: int | None = None
+) -> likelihood_ratio.LRTest:
+    """The likelihood-ratio test of two nested fits, with the right null distribution on a boundary.
+
+    REML fits with different fixed effects are refitted by ML, with a note.
+
+    Parameters
+    ----------
+    small, large : results
+        `small` may be a statsmodels OLS or GLM result.
+    nsim : int
+        How many statistics to simulate under the smaller model.
+    seed : int or Generator, optional
+    n_jobs : int, optional
+        joblib workers. The result does not depend on their number.
+    """
+    return likelihood_ratio.lrtest(_as_fit(small), _as_fit(large), nsim, seed, n_jobs)
+
+
+def _named(results: Sequence[Any], names: Sequence[str] | None) -> tuple[list[Any], list[str]]:
+    if len(results) == 1 and isinstance(results[0], Mapping):
+        results, names = list(results[0].values()), names or list(results[0])
+    elif len(results) == 1 and isinstance(results[0], list | tuple):
+        results = results[0]
+    names = [f"model {at + 1}" for at in range(len(results))] if names is None else [str(name) for name in names]
+    if not results or len(names) != len(results):
+        raise ValueError(f"Expected one or more results and a name for each; got {len(results)} and {len(names)}.")
+    return list(results), names
+
+
+def compare(*results: Any, names: Sequence[str] | None = None) -> pd.DataFrame:
+    """Fits of the same data in one table, each tested against the one before it if they are nested.
+
+    Parameters
+    ----------
+    *results : results, or one list or dict of them
+    names : list of str, optional
+
+    Returns
+    -------
+    DataFrame
+        npar, llf, aic, bic, statistic, df, pvalue and criterion. `attrs["notes"]` says what was refitted or not tested.
+    """
+    fits, labels = _named(results, names)
+    return likelihood_ratio.compare([_as_fit(result) for result in fits], labels)
+
+
+def model_table(
+    *results: Any, names: Sequence[str] | None = None, digits: int = 3, stars: bool = False, title: str = ""
+) -> ModelTable:
+    """Fits side by side: fixed effects, variance components, group counts and fit.
+
+    Parameters
+    ----------
+    *results : results, or one list or dict of them
+        Those of statsmodels may be among them.
+    names : list of str, optional
+    digits : int
+    stars : bool
+        Mark p-values below 0.05, 0.01 and 0.001.
+    title : str
+    """
+    fits, labels = _named(results, names)
+    models = [result._fit if isinstance(result, MixedResults) else result for result in fits]
+    return side_by_side(models, labels, count("digits", digits), flag("stars", stars), title)
+
+
+def _simulated_model(fit: Fit, kind: type[MixedModel], rng: np.random.Generator) -> MixedModel:
+    model = kind.__new__(kind)
+    model._adopt(fit.design.with_response(draw_responses(fit, 1, rng)[0]))
+    return model
+
+
+def _fit_with(options: Mapping[str, Any], model: Any) -> Any:
+    return model.fit(**options)
+
+
+def simulation_study(
+    generator: Any,
+    estimators: Mapping[str, Any] | Callable[[Any], Any] | None = None,
+    truth: Mapping[str, float] | pd.Series | Callable[..., Mapping[str, float]] | None = None,
+    settings: Mapping[str, Sequence[Any]] | Sequence[Mapping[str, Any]] | None = None,
+    nrep: int = 500,
+    *,
+    seed: Any = None,
+    alpha: float = 0.05,
+    n_jobs: int | None = None,
+) -> pd.DataFrame:
+    """Bias, SD, RMSE, coverage and power of estimators, each with its Monte Carlo error.
+
+    Parameters
+    ----------
+    generator : callable, model or results
+        ``generator(rng, **setting)`` returns a data set. A model instead simulates its response at `truth`, and
+        results at their estimates; the estimators then get the model with that response.
+    estimators : dict or callable, optional
+        By name, functions of a data set. Each returns a results object, a Series or dict of estimates, or a DataFrame
+        with the columns estimate, lower, upper and pvalue. For a model, a dict of `fit` arguments will do.
+    truth : dict or callable
+        The true value of each parameter to report, or ``truth(**setting)``. For a model, all its parameters.
+    settings : dict or list of dict, optional
+        A dict of lists is crossed into a grid. For a model, a setting replaces values in `truth`.
+    nrep : int
+        Data sets for each setting. All estimators see the same ones.
+    seed : int or Generator, optional
+    alpha : float
+        The level of the tests, and one minus that of the intervals.
+    n_jobs : int, optional
+        joblib workers. The result does not depend on their number.
+
+    Returns
+    -------
+    DataFrame
+        A row for each setting, estimator and parameter. `failed` counts fits that raised or did not converge.
+    """
+    if isinstance(generator, MixedResults):
+        generator, truth = generator.model, generator.params if truth is None else truth
+    is_model = isinstance(generator, MixedModel)
+    if truth is None or not (is_model or (callable(generator) and estimators is not None)):
+        raise ValueError("simulation_study needs a model and truth, or a generator function, estimators and truth.")
+    named = {"fit": {} if estimators is None else estimators} if not isinstance(estimators, Mapping) else estimators
+    functions = {name: partial(_fit_with, how) if isinstance(how, Mapping) else how for name, how in named.items()}
+    scenarios = []
+    for setting in settings_grid(settings):
+        values = dict(truth(**setting) if callable(truth) else truth)
+        if is_model:
+            values |= {} if callable(truth) else setting
+            generate: Any = partial(_simulated_model, generator._at(values), type(generator))
+        else:
+            generate = partial(generator, **setting)
+        scenarios.append((setting, generate, values))
+    return run_study(scenarios, functions, nrep, seed, alpha, n_jobs)
+
+
+def load(path: str | os.PathLike[str], context: Mapping[str, Any] | None = None) -> Any:
+    """Open a fit that `results.save` wrote.
+
+    Opening runs no code, but predicting evaluates the saved formula, so the file must come from someone you trust.
+
+    Parameters
+    ----------
+    path : str or Path
+    context : dict, optional
+        Functions of your own that the formula calls. They are not saved.
+    """
+    fit = storage.read(path)
+    fit.spec.context.update({name: Module.wrap(value) for name, value in (context or {}).items()})
+    classes: dict[str, type[MixedModel]] = {"lmm": LMM, "glmm": GLMM, "poisson_gamma": PoissonGamma}
+    kind = SwitchedLMM if fit.request.like_mixedlm else classes[fit.request.kind]
+    return kind._results(kind._of(fit), fit)._wrapped()

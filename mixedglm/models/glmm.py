@@ -1,0 +1,203 @@
+"""The generalized linear mixed model."""
+
+from collections.abc import Mapping
+from typing import Any, cast
+
+from mixedglm._checks import count, one_of
+from mixedglm.families import QUASI
+from mixedglm.fitting.generalized import check_quadrature, family_of
+from mixedglm.fitting.settings import Settings
+from mixedglm.formula.arrays import ArrayTable
+from mixedglm.formula.design import Design
+from mixedglm.formula.parse import Side, parse_formula, parse_side
+from mixedglm.formula.request import Request
+from mixedglm.formula.table import Source
+from mixedglm.inference.ddf import nested_factors
+from mixedglm.models.base import MixedModel
+from mixedglm.models.family_names import resolve
+from mixedglm.models.results import GLMMResults
+
+_DEFAULT_NODES = {1: 15, 2: 9, 3: 7}
+
+
+def _check_request(request: Request, exposure: Any) -> None:
+    family, name, sides = family_of(request), request.family, request.sides
+    if exposure is not None and request.link not in ("log", "cloglog"):
+        raise ValueError(f"exposure needs the log link, not {request.link}. Use offset.")
+    if "z" in sides and (name in QUASI or family.support.lower < 0):
+        raise ValueError(f"zi does not apply to the {name} family.")
+    if "d" in sides and (name in QUASI or family.dispersion is None):
+        raise ValueError(f"disp does not apply to the {name} family, which has no dispersion in its likelihood.")
+    if "d" in sides and sides["d"].bars:
+        raise ValueError("disp takes fixed effects only.")
+    for letter, argument in (("z", "zi"), ("d", "disp")):
+        if letter in sides and not sides[letter].terms:
+            raise ValueError(f"{argument} has no terms. Leave it out, or write '1'.")
+
+
+class GLMM(MixedModel):
+    """A generalized linear mixed model, from arrays. `mixedglm.glmm` builds one from a formula.
+
+    Parameters
+    ----------
+    endog : array_like
+        The response, or two columns of successes and failures.
+    exog, groups, exog_re, missing
+        As for `LMM`.
+    family, link, weights, offset, exposure
+        As for `from_formula`.
+    exog_zi, exog_disp : array_like, optional
+        Designs for the logit of the zero part and the log of the dispersion.
+    """
+
+    _default = Settings("laplace")
+    _results = GLMMResults
+
+    def __init__(
+        self,
+        endog: Any,
+        exog: Any,
+        groups: Any = None,
+        exog_re: Any = None,
+        *,
+        family: Any,
+        link: Any = None,
+        exog_zi: Any = None,
+        exog_disp: Any = None,
+        weights: Any = None,
+        offset: Any = None,
+        exposure: Any = None,
+        missing: str = "drop",
+    ) -> None:
+        arrays = ArrayTable(endog)
+        sides = {"m": arrays.mean(exog, groups, exog_re)}
+        for letter, values, argument, stem in (("z", exog_zi, "exog_zi", "w"), ("d", exog_disp, "exog_disp", "v")):
+            if values is not None:
+                sides[letter] = Side(arrays.terms(values, argument, stem))
+        request = Request("glmm", "", arrays.responses, sides, *resolve(family, link), missing=missing)
+        _check_request(request, exposure)
+        self._read(request, arrays.source(), None, {}, weights=weights, offset=offset, exposure=exposure)
+
+    @classmethod
+    def from_formula(
+        cls,
+        formula: str,
+        data: Any,
+        family: Any,
+        link: Any = None,
+        *,
+        zi: str | None = None,
+        disp: str | None = None,
+        weights: Any = None,
+        offset: Any = None,
+        exposure: Any = None,
+        subset: Any = None,
+        missing: str = "drop",
+        eval_env: int | Mapping[str, Any] = 0,
+    ) -> "GLMM":
+        """A generalized linear mixed model from a formula.
+
+        Parameters
+        ----------
+        formula : str
+            Such as ``"claims ~ year + offset(log(payroll)) + (year|cls)"``. ``cbind(a, b) ~`` gives successes and
+            failures. A formula is code, so it must come from someone you trust.
+        data : DataFrame, polars or Arrow table, or dict
+        family : str or statsmodels family
+            gaussian, poisson, binomial, nbinom1, nbinom2, gamma, exponential, beta, betabinomial, tweedie,
+            truncated_poisson, truncated_nbinom2, quasipoisson, quasibinomial or quasigamma.
+        link : str or statsmodels link, optional
+            identity, log, logit, probit, cloglog, inverse or sqrt.
+        zi : str, optional
+            A right-hand side for the logit of an extra zero. It may have random terms.
+        disp : str, optional
+            A right-hand side for the log of the family's dispersion parameter.
+        weights : str or array_like, optional
+            They multiply each row's log-likelihood. Beside a binomial proportion they are its trials.
+        offset, exposure : str or array_like, optional
+            The log of the exposure is added to the offset.
+        subset, missing, eval_env
+            As for `LMM.from_formula`.
+        """
+        model, source = cls.__new__(cls), Source(data)
+        responses, side = parse_formula(formula, tuple(source.names))
+        others = {
+            letter: parse_side(text, name)
+            for letter, name, text in (("z", "zi", zi), ("d", "disp", disp))
+            if text is not None
+        }
+        request = Request("glmm", formula, responses, {"m": side, **others}, *resolve(family, link), missing=missing)
+        _check_request(request, exposure)
+        model._read(request, source, subset, eval_env, weights=weights, offset=offset, exposure=exposure)
+        return model
+
+    def _adopt(self, design: Design, source: Source | None = None) -> None:
+        super()._adopt(design, source)
+        request = design.request
+        self.family, self.link = request.family, request.link
+        if request.family in QUASI:
+            self._settings = Settings("pql")
+        family = family_of(request)
+        single = design.trials is None or design.trials.max(initial=2 * (not len(design.y))) <= 1
+        if len(design.y) and family.has_trials and single and (family.dispersion or "z" in request.sides):
+            what = "zi" if "z" in request.sides else f"The {request.family} family"
+            raise ValueError(
+                f"{what} cannot be identified from {request.response_name!r}, which has one trial in each row."
+            )
+
+    def fit(
+        self,
+        approx: str | None = None,
+        nagq: int | None = None,
+        reml: bool = False,
+        cov_type: str = "nonrobust",
+        cov_kwds: Mapping[str, Any] | None = None,
+        start_params: Any = None,
+        method: str | None = None,
+        maxiter: int | None = None,
+    ) -> GLMMResults:
+        """Fit the model.
+
+        Parameters
+        ----------
+        approx : {"laplace", "agq", "pql"}, optional
+            Laplace by default; PQL for a quasi family; quadrature if `nagq` is given.
+        nagq : int, optional
+            Quadrature nodes for each effect: by default 15, 9 or 7 for one, two or three effects.
+        reml : bool
+            Integrate the fixed effects out too, by Laplace.
+        cov_type : {"nonrobust", "CR0", "CR1", "HC0", "HC1", "HC2", "HC3"}
+        cov_kwds, start_params, method, maxiter
+            As for `LMM.fit`, without scoring.
+        """
+        design, name = self._design, self._design.request.family
+        approx = approx or ("pql" if name in QUASI else "laplace" if nagq is None else "agq")
+        one_of("approx", approx, ("laplace", "agq", "pql"))
+        if name in QUASI and approx != "pql" and (design.spec.random or approx == "agq"):
+            raise ValueError(f"The {name} family has no likelihood for approx={approx!r} to approximate. Use 'pql'.")
+        approx = "pql" if name in QUASI else approx
+        if nagq is not None and approx != "agq" and (approx, nagq) != ("laplace", 1):
+            raise ValueError(f"nagq applies to approx='agq', not {approx!r}.")
+        if reml and (approx != "laplace" or cov_type not in ("nonrobust", None)):
+            raise ValueError("reml=True needs approx='laplace' and cov_type='nonrobust'.")
+        nodes, ddf = 1, None
+        if approx == "agq":
+            effects = sum(len(term.effects.names) for term in design.spec.random)
+            nodes = _DEFAULT_NODES.get(effects, 1) if nagq is None else count("nagq", nagq)
+            check_quadrature(design, nodes)
+        elif approx == "pql":
+            self._check_pql()
+            ddf = "containment" if nested_factors(design) is not None and cov_type in ("nonrobust", None) else None
+        settings = Settings(approx, reml, nodes, ddf=ddf)
+        return cast(GLMMResults, self._fit(settings, cov_type, cov_kwds, start_params, method, maxiter))
+
+    def _check_pql(self) -> None:
+        request = self._design.request
+        family = family_of(request)
+        if len(request.sides) > 1 or not family.is_glm or family.shape or family.reduces_to:
+            what = "zi or disp" if len(request.sides) > 1 else f"the {request.family} family"
+            raise ValueError(
+                f"PQL needs a variance known up to one scale, which rules out {what}. Use Laplace or a quasi family."
+            )
+        if request.family not in QUASI and not self._design.spec.random:
+            raise ValueError("PQL needs random effects. For a free scale without them, use a quasi family.")

@@ -1,0 +1,161 @@
+"""The linear mixed model."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any, cast
+
+from mixedglm._checks import flag, one_of
+from mixedglm.fitting.likelihood import Likelihood
+from mixedglm.fitting.partitioned import is_partitioned, partitioned_likelihood
+from mixedglm.fitting.settings import Settings
+from mixedglm.formula.arrays import ArrayTable
+from mixedglm.formula.parse import parse_formula, parse_residual
+from mixedglm.formula.request import Request
+from mixedglm.formula.table import Source
+from mixedglm.inference.ddf import METHODS, check_containment
+from mixedglm.inference.moments import MomentEstimates, moment_estimates
+from mixedglm.models.base import MixedModel
+from mixedglm.models.results import LMMResults
+
+
+class LMM(MixedModel):
+    """A linear mixed model, from arrays. `mixedglm.lmm` builds one from a formula.
+
+    Parameters
+    ----------
+    endog : array_like
+        The response, or a column for each of several.
+    exog : array_like
+        The fixed-effects design. No intercept is added.
+    groups : array_like, DataFrame or dict, optional
+        Labels of one grouping factor, or a column for each of several.
+    exog_re : array_like or dict, optional
+        The random-effects design, by default an intercept. For several factors, a dict by their names.
+    weights : array_like, optional
+        Precisions: a row's residual variance is sigma² / weight.
+    offset : array_like, optional
+    missing : {"drop", "raise"}
+    """
+
+    _default = Settings(reml=True)
+    _results = LMMResults
+    _methods = (*MixedModel._methods, "scoring")
+
+    def __init__(
+        self,
+        endog: Any,
+        exog: Any,
+        groups: Any = None,
+        exog_re: Any = None,
+        *,
+        weights: Any = None,
+        offset: Any = None,
+        missing: str = "drop",
+    ) -> None:
+        arrays = ArrayTable(endog)
+        request = Request("lmm", "", arrays.responses, {"m": arrays.mean(exog, groups, exog_re)}, missing=missing)
+        self._read(request, arrays.source(), None, {}, weights=weights, offset=offset)
+
+    @classmethod
+    def from_formula(
+        cls,
+        formula: str,
+        data: Any,
+        *,
+        weights: Any = None,
+        offset: Any = None,
+        residual: str | None = None,
+        subset: Any = None,
+        missing: str = "drop",
+        eval_env: int | Mapping[str, Any] = 0,
+    ) -> "LMM":
+        """A linear mixed model from a formula.
+
+        Parameters
+        ----------
+        formula : str
+            Such as ``"y ~ age*Sex + (age|Subject)"``. ``cbind(a, b) ~`` gives several responses. A formula is code,
+            so it must come from someone you trust.
+        data : DataFrame, polars or Arrow table, dict, or Dask DataFrame
+        weights : str or array_like, optional
+            Precisions: a row's residual variance is sigma² / weight. A weight of zero drops the row.
+        offset : str or array_like, optional
+        residual : str, optional
+            ``"cs(1|g)"``, ``"ar1(t|g)"``, ``"car1(t|g)"``, ``"us(t|g)"``, ``"diag(f)"``, or a correlation ``+ diag(f)``.
+        subset : array_like, optional
+            A boolean mask or row labels.
+        missing : {"drop", "raise"}
+        eval_env : int or mapping
+            Where the formula's own functions are looked up: that many frames above the caller, or in the mapping.
+        """
+        model = cls.__new__(cls)
+        source = Source(data._meta if is_partitioned(data) else data)
+        responses, side = parse_formula(formula, tuple(source.names))
+        correlation, variance_by = (None, None) if residual is None else parse_residual(residual)
+        request = Request(
+            "lmm", formula, responses, {"m": side}, correlation=correlation, variance_by=variance_by, missing=missing
+        )
+        if is_partitioned(data):
+            likelihood = partitioned_likelihood(request, data, subset, eval_env, weights=weights, offset=offset)
+            model._adopt(likelihood.design)
+            model._likelihoods[likelihood.settings.criterion] = likelihood
+        else:
+            model._read(request, source, subset, eval_env, weights=weights, offset=offset)
+        return model
+
+    @property
+    def reml(self) -> bool:
+        """Whether `loglike` is the restricted likelihood. `fit` sets it."""
+        return self._settings.reml
+
+    @reml.setter
+    def reml(self, value: bool) -> None:
+        self._settings = replace(self._settings, reml=flag("reml", value))
+
+    def _new_likelihood(self, settings: Settings) -> Likelihood:
+        """ML and REML share their cross-products."""
+        known = next(iter(self._likelihoods.values()), None)
+        return super()._new_likelihood(settings) if known is None else known.under(settings)
+
+    def fit(
+        self,
+        reml: bool = True,
+        ddf: str | None = "satterthwaite",
+        cov_type: str = "nonrobust",
+        cov_kwds: Mapping[str, Any] | None = None,
+        start_params: Any = None,
+        method: str | None = None,
+        maxiter: int | None = None,
+    ) -> LMMResults:
+        """Fit the model.
+
+        Parameters
+        ----------
+        reml : bool
+            REML, or if False ML.
+        ddf : {"satterthwaite", "kenward-roger", "containment", None}
+            The denominator degrees of freedom; None gives z tests. Kenward-Roger needs REML.
+        cov_type : {"nonrobust", "CR0", "CR1", "CR2", "HC0", "HC1", "HC2", "HC3"}
+            Sandwiches by cluster or, without random effects, by row.
+        cov_kwds : dict, optional
+            ``{"groups": name or array}`` gives the clusters; by default they are the outermost groups.
+        start_params : array, Series or dict, optional
+            All parameters, as in `results.params`.
+        method : {"newton", "scoring", "bfgs", "lbfgs", "cg", "powell", "nm"}, optional
+            Newton steps by default. "scoring" is Fisher's. SciPy's optimisers are finished by Newton steps.
+        maxiter : int, optional
+        """
+        one_of("ddf", ddf, METHODS)
+        if ddf == "kenward-roger" and (not reml or cov_type not in ("nonrobust", None)):
+            raise ValueError("ddf='kenward-roger' needs reml=True and cov_type='nonrobust'.")
+        if ddf == "containment":
+            check_containment(self._design)
+        return cast(
+            LMMResults, self._fit(Settings(reml=reml, ddf=ddf), cov_type, cov_kwds, start_params, method, maxiter)
+        )
+
+    def moment_estimates(self) -> MomentEstimates:
+        """The sums of squares and moment estimates of a one-way layout, ``y ~ 1 + (1|group)``."""
+        if not len(self._design.y):
+            raise ValueError("moment_estimates needs the rows of the data, which this model does not hold.")
+        return moment_estimates(self._design)

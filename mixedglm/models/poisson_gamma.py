@@ -1,0 +1,102 @@
+"""The Poisson model with gamma random effects."""
+
+from collections.abc import Mapping
+from typing import Any, cast
+
+from mixedglm._checks import one_of
+from mixedglm.fitting.settings import Settings
+from mixedglm.formula.arrays import ArrayTable
+from mixedglm.formula.expression import Expression
+from mixedglm.formula.parse import Side, parse_formula
+from mixedglm.formula.request import Request, bar_text
+from mixedglm.formula.table import Source
+from mixedglm.models.base import MixedModel
+from mixedglm.models.results import PoissonGammaResults
+
+
+def _request(formula: str, responses: tuple[Expression, ...], side: Side, missing: str) -> Request:
+    if len(side.bars) != 1 or side.bars[0].terms != ((),):
+        found = " + ".join(map(bar_text, side.bars)) or "none"
+        raise ValueError(f"A Poisson-gamma model needs exactly one random term, (1|group); got {found}. See glmm.")
+    return Request("poisson_gamma", formula, responses, {"m": side}, "poisson", "log", missing=missing)
+
+
+class PoissonGamma(MixedModel):
+    """Counts that are Poisson given a gamma effect of mean one and variance alpha, which a group shares.
+
+    `mixedglm.poisson_gamma` builds one from a formula.
+
+    Parameters
+    ----------
+    endog, exog, groups : array_like
+        The counts, the fixed-effects design, and the groups' labels.
+    offset, exposure, weights, missing
+        As for `GLMM`.
+    """
+
+    _default = Settings("exact")
+    _results = PoissonGammaResults
+
+    def __init__(
+        self,
+        endog: Any,
+        exog: Any,
+        groups: Any,
+        *,
+        offset: Any = None,
+        exposure: Any = None,
+        weights: Any = None,
+        missing: str = "drop",
+    ) -> None:
+        arrays = ArrayTable(endog)
+        request = _request("", arrays.responses, arrays.mean(exog, groups, None), missing)
+        self._read(request, arrays.source(), None, {}, weights=weights, offset=offset, exposure=exposure)
+
+    @classmethod
+    def from_formula(
+        cls,
+        formula: str,
+        data: Any,
+        *,
+        offset: Any = None,
+        exposure: Any = None,
+        weights: Any = None,
+        subset: Any = None,
+        missing: str = "drop",
+        eval_env: int | Mapping[str, Any] = 0,
+    ) -> "PoissonGamma":
+        """A Poisson-gamma model from a formula.
+
+        Parameters
+        ----------
+        formula : str
+            With one random intercept, such as ``"claims ~ year + (1|cls)"``.
+        data, offset, exposure, weights, subset, missing, eval_env
+            As for `GLMM.from_formula`.
+        """
+        model, source = cls.__new__(cls), Source(data)
+        request = _request(formula, *parse_formula(formula, tuple(source.names)), missing)
+        model._read(request, source, subset, eval_env, weights=weights, offset=offset, exposure=exposure)
+        return model
+
+    def fit(
+        self,
+        approx: str = "exact",
+        cov_type: str = "nonrobust",
+        cov_kwds: Mapping[str, Any] | None = None,
+        start_params: Any = None,
+        method: str | None = None,
+        maxiter: int | None = None,
+    ) -> PoissonGammaResults:
+        """Fit the model by maximum likelihood.
+
+        Parameters
+        ----------
+        approx : {"exact", "laplace"}
+            The closed form, or Laplace's approximation in the gamma effect itself.
+        cov_type : {"nonrobust", "CR0", "CR1"}
+        cov_kwds, start_params, method, maxiter
+            As for `GLMM.fit`.
+        """
+        one_of("approx", approx, ("exact", "laplace"))
+        return cast(PoissonGammaResults, self._fit(Settings(approx), cov_type, cov_kwds, start_params, method, maxiter))

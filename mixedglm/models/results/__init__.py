@@ -1,0 +1,65 @@
+"""The results classes. Each file holds one group of their members."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mixedglm.inference import criteria
+from mixedglm.inference.prediction import (
+    fitted_distribution,
+    has_deviance,
+    normalized_residuals,
+    observed,
+    unit_deviances,
+)
+from mixedglm.models.results.plots import Plots
+from mixedglm.models.results.prediction import Predictions
+from mixedglm.models.results.random_effects import RandomEffects
+from mixedglm.models.results.reports import Reports
+from mixedglm.models.results.resampling import Resampling
+from mixedglm.models.results.tests import Tests
+
+
+class MixedResults(Tests, RandomEffects, Predictions, Resampling, Reports, Plots):
+    """The results of any mixedglm model. Everything is labelled, and what is costly is computed when first asked for."""
+
+
+class LMMResults(MixedResults):
+    """The results of a linear mixed model."""
+
+    @property
+    def resid_normalized(self) -> Any:
+        """Residuals whitened by the residual covariance, so that they are uncorrelated with variance one."""
+        return self._fit.rows("resid_normalized").labelled(normalized_residuals(self._fit))
+
+    @property
+    def caic(self) -> float:
+        """The conditional AIC, with the trace of the hat matrix as the effective number of parameters."""
+        return criteria.conditional_aic(self._fit)
+
+
+class GLMMResults(MixedResults):
+    """The results of a generalized linear mixed model."""
+
+    @property
+    def resid_deviance(self) -> pd.Series:
+        """Signed roots of each row's deviance, given the random effects."""
+        fit, fitted = self._fit, fitted_distribution(self._fit, "resid_deviance")
+        if not has_deviance(fit):
+            raise ValueError("This model has no deviance. Use resid_pearson or plot_quantile_residuals.")
+        return fit.design.labelled(np.sign(observed(fit.design) - fitted.mean()) * np.sqrt(unit_deviances(fit, fitted)))
+
+    def importance_sampling(self, ndraws: int = 10_000, seed: Any = None) -> criteria.ImportanceSample:
+        """The marginal log-likelihood at the estimates, by sampling round the Laplace mode.
+
+        Parameters
+        ----------
+        ndraws : int
+        seed : int or Generator, optional
+        """
+        return criteria.importance_sampling(self._fit, ndraws, seed)
+
+
+class PoissonGammaResults(GLMMResults):
+    """The results of a Poisson-gamma model. `ranef` holds the multiplicative effects, whose mean is one."""

@@ -1,0 +1,142 @@
+"""Fitted values, residuals and predictions."""
+
+from collections.abc import Mapping, Sequence
+from functools import partial
+from typing import Any
+
+from mixedglm.fitting.fit import Fit
+from mixedglm.fitting.partitioned import is_partitioned, map_rows
+from mixedglm.inference import prediction
+from mixedglm.inference.emmeans import MarginalMeans
+from mixedglm.inference.intervals import Prediction
+from mixedglm.models.results.estimates import Estimates
+
+
+def _predict(fit: Fit, re: Any, which: str, new_levels: str, arguments: dict[str, Any], new: Any) -> Any:
+    target = prediction.find_target(fit, new, re, which, new_levels, **arguments)
+    return target.labelled(prediction.predict(fit, target, which))
+
+
+def _new_data(new: Any, exog: Any) -> Any:
+    if new is not None and exog is not None:
+        raise ValueError("Give new or exog, which is statsmodels' name for it, but not both.")
+    return exog if new is None else new
+
+
+class Predictions(Estimates):
+    @property
+    def fittedvalues(self) -> Any:
+        """The mean of the response given the random effects; a proportion for successes out of trials."""
+        return self._fit.rows("fittedvalues").labelled(prediction.fitted_distribution(self._fit, "fittedvalues").mean())
+
+    @property
+    def resid(self) -> Any:
+        """The response less `fittedvalues`."""
+        design = self._fit.rows("resid")
+        return design.labelled(prediction.observed(design) - prediction.fitted_distribution(self._fit, "resid").mean())
+
+    @property
+    def resid_pearson(self) -> Any:
+        """`resid` over the response's standard deviation given the random effects."""
+        return self._fit.rows("resid_pearson").labelled(prediction.pearson_residuals(self._fit))
+
+    def predict(
+        self,
+        new: Any = None,
+        re: bool | str | Sequence[str] = True,
+        which: str = "mean",
+        new_levels: str = "raise",
+        *,
+        offset: Any = None,
+        exposure: Any = None,
+        exog: Any = None,
+    ) -> Any:
+        """Predict, with NaN for a row that lacks a predictor.
+
+        Parameters
+        ----------
+        new : table, optional
+            By default the fitted rows. A Dask DataFrame gives a lazy result.
+        re : bool, or names of grouping factors
+            Whose random effects to include. Those left out are zero.
+        which : {"mean", "linear", "mean-main", "prob-zero", "prob-inflate", "var"}
+            The response's mean; the linear predictor; the mean without the zero part; the probability of a zero; that
+            of the zero part alone; or the variance given the random effects.
+        new_levels : {"raise", "population"}
+            What to do with a group that the fit has not seen.
+        offset, exposure : str or array_like, optional
+            In place of those arguments of the model. They are needed if the model had them as arrays.
+        exog : table, optional
+            statsmodels' name for `new`.
+        """
+        new, options = _new_data(new, exog), (re, which, new_levels, {"offset": offset, "exposure": exposure})
+        if is_partitioned(new):
+            prediction.fitted_effects(self._fit)
+            return map_rows(new, partial(_predict, self._fit.without_rows(), *options), self._fit.request.outcomes)
+        return _predict(self._fit, *options, new)
+
+    def get_prediction(
+        self,
+        new: Any = None,
+        re: bool | str | Sequence[str] = True,
+        which: str = "mean",
+        new_levels: str = "raise",
+        *,
+        variance: str = "prediction-error",
+        offset: Any = None,
+        exposure: Any = None,
+        exog: Any = None,
+    ) -> Prediction:
+        """Predictions with confidence and prediction intervals, in `summary_frame()`.
+
+        ``re=False`` is for the population, ``re=True`` for each known group's own trajectory, and
+        ``new_levels="population"`` for the trajectory of a new group.
+
+        Parameters
+        ----------
+        new, re, new_levels, offset, exposure, exog
+            As for `predict`.
+        which : {"mean", "linear"}
+            The response or the link scale.
+        variance : {"prediction-error", "sampling"}
+            The variance of the prediction less the group's true value, from the mixed-model equations; or, for a
+            linear model, that of the fitted trajectory itself over repeated samples.
+        """
+        target = prediction.find_target(
+            self._fit, _new_data(new, exog), re, which, new_levels, True, offset=offset, exposure=exposure
+        )
+        return Prediction(self._fit, target, which, variance)
+
+    def emmeans(
+        self,
+        specs: str | Sequence[str] | None = None,
+        by: str | Sequence[str] | None = None,
+        at: Mapping[str, Any] | None = None,
+        *,
+        slope: str | None = None,
+        scale: str = "link",
+        weights: str = "equal",
+        offset: float | None = None,
+        alpha: float = 0.05,
+    ) -> MarginalMeans:
+        """Marginal means over a reference grid, with `table`, `pairs()`, `contrast()` and `plot()`.
+
+        Parameters
+        ----------
+        specs : str or list of str, optional
+            The columns whose values get a mean each. Other factors are averaged over, and covariates held at their means.
+        by : str or list of str, optional
+            Columns within whose values the means are listed and compared.
+        at : dict, optional
+            Values to use for some columns.
+        slope : str, optional
+            Give the slope in this covariate instead of the mean.
+        scale : {"link", "response"}
+            Random effects are zero on both, and a zero part is left out.
+        weights : {"equal", "proportional"}
+            How the averaged levels count.
+        offset : float, optional
+            By default the mean offset.
+        alpha : float
+        """
+        return MarginalMeans(self._fit, specs, by, at, slope, scale, weights, offset, alpha)

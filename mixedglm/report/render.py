@@ -1,0 +1,186 @@
+"""Tables of text, written as plain text, HTML, LaTeX, CSV or Markdown. A label never becomes markup."""
+
+import csv
+import html
+import io
+import re
+import textwrap
+from dataclasses import dataclass, field
+
+import numpy as np
+
+_LATEX = {
+    **{character: "\\" + character for character in "&%$#_{}"},
+    **{character: "{" + character + "}" for character in "[]*"},
+    "\\": r"\textbackslash{}",
+    "~": r"\textasciitilde{}",
+    "^": r"\textasciicircum{}",
+    "|": r"\textbar{}",
+    "<": r"\textless{}",
+    ">": r"\textgreater{}",
+    "`": r"\textasciigrave{}",
+    "²": r"\textsuperscript{2}",
+}
+
+
+class Number(str):
+    """A formatted number, which may start with a minus sign even in a CSV file."""
+
+
+def number(value: float, digits: int = 4) -> Number:
+    """Fixed decimals where they show the value well, otherwise an exponent. NaN is left blank."""
+    if np.isnan(value):
+        return Number("")
+    plain = value == 0 or 10.0 ** (1 - digits) <= abs(value) < 1e8
+    return Number(f"{value + 0.0:.{digits}f}" if plain else f"{value:.2e}")
+
+
+def fixed(value: float, digits: int) -> Number:
+    return Number("" if np.isnan(value) else f"{value:.{digits}f}")
+
+
+def probability(value: float) -> Number:
+    return Number("<0.0001") if value < 1e-4 else fixed(value, 4)
+
+
+@dataclass
+class Grid:
+    """Rows of cells under an optional header. `left` lists the columns of labels; `rules` the rows that start a part."""
+
+    header: list[str]
+    rows: list[list[str]]
+    left: tuple[int, ...] = (0,)
+    rules: tuple[int, ...] = ()
+
+    @property
+    def lines(self) -> list[list[str]]:
+        return [self.header] * bool(self.header) + self.rows
+
+    @property
+    def width(self) -> int:
+        return len(self.lines[0])
+
+
+def _one_line(cell: str) -> str:
+    return re.sub(r"[\x00-\x1f\x7f]+", " ", cell)
+
+
+def _markdown(cell: str) -> str:
+    return re.sub(r"([\\`*_|<>\[\]&$~#])", r"\\\1", _one_line(cell))
+
+
+def _latex(cell: str) -> str:
+    text = "".join(_LATEX.get(character, character) for character in _one_line(cell))
+    return re.sub(r"^(\(?)-", r"\1$-$", text) if isinstance(cell, Number) else text.replace("--", "-{}-")
+
+
+def _html(cell: str) -> str:
+    # A span round a dollar sign keeps a notebook from reading mathematics.
+    return html.escape(cell).replace("$", "<span>$</span>")
+
+
+def _spreadsheet(cell: str) -> str:
+    risky = cell.lstrip()[:1] in ("=", "+", "-", "@") or cell[:1] in ("\t", "\r")
+    return "'" + cell if risky and not isinstance(cell, Number) else cell
+
+
+@dataclass(repr=False)
+class Document:
+    """A title, tables and notes."""
+
+    title: str
+    grids: list[Grid]
+    notes: list[str] = field(default_factory=list)
+
+    def as_text(self) -> str:
+        """Plain text."""
+        sizes = [[max(len(line[at]) for line in grid.lines) for at in range(grid.width)] for grid in self.grids]
+        width = max(len(self.title), *(sum(own) + 2 * (len(own) - 1) for own in sizes))
+        out = [_one_line(self.title).center(width).rstrip()] * bool(self.title)
+        for grid, own in zip(self.grids, sizes):
+            spare = width - sum(own) - 2 * (len(own) - 1)
+            for at in range(spare):
+                own[grid.left[at % len(grid.left)]] += 1
+            out.append("=" * width)
+            for at, line in enumerate(grid.lines, -bool(grid.header)):
+                out += ["-" * width] * ((at == 0 and bool(grid.header)) or at in grid.rules)
+                cells = [
+                    (str.ljust if j in grid.left else str.rjust)(_one_line(cell), own[j]) for j, cell in enumerate(line)
+                ]
+                out.append("  ".join(cells).rstrip())
+        notes = [textwrap.fill(note, max(width, 78), subsequent_indent="  ") for note in self.notes]
+        return "\n".join([*out, "=" * width, *notes])
+
+    def as_html(self) -> str:
+        """An HTML fragment."""
+
+        def row(grid: Grid, line: list[str], tag: str, ruled: bool) -> str:
+            rule = ";border-top:1px solid #888" * ruled
+            cells = (
+                f'<{tag} style="text-align:{"left" if at in grid.left else "right"};padding:2px 10px{rule}">{_html(cell)}</{tag}>'
+                for at, cell in enumerate(line)
+            )
+            return f"<tr>{''.join(cells)}</tr>"
+
+        out = ['<div class="mixedglm">', *[f"<p><strong>{_html(self.title)}</strong></p>"] * bool(self.title)]
+        for grid in self.grids:
+            style = "border-collapse:collapse;border-top:2px solid #888;border-bottom:2px solid #888;margin:0 0 1em"
+            out.append(f'<table style="{style};font-variant-numeric:tabular-nums">')
+            out += [f"<thead>{row(grid, grid.header, 'th', False)}</thead>"] * bool(grid.header)
+            rules = (*grid.rules, *[0] * bool(grid.header))
+            out += [
+                "<tbody>",
+                *(row(grid, line, "td", at in rules) for at, line in enumerate(grid.rows)),
+                "</tbody></table>",
+            ]
+        notes = [f'<p style="font-size:90%;margin:0.2em 0">{_html(note)}</p>' for note in self.notes]
+        return "\n".join([*out, *notes, "</div>"])
+
+    def as_latex(self) -> str:
+        """A LaTeX fragment, which needs the booktabs package."""
+        out = [r"\begin{center}", *[rf"\textbf{{{_latex(self.title)}}}\par\medskip"] * bool(self.title)]
+        for grid in self.grids:
+            out += [
+                rf"\begin{{tabular}}{{{''.join('l' if at in grid.left else 'r' for at in range(grid.width))}}}",
+                r"\toprule",
+            ]
+            for at, line in enumerate(grid.lines, -bool(grid.header)):
+                out += [r"\midrule"] * ((at == 0 and bool(grid.header)) or at in grid.rules)
+                out.append(" & ".join(map(_latex, line)) + r" \\")
+            out += [r"\bottomrule", r"\end{tabular}\par\medskip"]
+        return "\n".join([*out, *(rf"{{\footnotesize {_latex(note)}\par}}" for note in self.notes), r"\end{center}"])
+
+    def as_csv(self) -> str:
+        """Comma-separated values. A label that a spreadsheet would run as a formula gets a leading apostrophe."""
+        blocks = [
+            *[[[self.title]]] * bool(self.title),
+            *(grid.lines for grid in self.grids),
+            [[note] for note in self.notes],
+        ]
+        buffer = io.StringIO()
+        writer = csv.writer(buffer, lineterminator="\n")
+        for block in blocks:
+            writer.writerows([*([_one_line(_spreadsheet(cell)) for cell in line] for line in block), []])
+        return buffer.getvalue().rstrip("\n") + "\n"
+
+    def as_markdown(self) -> str:
+        """Markdown, with pipe tables."""
+        out = [f"**{_markdown(self.title)}**"] * bool(self.title)
+        for grid in self.grids:
+            header = list(map(_markdown, grid.header)) or [""] * grid.width
+            aligns = [":---" if at in grid.left else "---:" for at in range(grid.width)]
+            lines = [header, aligns, *(list(map(_markdown, line)) for line in grid.rows)]
+            out.append("\n".join(f"| {' | '.join(line)} |" for line in lines))
+        return "\n\n".join([*out, *map(_markdown, self.notes)]) + "\n"
+
+    def __str__(self) -> str:
+        return self.as_text()
+
+    def __repr__(self) -> str:
+        return self.as_text()
+
+    def _repr_html_(self) -> str:
+        return self.as_html()
+
+    def _repr_latex_(self) -> str:
+        return self.as_latex()
