@@ -32,7 +32,7 @@ class Effects:
 
 
 class Structure(Block):
-    """Unless overridden: standard deviations come first and are squares of their coordinates, and the rest are sines."""
+    """By default standard deviations come first and are squares of their coordinates, and the rest are sines."""
 
     needs_positions: ClassVar[bool] = False
     fewest_effects: ClassVar[int] = 2

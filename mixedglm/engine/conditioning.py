@@ -23,6 +23,10 @@ def _is_well_conditioned(upper: Array) -> bool:
     return bool(np.all(upper.diagonal() ** 2 > 1e-6 * np.einsum("ij,ij->j", upper, upper)))
 
 
+def qr_triangle(matrix: Array) -> Array:
+    return np.asarray(np.linalg.qr(matrix, mode="r"))
+
+
 def triangle(columns: Array) -> Array:
     """The upper triangle R for which R'R holds the columns' mean products. QR takes over where Cholesky is inexact."""
     size, rows = columns.shape
@@ -31,13 +35,13 @@ def triangle(columns: Array) -> Array:
         if not failed and _is_well_conditioned(upper):
             return upper
     step = max(_CHUNK, 4 * size)
-    parts = [np.linalg.qr(columns[:, start : start + step].T, mode="r") for start in range(0, rows, step)]
+    parts = [qr_triangle(columns[:, start : start + step].T) for start in range(0, rows, step)]
     return merge_triangles(parts) / np.sqrt(rows)
 
 
 def merge_triangles(parts: list[Array]) -> Array:
     size = parts[0].shape[1]
-    upper = np.linalg.qr(np.concatenate([*parts, np.zeros((size, size))]), mode="r")
+    upper = qr_triangle(np.concatenate([*parts, np.zeros((size, size))]))
     return upper * np.where(upper.diagonal() < 0, -1, 1)[:, None]
 
 
@@ -58,7 +62,8 @@ def basis_from_triangle(upper: Array, means: Array) -> Basis:
     norms = np.linalg.norm(upper, axis=0)
     # Judging a column against its spread, not its size, keeps one with a far origin.
     cutoffs = np.maximum(1e-7 * np.sqrt(np.maximum(norms**2 - means**2, 0)), 1e-12 * norms)
-    axes, kept = np.empty((size, len(upper))), []
+    axes = np.empty((size, len(upper)))
+    kept: list[int] = []
     for at in range(size):
         rest, known = upper[:, at], axes[: len(kept)]
         for _ in range(2):

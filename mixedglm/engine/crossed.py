@@ -5,6 +5,7 @@ An entry is a pair of a first-factor level and a column of the rest that meet. W
 """
 
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -110,7 +111,7 @@ class _PairCoupling:
         starts = system.pointers[system.level.codes]
         lengths = np.arange(1, self.count + 1) - starts
         pointers = np.concatenate([[0], np.cumsum(lengths)])
-        index = np.int32 if max(pointers[-1], system.size**2) < 2**31 else np.int64
+        index: Any = np.int32 if max(pointers[-1], system.size**2) < 2**31 else np.int64
         self.pointers = pointers.astype(index)
         self.partner = np.arange(pointers[-1], dtype=index) - np.repeat((pointers[:-1] - starts).astype(index), lengths)
         column = system.column.astype(index)

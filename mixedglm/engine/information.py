@@ -110,7 +110,7 @@ def positions_within(codes: Array) -> Array:
 
 @dataclass
 class Sensitivity:
-    """The covariance of the conditioned fixed effects, its derivatives, and the covariance of what they are taken in."""
+    """The covariance of the conditioned fixed effects, its derivatives, and that of the parameters behind them."""
 
     covariance: Array
     derivatives: Array

@@ -10,7 +10,7 @@ from mixedglm.engine.layout import Layout
 
 
 class Point(ABC):
-    """The negative log-likelihood at `x`. `value` is off by `noise` from rounding, and by `slack` from stopping early."""
+    """The negative log-likelihood at `x`. `value` is off by `noise` from rounding and `slack` from stopping early."""
 
     x: Array
     value: float

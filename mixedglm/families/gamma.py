@@ -56,4 +56,4 @@ class Exponential(Family):
         return at.mu**2
 
     def draw(self, rng: np.random.Generator, at: Moments) -> Array:
-        return rng.exponential(at.mu)
+        return np.asarray(rng.exponential(at.mu))

@@ -30,7 +30,7 @@ class Gaussian(Family):
         return at.dispersion**2 * np.ones(np.shape(at.mu))
 
     def draw(self, rng: np.random.Generator, at: Moments) -> Array:
-        return rng.normal(at.mu, at.dispersion)
+        return np.asarray(rng.normal(at.mu, at.dispersion))
 
     def glm_scale(self, dispersion: PerRow) -> PerRow:
         return dispersion**2

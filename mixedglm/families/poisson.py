@@ -26,7 +26,7 @@ class Poisson(Family):
         return at.mu
 
     def draw(self, rng: np.random.Generator, at: Moments) -> Array:
-        return rng.poisson(at.mu)
+        return np.asarray(rng.poisson(at.mu))
 
     def upper_quantile(self, tail: Array, at: Moments) -> Array:
         return stats.poisson.isf(tail, at.mu)

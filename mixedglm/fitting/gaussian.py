@@ -43,7 +43,7 @@ class GaussianLikelihood(Likelihood):
         self.design, self.settings = design, settings
         part, correlation = design.spec.parts["m"], design.request.correlation
         kind = CORRELATIONS[correlation.structure] if correlation else General
-        self.residual = Residual(variance_model(design), design.blocks and kind(design.blocks), design.weights)
+        self.residual = Residual(variance_model(design), kind(design.blocks) if design.blocks else None, design.weights)
         columns, basis = design.columns["m"], part.basis.matrix
         y = design.y - design.offsets["m"] if "m" in design.offsets else design.y
         data = np.empty((len(columns) + 1, design.size))
@@ -51,7 +51,9 @@ class GaussianLikelihood(Likelihood):
         fit = data[:-1] @ y / design.size
         np.subtract(y, fit @ data[:-1], out=data[-1])
         spread = np.sqrt(data[-1] @ data[-1] / design.size)
-        check_residual_remains(design.request.response_name, design.size, len(columns), spread, np.linalg.norm(fit))
+        check_residual_remains(
+            design.request.response_name, design.size, len(columns), spread, float(np.linalg.norm(fit))
+        )
         shift, scale = basis @ fit, None
         self.residual_start = self.residual.start(data[-1]) if self.residual.size > 1 else np.empty(0)
         if design.weights is not None or self.residual.split:

@@ -47,7 +47,7 @@ def check_quadrature(design: Design, nodes: int) -> None:
     if len(spec.groupings) != 1:
         found = ", ".join(map(repr, spec.groupings)) or "none"
         raise ValueError(
-            f"Quadrature integrates one group at a time, so it needs exactly one grouping factor; the model has {found}."
+            f"Quadrature integrates one group at a time, so it needs one grouping factor; the model has {found}."
             " Use approx='laplace', and importance_sampling to check it."
         )
     effects = sum(len(term.effects.names) for term in spec.random)

@@ -61,7 +61,7 @@ def _refuse(spec: Spec, involved: Array, bounds: Array, rows: int | None) -> Non
         size = spec.groupings[terms[0].group].size
         reason = "a level for every row" if size == rows else "too few rows in each level for so many effects"
         raise ValueError(
-            f"The variances of {names} cannot be told apart from the residual variance: {terms[0].group!r} has {reason}."
+            f"The variances of {names} cannot be told apart from the residual one: {terms[0].group!r} has {reason}."
         )
     if len(terms) > 1:
         raise ValueError(f"The random terms {names} repeat one another, so their variances cannot be told apart.")

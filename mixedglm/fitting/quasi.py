@@ -48,7 +48,9 @@ def fit_quasi(design: Design, settings: Settings, start: Array | None) -> tuple[
     )
     eta = pooled.at_mode(pooled.maximize(first, False).point).mode.predictors["m"]
     values = start if design.spec.random else None
-    for iteration in range(1, max(settings.maxiter, 1) + 1):
+    iteration = 0
+    while iteration < max(settings.maxiter, 1):
+        iteration += 1
         working, formed_at = working_likelihood(design, settings, eta), eta
         x = None if values is None else working.layout.interior(working.layout.internal(values), 1e-3)
         optimum = working.maximize(x, thorough=False)

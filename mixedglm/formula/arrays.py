@@ -71,7 +71,8 @@ def name_columns(values: Any, stem: str) -> dict[str, Any]:
         return {stem if values.name is None else str(values.name): values.array}
     if isinstance(values, pd.DataFrame):
         return {str(name): column.array for name, column in values.items()}
-    columns, named = list(values.reshape(len(values), -1).T), {}
+    columns = list(values.reshape(len(values), -1).T)
+    named: dict[str, Any] = {}
     if stem in ("y", "Group"):
         return {stem + (str(at + 1) if len(columns) > 1 else ""): column for at, column in enumerate(columns)}
     for column in columns:

@@ -185,7 +185,8 @@ def apply_spec(
 ) -> tuple[Design, Table]:
     """The design of new rows for some linear predictors and random terms, and the table before incomplete rows went.
 
-    Unseen groups get codes from the number of levels on. The `loose` terms get columns but no codes. `arguments` replace the fit's offset and exposure.
+    Unseen groups get codes from the number of levels on. The `loose` terms get columns but no codes.
+    `arguments` replace the fit's offset and exposure.
     """
     source = Source(data)
     expressions, extra = per_row_arguments(**arguments)

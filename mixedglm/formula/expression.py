@@ -48,12 +48,12 @@ class Expression:
         assert self.code is not None
         return _compile(self.code, frozenset(name for name in _candidates(self.code) if name in columns))
 
-    def evaluate(self, table: Mapping[str, Column], state: dict[str, Any], context: Mapping[str, Any]) -> Any:
-        """The value on `table`. Transforms fill an empty `state` and reuse a filled one."""
+    def evaluate(self, table: Mapping[str, Column], caller: "Caller", context: Mapping[str, Any]) -> Any:
+        """The value on `table`. Transforms fill the caller's state if it is empty, and otherwise reuse it."""
         if self.code is None:
             return table[self.label]
         program = self._program(table)
-        scope: dict[str, Any] = {"__builtins__": {}, "_call": _Caller(state), "_table": table, "_series": as_series}
+        scope: dict[str, Any] = {"__builtins__": {}, "_call": caller, "_table": table, "_series": as_series}
         for name in program.free:
             if name not in context and name not in FUNCTIONS:
                 raise ValueError(
@@ -153,7 +153,7 @@ class _Program:
 
 
 class _Binder(ast.NodeTransformer):
-    """Point each name at a column or a function, by its position, and route calls through `_Caller`."""
+    """Point each name at a column or a function, by its position, and route calls through `Caller`."""
 
     def __init__(self, columns: frozenset[str], local: set[str]) -> None:
         self.columns, self.local = columns, local
@@ -228,7 +228,7 @@ def _compile(code: str, columns: frozenset[str]) -> _Program:
     return _Program(compiled, tuple(dict.fromkeys(binder.variables)), tuple(dict.fromkeys(binder.free)), binder.plain)
 
 
-class _Caller:
+class Caller:
     """Gives each stateful transform its own state, and freezes summaries such as `x.mean()` at their fitted value."""
 
     def __init__(self, state: dict[str, Any]) -> None:
@@ -237,7 +237,7 @@ class _Caller:
     def __call__(self, key: str | None, function: Any, /, *args: Any, **kwargs: Any) -> Any:
         if key is None:
             return function(*args, **kwargs)
-        if any(function is transform for transform in STATEFUL):
+        if any(function is transform for transform in STATEFUL.values()):
             return function(*args, _state=self.state.setdefault(key, {}), **kwargs)
         if key in self.state:
             return self.state[key]

@@ -41,7 +41,7 @@ def relevel(values: Any, ref: Any) -> Categorical:
     return categorical(values, TRANSFORMS["contr"].treatment(ref))
 
 
-def _numbers(values: Any) -> Array:
+def as_argument(values: Any) -> Array:
     array = values.columns[0] if isinstance(values, Basis) and len(values.fields) == 1 else np.asarray(values)
     if array.dtype.kind == "M":
         array = (array - np.datetime64(0, "s")) / np.timedelta64(1, "D")
@@ -63,7 +63,7 @@ def _stateful(name: str, sized: bool = False) -> Any:
     """One of formulaic's stateful transforms, with plain arrays in and out."""
 
     def transform(values: Any, *args: Any, _state: dict[Any, Any], **kwargs: Any) -> Any:
-        numbers = _numbers(values)
+        numbers = as_argument(values)
         if sized:
             _check_size(len(numbers), [*args[:1], kwargs.get("df"), kwargs.get("degree")])
         result = TRANSFORMS[name](numbers, *args, _state=_state, **kwargs)
@@ -78,7 +78,7 @@ def _stateful(name: str, sized: bool = False) -> Any:
 
 def natural_spline(values: Any, df: int | None = None, knots: Any = None, *, _state: dict[str, Any]) -> Basis:
     """The natural cubic spline basis of R's `ns`: B-splines constrained to be straight beyond the boundary."""
-    x = _numbers(values)
+    x = as_argument(values)
     if df is not None and knots is not None:
         raise ValueError("give df or knots, not both")
     if not _state:
@@ -98,12 +98,11 @@ def _log(values: Any, base: float | None = None) -> Any:
     return np.log(values) if base is None else np.log(values) / np.log(base)
 
 
-_STATEFUL_BY_NAME = {
+STATEFUL = {
     **{name: _stateful(name) for name in ("center", "scale", "standardize")},
     **{name: _stateful(name, sized=True) for name in ("poly", "bs", "cr", "cs", "cc")},
     "ns": natural_spline,
 }
-STATEFUL = tuple(_STATEFUL_BY_NAME.values())
 _LABELLERS = {"C": categorical, "factor": factor, "as.factor": factor, "relevel": relevel}
 LABEL_FUNCTIONS = frozenset(_LABELLERS)
 FUNCTIONS: dict[str, Any] = {
@@ -111,7 +110,7 @@ FUNCTIONS: dict[str, Any] = {
     **{name: getattr(np, name) for name in ("log10", "log2", "log1p", "exp", "exp2", "expm1", "sqrt", "abs", "sign")},
     **{name: getattr(np, name) for name in ("sin", "cos", "tan", "floor", "round", "pi", "mean", "median")},
     **{kind.__name__: kind for kind in (int, float, str, bool, list)},
-    **_STATEFUL_BY_NAME,
+    **STATEFUL,
     **_LABELLERS,
     "I": lambda values: values,
     "c": lambda *values: list(values),

@@ -28,7 +28,7 @@ class Grouping:
             check_near_duplicates(expression.label, part)
         if len(parts) == 1:
             return cls(name, expressions, [Labels(np.arange(len(parts[0].levels)), parts[0].levels)]), parts[0].codes
-        codes = _combine([part.codes for part in parts], [len(part.levels) for part in parts])
+        codes = combine_codes([part.codes for part in parts], [len(part.levels) for part in parts])
         example = np.empty(codes.max() + 1, np.intp)
         example[codes] = np.arange(len(codes))
         return cls(name, expressions, [part[example] for part in parts]), codes
@@ -56,10 +56,10 @@ class Grouping:
             position = np.where(position < 0, len(known.levels) + np.arange(len(position)), position)
             stacked.append(np.concatenate([known.codes, position[labels.codes]]))
             sizes.append(len(known.levels) + len(position))
-        return pd.factorize(_combine(stacked, sizes))[0][self.size :]
+        return pd.factorize(combine_codes(stacked, sizes))[0][self.size :]
 
 
-def _combine(codes: list[Array], sizes: list[int]) -> Array:
+def combine_codes(codes: list[Array], sizes: list[int]) -> Array:
     """Codes of the combinations, renumbered after each factor so that they never overflow."""
     combined = codes[0]
     for more, size in zip(codes[1:], sizes[1:]):

@@ -14,7 +14,7 @@ from mixedglm import _limits
 from mixedglm._checks import listing
 from mixedglm._types import Array
 from mixedglm.formula import columns as cols
-from mixedglm.formula.expression import Expression
+from mixedglm.formula.expression import Caller, Expression
 from mixedglm.formula.functions import Basis, Categorical
 from mixedglm.formula.parse import Term, term_name
 from mixedglm.formula.table import Table
@@ -55,13 +55,18 @@ class Factor:
 
 
 class Evaluator:
-    """Evaluates each variable once on a table. A variable not yet in `factors` is learnt and added to it."""
+    """Evaluates each variable once on a table. A variable not yet in `factors` is learnt and added to it.
 
-    def __init__(self, table: Table, factors: dict[str, Factor], context: Mapping[str, Any]) -> None:
+    With `relearn`, those that are in it have only the state of their transforms, and the rest is learnt.
+    """
+
+    def __init__(
+        self, table: Table, factors: dict[str, Factor], context: Mapping[str, Any], relearn: bool = False
+    ) -> None:
         self.table, self.factors, self.context = table, factors, context
         self._raw: dict[str, Any] = {}
         self._values: dict[str, Array] = {}
-        self._new: set[str] = set()
+        self._new = set(factors) if relearn else set()
 
     def raw(self, expression: Expression) -> Any:
         """A column, a `Basis` or a `Categorical` over a column, checked for length and for gaps."""
@@ -73,7 +78,7 @@ class Evaluator:
             factor = self.factors[label]
             if not factor.rowwise:
                 raise ValueError(f"{label!r} depends on other rows, so it has no value for new data. Make it a column.")
-            value = expression.evaluate(self.table.columns, factor.state, self.context)
+            value = expression.evaluate(self.table.columns, Caller(factor.state), self.context)
             self._raw[label] = value if expression.code is None else self._checked(value, label)
             if label in self._new and not expression.is_plainly_rowwise(self.table.columns):
                 factor.rowwise = self._is_rowwise(factor)
@@ -83,7 +88,7 @@ class Evaluator:
         if isinstance(value, Categorical):
             return Categorical(self._checked(value.values, label), value.contrasts, value.levels)
         try:
-            shape = (len(value),) if isinstance(value, cols.Labels) else np.shape(value)
+            shape: tuple[int, ...] = (len(value),) if isinstance(value, cols.Labels) else np.shape(value)
         except ValueError:
             shape = ()
         if len(shape) == 2 and shape[0] == len(self.table) and np.asarray(value).dtype.kind in "fiub":

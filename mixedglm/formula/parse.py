@@ -282,7 +282,8 @@ def _expand(plain: str, text: str) -> tuple[tuple[str, ...], ...]:
 
 def _expansion_size(root: Any) -> float:
     """An upper bound on the terms that formulaic would build, found without building them."""
-    order, sizes = [root], {}
+    order = [root]
+    sizes: dict[int, float] = {}
     for node in order:
         order += getattr(node, "args", [])
     for node in reversed(order):

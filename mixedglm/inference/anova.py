@@ -11,6 +11,7 @@ from scipy.linalg import null_space
 from mixedglm._checks import one_of
 from mixedglm._types import Array
 from mixedglm._warnings import InferenceWarning, warn
+from mixedglm.engine.conditioning import qr_triangle
 from mixedglm.fitting.fit import Fit
 from mixedglm.formula.design import KINDS, Part, by_outcome
 from mixedglm.formula.matrix import Factor, Matrix, Product
@@ -109,7 +110,7 @@ def _sequential(fit: Fit, letter: str, term: str, outcome: int, typ: int) -> Arr
         sizes, axes = np.linalg.eigh(spread.covariance[np.ix_(own, own)])
         root = (axes / np.sqrt(np.maximum(sizes, 1e-14 * sizes[-1]))).T @ np.linalg.inv(spread.basis[np.ix_(own, own)])
     order = np.argsort(rank, kind="stable")
-    upper = np.linalg.qr(root[:, order], mode="r")
+    upper = qr_triangle(root[:, order])
     return (upper / upper.diagonal()[:, None])[rank[order] == 1][:, np.argsort(order)]
 
 

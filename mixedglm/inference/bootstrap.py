@@ -107,9 +107,9 @@ def _replicates(
         fits = group_refits(fit, draws, rng)
     else:
         fits = refit_all(fit, (draw_responses if kind == "parametric" else residual_responses)(fit, draws, rng))
-    return [
-        other and (other.values if statistic is None else _as_series(statistic(other)).to_numpy()) for other in fits
-    ]
+    if statistic is None:
+        return [other.values if other else None for other in fits]
+    return [_as_series(statistic(other)).to_numpy() if other else None for other in fits]
 
 
 def report_failures(failed: int, total: int, what: str) -> None:

@@ -24,6 +24,8 @@ def nested_factors(design: Design) -> list[Array] | None:
 
 
 def check_containment(design: Design) -> None:
+    if not len(design.y):
+        raise ValueError("ddf='containment' needs the rows of the data, which this model does not hold.")
     if nested_factors(design) is None:
         raise ValueError(
             f"Containment needs nested factors, but {listing(design.codes)} are crossed. Use Satterthwaite."
@@ -59,7 +61,7 @@ def satterthwaite_parts(fit: Fit) -> Sensitivity:
 
 
 def method(fit: Fit) -> str | None:
-    """ "satterthwaite", "kenward-roger", "CR2", "count" or None."""
+    """One of "satterthwaite", "kenward-roger", "CR2", "count" and None."""
     ddf, cov_type = fit.settings.ddf, fit.settings.cov_type
     if ddf is None or (ddf != "containment" and cov_type == "nonrobust"):
         return ddf

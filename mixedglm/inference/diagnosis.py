@@ -144,15 +144,16 @@ def _accuracy(fit: Fit) -> Iterator[Finding]:
     if fit.point.noise > 1e-3:
         yield Finding(
             "accuracy",
-            f"Rounding error in llf is about {fit.point.noise:.1g}: the noise is tiny beside the signal. Treat the groups as fixed.",
+            f"Rounding error in llf is about {fit.point.noise:.1g}: the noise is tiny beside the signal. "
+            "Treat the groups as fixed.",
         )
     if fit.request.kind == "glmm" and LINKS[fit.request.link].is_unitless and not fit.is_quasi:
         for term, (_, scales) in zip(fit.spec.random, layout.spectra(x)):
             if scales.max() > 10:
                 yield Finding(
                     "accuracy",
-                    f"{bar_text(term.bar)} has a standard deviation above 10 on the link scale: its groups nearly separate the "
-                    "responses, and the likelihood's approximation is poor. Check it with importance_sampling.",
+                    f"{bar_text(term.bar)} has a standard deviation above 10 on the link scale: its groups "
+                    "nearly separate the responses, so the approximation is poor. Check it with importance_sampling.",
                 )
     for parameter, value in zip(fit.parameters, fit.values):
         if (

@@ -22,7 +22,7 @@ def predicted_effects(fit: Fit) -> list[Array]:
     effects = fit.likelihood.effects(fit.point) if fit.spec.random else []
     # The engine holds a zero variance as a negligible one.
     return [
-        np.where(root.any(1)[:, None] | (fit.request.kind == "poisson_gamma"), values, 0.0)
+        np.where(root.any(1, keepdims=True) | (fit.request.kind == "poisson_gamma"), values, 0.0)
         for root, values in zip(term_roots(fit), effects)
     ]
 
@@ -80,7 +80,7 @@ def effects_table(fit: Fit) -> pd.DataFrame:
             "level": levels.take(np.tile(np.arange(len(levels)), len(names))),
             "term": np.repeat(np.array(names, object), len(levels)),
             "value": values.ravel(),
-            "sd": np.concatenate([np.sqrt(np.abs(next(variances[term.group]))) * varies for varies in root.any(1)]),
+            "sd": np.concatenate([np.sqrt(np.abs(next(variances[term.group]))) * row.any() for row in root]),
         }
         tables.append(pd.DataFrame(table))
     if len({table["level"].dtype for table in tables}) > 1:

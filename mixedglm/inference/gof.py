@@ -29,7 +29,7 @@ def _statistics(fit: Fit) -> Array:
 
 
 def _replicates(fit: Fit, draws: int, rng: np.random.Generator) -> list[Array | None]:
-    return [other and _statistics(other) for other in refit_all(fit, draw_responses(fit, draws, rng))]
+    return [_statistics(other) if other else None for other in refit_all(fit, draw_responses(fit, draws, rng))]
 
 
 def gof(fit: Fit, nsim: int | None, seed: Any, n_jobs: Any) -> pd.DataFrame:

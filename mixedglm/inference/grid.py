@@ -12,8 +12,10 @@ from mixedglm import _limits
 from mixedglm._checks import listing, suggestion
 from mixedglm._types import Array
 from mixedglm.fitting.fit import Fit, kept
+from mixedglm.fitting.partitioned.likelihood import PartitionedLikelihood
 from mixedglm.formula.columns import Column, Labels, as_labels, as_numbers, as_pandas, match_levels, read_column
 from mixedglm.formula.design import Spec
+from mixedglm.formula.functions import LABEL_FUNCTIONS
 from mixedglm.formula.request import variables
 from mixedglm.formula.table import Table
 
@@ -43,17 +45,44 @@ def level_counts(spec: Spec, name: str) -> set[int]:
 
 @kept
 def reference(fit: Fit) -> Reference:
+    if not fit.has_rows and fit.has_likelihood and isinstance(fit.likelihood, PartitionedLikelihood):
+        return _partitioned_reference(fit.likelihood)
     design = fit.rows("emmeans")
     found = Reference({}, {}, float(np.mean(design.offsets.get("m", 0.0))))
     for name in mean_variables(fit.spec):
         column = design.table.columns[name]
         labels = as_labels(column)
         if isinstance(column, Labels):
-            found.values[name] = Labels(np.arange(len(labels.levels)), labels.levels, column.declared)
+            found.values[name] = _each_level(column)
             continue
         found.spreads[name] = float(as_numbers(column, name).std())
         is_factor = len(labels.levels) in level_counts(fit.spec, name)
         found.values[name] = labels.levels if is_factor else pd.Series([pd.Series(column).mean()]).to_numpy()
+    return found
+
+
+def _each_level(column: Labels) -> Labels:
+    levels = column.used().levels
+    return Labels(np.arange(len(levels)), levels, column.declared)
+
+
+def _partitioned_reference(likelihood: PartitionedLikelihood) -> Reference:
+    spec = likelihood.design.spec
+    has_offset = spec.request.offset or spec.request.sides["m"].offsets
+    found = Reference({}, {}, likelihood.summary(None).mean if has_offset else 0.0)
+    for name in mean_variables(spec):
+        column = likelihood.examples.columns[name]
+        if isinstance(column, Labels):
+            found.values[name] = _each_level(column)
+            continue
+        rows, mean, squares, distinct = likelihood.summary(name)
+        found.spreads[name] = float(np.sqrt(squares / rows))
+        values = distinct if len(distinct) == 2 else np.array([mean])
+        if column.dtype.kind in "mM":
+            values = (np.rint(values * 86_400e6).astype(np.int64)).astype(f"{column.dtype.kind}8[us]")
+        is_factor = any(f"{call}({name}" in label for label in spec.factors for call in LABEL_FUNCTIONS)
+        is_factor = is_factor and len(levels := as_labels(column).levels) in level_counts(spec, name)
+        found.values[name] = levels if is_factor else values.astype(column.dtype if len(values) == 2 else values.dtype)
     return found
 
 

@@ -124,16 +124,15 @@ def _compare_residuals(small: Design, large: Design, found: Difference) -> None:
         return
     first, second = small.blocks, large.blocks
     if b is not None and first and second and same_partition(first.codes, second.codes):
-        same_time = first.times is not None and np.array_equal(first.times, second.times)
+        same_time = first.times is not None and second.times is not None and np.array_equal(first.times, second.times)
         if (a.structure == b.structure and (first.times is None or same_time)) or (
             b.structure == "us" and a.structure == "cs"
         ):
             return
-        if (
-            b.structure == "us"
-            and parents(second.times, len(second.visits), np.unique(first.times, return_inverse=True)[1]) is not None
-        ):
-            return
+        if b.structure == "us" and first.times is not None and second.times is not None:
+            times = np.unique(first.times, return_inverse=True)[1]
+            if parents(second.times, len(second.visits), times) is not None:
+                return
     raise NotNested(f"the second lacks the residual correlation {bar_text(a, True)}")
 
 

@@ -82,7 +82,7 @@ def settings_grid(settings: Mapping[str, Sequence[Any]] | Sequence[Mapping[str, 
 
 
 def run_study(
-    scenarios: list[tuple[dict[str, Any], Callable[[np.random.Generator], Any], Mapping[str, float]]],
+    scenarios: Sequence[tuple[dict[str, Any], Callable[[np.random.Generator], Any], Mapping[str, float]]],
     estimators: Mapping[str, Callable[[Any], Any]],
     nrep: int,
     seed: Any,

@@ -6,7 +6,8 @@ from typing import Any, cast
 
 from mixedglm._checks import flag, one_of
 from mixedglm.fitting.likelihood import Likelihood
-from mixedglm.fitting.partitioned import is_partitioned, partitioned_likelihood
+from mixedglm.fitting.partitioned.likelihood import read_partitions
+from mixedglm.fitting.partitioned.passes import is_partitioned
 from mixedglm.fitting.settings import Settings
 from mixedglm.formula.arrays import ArrayTable
 from mixedglm.formula.parse import parse_formula, parse_residual
@@ -81,7 +82,8 @@ class LMM(MixedModel):
             Precisions: a row's residual variance is sigma² / weight. A weight of zero drops the row.
         offset : str or array_like, optional
         residual : str, optional
-            ``"cs(1|g)"``, ``"ar1(t|g)"``, ``"car1(t|g)"``, ``"us(t|g)"``, ``"diag(f)"``, or a correlation ``+ diag(f)``.
+            ``"cs(1|g)"``, ``"ar1(t|g)"``, ``"car1(t|g)"``, ``"us(t|g)"`` or ``"diag(f)"``, or one of the first four
+            ``+ diag(f)``.
         subset : array_like, optional
             A boolean mask or row labels.
         missing : {"drop", "raise"}
@@ -96,7 +98,7 @@ class LMM(MixedModel):
             "lmm", formula, responses, {"m": side}, correlation=correlation, variance_by=variance_by, missing=missing
         )
         if is_partitioned(data):
-            likelihood = partitioned_likelihood(request, data, subset, eval_env, weights=weights, offset=offset)
+            likelihood = read_partitions(request, data, subset, eval_env, weights=weights, offset=offset)
             model._adopt(likelihood.design)
             model._likelihoods[likelihood.settings.criterion] = likelihood
         else:

@@ -68,7 +68,7 @@ def effect_histogram(fit: Fit, factor: str | None, term: str | None, ax: Any) ->
     if variance > 0:
         is_gamma = fit.request.kind == "poisson_gamma"
         law = stats.gamma(1 / variance, scale=variance) if is_gamma else stats.norm(scale=np.sqrt(variance))
-        grid = np.linspace(*law.ppf([0.02 if is_gamma else 0.001, 0.999]), 300)
+        grid = np.linspace(law.ppf(0.02 if is_gamma else 0.001), law.ppf(0.999), 300)
         ax.plot(grid, law.pdf(grid), color=ORANGE, label="fitted distribution")
     return finish(ax, label, "density")
 

@@ -45,7 +45,7 @@ def probability(value: float) -> Number:
 
 @dataclass
 class Grid:
-    """Rows of cells under an optional header. `left` lists the columns of labels; `rules` the rows that start a part."""
+    """Rows of cells under an optional header. `left` lists the columns of labels, `rules` the rows under a line."""
 
     header: list[str]
     rows: list[list[str]]
@@ -115,9 +115,9 @@ class Document:
         """An HTML fragment."""
 
         def row(grid: Grid, line: list[str], tag: str, ruled: bool) -> str:
-            rule = ";border-top:1px solid #888" * ruled
+            style = "padding:2px 10px" + ";border-top:1px solid #888" * ruled
             cells = (
-                f'<{tag} style="text-align:{"left" if at in grid.left else "right"};padding:2px 10px{rule}">{_html(cell)}</{tag}>'
+                f'<{tag} style="text-align:{"left" if at in grid.left else "right"};{style}">{_html(cell)}</{tag}>'
                 for at, cell in enumerate(line)
             )
             return f"<tr>{''.join(cells)}</tr>"

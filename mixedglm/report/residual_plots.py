@@ -98,7 +98,7 @@ def rootogram(fit: Fit, max_count: int | None, ax: Any) -> Any:
     weights = np.ones(len(y)) if fit.design.weights is None else fit.design.weights
     top = int(np.clip(np.quantile(y, 0.99), 1, 100)) if max_count is None else count("max_count", max_count)
     counts = np.arange(0 if fitted.family.support.zero or "z" in fit.spec.parts else 1, top + 1)
-    expected = np.sqrt([weights @ fitted.density(value) for value in counts])
+    expected = np.sqrt([weights @ fitted.density(float(value)) for value in counts])
     seen, ax = np.sqrt([weights @ (y == value) for value in counts]), axes_for(ax)
     ax.bar(counts, seen, bottom=expected - seen, color=BLUE, alpha=0.45, label="observed, hanging")
     ax.plot(counts, expected, color=ORANGE, marker="o", markersize=3, label="expected")

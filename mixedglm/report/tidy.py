@@ -45,8 +45,8 @@ def intervals(fit: Fit, alpha: float, which: list[int], method: str, **options: 
     if method == "wald":
         return pd.DataFrame(wald_intervals(fit, alpha, which), names)
     if method == "boot":
-        options = {"nrep": 1000, "kind": "parametric", "seed": None, "n_jobs": None} | options
-        replicates = bootstrap(fit, statistic=None, progress=True, **options)
+        defaults: dict[str, Any] = {"nrep": 1000, "kind": "parametric", "seed": None, "n_jobs": None}
+        replicates = bootstrap(fit, statistic=None, progress=True, **defaults | options)
         table = replicates.conf_int(alpha).iloc[which].rename_axis(columns=f"{replicates.kind} bootstrap")
         table.attrs["failed"] = replicates.failed
         return table

@@ -48,7 +48,7 @@ class Residual(Block):
         return np.concatenate([x[:-1], self.correlation.internal(tail) if self.correlation else [], x[-1:]])
 
     def step_limit(self, x: Array) -> Array:
-        middle = self.correlation.step_limit(x[self.split : -1]) if self.correlation else []
+        middle = self.correlation.step_limit(x[self.split : -1]) if self.correlation else np.empty(0)
         return np.concatenate([np.full(self.split, 1.5), middle, [1.5]])
 
     def start(self, residuals: Array) -> Array:

@@ -22,7 +22,7 @@ from mixedglm.models.results.tests import Tests
 
 
 class MixedResults(Tests, RandomEffects, Predictions, Resampling, Reports, Plots):
-    """The results of any mixedglm model. Everything is labelled, and what is costly is computed when first asked for."""
+    """The results of any mixedglm model. All is labelled, and what is costly is computed when first asked for."""
 
 
 class LMMResults(MixedResults):

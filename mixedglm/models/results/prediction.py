@@ -5,7 +5,7 @@ from functools import partial
 from typing import Any
 
 from mixedglm.fitting.fit import Fit
-from mixedglm.fitting.partitioned import is_partitioned, map_rows
+from mixedglm.fitting.partitioned.passes import is_partitioned, map_rows
 from mixedglm.inference import prediction
 from mixedglm.inference.emmeans import MarginalMeans
 from mixedglm.inference.intervals import Prediction
@@ -124,7 +124,7 @@ class Predictions(Estimates):
         Parameters
         ----------
         specs : str or list of str, optional
-            The columns whose values get a mean each. Other factors are averaged over, and covariates held at their means.
+            The columns whose values get a mean each. Other factors are averaged over; covariates are at their means.
         by : str or list of str, optional
             Columns within whose values the means are listed and compared.
         at : dict, optional

@@ -1,7 +1,7 @@
 """Summaries, tables and saving."""
 
 import os
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import pandas as pd
@@ -18,9 +18,9 @@ from mixedglm.report.tidy import tidy
 def _without_rows(fit: Fit) -> Fit:
     """First compute all that a summary, a test or a prediction will ask for."""
     if fit.has_likelihood:
-        wanted = [covariance.parameter_spread, covariance.coefficient_spread, ddf.keep_degrees, diagnosis.findings]
+        wanted: list[Callable[[Fit], Any]] = [covariance.parameter_spread, covariance.coefficient_spread]
+        wanted += [ddf.keep_degrees, diagnosis.findings, grid.reference]
         wanted += [effects.predicted_effects, effects.effect_covariances, prediction.deviance]
-        wanted += [grid.reference] * fit.has_rows
         if fit.request.kind == "lmm":
             wanted += [criteria.conditional_aic, *[explained.variance_shares] * fit.has_rows]
         for compute in wanted:
@@ -79,7 +79,7 @@ class Reports(Estimates):
         """Let go of every row. Summaries, Wald tests, random effects and predictions for new data still work."""
         self._fit = _without_rows(self._fit)
         self._model = self._model._of(self._fit)
-        vars(self).pop("_view", None)
+        self.__dict__.pop("_view", None)
 
     def save(self, path: str | os.PathLike[str], remove_data: bool = False) -> None:
         """Write the fit to a file that `mixedglm.load` opens.

@@ -1,0 +1,1 @@
+"""Linear mixed models on a Dask DataFrame. Only summaries of a partition leave its worker."""

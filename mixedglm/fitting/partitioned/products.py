@@ -1,0 +1,129 @@
+"""What each partition adds to the conditioning of the columns and to their cross-products."""
+
+from collections import Counter
+from dataclasses import dataclass, replace
+from itertools import combinations_with_replacement
+
+import numpy as np
+import pandas as pd
+
+from mixedglm._types import Array
+from mixedglm.engine.cells import Cells
+from mixedglm.engine.conditioning import merge_triangles, triangle
+from mixedglm.engine.gaussian import CrossProducts
+from mixedglm.engine.random import Arrangement, Place
+from mixedglm.engine.system import Pattern
+from mixedglm.fitting.partitioned.passes import usable_rows
+from mixedglm.formula.build import informative_rows
+from mixedglm.formula.columns import as_labels
+from mixedglm.formula.design import Design, Spec
+from mixedglm.formula.matrix import Evaluator, Matrix
+
+
+def _read(spec: Spec, matrix: Matrix, frame: pd.DataFrame) -> tuple[Design, Evaluator, list[Array]]:
+    """The partition's design, and its blocks of columns: [X y], then each random term's."""
+    design, evaluator = informative_rows(replace(spec), usable_rows(spec.request, frame))
+    if not design.size:
+        return design, evaluator, []
+    data = np.vstack([matrix.build(evaluator), design.y - design.offsets.get("m", 0.0)])
+    return design, evaluator, [data, *(term.matrix.build(evaluator) for term in spec.random)]
+
+
+@dataclass
+class Spread:
+    """For each block of columns, the triangle whose square is its cross-product, with the column sums under it.
+
+    With weights the blocks are weighted, and a last one is [X y] without them.
+    """
+
+    rows: int
+    dropped: Counter[str]
+    triangles: list[Array]
+
+    @classmethod
+    def of(cls, spec: Spec, matrix: Matrix, frame: pd.DataFrame) -> "Spread":
+        design, _, blocks = _read(spec, matrix, frame)
+        if design.weights is not None:
+            blocks = [*(block * np.sqrt(design.weights) for block in blocks), blocks[0]]
+        triangles = [triangle(block) * np.sqrt(design.size) for block in blocks]
+        stacked = [np.vstack([upper, block.sum(1)]) for upper, block in zip(triangles, blocks)]
+        return cls(design.size, Counter(design.table.dropped), stacked)
+
+    @classmethod
+    def merge(cls, parts: list["Spread"]) -> "Spread":
+        stacked = [
+            np.vstack([merge_triangles([block[:-1] for block in blocks]), sum(block[-1] for block in blocks)])
+            for blocks in zip(*(part.triangles for part in parts if part.rows))
+        ]
+        return cls(sum(part.rows for part in parts), sum((part.dropped for part in parts), Counter()), stacked)
+
+    def block(self, at: int) -> tuple[Array, Array]:
+        """The triangle of the block's mean products, and its means."""
+        return self.triangles[at][:-1] / np.sqrt(self.rows), self.triangles[at][-1] / self.rows
+
+
+@dataclass
+class Plan:
+    """`bases` condition each block of columns. `groups` are in the order of elimination."""
+
+    spec: Spec
+    matrix: Matrix
+    bases: list[Array]
+    groups: list[str]
+    places: list[Place]
+
+    @property
+    def levels(self) -> list[int]:
+        return [self.spec.groupings[group].size for group in self.groups]
+
+
+@dataclass
+class Sums:
+    """For each pair of factors, the cells that occur and their Z'Z; for a factor with itself, Z'[Z D]."""
+
+    cells: dict[tuple[int, int], tuple[Array, Array]]
+    dd: Array
+    logdet: float
+
+    @classmethod
+    def of(cls, plan: Plan, frame: pd.DataFrame) -> "Sums | None":
+        design, evaluator, blocks = _read(plan.spec, plan.matrix, frame)
+        if not blocks:
+            return None
+        scale = np.ones(1) if design.weights is None else np.sqrt(design.weights)
+        data, *terms = (basis.T @ block * scale for basis, block in zip(plan.bases, blocks))
+        codes = [plan.spec.groupings[group].match(evaluator) for group in plan.groups]
+        if any(own.max() >= levels for own, levels in zip(codes, plan.levels)):
+            raise ValueError("The Dask DataFrame gave other rows on a second pass. It must not change or be random.")
+        columns = [np.vstack([z for z, at in zip(terms, plan.places) if at.factor == f]) for f in range(len(codes))]
+        cells = {}
+        for f, g in combinations_with_replacement(range(len(codes)), 2):
+            keys = as_labels(codes[f] if f == g else codes[f].astype(np.int64) * plan.levels[g] + codes[g])
+            own, others = Cells(keys.codes, len(keys.levels)), [*columns[g], *(data if f == g else ())]
+            cells[f, g] = keys.levels, np.array([[own.sum(z * other) for other in others] for z in columns[f]])
+        return cls(cells, data @ data.T, -2 * np.log(scale).sum())
+
+    @classmethod
+    def merge(cls, parts: list["Sums"]) -> "Sums":
+        cells = {}
+        for pair, (_, first) in parts[0].cells.items():
+            keys = as_labels(np.concatenate([part.cells[pair][0] for part in parts])).levels
+            total = np.zeros((*first.shape[:2], len(keys)))
+            for own, values in (part.cells[pair] for part in parts):
+                total[..., np.searchsorted(keys, own)] += values
+            cells[pair] = keys, total
+        return cls(cells, np.sum([part.dd for part in parts], axis=0), sum(part.logdet for part in parts))
+
+    def assemble(self, plan: Plan, rows: int) -> tuple[Arrangement, CrossProducts]:
+        zz, zd, links, levels = {}, [], {}, plan.levels
+        for (f, g), (keys, values) in self.cells.items():
+            if f == g:
+                zz[f, f] = np.ascontiguousarray(values[:, : len(values)])
+                zd.append(np.ascontiguousarray(values[:, len(values) :]))
+            else:
+                zz[f, g], links[f, g] = (
+                    values,
+                    (Cells(keys // levels[g], levels[f]), Cells(keys % levels[g], levels[g])),
+                )
+        pattern = Pattern([len(part) for part in zd], levels, links)
+        return Arrangement(plan.places, pattern), CrossProducts(zz, zd, self.dd, rows, self.logdet)
