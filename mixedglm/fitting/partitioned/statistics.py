@@ -83,5 +83,5 @@ class Column:
             edges = np.unique(np.append(np.linspace(low, high, _BINS), np.inf))
             counts, lower, upper = self.reduce(partial(_neighbours, edges), _merge_neighbours)
             last = np.searchsorted(counts, ranks, "right") - 1
-            low, high = upper[last], lower[last + 1]
+            low, high = np.maximum(low, upper[last]), np.minimum(high, lower[last + 1])
         return low[0] + (places - ranks[0]) * (low[1] - low[0])

@@ -1,0 +1,214 @@
+"""What holds for every kind of model."""
+
+import pickle
+
+import numpy as np
+import pandas as pd
+import pytest
+from numeric import derivative
+from numpy.testing import assert_allclose
+from scipy import optimize, stats
+from statsmodels.base.model import LikelihoodModel, LikelihoodModelResults
+from statsmodels.iolib.summary2 import summary_col
+from zoo import MODELS, QUASI, WITH_LIKELIHOOD, data_of, fit_afresh, fitted
+
+import mixedglm as mg
+
+every = pytest.mark.parametrize("name", MODELS)
+with_likelihood = pytest.mark.parametrize("name", WITH_LIKELIHOOD)
+SANDWICHES = ("cr2", "hc3", "poisson-cr1")
+
+
+def nearby(result):
+    return result.params.to_numpy() * (1 - 0.04 * np.cos(np.arange(len(result.params))) ** 2)
+
+
+@with_likelihood
+def test_is_a_likelihood_model_at_its_maximum(name):
+    result = fitted(name)
+    assert isinstance(result.model, LikelihoodModel) and isinstance(result, LikelihoodModelResults)
+    assert result.converged and not result.singular
+    assert result.model.loglike(result.params) == pytest.approx(result.llf, abs=1e-7)
+    assert np.abs(result.model.score(result.params) * result.bse).max() < 1e-3
+    assert result.aic == pytest.approx(-2 * result.llf + 2 * len(result.params))
+
+
+@with_likelihood
+def test_score_and_hessian_match_finite_differences(name):
+    model, at = fitted(name).model, nearby(fitted(name))
+    assert_allclose(model.score(at), derivative(model.loglike, at), rtol=2e-6, atol=2e-5)
+    hessian = derivative(model.score, at)
+    assert_allclose(model.hessian(at), hessian, rtol=1e-4, atol=1e-5 * np.abs(hessian).max())
+    assert_allclose(model.information(at), -model.hessian(at), atol=1e-6 * np.abs(hessian).max())
+
+
+@pytest.mark.parametrize("name", [name for name in WITH_LIKELIHOOD if name not in SANDWICHES])
+def test_standard_errors_invert_the_information(name):
+    result = fitted(name)
+    information, fixed = -derivative(result.model.score, result.params), len(result.fe_params)
+    errors = np.sqrt(np.linalg.inv(information).diagonal())
+    if isinstance(result, mg.LMMResults):
+        # As in lme4, the fixed effects take the variance parameters as known.
+        errors[:fixed] = np.sqrt(np.linalg.inv(information[:fixed, :fixed]).diagonal())
+        errors[fixed:] = np.sqrt(np.linalg.inv(information[fixed:, fixed:]).diagonal())
+    start = fixed * (MODELS[name][1].get("ddf") == "kenward-roger")
+    assert_allclose(result.bse[start:], errors[start:], rtol=2e-3)
+
+
+@with_likelihood
+def test_profile_limits_lie_on_the_cutoff(name):
+    result = fitted(name)
+    at = len(result.params) - 1
+    profile = result.profile(result.params.index[at])
+    limits = profile.conf_int()
+    assert limits[0] < profile.estimate < limits[1]
+    if profile.criterion == "ML" and result.reml:
+        return
+    rest, errors = result.params.to_numpy()[:at], result.bse.to_numpy()[:at]
+    for limit, status in zip(limits, profile.status):
+
+        def loss(moves, limit=limit):
+            values = np.append(rest + errors * moves, limit)
+            try:
+                return -result.model.loglike(values), -result.model.score(values)[:at] * errors
+            except ValueError:
+                return 1e6, 0 * moves
+
+        # The profile's own points only start the search, which could still improve on them.
+        near = profile.table.iloc[np.argsort(np.abs(profile.table["value"] - limit))[:4], 3:-1].to_numpy()
+        if status == "found":
+            start = min((row - rest) / errors for row in near[:1]) if loss((near[0] - rest) / errors)[0] < 1e6 else None
+            starts = [(row - rest) / errors for row in near] if start is None else [start]
+            best = min(optimize.minimize(loss, moves, jac=True).fun for moves in starts)
+            assert 2 * (result.llf + best) == pytest.approx(stats.chi2.ppf(0.95, 1), abs=5e-3)
+
+
+@every
+def test_reports_agree_with_the_estimates(name):
+    result = fitted(name)
+    table, limits = result.tidy().set_index("term"), result.conf_int()
+    assert_allclose(table["estimate"], result.params)
+    assert_allclose(table["se"], result.bse)
+    assert_allclose(table[["lower", "upper"]], limits)
+    assert (limits[0] < result.params).all() and (result.params < limits[1]).all()
+    assert_allclose(np.diag(result.cov_params()), result.bse**2)
+    test = result.t_test(np.eye(len(result.fe_params)))
+    assert_allclose(test.pvalue, result.pvalues[: len(result.fe_params)], rtol=1e-6, atol=1e-14)
+    assert_allclose(test.conf_int(), limits[: len(result.fe_params)], rtol=1e-6)
+    for summary in (result.summary(), result.summary2()):
+        for form in ("text", "html", "latex", "csv", "markdown"):
+            assert f"{abs(result.params.iloc[1]):.4f}" in getattr(summary, f"as_{form}")()
+    assert f"{result.params.iloc[1]:.4f}" in str(summary_col([result]))
+    assert f"{result.params.iloc[1]:.3f}" in str(mg.model_table(result))
+
+
+@every
+def test_single_column_terms_test_as_their_coefficient(name):
+    result = fitted(name)
+    term = result.params.index[1]
+    assert result.anova().loc[term, "pvalue"] == pytest.approx(result.pvalues[term], rel=1e-5)
+    assert result.wald_test_terms().table.loc[term, "pvalue"] == pytest.approx(result.pvalues[term], rel=1e-5)
+    for typ in (1, 2):
+        assert list(result.anova(typ).index) == list(result.anova().index)
+
+
+@every
+def test_prediction_for_the_same_rows_gives_the_fitted_values(name):
+    result, new = fitted(name), data_of(name).iloc[[7, 3, 40]]
+    assert_allclose(result.predict(new), result.fittedvalues.loc[new.index])
+    frame = result.get_prediction(new).summary_frame()
+    assert_allclose(frame["mean"], np.ravel(result.predict(new)))
+    assert (frame["mean_ci_lower"] < frame["mean"]).all() and (frame["mean"] < frame["mean_ci_upper"]).all()
+    population = result.predict(new, re=False)
+    assert_allclose(result.predict(new.assign(g=-1, h=-1, site=-1), new_levels="population"), population)
+    assert result.resid.shape == result.resid_pearson.shape == result.fittedvalues.shape
+
+
+@every
+def test_marginal_slope_is_the_coefficient(name):
+    result = fitted(name)
+    table = result.emmeans(slope="x").table
+    assert table["estimate"].iloc[0] == pytest.approx(result.params.iloc[1])
+    assert table["se"].iloc[0] == pytest.approx(result.bse.iloc[1])
+
+
+@every
+def test_draws_given_the_effects_have_the_fitted_mean_and_variance(name):
+    result, count = fitted(name), 4000
+    draws = result.simulate(count, seed=1, re="fitted")
+    pd.testing.assert_frame_equal(result.simulate(2, seed=5), result.simulate(2, seed=5))
+    values = draws.to_numpy() / (data_of(name)[["n"]].to_numpy() if "cbind(k" in result.model.formula else 1)
+    mean, variance = np.ravel(result.fittedvalues), np.ravel(result.predict(which="var"))
+    if name == "pql":
+        variance = mean
+    assert np.abs((values.mean(1) - mean) / np.sqrt(variance / count)).max() < 4.5
+    assert np.mean(values.var(1) / variance) == pytest.approx(1, abs=0.03)
+
+
+@every
+def test_refit_to_the_same_response_changes_nothing(name):
+    result, data = fitted(name), data_of(name)
+    response = result.model.endog_names.removeprefix("cbind(").split(",")[0]
+    again = result.refit(data[["y", "y2"]] if name == "multivariate" else data[response])
+    assert np.abs((again.params - result.params) / result.bse).max() < 1e-3
+    assert_allclose(again.bse, result.bse, rtol=1e-3)
+
+
+@every
+def test_bootstrap_spread_is_near_the_standard_error(name):
+    result = fitted(name)
+    with pytest.MonkeyPatch.context(), np.testing.suppress_warnings() as quiet:
+        quiet.filter(mg.ConvergenceWarning)
+        replicates = result.bootstrap(30, "group" if name in QUASI else "parametric", seed=1)
+    assert replicates.failed <= 1 and list(replicates.params) == list(result.params.index)
+    assert 0.3 < replicates.bse.iloc[1] / result.bse.iloc[1] < 2.5
+
+
+@with_likelihood
+def test_deleting_a_fixed_term_costs_one_degree_for_each_column(name):
+    table = fitted(name).drop1()
+    assert table.loc["x", "df"] == 1 + (name == "multivariate")
+    assert (table["statistic"] >= 0).all() and table["pvalue"].between(0, 1).all()
+
+
+@every
+def test_goodness_of_fit_uses_pearson_residuals(name):
+    result = fitted(name)
+    table = result.gof(None if name in QUASI else 9, seed=1)
+    assert table.loc["pearson", "statistic"] == pytest.approx(np.sum(result.resid_pearson.to_numpy() ** 2))
+
+
+@every
+def test_explained_variance_is_a_share(name):
+    shares = np.asarray(fitted(name).r2()).reshape(2, -1)
+    assert np.all((shares[0] > 0) & (shares[0] <= shares[1] + 1e-12) & (shares[1] < 1))
+
+
+@every
+@pytest.mark.parametrize("remove_data", [False, True])
+def test_saved_fit_summarises_and_predicts(name, remove_data, tmp_path):
+    result, new = fit_afresh(name), data_of(name).head()
+    result.save(tmp_path / "fit.mg", remove_data)
+    for loaded in (mg.load(tmp_path / "fit.mg"), pickle.loads(pickle.dumps(result))):
+        assert type(loaded) is type(result) and loaded.__class__ is result.__class__
+        assert str(loaded.summary()) == str(result.summary())
+        assert_allclose(loaded.predict(new), result.predict(new))
+        assert_allclose(loaded.anova(), result.anova(), rtol=1e-5)
+        assert_allclose(loaded.ranef()["sd"].astype(float), result.ranef()["sd"].astype(float), rtol=1e-6)
+        assert_allclose(loaded.emmeans().table["se"], result.emmeans().table["se"], rtol=1e-5)
+        assert_allclose(*(r.get_prediction(new, re=False).se_mean for r in (loaded, result)), rtol=1e-5)
+
+
+@every
+@pytest.mark.usefixtures("close_figures")
+def test_plots_draw_on_the_given_axes(name):
+    from matplotlib import pyplot
+
+    result, (figure, ax) = fitted(name), pyplot.subplots()
+    plots = [result.plot_residuals, result.plot_qq, lambda ax: result.plot_quantile_residuals(20, 1, ax=ax)]
+    if len(result.ranef()):
+        plots += [result.plot_caterpillar, result.plot_ranef_qq, result.plot_ranef_hist]
+        plots.append(lambda ax: result.plot_trajectories("x", ax=ax))
+    for plot in plots:
+        ax.clear()
+        assert plot(ax=ax) is figure and ax.has_data()

@@ -1,0 +1,78 @@
+"""One model of every kind, for tests of what must hold for all of them."""
+
+from functools import cache
+
+import mixedglm as mg
+from simulated import panel, repeated
+
+
+def _lmm(formula, fit=None, data=panel, **options):
+    return lambda: mg.lmm(formula, data(), **options), fit or {}
+
+
+def _glmm(formula, family, fit=None, data=panel, **options):
+    return lambda: mg.glmm(formula, data(), family, **options), fit or {}
+
+
+MODELS = {
+    "lm": _lmm("y ~ x + f"),
+    "slope": _lmm("y ~ x + f + (x|g)"),
+    "slope-ml": _lmm("y ~ x + f + (x|g)", {"reml": False}, weights="w", offset="z"),
+    "kenward-roger": _lmm("y ~ x + f + (x||g)", {"ddf": "kenward-roger"}),
+    "nested": _lmm("y ~ x + f + (1|site/g)", {"ddf": "containment"}),
+    "crossed": _lmm("y ~ x + f + (x|g) + (1|h)"),
+    "cr2": _lmm("y ~ x + f + (1|g)", {"cov_type": "CR2"}),
+    "multivariate": _lmm("cbind(y, y2) ~ x + f + (1|g)"),
+    "diag": _lmm("y ~ x + f + (1|g)", residual="diag(arm)"),
+    "cs": _lmm("y ~ x + f", residual="cs(1|g)"),
+    "ar1": _lmm("y ~ x + f + (1|site)", {"ddf": "kenward-roger"}, residual="ar1(t|g) + diag(arm)"),
+    "car1": _lmm("y ~ x + f", residual="car1(t|g)"),
+    "us": _lmm("y ~ x + f", residual="us(t|g)"),
+    "cs-effects": _lmm("y ~ x + cs(0 + time|g)", data=repeated),
+    "ar1-effects": _glmm("count ~ x + ar1(0 + t|g)", "poisson", data=repeated),
+    "toep-effects": _lmm("y ~ x + toep(0 + t|g)", data=repeated),
+    "glm": _glmm("count ~ x + f", "poisson", exposure="expo"),
+    "hc3": _glmm("count ~ x + f", "poisson", {"cov_type": "HC3"}),
+    "poisson": _glmm("count ~ x + f + (x|g) + (1|h)", "poisson"),
+    "poisson-cr1": _glmm("count ~ x + f + (1|g)", "poisson", {"cov_type": "CR1"}, link="sqrt"),
+    "reml": _glmm("over ~ x + f + (1|g)", "nbinom2", {"reml": True}),
+    "agq": _glmm("count ~ x + f + (x|g)", "poisson", {"nagq": 5}),
+    "binary": _glmm("binary ~ x + f + (1|g)", "binomial", link="probit"),
+    "trials": _glmm("cbind(k, n - k) ~ x + f + (1|g)", "binomial", link="cloglog"),
+    "zi-binomial": _glmm("cbind(k0, n - k0) ~ x + f + (1|g)", "binomial", zi="1"),
+    "betabinomial": _glmm("cbind(k, n - k) ~ x + f + (1|g)", "betabinomial"),
+    "nbinom1": _glmm("over ~ x + f + (1|g)", "nbinom1"),
+    "zinb": _glmm("inflated ~ x + f + (1|g)", "nbinom2", zi="z"),
+    "zi-random": _glmm("inflated ~ x + f + (1|g)", "poisson", zi="z + (1|g)"),
+    "truncated": _glmm("positive ~ x + f + (1|g)", "truncated_poisson"),
+    "hurdle": _glmm("inflated ~ x + f + (1|g)", "truncated_nbinom2", zi="z"),
+    "disp": _glmm("over ~ x + f + (1|g)", "nbinom2", disp="arm"),
+    "gaussian-disp": _glmm("y ~ x + f + (1|g)", "gaussian", disp="z"),
+    "gaussian-log": _glmm("amount ~ x + f + (1|g)", "gaussian", link="log"),
+    "gamma": _glmm("amount ~ x + f + (1|g)", "gamma"),
+    "zi-gamma": _glmm("amount0 ~ x + f + (1|g)", "gamma", zi="1"),
+    "exponential": _glmm("amount ~ x + f + (1|g)", "exponential"),
+    "beta": _glmm("share ~ x + f + (1|g)", "beta", disp="z"),
+    "zi-beta": _glmm("share0 ~ x + f + (1|g)", "beta", zi="z"),
+    "tweedie": _glmm("claim ~ x + f + (1|g)", "tweedie"),
+    "poisson-gamma": (lambda: mg.poisson_gamma("count ~ x + f + (1|g)", panel(), exposure="expo"), {}),
+    "poisson-gamma-laplace": (lambda: mg.poisson_gamma("count ~ x + f + (1|g)", panel()), {"approx": "laplace"}),
+    "quasi": _glmm("over ~ x + f", "quasipoisson"),
+    "quasi-pql": _glmm("cbind(k, n - k) ~ x + f + (1|g)", "quasibinomial"),
+    "quasigamma": _glmm("amount ~ x + f + (1|g)", "quasigamma"),
+    "pql": _glmm("count ~ x + f + (1|g)", "poisson", {"approx": "pql"}),
+}
+QUASI = ["quasi", "quasi-pql", "quasigamma", "pql"]
+WITH_LIKELIHOOD = [name for name in MODELS if name not in QUASI]
+
+
+def fit_afresh(name):
+    build, options = MODELS[name]
+    return build().fit(**options)
+
+
+fitted = cache(fit_afresh)
+
+
+def data_of(name):
+    return repeated() if name.endswith("-effects") else panel()
