@@ -29,7 +29,8 @@ def panel(seed=0, groups=24, times=5, drop=0.15):
     data["inflated"], data["positive"] = rng.poisson(3 * mu * rng.gamma(3, 1 / 3, size)) * kept, data["over"] + 1
     data["binary"], data["k"] = rng.binomial(1, p), rng.binomial(data["n"], rng.beta(6 * p, 6 * (1 - p)))
     data["amount"], data["share"] = rng.gamma(4, mu / 4), rng.beta(20 * p, 20 * (1 - p)).clip(1e-4, 1 - 1e-4)
-    data["claim"] = rng.gamma(rng.poisson(np.sqrt(mu)), np.sqrt(mu))
+    data["claim"] = rng.gamma(rng.poisson(mu), mu)
+    data["wait"] = rng.exponential(mu**2)
     for name in ("amount", "share", "k"):
         data[f"{name}0"] = data[name] * kept
     return data[rng.uniform(size=size) >= drop].reset_index(drop=True)

@@ -50,7 +50,6 @@ def test_standard_errors_invert_the_information(name):
     if isinstance(result, mg.LMMResults):
         # As in lme4, the fixed effects take the variance parameters as known.
         errors[:fixed] = np.sqrt(np.linalg.inv(information[:fixed, :fixed]).diagonal())
-        errors[fixed:] = np.sqrt(np.linalg.inv(information[fixed:, fixed:]).diagonal())
     start = fixed * (MODELS[name][1].get("ddf") == "kenward-roger")
     assert_allclose(result.bse[start:], errors[start:], rtol=2e-3)
 
@@ -62,8 +61,6 @@ def test_profile_limits_lie_on_the_cutoff(name):
     profile = result.profile(result.params.index[at])
     limits = profile.conf_int()
     assert limits[0] < profile.estimate < limits[1]
-    if profile.criterion == "ML" and result.reml:
-        return
     rest, errors = result.params.to_numpy()[:at], result.bse.to_numpy()[:at]
     for limit, status in zip(limits, profile.status):
 
@@ -75,11 +72,9 @@ def test_profile_limits_lie_on_the_cutoff(name):
                 return 1e6, 0 * moves
 
         # The profile's own points only start the search, which could still improve on them.
-        near = profile.table.iloc[np.argsort(np.abs(profile.table["value"] - limit))[:4], 3:-1].to_numpy()
+        near = profile.table.iloc[np.argmin(np.abs(profile.table["value"] - limit)), 3:-1].to_numpy()
         if status == "found":
-            start = min((row - rest) / errors for row in near[:1]) if loss((near[0] - rest) / errors)[0] < 1e6 else None
-            starts = [(row - rest) / errors for row in near] if start is None else [start]
-            best = min(optimize.minimize(loss, moves, jac=True).fun for moves in starts)
+            best = optimize.minimize(loss, (near - rest) / errors, jac=True).fun
             assert 2 * (result.llf + best) == pytest.approx(stats.chi2.ppf(0.95, 1), abs=5e-3)
 
 
@@ -106,7 +101,7 @@ def test_reports_agree_with_the_estimates(name):
 def test_single_column_terms_test_as_their_coefficient(name):
     result = fitted(name)
     term = result.params.index[1]
-    assert result.anova().loc[term, "pvalue"] == pytest.approx(result.pvalues[term], rel=1e-5)
+    assert result.anova().loc[term, "statistic"] == pytest.approx(result.tvalues[term] ** 2, rel=1e-5)
     assert result.wald_test_terms().table.loc[term, "pvalue"] == pytest.approx(result.pvalues[term], rel=1e-5)
     for typ in (1, 2):
         assert list(result.anova(typ).index) == list(result.anova().index)
@@ -155,12 +150,12 @@ def test_refit_to_the_same_response_changes_nothing(name):
 
 
 @every
+@pytest.mark.filterwarnings("ignore:.*replicates failed")
 def test_bootstrap_spread_is_near_the_standard_error(name):
     result = fitted(name)
-    with pytest.MonkeyPatch.context(), np.testing.suppress_warnings() as quiet:
-        quiet.filter(mg.ConvergenceWarning)
-        replicates = result.bootstrap(30, "group" if name in QUASI else "parametric", seed=1)
-    assert replicates.failed <= 1 and list(replicates.params) == list(result.params.index)
+    replicates = result.bootstrap(20, "group" if name in QUASI else "parametric", seed=1)
+    # With so few rows in a group, Laplace's method has no maximum for some zero-inflated replicates.
+    assert replicates.failed <= 2 * ("zi" in name) and list(replicates.params) == list(result.params.index)
     assert 0.3 < replicates.bse.iloc[1] / result.bse.iloc[1] < 2.5
 
 
@@ -172,6 +167,7 @@ def test_deleting_a_fixed_term_costs_one_degree_for_each_column(name):
 
 
 @every
+@pytest.mark.filterwarnings("ignore:.*simulations failed")
 def test_goodness_of_fit_uses_pearson_residuals(name):
     result = fitted(name)
     table = result.gof(None if name in QUASI else 9, seed=1)

@@ -2,8 +2,9 @@
 
 from functools import cache
 
-import mixedglm as mg
 from simulated import panel, repeated
+
+import mixedglm as mg
 
 
 def _lmm(formula, fit=None, data=panel, **options):
@@ -30,7 +31,9 @@ MODELS = {
     "us": _lmm("y ~ x + f", residual="us(t|g)"),
     "cs-effects": _lmm("y ~ x + cs(0 + time|g)", data=repeated),
     "ar1-effects": _glmm("count ~ x + ar1(0 + t|g)", "poisson", data=repeated),
-    "toep-effects": _lmm("y ~ x + toep(0 + t|g)", data=repeated),
+    "ar1-labels-effects": _glmm("count ~ x + ar1(0 + time|g)", "poisson", data=repeated),
+    "diag-effects": _glmm("count ~ x + diag(0 + time|g)", "poisson", data=repeated),
+    "toep-effects": _lmm("y ~ x + toep(0 + time|g)", data=repeated),
     "glm": _glmm("count ~ x + f", "poisson", exposure="expo"),
     "hc3": _glmm("count ~ x + f", "poisson", {"cov_type": "HC3"}),
     "poisson": _glmm("count ~ x + f + (x|g) + (1|h)", "poisson"),
@@ -39,11 +42,11 @@ MODELS = {
     "agq": _glmm("count ~ x + f + (x|g)", "poisson", {"nagq": 5}),
     "binary": _glmm("binary ~ x + f + (1|g)", "binomial", link="probit"),
     "trials": _glmm("cbind(k, n - k) ~ x + f + (1|g)", "binomial", link="cloglog"),
-    "zi-binomial": _glmm("cbind(k0, n - k0) ~ x + f + (1|g)", "binomial", zi="1"),
+    "zi-binomial": _glmm("cbind(k0, n - k0) ~ x + f + (1|h)", "binomial", zi="1"),
     "betabinomial": _glmm("cbind(k, n - k) ~ x + f + (1|g)", "betabinomial"),
     "nbinom1": _glmm("over ~ x + f + (1|g)", "nbinom1"),
     "zinb": _glmm("inflated ~ x + f + (1|g)", "nbinom2", zi="z"),
-    "zi-random": _glmm("inflated ~ x + f + (1|g)", "poisson", zi="z + (1|g)"),
+    "zi-random": _glmm("inflated ~ x + f + (1|h)", "poisson", zi="z + (1|g)"),
     "truncated": _glmm("positive ~ x + f + (1|g)", "truncated_poisson"),
     "hurdle": _glmm("inflated ~ x + f + (1|g)", "truncated_nbinom2", zi="z"),
     "disp": _glmm("over ~ x + f + (1|g)", "nbinom2", disp="arm"),
@@ -51,7 +54,7 @@ MODELS = {
     "gaussian-log": _glmm("amount ~ x + f + (1|g)", "gaussian", link="log"),
     "gamma": _glmm("amount ~ x + f + (1|g)", "gamma"),
     "zi-gamma": _glmm("amount0 ~ x + f + (1|g)", "gamma", zi="1"),
-    "exponential": _glmm("amount ~ x + f + (1|g)", "exponential"),
+    "exponential": _glmm("wait ~ x + f + (1|g)", "exponential"),
     "beta": _glmm("share ~ x + f + (1|g)", "beta", disp="z"),
     "zi-beta": _glmm("share0 ~ x + f + (1|g)", "beta", zi="z"),
     "tweedie": _glmm("claim ~ x + f + (1|g)", "tweedie"),

@@ -14,6 +14,9 @@ from mixedglm.engine.system import Factorization, Root, Vectors, inner
 from mixedglm.families.calculus import key
 from mixedglm.families.observation import Observation
 
+# The data can make an effect's variance larger than its prior one only where the log-likelihood is not concave.
+_WIDEST = 3.0
+
 
 @dataclass(frozen=True)
 class Linear:
@@ -77,6 +80,11 @@ class LaplacePoint(Point):
     @property
     def position(self) -> Array:
         return self.x[self.objective.free]
+
+    @property
+    def is_spurious(self) -> bool:
+        """Where a mode is about to split in two its curvature vanishes, and the approximation grows without bound."""
+        return bool(self.random.terms) and self.mode.factor.widest > _WIDEST
 
     def _integral(self) -> float:
         mode = self.mode

@@ -38,6 +38,11 @@ class Point(ABC):
         """The gradient in each random term's conditioned covariance matrix."""
         return []
 
+    @property
+    def is_spurious(self) -> bool:
+        """Whether `value` is low only because the approximation has broken down here."""
+        return False
+
 
 class Objective(ABC):
     """`free` picks the coordinates that are searched. A point's `x` has the others filled in."""

@@ -13,6 +13,7 @@ from numpy.polynomial.hermite_e import hermegauss
 from mixedglm._types import Array
 from mixedglm.engine.blocks import congruence, premultiply, product, transposed, whitener
 from mixedglm.engine.laplace import Laplace, LaplacePoint
+from mixedglm.engine.mode import Mode
 from mixedglm.engine.system import Root, Vectors
 
 _CHUNK = 2**16
@@ -32,7 +33,12 @@ class Quadrature(Laplace):
         return [Root(root.vectors, np.maximum(root.scales, _SMALLEST_SCALE)) for root in super().roots(x)]
 
     def evaluate(self, x: Array, slack: float = 0.0) -> "QuadraturePoint":
-        return QuadraturePoint(self, x, self.mode(x, 0.0))
+        # The nodes are spaced by the curvature, so the last Newton step is taken rather than allowed for.
+        near = self.mode(x, 0.0)
+        mode = Mode(self.observation, self.random, near.fixed, near.roots, near.target)
+        mode.linearise()
+        mode.slack = 0.0
+        return QuadraturePoint(self, x, mode)
 
 
 class QuadraturePoint(LaplacePoint):

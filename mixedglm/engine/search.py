@@ -21,7 +21,8 @@ def search(objective: Objective, start: Array, maxiter: int = MAXITER, restarts:
         for other in _other_starts(objective, best.point.x, start, restarts):
             try:
                 rough = minimize(objective, other, 40, tolerance=1e-4)
-                if rough.point.value < best.point.value + (1e-2 if not best.converged else -1e-6):
+                margin = -1e-6 if best.converged else np.inf if best.point.is_spurious else 1e-2
+                if rough.point.value < best.point.value + margin:
                     rival = _settle(objective, minimize(objective, rough.point.x, maxiter), maxiter)
                     best = rival if rival.converged else best
             except np.linalg.LinAlgError:

@@ -106,6 +106,11 @@ class Factorization:
     def _inverse(self) -> tuple[Gram, list[Array]]:
         return self._elimination.invert()
 
+    @property
+    def widest(self) -> float:
+        """The largest ratio of an effect's conditional variance to its prior one."""
+        return max(float(np.einsum("iil->il", self._inverse[0][f, f]).max()) for f in range(len(self.roots)))
+
     @cached_property
     def covariance(self) -> Gram:
         """C on the cells of A."""

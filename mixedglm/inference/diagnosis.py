@@ -70,11 +70,16 @@ def findings(fit: Fit) -> list[Finding]:
 
 def _convergence(fit: Fit) -> Iterator[Finding]:
     if not fit.converged:
-        advice = (
-            "Raise maxiter"
-            if fit.iterations >= fit.settings.maxiter
-            else "Try start_params, a simpler model or the default link"
-        )
+        advice = "Try start_params, a simpler model or the default link"
+        if fit.iterations >= fit.settings.maxiter:
+            advice = "Raise maxiter"
+        elif fit.point.is_spurious:
+            advice = (
+                "The Laplace approximation breaks down for some group, whose zeros its random effect and the zero "
+                "part explain equally well. Try a hurdle model, or no zi"
+                if "z" in fit.spec.parts
+                else "The Laplace approximation breaks down for some group. Try the default link"
+            )
         yield Finding(
             "convergence", f"The fit did not converge in {fit.iterations} iterations, so do not rely on it. {advice}."
         )

@@ -17,7 +17,7 @@ from mixedglm._types import Array
 from mixedglm.families.links import LINKS, Link
 from mixedglm.fitting.fit import Fit
 from mixedglm.formula.build import is_estimable
-from mixedglm.inference.grid import OUTCOME, Grid, reference
+from mixedglm.inference.grid import OUTCOME, Grid
 from mixedglm.inference.wald import contrast_table, critical, two_sided
 
 _RATIOS = {"log": "ratio", "logit": "odds ratio"}
@@ -75,16 +75,17 @@ class MarginalMeans:
             self._labels = pd.concat([grid.labels.assign(**{OUTCOME: name}) for name in outcomes], ignore_index=True)
             self._by = self._by if OUTCOME in self._by + self._specs else [OUTCOME, *self._by]
         self._labels = self._labels[self._by + self._specs]
-        self._offset = 0.0 if slope is not None else reference(fit).offset if offset is None else float(offset)
+        stated = slope is not None or offset is not None
+        self._offsets = np.full(len(self._rows), float(offset or 0)) if stated else grid.offsets()
         self._title = f"slope of {slope}" if slope else fit.request.response_name
         self._title += f" ({fit.request.link} scale)" * (scale == "link" and fit.request.link != "identity")
         self._averaged = [name for name in grid.averaged if len(grid.values[name]) > 1]
-        numbers = self._estimate(self._rows, self._offset)
+        numbers = self._estimate(self._rows, self._offsets)
         self.table = pd.concat(
             [self._labels, self._finish(numbers, critical(alpha, numbers["df"].to_numpy()), self._link)], axis=1
         )
 
-    def _estimate(self, rows: Array, offset: Array | float) -> pd.DataFrame:
+    def _estimate(self, rows: Array, offset: Array) -> pd.DataFrame:
         basis = self._fit.spec.parts["m"].basis
         weights = np.pad(rows[:, basis.kept], ((0, 0), (0, len(self._fit.values) - len(basis.kept))))
         estimate, error, degrees = contrast_table(self._fit, weights)
@@ -171,7 +172,7 @@ class MarginalMeans:
             matrix = np.array(list(weights.values()))
             combined = matrix @ self._rows[rows]
             combined[np.abs(combined) < 1e-13 * (np.abs(matrix) @ np.abs(self._rows[rows]))] = 0
-            table = self._estimate(combined, matrix.sum(1) * self._offset)
+            table = self._estimate(combined, matrix @ self._offsets[rows])
             statistic, degrees = (table["estimate"] / table["se"]).to_numpy(), table["df"].to_numpy()
             pvalue, multiplier = _adjusted(adjust, statistic, degrees, self._alpha)
             table = self._finish(

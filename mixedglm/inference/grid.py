@@ -16,6 +16,7 @@ from mixedglm.fitting.partitioned.likelihood import PartitionedLikelihood
 from mixedglm.formula.columns import Column, Labels, as_labels, as_numbers, as_pandas, match_levels, read_column
 from mixedglm.formula.design import Spec
 from mixedglm.formula.functions import LABEL_FUNCTIONS
+from mixedglm.formula.parse import Side
 from mixedglm.formula.request import variables
 from mixedglm.formula.table import Table
 
@@ -24,7 +25,7 @@ OUTCOME = "response"
 
 @dataclass
 class Reference:
-    """Each predictor's values in the grid, the spread of the numeric ones, and the mean offset."""
+    """Each predictor's values in the grid, the spread of the numeric ones, and the mean offset from arguments."""
 
     values: dict[str, Column]
     spreads: dict[str, float]
@@ -32,7 +33,8 @@ class Reference:
 
 
 def mean_variables(spec: Spec) -> list[str]:
-    return variables((factor for term in spec.request.sides["m"].terms for factor in term), spec.variables)
+    side = spec.request.sides["m"]
+    return variables(Side(side.terms, (), side.offsets).expressions(), spec.variables)
 
 
 def level_counts(spec: Spec, name: str) -> set[int]:
@@ -48,7 +50,9 @@ def reference(fit: Fit) -> Reference:
     if not fit.has_rows and fit.has_likelihood and isinstance(fit.likelihood, PartitionedLikelihood):
         return _partitioned_reference(fit.likelihood)
     design = fit.rows("emmeans")
-    found = Reference({}, {}, float(np.mean(design.offsets.get("m", 0.0))))
+    found, evaluator = Reference({}, {}, 0.0), fit.spec.evaluator(design.table)
+    for argument, scale in ((fit.request.offset, np.positive), (fit.request.exposure, np.log)):
+        found.offset += float(scale(evaluator.numbers(argument, "an offset")).mean()) if argument else 0.0
     for name in mean_variables(fit.spec):
         column = design.table.columns[name]
         labels = as_labels(column)
@@ -68,8 +72,7 @@ def _each_level(column: Labels) -> Labels:
 
 def _partitioned_reference(likelihood: PartitionedLikelihood) -> Reference:
     spec = likelihood.design.spec
-    has_offset = spec.request.offset or spec.request.sides["m"].offsets
-    found = Reference({}, {}, likelihood.summary(None).mean if has_offset else 0.0)
+    found = Reference({}, {}, likelihood.summary(spec.request.offset.label).mean if spec.request.offset else 0.0)
     for name in mean_variables(spec):
         column = likelihood.examples.columns[name]
         if isinstance(column, Labels):
@@ -133,6 +136,14 @@ class Grid:
         columns = spec.parts["m"].matrix.build(spec.evaluator(table))
         means = (columns.reshape(len(columns), self.cells, -1) @ self.weights).T
         return np.kron(np.eye(max(len(spec.request.outcomes), 1)), means)
+
+    def offsets(self) -> Array:
+        """For each row of `contrasts`. As in emmeans, an offset in the formula is evaluated on the grid."""
+        spec = self.fit.spec
+        evaluator, total = spec.evaluator(self.table), np.full(len(self.table), reference(self.fit).offset)
+        for expression in spec.request.sides["m"].offsets:
+            total += evaluator.finite(evaluator.numbers(expression, "an offset"), expression.label)
+        return np.tile(total.reshape(self.cells, -1) @ self.weights, max(len(spec.request.outcomes), 1))
 
     def slopes(self, name: str) -> Array:
         column, spread = self.table.columns.get(name), reference(self.fit).spreads.get(name)

@@ -11,6 +11,7 @@ from mixedglm._checks import count, one_of
 from mixedglm._types import Array
 from mixedglm._warnings import InferenceWarning, warn
 from mixedglm.families import FAMILIES, QUASI
+from mixedglm.families.links import LINKS
 from mixedglm.families.observation import Distribution
 from mixedglm.families.poisson import gamma_frailty
 from mixedglm.fitting.fit import Fit
@@ -67,7 +68,7 @@ def draw_responses(fit: Fit, draws: int, rng: np.random.Generator, conditional: 
         return predictors["m"] + coloured(fit, rng.standard_normal((draws, design.size)))
     fitted = drawable(fit, distribution(fit, design, predictors))
     with np.errstate(all="ignore"):
-        if np.isnan(fitted.link.on_scale(predictors["m"], fitted.family.scale)[0]).any():
+        if np.isnan(LINKS[fitted.family.scale](fitted.moments.mu)).any():
             raise ValueError(f"Under the {fit.request.link} link, some simulated random effects give an invalid mean.")
     return fitted.draw(rng)
 

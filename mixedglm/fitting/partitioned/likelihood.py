@@ -21,7 +21,7 @@ from mixedglm.fitting.partitioned.products import Plan, Spread, Sums
 from mixedglm.fitting.partitioned.statistics import Column, Summary
 from mixedglm.fitting.partitioned.transforms import learn_states
 from mixedglm.fitting.settings import Settings
-from mixedglm.formula.build import add_part, informative_rows
+from mixedglm.formula.build import add_part
 from mixedglm.formula.columns import as_numbers
 from mixedglm.formula.design import Design, Spec
 from mixedglm.formula.request import Request, capture_context, per_row_arguments, variables
@@ -84,13 +84,10 @@ class PartitionedLikelihood(GaussianLikelihood):
     def observations(self) -> int:
         return self.rows
 
-    def summary(self, name: str | None) -> Summary:
-        """A pass over the numeric column `name`, or over the offset."""
+    def summary(self, name: str) -> Summary:
+        """A pass over the numeric column `name`."""
         return Column(self.partitions, partial(_numbers, self.design.spec, name)).summary
 
 
-def _numbers(spec: Spec, name: str | None, frame: pd.DataFrame) -> Array:
-    table = usable_rows(spec.request, frame)
-    if name is not None:
-        return as_numbers(table.columns[name], name)
-    return informative_rows(replace(spec), table)[0].offsets.get("m", np.zeros(len(table)))
+def _numbers(spec: Spec, name: str, frame: pd.DataFrame) -> Array:
+    return as_numbers(usable_rows(spec.request, frame).columns[name], name)

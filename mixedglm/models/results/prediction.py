@@ -136,7 +136,7 @@ class Predictions(Estimates):
         weights : {"equal", "proportional"}
             How the averaged levels count.
         offset : float, optional
-            By default the mean offset.
+            In place of the whole offset. By default one in the formula is taken at the grid, an argument at its mean.
         alpha : float
         """
         return MarginalMeans(self._fit, specs, by, at, slope, scale, weights, offset, alpha)

@@ -1,0 +1,112 @@
+# R's results for the tests. generate.py runs this on the simulated tables.
+suppressMessages({
+  library(lmerTest); library(glmmTMB); library(nlme); library(emmeans)
+  library(performance); library(clubSandwich); library(sandwich); library(jsonlite)
+})
+args <- commandArgs(TRUE)
+read <- function(folder, name) read.csv(file.path(folder, paste0(name, ".csv")), stringsAsFactors = TRUE)
+d <- read(args[1], "panel")
+r <- read(args[1], "repeated")
+tight <- lmerControl(optimizer = "bobyqa", optCtrl = list(rhoend = 1e-10))
+rows <- function(table, columns) unname(as.matrix(as.data.frame(table)[, columns, drop = FALSE]))
+out <- list(versions = sapply(
+  c("lme4", "lmerTest", "pbkrtest", "glmmTMB", "nlme", "emmeans", "performance", "clubSandwich"),
+  function(name) as.character(packageVersion(name)), simplify = FALSE
+))
+
+fit <- function(m, fe, covariance) list(llf = as.numeric(logLik(m)), fe = unname(fe), se = unname(sqrt(diag(covariance))))
+mer <- function(m) fit(m, fixef(m), as.matrix(vcov(m)))
+tmb <- function(m) c(fit(m, fixef(m)$cond, vcov(m)$cond), list(
+  mean = head(predict(m, type = "response")), sd = unname(unlist(lapply(VarCorr(m)$cond, attr, "stddev"))),
+  cor = unname(lapply(VarCorr(m)$cond, function(v) unname(attr(v, "correlation")))), sigma = sigma(m)
+))
+gl <- function(m) fit(m, coef(m), vcov(m))
+strict <- glsControl(msTol = 1e-12, tolerance = 1e-10, msMaxIter = 500)
+d$visit <- d$t + 1
+r$place <- numFactor(r$t)
+tweedie_fit <- glmmTMB(claim ~ x + f + (1|g), d, tweedie)
+out$fits <- list(
+  "slope" = mer(lmer(y ~ x + f + (x|g), d, control = tight)),
+  "slope-ml" = mer(lmer(y ~ x + f + (x|g), d, REML = FALSE, weights = w, offset = z, control = tight)),
+  "nested" = mer(lmer(y ~ x + f + (1|site/g), d, control = tight)),
+  "crossed" = mer(lmer(y ~ x + f + (x|g) + (1|h), d, control = tight)),
+  "diag" = mer(lme(y ~ x + f, d, ~1|g, weights = varIdent(form = ~1|arm))),
+  "cs" = gl(gls(y ~ x + f, d, corCompSymm(form = ~1|g), control = strict)),
+  "car1" = gl(gls(y ~ x + f, d, corCAR1(form = ~t|g), control = strict)),
+  "us" = gl(gls(y ~ x + f, d, corSymm(form = ~visit|g), varIdent(form = ~1|visit), control = strict)),
+  "cs-effects" = tmb(glmmTMB(y ~ x + cs(0 + time|g), r, REML = TRUE)),
+  "toep-effects" = tmb(glmmTMB(y ~ x + toep(0 + time|g), r, REML = TRUE)),
+  "diag-effects" = tmb(glmmTMB(count ~ x + diag(0 + time|g), r, poisson)),
+  "ar1-labels-effects" = tmb(glmmTMB(count ~ x + ar1(0 + time|g), r, poisson)),
+  # With a positive correlation, ou is ar1 with the gaps in time kept.
+  "ar1-effects" = tmb(glmmTMB(count ~ x + ou(0 + place|g), r, poisson)),
+  "glm" = gl(glm(count ~ x + f + offset(log(expo)), poisson, d)),
+  "poisson" = tmb(glmmTMB(count ~ x + f + (x|g) + (1|h), d, poisson)),
+  "reml" = tmb(glmmTMB(over ~ x + f + (1|g), d, nbinom2, REML = TRUE)),
+  "binary" = tmb(glmmTMB(binary ~ x + f + (1|g), d, binomial("probit"))),
+  "trials" = tmb(glmmTMB(cbind(k, n - k) ~ x + f + (1|g), d, binomial("cloglog"))),
+  "zi-binomial" = tmb(glmmTMB(cbind(k0, n - k0) ~ x + f + (1|h), d, binomial, ziformula = ~1)),
+  "betabinomial" = tmb(glmmTMB(cbind(k, n - k) ~ x + f + (1|g), d, betabinomial)),
+  "nbinom1" = tmb(glmmTMB(over ~ x + f + (1|g), d, nbinom1)),
+  "zinb" = tmb(glmmTMB(inflated ~ x + f + (1|g), d, nbinom2, ziformula = ~z)),
+  "zi-random" = tmb(glmmTMB(inflated ~ x + f + (1|h), d, poisson, ziformula = ~z + (1|g))),
+  "truncated" = tmb(glmmTMB(positive ~ x + f + (1|g), d, truncated_poisson)),
+  "hurdle" = tmb(glmmTMB(inflated ~ x + f + (1|g), d, truncated_nbinom2, ziformula = ~z)),
+  "disp" = tmb(glmmTMB(over ~ x + f + (1|g), d, nbinom2, dispformula = ~arm)),
+  "gaussian-disp" = tmb(glmmTMB(y ~ x + f + (1|g), d, dispformula = ~z)),
+  "gaussian-log" = tmb(glmmTMB(amount ~ x + f + (1|g), d, gaussian("log"))),
+  "gamma" = tmb(glmmTMB(amount ~ x + f + (1|g), d, Gamma("log"))),
+  "zi-gamma" = tmb(glmmTMB(amount0 ~ x + f + (1|g), d, ziGamma("log"), ziformula = ~1)),
+  "beta" = tmb(glmmTMB(share ~ x + f + (1|g), d, beta_family, dispformula = ~z)),
+  "zi-beta" = tmb(glmmTMB(share0 ~ x + f + (1|g), d, beta_family, ziformula = ~z)),
+  "tweedie" = c(tmb(tweedie_fit), list(power = unname(family_params(tweedie_fit))))
+)
+pql <- MASS::glmmPQL(count ~ x + f, ~1|g, poisson, d, verbose = FALSE, niter = 50)
+out$quasi <- list(pql = rows(summary(pql)$tTable, 1:3))
+out$quasi$glm <- rows(coef(summary(glm(over ~ x + f, quasipoisson, d, control = list(epsilon = 1e-14)))), c(1, 2, 4))
+pooled <- glm(count ~ x + f, poisson, d, control = list(epsilon = 1e-14))
+out$hc <- sapply(paste0("HC", 0:3), function(type) unname(sqrt(diag(sandwich::vcovHC(pooled, type)))), simplify = FALSE)
+
+m <- lmer(y ~ x + f*arm + (x|g), d, control = tight)
+out$tests <- list(
+  satterthwaite = rows(coef(summary(m)), c(2, 3, 5)),
+  "kenward-roger" = rows(coef(summary(m, ddf = "Kenward-Roger")), c(2, 3, 5)),
+  containment = rows(summary(lme(y ~ x + f*arm, d, ~1|site/g))$tTable, c(2, 3, 5)),
+  anova = lapply(1:3, function(type) rows(anova(m, type = type), c(5, 3, 4, 6))),
+  anova_kr = rows(anova(m, ddf = "Kenward-Roger"), c(5, 3, 4, 6)),
+  ranef = rows(as.data.frame(ranef(m)), c("condval", "condsd"))
+)
+plain <- lme4::lmer(y ~ x + f*arm + (x|g), d, control = tight)
+out$cr <- sapply(paste0("CR", 0:2), function(type) {
+  rows(coef_test(plain, vcov = type, test = "Satterthwaite"), c("SE", "df_Satt"))
+}, simplify = FALSE)
+limits <- confint(lme4::lmer(Reaction ~ Days + (Days|Subject), read(args[2], "sleepstudy"), REML = FALSE), quiet = TRUE)
+out$tests$profile <- unname(limits[c(5, 6, 1, 3, 2, 4), ])
+
+emm_options(lmer.df = "satterthwaite")
+means <- function(grid, ...) {
+  table <- as.data.frame(summary(grid, infer = TRUE, ...))
+  at <- match("SE", names(table))
+  rows(table, c(at + -1:3, ncol(table)))
+}
+by_arm <- emmeans(m, ~ f | arm)
+counts <- glmmTMB(count ~ x*f + arm + offset(log(expo)) + (1|g), d, poisson)
+rates <- emmeans(counts, ~ f, type = "response", df = Inf)
+chances <- emmeans(glmmTMB(cbind(k, n - k) ~ x + f + (1|g), d, binomial), ~ f, type = "response", df = Inf)
+out$emmeans <- list(
+  means = means(emmeans(m, ~ f)), by = means(by_arm), at = means(emmeans(m, ~ arm, at = list(x = 2))),
+  proportional = means(emmeans(m, ~ arm, weights = "proportional")),
+  tukey = means(pairs(by_arm)), bonferroni = means(pairs(by_arm), adjust = "bonferroni"),
+  control = means(contrast(by_arm, "trt.vs.ctrl"), adjust = "holm"),
+  custom = means(contrast(by_arm, list(middle = c(-0.5, 1, -0.5)))),
+  rates = means(rates), ratios = means(pairs(rates)), slopes = means(emtrends(counts, ~ f, "x", df = Inf)),
+  chances = means(chances), odds = means(pairs(chances))
+)
+shares <- function(m) unname(c(unlist(r2_nakagawa(m))[2:1], unlist(icc(m))[c("ICC_adjusted", "ICC_unadjusted")]))
+out$explained <- list(
+  slope = shares(lme4::lmer(y ~ x + f + (x|g), d, control = tight)),
+  nested = shares(lme4::lmer(y ~ x + f + (1|site) + (1|g), d, control = tight)),
+  binary = shares(glmmTMB(binary ~ x + f + (1|g), d, binomial("probit"))),
+  poisson = shares(glmmTMB(count ~ x + f + (x|g) + (1|h), d, poisson))
+)
+writeLines(toJSON(out, auto_unbox = TRUE, digits = I(9)), args[3])

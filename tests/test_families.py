@@ -1,0 +1,108 @@
+"""Every registered family and link."""
+
+import dense
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy import integrate, stats
+from scipy.special import expit
+
+from mixedglm.families import FAMILIES
+from mixedglm.families.base import Response
+from mixedglm.families.calculus import key
+from mixedglm.families.links import LINKS
+from mixedglm.families.observation import Distribution, Observation
+
+TRIALS = 12.0
+VARIANTS = [(name, zi) for name in FAMILIES for zi in (False, True) if not (zi and name == "gaussian")]
+LINKS_BY_SCALE = {"identity": ["identity", "log", "inverse"], "log": ["log", "identity", "sqrt", "inverse"]}
+LINKS_BY_SCALE["logit"] = ["logit", "probit", "cloglog", "log"]
+
+
+def distribution(name, inflated, size, link=None, d=None):
+    family = FAMILIES[name]
+    link = LINKS[link or family.scale]
+    predictors = {"m": np.full(size, link(0.35 if family.scale == "logit" else 2.5))}
+    others = {"d": family.dispersion and (d or (2.0 if name == "beta" else -0.7)), "p": family.shape and -0.3}
+    predictors |= {letter: value for letter, value in (others | {"z": inflated and -1.0}).items() if value}
+    return Distribution(family, link, predictors, np.full(size, TRIALS) if family.has_trials else None)
+
+
+def observation(law, y):
+    return Observation(law.family, law.link, Response(y, law.trials), None, "z" in law.predictors)
+
+
+@pytest.mark.parametrize(("name", "inflated"), VARIANTS)
+def test_density_derivatives_and_draws(name, inflated):
+    law = distribution(name, inflated, 1)
+    support, unit = law.family.support, TRIALS if law.family.has_trials else 1
+    zero = float(law.zero_probability()[0]) if support.lower == 0 else 0.0
+
+    def moment(order):
+        if support.whole:
+            values = np.arange(1, TRIALS + 1 if law.family.has_trials else 200)
+            return sum((y / unit) ** order * law.density(y)[0] for y in values)
+        return integrate.quad(lambda y: y**order * law.density(y)[0], max(support.lower, -30), min(support.upper, 90))[
+            0
+        ]
+
+    mean, variance = law.mean()[0], law.variance()[0]
+    assert zero + moment(0) == pytest.approx(1, abs=1e-7)
+    assert (moment(1), moment(2) - mean**2) == pytest.approx((mean, variance), rel=1e-6)
+
+    size = 200_000
+    draws = distribution(name, inflated, size).draw(np.random.default_rng(1)) / unit
+    assert draws.mean() == pytest.approx(mean, abs=4 * np.sqrt(variance / size))
+    assert draws.var() == pytest.approx(variance, abs=4 * np.std((draws - mean) ** 2) / np.sqrt(size))
+    assert np.mean(draws == 0) == pytest.approx(zero, abs=4 * np.sqrt(zero * (1 - zero) / size))
+
+    for link in LINKS_BY_SCALE[law.family.scale]:
+        check_derivatives(distribution(name, inflated, 40, link), draws[:40] * unit)
+
+
+def check_derivatives(law, y):
+    model = observation(law, np.rint(y) if law.family.support.whole else y)
+
+    def jet(letter="m", step=0.0):
+        predictors = law.predictors | {letter: law.predictors[letter] + step}
+        found = {name: values for stage in model.kernel(predictors, True) for name, values in stage.items()}
+        return found | {name: found[name] + values for name, values in model.normaliser(predictors).items()}
+
+    here = jet()
+    assert here.keys() >= {"m", "mm", "mmm", *(key(a, b) for a in ("", "m", "mm") for b in law.predictors)}
+    for name in filter(None, here):
+        ahead, behind = (jet(name[-1], step)[name[:-1]] for step in (1e-6, -1e-6))
+        assert_allclose(here[name], (ahead - behind) / 2e-6, rtol=1e-5, atol=1e-6, err_msg=f"{name}, {law.link.name}")
+
+
+@pytest.mark.parametrize("d", [-3.5, -0.7, 1.0])
+@pytest.mark.parametrize("name", FAMILIES)
+def test_density_is_the_textbook_one(name, d):
+    law = distribution(name, False, 50, d=d)
+    y, mu, phi = law.draw(np.random.default_rng(0)).astype(float), law.moments.mu, np.exp(d)
+    expected = {
+        "gaussian": lambda: stats.norm.logpdf(y, mu, phi),
+        "poisson": lambda: stats.poisson.logpmf(y, mu),
+        "binomial": lambda: stats.binom.logpmf(y, TRIALS, mu),
+        "nbinom1": lambda: dense.nbinom(y, mu, phi / mu),
+        "nbinom2": lambda: dense.nbinom(y, mu, phi),
+        "gamma": lambda: stats.gamma.logpdf(y, 1 / phi, scale=mu * phi),
+        "exponential": lambda: stats.expon.logpdf(y, scale=mu),
+        "truncated_poisson": lambda: stats.poisson.logpmf(y, mu) - stats.poisson.logsf(0, mu),
+        "truncated_nbinom2": lambda: dense.nbinom(y, mu, phi) - np.log1p(-np.exp(dense.nbinom(0, mu, phi))),
+        "betabinomial": lambda: stats.betabinom.logpmf(y, TRIALS, mu / phi, (1 - mu) / phi),
+        "beta": lambda: stats.beta.logpdf(y, mu * phi, (1 - mu) * phi),
+        "tweedie": lambda: dense.tweedie(y, mu, phi, 1 + expit(-0.3)),
+    }[name]()
+    assert_allclose(observation(law, y).log_density(law.predictors), expected, rtol=1e-9)
+    check_derivatives(law, y.clip(1e-6, 1 - 1e-6) if name == "beta" else y)
+
+
+@pytest.mark.parametrize("name", [name for name, family in FAMILIES.items() if family.reduces_to])
+def test_a_vanishing_dispersion_is_not_rounding_noise(name):
+    simpler = distribution(FAMILIES[name].reduces_to, False, 30)
+    y = simpler.draw(np.random.default_rng(0)).astype(float)
+    limit = observation(simpler, y).log_density(simpler.predictors)
+    for d in (-20.0, -35.0, -130.0):
+        law = distribution(name, False, 30, d=d)
+        assert_allclose(observation(law, y).log_density(law.predictors), limit, rtol=0, atol=200 * np.exp(d) + 1e-13)
