@@ -55,6 +55,6 @@ def test_refusal_states_the_size_and_the_limit(what):
 
 
 def test_six_nested_factors_code_only_what_occurs():
-    data = panel(groups=320).assign(**{f"n{k}": lambda d, k=k: 10**6 * (d["g"] >> (6 - k)) for k in range(1, 7)})
+    data = panel(groups=320).assign(**{f"n{k}": lambda d, k=k: 10**6 * (d["g"] // 2 ** (6 - k)) for k in range(1, 7)})
     result = mg.lmm("y ~ x + (1|n1/n2/n3/n4/n5/n6)", data).fit()
     assert result.ranef().groupby("factor").size().tolist() == [10, 20, 40, 80, 160, 320]

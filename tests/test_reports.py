@@ -82,7 +82,8 @@ def test_special_plots_show_their_numbers():
     result, counts = fitted("slope"), fitted("nbinom1")
     cutoff = result.plot_profile("sigma").axes[0].lines[1].get_ydata()[0]
     assert cutoff == pytest.approx(3.841459)
-    assert_allclose(result.emmeans("f").plot().axes[0].lines[0].get_ydata(), result.emmeans("f").table["estimate"])
+    means = result.emmeans("f")
+    assert list(means.plot().axes[0].lines[0].get_ydata()) == means.table["estimate"].tolist()
     bars = counts.plot_rootogram(5).axes[0].patches
     assert_allclose([bar.get_height() ** 2 for bar in bars], np.bincount(panel()["over"])[:6])
     sample = counts.importance_sampling(500, seed=0)

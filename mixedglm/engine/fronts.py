@@ -62,17 +62,17 @@ def _grow(lower: sparse.csc_array) -> _Front:
         boundary.discard(column)
         fill += len(boundary)
         if not column % 256:
-            _check_memory(size, fill, len(boundary))
+            check_memory(size, fill, len(boundary))
         front = _Front([column], boundary)
         front.adopt(waiting.pop(column, []))
         waiting.setdefault(min(boundary, default=size), []).append(front)
-    _check_memory(size, fill, size - column)
+    check_memory(size, fill, size - column)
     root = _Front(list(range(column, size)), set())
     root.adopt([front for fronts in waiting.values() for front in fronts], may_grow=False)
     return root
 
 
-def _check_memory(size: int, fill: int, tail: int) -> None:
+def check_memory(size: int, fill: int, tail: int) -> None:
     what = f"Crossing {size:,} random effects with another factor"
     _limits.check_memory(what, _COPIES * fill + DenseSchur.COPIES * tail**2, ADVICE)
 

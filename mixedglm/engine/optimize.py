@@ -10,6 +10,8 @@ from mixedglm.engine.objective import Objective, Point
 MAXITER = 200
 # Iterations on the cheap curvature, besides one for each few coordinates, before the true Hessian takes over.
 _PATIENCE = 14
+# Iterations in a row that promise next to nothing, as when a coefficient runs to infinity, before a search stops.
+_CREEPING = 8
 
 
 @dataclass
@@ -63,7 +65,7 @@ class _Search:
         if not size:
             return Optimum(objective.evaluate(start), True, 0)
         patience, radius = _PATIENCE + size // 2 if objective.learns_curvature else maxiter + 1, 1.0
-        secant = _Secant(size)
+        secant, creeping = _Secant(size), 0
         for iteration in range(maxiter + 1):
             exact = iteration >= patience and (iteration - patience) % (1 + size // 6) == 0
             secant = secant if objective.learns_curvature else _Secant(size)
@@ -76,7 +78,8 @@ class _Search:
                 point = objective.attempt(point.x) or point
                 model = _Model(hessian, point.gradient, model.limits)
                 fall = model.step(1.0)[1]
-            settled = fall < max(self.tolerance, 1e-2 * point.noise)
+            creeping = creeping + 1 if fall < 1e-8 else 0
+            settled = fall < max(self.tolerance, 1e-2 * point.noise) or creeping > _CREEPING
             if iteration == maxiter:
                 return Optimum(point, settled, iteration)
             moved, radius = (None, radius) if settled else self._descend(point, model, radius)

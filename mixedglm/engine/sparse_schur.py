@@ -2,11 +2,13 @@
 
 import numpy as np
 from scipy import sparse
+from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import spilu, splu
 
+from mixedglm import _limits
 from mixedglm._types import Array
-from mixedglm.engine.fronts import Fronts
-from mixedglm.engine.schur import DenseFactor, DenseSchur, Schur, SchurFactor
+from mixedglm.engine.fronts import Fronts, check_memory
+from mixedglm.engine.schur import ADVICE, DenseFactor, DenseSchur, Schur, SchurFactor
 
 # Up to this size, or past this share of nonzero entries, the dense factorisation is the faster.
 SMALL = 1_200
@@ -21,7 +23,37 @@ def choose_schur(size: int, places: list[tuple[Array, Array]]) -> Schur:
     rows, columns = (np.concatenate([pair[axis].ravel() for pair in places]).astype(np.int32) for axis in (0, 1))
     pattern = sparse.coo_array((np.ones(len(rows), bool), (rows, columns)), (size, size)).tocsr()
     pattern.sort_indices()
-    return DenseSchur(size) if 2 * pattern.nnz > _CROWDED * size**2 else SparseSchur(pattern.tocoo())
+    if 2 * pattern.nnz > _CROWDED * size**2:
+        return DenseSchur(size)
+    if not _limits.fits_in_memory(DenseSchur.COPIES * size**2):
+        # Ordering a pattern that fills in takes minutes, so a hopeless one is refused first.
+        check_memory(size, pattern.nnz, _least_tail(pattern))
+    return SparseSchur(pattern.tocoo())
+
+
+def _least_tail(lower: sparse.csr_array) -> int:
+    """A low estimate of the dense tail under any ordering, from how fast a random walk mixes on the pattern's core.
+
+    If the walk's second eigenvalue is m, a set that cuts the core in halves holds (1 - m) / (1 + m) of its edges.
+    """
+    graph = sparse.csr_matrix(lower + lower.T, dtype=float)
+    floor = max(np.median(np.diff(graph.indptr)) / 2, 4)
+    for _ in range(5):
+        kept = np.diff(graph.indptr) >= floor
+        graph = graph[kept][:, kept]
+    if not graph.nnz:
+        return 0
+    component = connected_components(graph, directed=False)[1]
+    kept = component == np.bincount(component).argmax()
+    graph = graph[kept][:, kept]
+    degrees, steps = np.diff(graph.indptr), 100
+    walk = np.random.default_rng(0).normal(size=len(degrees)) / np.sqrt(degrees)
+    for _ in range(steps):
+        walk = graph @ (walk - degrees @ walk / graph.nnz) / degrees
+    second = min((100 * np.sqrt(degrees @ walk**2)) ** (1 / steps), 1)
+    cut = np.searchsorted(np.cumsum(np.sort(degrees)[::-1]), graph.nnz * (1 - second) / (1 + second))
+    # The tail of a minimum-degree ordering is several times the smallest cut.
+    return min(2 * int(cut), len(degrees))
 
 
 def _csc(values: Array, rows: Array, columns: Array, size: int) -> sparse.csc_array:
@@ -34,7 +66,10 @@ class SparseSchur:
         self.keys = self.rows.astype(np.int64) * self.size + self.columns
         # An incomplete factorisation that drops everything costs only the minimum-degree ordering.
         half = _csc(np.where(self.rows == self.columns, self.size, 1.0), self.rows, self.columns, self.size)
-        self.rank = spilu(half + half.T, 1e9, 1, permc_spec="MMD_AT_PLUS_A", **_SYMMETRIC).perm_c
+        try:
+            self.rank = spilu(half + half.T, 1e9, 1, permc_spec="MMD_AT_PLUS_A", **_SYMMETRIC).perm_c
+        except (RuntimeError, MemoryError) as error:
+            raise _limits.LimitError(f"Memory ran out in ordering {self.size:,} crossed effects. {ADVICE}") from error
         self.order = np.argsort(self.rank)
         pairs = self.rank[self.rows], self.rank[self.columns]
         late, early = np.maximum(*pairs), np.minimum(*pairs)

@@ -144,7 +144,8 @@ class Tests(Estimates):
         if len(labels) != len(factor.levels):
             raise ValueError(f"factor_labels needs {len(factor.levels)} labels.")
         levels = np.zeros((len(labels), matrix.size))
-        levels[:, np.array(matrix.column_terms) == term_name] = factor.encode(np.arange(len(labels)), reduced).T
+        coding = factor.encode(np.arange(len(labels)), reduced).T
+        levels[:, np.array(matrix.column_terms) == term_name] = coding
         pairs = list(combinations(range(len(labels)), 2))
         rows = np.array([levels[j] - levels[i] for i, j in pairs])
         if not is_estimable(part.basis, rows).all():
@@ -152,7 +153,9 @@ class Tests(Estimates):
         contrasts = rows[:, part.basis.kept] @ np.eye(len(fit.values))[part_positions(fit, "m")]
         names = [f"{labels[j]}-{labels[i]}" for i, j in pairs]
         frame = t_test_multi(self, contrasts, method=method, alpha=alpha, contrast_names=names)
-        return MultiCompResult(result_frame=frame, contrasts=contrasts, term=term_name, contrast_labels=names)
+        return MultiCompResult(
+            result_frame=frame, contrasts=contrasts, term=term_name, contrast_labels=names, term_encoding_matrix=coding
+        )
 
     def anova(self, typ: int | str = 3) -> pd.DataFrame:
         """A test of each term: F for a linear model, Wald chi-square for the rest.
