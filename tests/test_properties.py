@@ -52,50 +52,9 @@ def test_labels_change_nothing(case, groups, levels):
     assert maximum(model, terms, renamed) == pytest.approx(maximum(model, terms, data), abs=1e-5)
 
 
-PIECES = [
-    *[
-        "y",
-        "x",
-        "z",
-        "f",
-        "g",
-        "t",
-        "0",
-        "1",
-        "2",
-        ".",
-        "+",
-        "-",
-        "*",
-        ":",
-        "/",
-        "^",
-        "**",
-        "|",
-        "||",
-        "~",
-        "(",
-        ")",
-        ",",
-        "`",
-        "'",
-        "[",
-        "]",
-        "{",
-        "}",
-        "%in%",
-        "1e9",
-        "-1",
-        "=",
-    ],
-    " ",
-    " + ",
-    "(1|g)",
-]
-PIECES += [
-    f"{name}("
-    for name in ["I", "C", "log", "poly", "ns", "bs", "scale", "factor", "offset", "cbind", "ar1", "cs", "diag", "toep"]
-]
+SYMBOLS = "y x z f g t 0 1 2 . + - * : / ^ ** | || ~ ( ) , ` ' [ ] { } %in% 1e9 -1 = (1|g)"
+CALLS = "I( C( log( poly( ns( bs( scale( factor( offset( cbind( ar1( cs( diag( toep("
+PIECES = [*SYMBOLS.split(), *CALLS.split(), " ", " + "]
 atoms = st.sampled_from(
     ["x", "z", "f", "g", "t", "h", "1", "0", "log(w)", "C(t)", "poly(x,2)", "offset(z)", "I(t^2)", "."]
 )
