@@ -9,6 +9,7 @@ import resource
 import sys
 import time
 import warnings
+from pathlib import Path
 
 import numpy as np
 
@@ -145,6 +146,9 @@ def best_time(run, budget=2.0):
 
 
 def peak_megabytes():
+    """On Linux, `ru_maxrss` starts from the parent's peak, so the kernel's own figure is read."""
+    if sys.platform == "linux":
+        return int(re.search(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[1]) / 2**10
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (2**20 if sys.platform == "darwin" else 2**10)
 
 
