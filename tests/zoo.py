@@ -20,6 +20,8 @@ MODELS = {
     "slope": _lmm("y ~ x + f + (x|g)"),
     "slope-ml": _lmm("y ~ x + f + (x|g)", {"reml": False}, weights="w", offset="z"),
     "kenward-roger": _lmm("y ~ x + f + (x||g)", {"ddf": "kenward-roger"}),
+    "splines": _lmm("y ~ x + f + bs(z, df=4) + poly(w, 2) + np.log(expo) + (scale(x)|g)"),
+    "mixedlm": (lambda: mg.mixedlm("y ~ x + f", panel(), groups="site", vc_formula={"member": "0 + C(g)"}), {}),
     "nested": _lmm("y ~ x + f + (1|site/g)", {"ddf": "containment"}),
     "crossed": _lmm("y ~ x + f + (x|g) + (1|h)"),
     "cr2": _lmm("y ~ x + f + (1|g)", {"cov_type": "CR2"}),
