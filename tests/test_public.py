@@ -35,7 +35,9 @@ def test_every_public_name_documents_its_arguments():
     assert lacking == set()
 
 
-@pytest.mark.parametrize(("name", "rows"), {"orthodont": 108, "sleepstudy": 180, "cbpp": 56, "salamanders": 644}.items())
+@pytest.mark.parametrize(
+    ("name", "rows"), {"orthodont": 108, "sleepstudy": 180, "cbpp": 56, "salamanders": 644}.items()
+)
 def test_data_sets(name, rows):
     assert len(mg.datasets.load(name)) == rows
 

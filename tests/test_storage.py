@@ -66,7 +66,9 @@ def test_a_new_process_summarises_and_predicts(remove_data, tmp_path):
     assert_allclose(json.loads(printed.splitlines()[-1]), result.fittedvalues.head())
 
 
-@pytest.mark.parametrize("build", [mg.lmm, mg.poisson_gamma, lambda *given, **named: mg.glmm(*given, "nbinom2", **named)])
+@pytest.mark.parametrize(
+    "build", [mg.lmm, mg.poisson_gamma, lambda *given, **named: mg.glmm(*given, "nbinom2", **named)]
+)
 def test_remove_data_leaves_no_rows(build, tmp_path):
     data = panel(times=60).rename(index="patient {}".format)
     result = build("over ~ scale(x) + f + (1|g)", data, weights=data["w"]).fit(cov_type="CR1")

@@ -83,6 +83,10 @@ class Structure(Block):
         values[self.is_sd] = np.sqrt(np.mean(sd**2)) if self.shares_variance else sd
         return self.coordinates(values)
 
+    def start_at(self, root: Array) -> Array:
+        """Conditioned effects with about the covariance `root @ root.T`."""
+        return self.start(np.linalg.norm(root, axis=1))
+
     def random_start(self, sd: Array, rng: np.random.Generator) -> Array:
         x = self.start(sd * np.exp(rng.normal(size=len(sd))))
         return np.where(self.is_sd, x, rng.uniform(-1.2, 1.2, self.size))

@@ -92,6 +92,9 @@ class Unstructured(Structure):
     def start(self, sd: Array) -> Array:
         return np.append(sd, np.zeros(self.size - self.dimension))
 
+    def start_at(self, root: Array) -> Array:
+        return self._from_root(root)
+
     def random_start(self, sd: Array, rng: np.random.Generator) -> Array:
         spread = np.exp(rng.normal(size=self.dimension))
         return self._from_root(sd[:, None] * rng.normal(size=(self.dimension, self.dimension)) * spread)

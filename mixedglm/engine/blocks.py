@@ -6,6 +6,9 @@ from mixedglm._types import Array
 
 # From this size on, a LAPACK call for each matrix beats arithmetic across matrices.
 _LARGE = 10
+# BLAS is several times faster on a few long rows if they come in pieces that stay in the cache.
+_PIECE = 4_096
+_FEW_PRODUCTS = 200
 
 
 def _stacked(blocks: Array) -> Array:
@@ -32,7 +35,35 @@ def premultiply(matrix: Array, blocks: Array) -> Array:
     """One matrix times the first axis of `blocks`."""
     if matrix.size == 1:
         return matrix.item() * blocks
-    return (matrix @ blocks.reshape(len(blocks), -1)).reshape(len(matrix), *blocks.shape[1:])
+    flat = blocks.reshape(len(blocks), -1)
+    if not _in_pieces(matrix.size, flat.shape[1]):
+        return (matrix @ flat).reshape(len(matrix), *blocks.shape[1:])
+    return premultiply_into(np.empty((len(matrix), *blocks.shape[1:])), matrix, flat)
+
+
+def premultiply_into(target: Array, matrix: Array, rows: Array) -> Array:
+    flat, length = target.reshape(len(matrix), rows.shape[1]), rows.shape[1]
+    step = _PIECE if _in_pieces(matrix.size, length) else max(length, 1)
+    for start in range(0, length, step):
+        np.matmul(matrix, rows[:, start : start + step], out=flat[:, start : start + step])
+    return target
+
+
+def _in_pieces(products: int, length: int) -> bool:
+    return length > 4 * _PIECE and 1 < products <= _FEW_PRODUCTS
+
+
+def row_products(left: Array, right: Array) -> Array:
+    """left @ right.T, for long rows."""
+    if not _in_pieces(len(left) * len(right), left.shape[1]):
+        return left @ right.T
+    if left is right:
+        # Without its first row this is no symmetric product, for which BLAS has no fast path at this shape.
+        rest = row_products(left[1:], right)
+        return np.vstack([np.append(left[0] @ left[0], rest[:, 0]), rest])
+    whole = left.shape[1] // _PIECE * _PIECE
+    first, second = (rows[:, :whole].reshape(len(rows), -1, _PIECE).swapaxes(0, 1) for rows in (left, right))
+    return (first @ second.swapaxes(1, 2)).sum(0) + left[:, whole:] @ right[:, whole:].T
 
 
 def congruence(left: Array, blocks: Array, right: Array) -> Array:

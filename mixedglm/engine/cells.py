@@ -15,7 +15,6 @@ class Cells:
     def __init__(self, codes: Array, size: int) -> None:
         self.codes, self.size = codes, size
         self._starts: Array | None = None
-        self._matrix: sparse.csc_array | None = None
         if len(codes) and np.all(codes[1:] >= codes[:-1]):
             starts = np.flatnonzero(codes[1:] != codes[:-1]) + 1
             if len(starts) == size - 1:
@@ -38,13 +37,28 @@ class Cells:
             for index in np.ndindex(values.shape[:-1]):
                 sums[index] = self.sum(values[index])
             return sums
-        rows = len(self.codes)
-        if rows < _FEW_ROWS:
-            return np.bincount(self.codes, values, self.size)
-        if self._matrix is None:
-            pointers = np.arange(rows + 1, dtype=np.int32)
-            self._matrix = sparse.csc_array((np.ones(rows), self.codes.astype(np.int32), pointers), (self.size, rows))
-        return self._matrix @ values
+        return np.bincount(self.codes, values, self.size) if len(self.codes) < _FEW_ROWS else self._indicators @ values
+
+    def sum_products(self, first: Array | None, second: Array) -> Array:
+        """`sum(first * second)`, where None stands for one. On many rows it makes one pass and no product."""
+        if first is None or len(self.codes) < 10 * _FEW_ROWS or self.size == 1:
+            return self.sum(second if first is None else first * second)
+        return self._matrix(first) @ second
+
+    @cached_property
+    def _structure(self) -> tuple[Array, Array]:
+        rows = np.arange(len(self.codes) + 1, dtype=np.int32)
+        if self._starts is None:
+            return self.codes.astype(np.int32), rows
+        return rows[:-1], np.append(self._starts, len(self.codes)).astype(np.int32)
+
+    def _matrix(self, values: Array) -> sparse.csc_array | sparse.csr_array:
+        kind = sparse.csc_array if self._starts is None else sparse.csr_array
+        return kind((values, *self._structure), (self.size, len(self.codes)))
+
+    @cached_property
+    def _indicators(self) -> sparse.csc_array | sparse.csr_array:
+        return self._matrix(np.ones(len(self.codes)))
 
     def spread(self, values: Array) -> Array:
         """Give each row its cell's value."""

@@ -6,6 +6,7 @@ import numpy as np
 from scipy.linalg import lapack
 
 from mixedglm._types import Array
+from mixedglm.engine.blocks import row_products
 
 _CHUNK = 2**14
 
@@ -31,7 +32,7 @@ def triangle(columns: Array) -> Array:
     """The upper triangle R for which R'R holds the columns' mean products. QR takes over where Cholesky is inexact."""
     size, rows = columns.shape
     with np.errstate(over="ignore", invalid="ignore"):
-        upper, failed = lapack.dpotrf(columns @ columns.T / rows)
+        upper, failed = lapack.dpotrf(row_products(columns, columns) / rows)
         if not failed and _is_well_conditioned(upper):
             return upper
     step = max(_CHUNK, 4 * size)

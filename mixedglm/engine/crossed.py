@@ -5,13 +5,13 @@ An entry is a pair of a first-factor level and a column of the rest that meet. W
 """
 
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
 from scipy import sparse
 from scipy.linalg.blas import dsymm, dsyrk
 
 from mixedglm import _limits
+from mixedglm._threads import threads_for_matrix
 from mixedglm._types import Array
 from mixedglm.engine.blocks import product, transposed, whitener
 from mixedglm.engine.cells import Cells
@@ -91,14 +91,16 @@ class _BlasCoupling:
         """-F'F, and F as one matrix if it is small enough to keep."""
         total = np.zeros((self.size, self.size), order="F")
         for _, dense in self._chunks(coupling):
-            total = dsyrk(-1.0, dense.T, 1.0, total, overwrite_c=True)
+            with threads_for_matrix(self.size):
+                total = dsyrk(-1.0, dense.T, 1.0, total, overwrite_c=True)
         return total.T.ravel(), dense if self.step >= self.levels else None
 
     def times(self, coupling: Array, inverse: Array) -> Array:
         """F S⁻¹ on the entries of F."""
         result = np.empty(coupling.shape)
         for entries, dense in self._chunks(coupling):
-            whole = dsymm(1.0, inverse.reshape(self.size, self.size).T, dense.T).T
+            with threads_for_matrix(self.size):
+                whole = dsymm(1.0, inverse.reshape(self.size, self.size).T, dense.T).T
             result[:, entries] = whole.reshape(len(coupling), -1).take(self.places[entries], 1)
         return result
 
@@ -111,19 +113,18 @@ class _PairCoupling:
         starts = system.pointers[system.level.codes]
         lengths = np.arange(1, self.count + 1) - starts
         pointers = np.concatenate([[0], np.cumsum(lengths)])
-        index: Any = np.int32 if max(pointers[-1], system.size**2) < 2**31 else np.int64
-        self.pointers = pointers.astype(index)
-        self.partner = np.arange(pointers[-1], dtype=index) - np.repeat((pointers[:-1] - starts).astype(index), lengths)
-        column = system.column.astype(index)
+        self.pointers = pointers
+        self.partner = np.arange(pointers[-1]) - np.repeat(pointers[:-1] - starts, lengths)
         # Within a level the entries are in column order, so each pair falls in the lower triangle.
-        rows, columns = np.repeat(column, lengths), column.take(self.partner)
+        rows, columns = np.repeat(system.column, lengths), system.column.take(self.partner, mode="clip")
         self.schur = choose_schur(system.size, [(rows, columns), *corners])
-        self.slots = self.schur.locate(rows, columns).astype(index, copy=False)
+        self.slots = self.schur.locate(rows, columns)
 
     def negative_square(self, coupling: Array) -> tuple[Array, Array | None]:
         shape = (self.schur.length, self.count)
         terms = (
-            sparse.csc_array((row.take(self.partner), self.slots, self.pointers), shape) @ -row for row in coupling
+            sparse.csc_array((row.take(self.partner, mode="clip"), self.slots, self.pointers), shape) @ -row
+            for row in coupling
         )
         total = next(terms)
         for term in terms:
@@ -131,7 +132,7 @@ class _PairCoupling:
         return total, None
 
     def times(self, coupling: Array, inverse: Array) -> Array:
-        values = inverse.take(self.slots)
+        values = inverse.take(self.slots, mode="clip")
         values[self.pointers[1:] - 1] /= 2
         lower = sparse.csr_array((values, self.partner, self.pointers), (self.count, self.count))
         return np.array([lower @ row + lower.T @ row for row in coupling])

@@ -13,6 +13,7 @@ from scipy.linalg import lapack
 
 from mixedglm._types import Array
 from mixedglm.covariance.residual.combined import Residual, ResidualWhitening
+from mixedglm.engine.blocks import row_products
 from mixedglm.engine.layout import Coefficients, Layout
 from mixedglm.engine.objective import Objective, Point, add_structure_curvature, chain_structures
 from mixedglm.engine.random import Arrangement, RandomDesign
@@ -41,7 +42,7 @@ class Rows:
 
     def cross_products(self, logdet: float = 0.0) -> CrossProducts:
         zd = self.random.sums({"m": self.data})
-        return CrossProducts(self.random.gram(), zd, self.data @ self.data.T, self.data.shape[1], logdet)
+        return CrossProducts(self.random.gram(), zd, row_products(self.data, self.data), self.data.shape[1], logdet)
 
 
 class Solution:
@@ -77,7 +78,7 @@ class Solution:
         totals = self.factor.precision_sums()
         for total, root, part in zip(totals, self.factor.roots, self.combine(weights)):
             flat = part.reshape(len(part), -1)
-            total -= root.dual @ (flat @ flat.T) @ root.dual.T
+            total -= root.dual @ row_products(flat, flat) @ root.dual.T
         return [place.collect(totals[place.factor]) for place in self.arrangement.places]
 
     def residuals(self, rows: Rows, weights: Array) -> Array:
@@ -101,8 +102,8 @@ class Solution:
         if rows is not None and extra is not None:
             sums = rows.random.sums({"m": extra})
             mixed = inner(effects, sums) if effects else np.empty((0, len(extra)))
-            square = np.block([[square, mixed], [mixed.T, extra @ extra.T]])
-            across = np.vstack([across, extra @ rows.data.T])
+            square = np.block([[square, mixed], [mixed.T, row_products(extra, extra)]])
+            across = np.vstack([across, row_products(extra, rows.data)])
             pushed = [np.concatenate(pair, axis=1) for pair in zip(pushed, sums)]
         scaled = self.factor.scale(pushed)
         return square - inner(scaled, self.factor.solve(scaled)), across - inner(scaled, self.solution)
@@ -144,24 +145,6 @@ class GaussianObjective(Objective):
 
     def evaluate(self, x: Array, slack: float = 0.0) -> "GaussianPoint":
         return GaussianPoint(self, x)
-
-    def starting_deviations(self, x: Array) -> list[Array]:
-        """Moment estimates of each conditioned effect's standard deviation, in units of σ."""
-        products = self.cross_products(x[self.residual_part])
-        return moment_deviations(self.arrangement, products.zz, [part[:, -1] for part in products.zd], products)
-
-
-def moment_deviations(arrangement: Arrangement, zz: Gram, scores: list[Array], products: CrossProducts) -> list[Array]:
-    total = products.dd[-1, -1] / products.rows
-    variances = []
-    for f, score in enumerate(scores):
-        weight = np.einsum("iil->il", zz[f, f])
-        excess = np.einsum("il,il->i", score, score) - total * weight.sum(1)
-        variances.append(np.maximum(excess / np.einsum("il,il->i", weight, weight), 0) / total)
-    left = max(1 - sum(part.sum() for part in variances), 0.25)
-    floors = [0.3 * zz[f, f].shape[-1] / np.einsum("iil->i", zz[f, f]) for f in range(len(scores))]
-    deviations = [np.sqrt(np.maximum(part / left, floor)) for part, floor in zip(variances, floors)]
-    return [deviations[place.factor][place.effects].reshape(place.copies, -1).mean(0) for place in arrangement.places]
 
 
 class GaussianPoint(Point):

@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from mixedglm._types import Array, PerRow
+from mixedglm.engine.blocks import row_products
 from mixedglm.engine.layout import Layout, Vanishing
 from mixedglm.engine.mode import Mode, find_mode
 from mixedglm.engine.objective import Objective, Point, add_structure_curvature, chain_structures
@@ -164,7 +165,9 @@ class LaplacePoint(Point):
 
     def _sum_against(self, letter: str, vectors: Array) -> Array:
         columns = self.objective.linear[letter].columns
-        return self._rate(letter) * vectors.sum(-1, keepdims=True) if columns is None else vectors @ columns.T
+        if columns is None:
+            return self._rate(letter) * vectors.sum(-1, keepdims=True)
+        return row_products(vectors, columns) if vectors.ndim > 1 else columns @ vectors
 
     @cached_property
     def whole_gradient(self) -> Array:

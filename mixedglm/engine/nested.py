@@ -54,7 +54,7 @@ class _Chain(Elimination):
         shrinkage = [np.empty(0)] * self.count
 
         def between_ancestors(f: int, g: int, h: int) -> Array:
-            return self.up[f, g].spread(inverse[g, h]) if g <= h else transposed(between_ancestors(f, h, g))
+            return self.up[f, g].spread(inverse[g, h]) if g <= h else transposed(self.up[f, h].spread(inverse[h, g]))
 
         for f in reversed(range(self.count)):
             back = transposed(self.whiteners[f])

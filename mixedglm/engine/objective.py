@@ -5,6 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
+from mixedglm._threads import threads_for_model
 from mixedglm._types import Array
 from mixedglm.engine.layout import Layout
 
@@ -69,7 +70,7 @@ class Objective(ABC):
 
     def hessian(self, point: Point, central: bool = True) -> Array:
         """Differences of the exact gradient, in steps that are a small share of a standard error."""
-        with np.errstate(all="ignore"):
+        with np.errstate(all="ignore"), threads_for_model(self.layout.size):
             limits = self.layout.step_limit(point.x)[self.free]
             share = min(max(1e-3 if central else 3e-4, 3 * point.noise**0.5), 0.03)
             steps = share / np.sqrt(np.abs(point.curvature().diagonal()) + 1e2 / limits**2)

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from mixedglm._threads import threads_for_model
 from mixedglm._types import Array
 from mixedglm.engine.objective import Objective, Point
 
@@ -42,7 +43,7 @@ class _Model:
 
 
 def minimize(objective: Objective, start: Array, maxiter: int = MAXITER, tolerance: float | None = None) -> Optimum:
-    with np.errstate(all="ignore"):
+    with np.errstate(all="ignore"), threads_for_model(objective.layout.size):
         return _Search(objective, objective.tolerance if tolerance is None else tolerance).run(start, maxiter)
 
 
@@ -50,10 +51,13 @@ class _Search:
     def __init__(self, objective: Objective, tolerance: float) -> None:
         self.objective, self.tolerance = objective, tolerance
 
-    def _moved(self, point: Point, step: Array, slack: float = 0.0) -> Point | None:
+    def _attempt(self, point: Point, step: Array, slack: float = 0.0) -> Point | None:
         x = point.x.copy()
         x[self.objective.free] += step
-        moved = self.objective.attempt(x, slack)
+        return self.objective.attempt(x, slack)
+
+    def _moved(self, point: Point, step: Array, slack: float = 0.0) -> Point | None:
+        moved = self._attempt(point, step, slack)
         return moved if moved is None or moved.value > point.value + 1 or np.isfinite(moved.gradient).all() else None
 
     def run(self, start: Array, maxiter: int) -> Optimum:
@@ -65,7 +69,7 @@ class _Search:
         if not size:
             return Optimum(objective.evaluate(start), True, 0)
         patience, radius = _PATIENCE + size // 2 if objective.learns_curvature else maxiter + 1, 1.0
-        secant, creeping = _Secant(size), 0
+        secant, creeping, last_fall = _Secant(size), 0, 0.0
         for iteration in range(maxiter + 1):
             exact = iteration >= patience and (iteration - patience) % (1 + size // 6) == 0
             secant = secant if objective.learns_curvature else _Secant(size)
@@ -82,6 +86,12 @@ class _Search:
             settled = fall < max(self.tolerance, 1e-2 * point.noise) or creeping > _CREEPING
             if iteration == maxiter:
                 return Optimum(point, settled, iteration)
+            # At this rate one more step is within the tolerance, so its gradient is not needed.
+            if not settled and fall < 1e-7 and fall**2 < self.tolerance * min(last_fall, 1) and model.curvatures[0] > 0:
+                final = self._attempt(point, model.step(1.0)[0])
+                if final is not None and final.value <= point.value + point.noise:
+                    return Optimum(final, True, iteration + 1)
+            last_fall = fall
             moved, radius = (None, radius) if settled else self._descend(point, model, radius)
             if moved is None and model.curvatures[0] < -1e-6:
                 moved = self._leave_saddle(point, model)

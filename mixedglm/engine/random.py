@@ -3,7 +3,7 @@
 import copy
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, reduce
 from itertools import combinations as index_pairs
 from typing import NamedTuple
 
@@ -180,7 +180,7 @@ class RandomDesign:
             for values, effect, predictor in lanes:
                 for at, vector in enumerate(vectors.get(predictor, ())):
                     if isinstance(effect, int):
-                        target[effect, at] = cells.sum(_times(values, vector))
+                        target[effect, at] = cells.sum_products(values, vector)
                     else:
                         sums = np.bincount(effect * cells.size + cells.codes, values * vector, len(target) * cells.size)
                         target[:, at] += sums.reshape(len(target), -1)
@@ -208,14 +208,18 @@ class RandomDesign:
                 continue
             gram[f, g] = total = np.zeros(shape)
             for first, second, key, same in self._lane_pairs(f, g):
-                values = _times(_times(first.values, second.values), None if weights is None else weights[key])
+                factors = [first.values, second.values, None if weights is None else weights[key]]
+                *rest, last = [values for values in factors if values is not None] or [None]
+                head = reduce(_times, rest, None)
                 if isinstance(first.effect, int) and isinstance(second.effect, int):
-                    total[first.effect, second.effect] = cells.counts if values is None else cells.sum(values)
+                    total[first.effect, second.effect] = (
+                        cells.counts if last is None else cells.sum_products(head, last)
+                    )
                     if f == g:
                         total[second.effect, first.effect] = total[first.effect, second.effect]
                 else:
                     flat = (first.effect * shape[1] + second.effect) * cells.size + cells.codes
-                    part = np.bincount(flat, values, total.size).reshape(shape)
+                    part = np.bincount(flat, _times(head, last), total.size).reshape(shape)
                     total += part + transposed(part) if f == g and not same else part
         return gram
 

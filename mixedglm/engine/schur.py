@@ -6,6 +6,7 @@ import numpy as np
 from scipy.linalg import lapack
 
 from mixedglm import _limits
+from mixedglm._threads import threads_for_matrix
 from mixedglm._types import Array
 
 ADVICE = "Drop a crossed factor or its slopes, or merge its rare levels."
@@ -52,7 +53,8 @@ class DenseSchur:
 
 class DenseFactor:
     def __init__(self, lower: Array) -> None:
-        self.upper, failed = lapack.dpotrf(lower.T, overwrite_a=True, clean=False)
+        with threads_for_matrix(len(lower)):
+            self.upper, failed = lapack.dpotrf(lower.T, overwrite_a=True, clean=False)
         if failed:
             raise np.linalg.LinAlgError("The Schur complement is not positive definite.")
         self.logdet = 2 * np.log(self.upper.diagonal()).sum()
@@ -61,4 +63,5 @@ class DenseFactor:
         return lapack.dpotrs(self.upper, right)[0]
 
     def invert(self) -> Array:
-        return lapack.dpotri(self.upper)[0].T.ravel()
+        with threads_for_matrix(len(self.upper)):
+            return lapack.dpotri(self.upper)[0].T.ravel()

@@ -16,13 +16,15 @@ from typing import Protocol, TypeAlias
 import numpy as np
 
 from mixedglm._types import Array
-from mixedglm.engine.blocks import congruence, premultiply, product, transposed
+from mixedglm.engine.blocks import congruence, premultiply, product, row_products, transposed
 from mixedglm.engine.cells import Cells
 
 Gram: TypeAlias = dict[tuple[int, int], Array]
 Vectors: TypeAlias = list[Array]
 
 _NEGLIGIBLE = 1e-20
+# Two factors are multiplied as a dense matrix if at least one in this many of their combinations occurs.
+_DENSE_SHARE = 8
 
 
 class Root:
@@ -52,6 +54,12 @@ class Pattern:
     def multiply(self, gram: Gram, vectors: Vectors) -> Vectors:
         result = [product(gram[f, f], vector) for f, vector in enumerate(vectors)]
         for (f, g), (first, second) in self.links.items():
+            if first.size * second.size < len(first.codes) * min(vectors[f].shape[1], _DENSE_SHARE):
+                dense = np.zeros((self.effects[f], first.size, self.effects[g], second.size))
+                dense[:, first.codes, :, second.codes] = gram[f, g].transpose(2, 0, 1)
+                result[f] += np.tensordot(dense, vectors[g], ((2, 3), (0, 2))).transpose(0, 2, 1)
+                result[g] += np.tensordot(dense, vectors[f], ((0, 1), (0, 2))).transpose(0, 2, 1)
+                continue
             result[f] += first.sum(product(gram[f, g], second.spread(vectors[g])))
             result[g] += second.sum(product(transposed(gram[f, g]), first.spread(vectors[f])))
         return result
@@ -152,5 +160,5 @@ def inner(left: Vectors, right: Vectors) -> Array:
         if first.shape[1] == second.shape[1] == 1:
             total = total + np.vdot(first, second).reshape(1, 1)
         else:
-            total = total + (first @ second.transpose(0, 2, 1)).sum(0)
+            total = sum(map(row_products, first, second), total)
     return total

@@ -8,10 +8,12 @@ import numpy as np
 from mixedglm._types import Array
 from mixedglm.covariance.residual import CORRELATIONS, General
 from mixedglm.covariance.residual.combined import Residual, Variances
+from mixedglm.engine.blocks import premultiply_into
 from mixedglm.engine.conditioning import find_basis
 from mixedglm.engine.gaussian import GaussianObjective, GaussianPoint, Rows
 from mixedglm.engine.information import expected_information
 from mixedglm.engine.layout import Coefficients, Layout
+from mixedglm.engine.moments import starting_structures
 from mixedglm.engine.objective import Point
 from mixedglm.engine.optimize import Optimum
 from mixedglm.engine.random import RandomDesign
@@ -47,7 +49,7 @@ class GaussianLikelihood(Likelihood):
         columns, basis = design.columns["m"], part.basis.matrix
         y = design.y - design.offsets["m"] if "m" in design.offsets else design.y
         data = np.empty((len(columns) + 1, design.size))
-        np.matmul(basis.T, columns, out=data[:-1])
+        premultiply_into(data[:-1], basis.T, columns)
         fit = data[:-1] @ y / design.size
         np.subtract(y, fit @ data[:-1], out=data[-1])
         spread = np.sqrt(data[-1] @ data[-1] / design.size)
@@ -86,8 +88,11 @@ class GaussianLikelihood(Likelihood):
     def start(self) -> Array:
         x = np.zeros(self.layout.size)
         x[self.objective.residual_part] = self.residual_start
-        for (structure, part), sd in zip(self.layout.structures, self.objective.starting_deviations(x)):
-            x[part] = structure.start(sd)
+        if self.layout.structures:
+            products = self.objective.cross_products(self.residual_start)
+            x[self.layout.random] = np.concatenate(
+                starting_structures(self.layout, self.objective.arrangement, products)
+            )
         return x
 
     def maximize(self, start: Array | None, thorough: bool) -> Optimum:

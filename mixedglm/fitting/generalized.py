@@ -2,9 +2,12 @@
 
 from dataclasses import replace
 
+import numpy as np
+
 from mixedglm import _limits
 from mixedglm._parameters import Block, Parameter
 from mixedglm._types import Array
+from mixedglm.engine.blocks import premultiply_into
 from mixedglm.engine.laplace import Laplace, LaplacePoint, Linear
 from mixedglm.engine.layout import Coefficients, Layout, Scalar, Vanishing
 from mixedglm.engine.objective import Point
@@ -36,7 +39,8 @@ def observation_of(design: Design) -> Observation:
 def conditioned_mean(design: Design, observation: Observation) -> tuple[Coefficients, Linear, float]:
     """The mean's coefficients, measured from a first fit in the linear predictor's unit; their columns; that unit."""
     part = design.spec.parts["m"]
-    columns = part.basis.matrix.T @ design.columns["m"]
+    columns = np.empty(design.columns["m"].shape)
+    premultiply_into(columns, part.basis.matrix.T, design.columns["m"])
     coefficients, offset, unit = first_fit(observation, columns, design.offsets.get("m"))
     block = Coefficients(part.names, "mean", unit * part.basis.matrix, part.basis.matrix @ coefficients)
     return block, Linear(columns if unit == 1 else unit * columns, offset), unit

@@ -8,6 +8,7 @@ import numpy as np
 
 from mixedglm._types import Array
 from mixedglm.covariance.base import Structure
+from mixedglm.engine.blocks import row_products
 from mixedglm.engine.random import Arrangement
 from mixedglm.engine.system import Gram
 from mixedglm.formula.design import Spec
@@ -51,7 +52,8 @@ def _fourth_moments(cells: Array) -> Array:
     """M[(i, k), (j, l)], the sum over cells of A[i, j] A[k, l]."""
     first, second, _ = cells.shape
     flat = cells.reshape(first * second, -1)
-    return (flat @ flat.T).reshape(first, second, first, second).transpose(0, 2, 1, 3).reshape(first**2, second**2)
+    moments = row_products(flat, flat).reshape(first, second, first, second)
+    return moments.transpose(0, 2, 1, 3).reshape(first**2, second**2)
 
 
 def _refuse(spec: Spec, involved: Array, bounds: Array, rows: int | None) -> None:

@@ -10,6 +10,7 @@ import pandas as pd
 from statsmodels.base.model import LikelihoodModel
 
 from mixedglm._checks import count, flag, listing, one_of
+from mixedglm._threads import threads_for_model
 from mixedglm._types import Array
 from mixedglm.engine.objective import Point
 from mixedglm.engine.optimize import MAXITER
@@ -86,7 +87,8 @@ class MixedModel(LikelihoodModel):
         if not len(self._design.y) and not self._likelihoods:
             raise ValueError("The likelihood needs the rows of the data, which this model does not hold.")
         if settings.criterion not in self._likelihoods:
-            self._likelihoods[settings.criterion] = self._new_likelihood(settings)
+            with threads_for_model(len(self.exog_names)):
+                self._likelihoods[settings.criterion] = self._new_likelihood(settings)
         return self._likelihoods[settings.criterion]
 
     def _new_likelihood(self, settings: Settings) -> Likelihood:
