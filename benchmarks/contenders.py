@@ -136,9 +136,10 @@ CONTENDERS = {
 
 
 def best_time(run, budget=2.0):
-    """The shortest of as many runs as fit in `budget` seconds, at least one, and the last result."""
+    """The shortest of as many runs as fit in `budget` seconds, or of three that fit in five times that, and the
+    last result. The first run of a large model also pays for the first use of its memory."""
     times = []
-    while sum(times) < budget and len(times) < 200:
+    while sum(times) < budget * (5 if len(times) < 3 else 1) and len(times) < 200:
         start = time.perf_counter()
         value = run()
         times.append(time.perf_counter() - start)

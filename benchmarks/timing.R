@@ -4,7 +4,7 @@ if (!suppressWarnings(suppressMessages(require(args[1], character.only = TRUE)))
 d <- read.csv(args[2], stringsAsFactors = TRUE)
 if (length(args) > 3) eval(parse(text = args[4]))
 times <- c()
-while (sum(times) < 2 && length(times) < 200) {
+while (sum(times) < (if (length(times) < 3) 10 else 2) && length(times) < 200) {
   start <- Sys.time()
   fit <- suppressMessages(suppressWarnings(eval(parse(text = args[3]))))
   if (!inherits(fit, "bootMer")) suppressWarnings(vcov(fit))

@@ -33,13 +33,13 @@ class Toeplitz(Structure):
         return np.append(1, values[self.dimension :])[self._lags[1]] * np.outer(sd, sd)
 
     def _convert(self, given: Array, partial_given: bool) -> Array:
-        """The Durbin-Levinson recursion, from partial to plain autocorrelations or back."""
+        """The Durbin-Levinson recursion, from partial to plain autocorrelations or back, along the first axis."""
         lags = self._lags[0][1:]
         stated = dict(zip(lags.tolist(), given))
-        plain, partial = np.zeros((2, lags[-1] + 1), given.dtype)
-        weights, variance = np.zeros(0, given.dtype), 1.0
+        plain, partial = np.zeros((2, lags[-1] + 1, *given.shape[1:]), given.dtype)
+        weights, variance = partial[:0], 1.0
         for lag in range(1, lags[-1] + 1):
-            predicted = weights @ plain[lag - 1 : 0 : -1]
+            predicted = (weights * plain[lag - 1 : 0 : -1]).sum(0)
             if lag in stated and partial_given:
                 partial[lag] = stated[lag]
             elif lag in stated:
@@ -47,12 +47,19 @@ class Toeplitz(Structure):
                     raise ValueError(f"The correlations within {self.effects.group!r} do not make a valid matrix.")
                 partial[lag] = np.clip((stated[lag] - predicted) / max(variance, 1e-14), -1, 1)
             plain[lag] = predicted + partial[lag] * variance
-            weights = np.append(weights - partial[lag] * weights[::-1], partial[lag])
+            weights = np.concatenate([weights - partial[lag] * weights[::-1], partial[lag : lag + 1]])
             variance *= 1 - partial[lag] ** 2
         return (plain if partial_given else partial)[lags]
 
     def values(self, x: Array) -> Array:
         return np.append(x[: self.dimension] ** 2, self._convert(from_angle(x[self.dimension :]), True))
+
+    def derivatives(self, x: Array) -> Array:
+        """All complex steps in one pass of the recursion."""
+        steps = x[:, None] + 1e-100j * np.eye(self.size)
+        sd, correlations = steps[: self.dimension] ** 2, self._convert(from_angle(steps[self.dimension :]), True)
+        matrices = np.vstack([np.ones(self.size), correlations])[self._lags[1]] * sd * sd[:, None]
+        return 1e100 * np.moveaxis(matrices.imag, -1, 0)
 
     def coordinates(self, values: Array) -> Array:
         return np.append(np.sqrt(values[: self.dimension]), to_angle(self._convert(values[self.dimension :], False)))
