@@ -30,7 +30,9 @@ def simulate(rng, groups, slope_sd=0.5):
 def rejections(rng):
     data = simulate(rng, 8)
     methods = {"Wald z": None, "Satterthwaite": "satterthwaite", "Kenward-Roger": "kenward-roger"}
-    pvalues = {f"treatment, {name}": mg.lmm(FORMULA, data).fit(ddf=ddf).pvalues["treat"] for name, ddf in methods.items()}
+    pvalues = {
+        f"treatment, {name}": mg.lmm(FORMULA, data).fit(ddf=ddf).pvalues["treat"] for name, ddf in methods.items()
+    }
     fixed = mg.lrtest(*(mg.lmm(f, data).fit(reml=False) for f in ("y ~ t + (t|g)", FORMULA)), nsim=NSIM, seed=rng)
     pvalues |= {"treatment, likelihood ratio": fixed.pvalue, "treatment, simulated": fixed.pvalue_sim}
     flat = simulate(rng, 8, slope_sd=0)

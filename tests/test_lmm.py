@@ -1,5 +1,7 @@
 """The Gaussian likelihood and what follows from it, against dense computations."""
 
+from pathlib import Path
+
 import dense
 import numpy as np
 import pandas as pd
@@ -12,6 +14,7 @@ import mixedglm as mg
 from mixedglm.engine.information import expected_information
 
 D = panel()
+CONCRETE = Path(__file__).parents[2] / "shared" / "reference" / "course-data" / "concrete.csv"
 X, ONE, SLOPE = dense.columns(D, "x"), dense.columns(D), dense.columns(D, "x")
 BETA, LAGS = np.array([0.7, 0.4]), np.abs(D[["t"]].to_numpy() - D["t"].to_numpy())
 INTERCEPTS, EYE = dense.same(D["g"]), np.eye(len(D))
@@ -237,3 +240,11 @@ def test_a_negative_moment_estimate_is_flagged():
 def test_bad_residual_structures_are_refused_by_name(formula, residual, change, message):
     with pytest.raises(ValueError, match=message):
         mg.lmm(formula, D.assign(**change), residual=residual).fit()
+
+
+@pytest.mark.skipif(not CONCRETE.exists(), reason="these data may not be distributed")
+def test_moment_estimates_of_the_concrete_batches():
+    found = mg.lmm("cbind(y7, y28) ~ 1 + (1|batch)", pd.read_csv(CONCRETE)).moment_estimates()
+    assert_allclose(found.within, [[0.979, 1.260], [1.260, 3.008]], atol=5e-4)
+    assert_allclose(found.between, [[0.205, 0.779], [0.779, 3.515]], atol=5e-4)
+    assert found.correlation.iloc[0, 1] == pytest.approx(0.917, abs=5e-4)

@@ -31,6 +31,15 @@ def transposed(blocks: Array) -> Array:
     return blocks.swapaxes(0, 1)
 
 
+def solve_whitened(whiteners: Array, vectors: Array) -> Array:
+    """W'W v for each level, in pieces, so that W v stays in the cache."""
+    result = np.empty(vectors.shape)
+    for start in range(0, vectors.shape[-1], 2 * _PIECE):
+        own, piece, target = (part[..., start : start + 2 * _PIECE] for part in (whiteners, vectors, result))
+        target[...] = product(transposed(own), product(own, piece))
+    return result
+
+
 def premultiply(matrix: Array, blocks: Array) -> Array:
     """One matrix times the first axis of `blocks`."""
     if matrix.size == 1:

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from mixedglm._types import Array
-from mixedglm.engine.blocks import product, transposed, whitener
+from mixedglm.engine.blocks import product, solve_whitened, transposed, whitener
 from mixedglm.engine.system import Elimination, Gram, Pattern, Vectors
 
 
@@ -38,12 +38,14 @@ class _Chain(Elimination):
         return range(f + 1, self.count)
 
     def solve(self, vectors: Vectors) -> Vectors:
-        work = list(vectors)
-        for f in range(self.count):
+        work, top = list(vectors), self.count - 1
+        for f in range(top):
             work[f] = product(self.whiteners[f], work[f])
             for g in self._above(f):
                 work[g] = work[g] - self.up[f, g].sum(product(transposed(self.couplings[f, g]), work[f]))
-        for f in reversed(range(self.count)):
+        if work:
+            work[top] = solve_whitened(self.whiteners[top], work[top])
+        for f in reversed(range(top)):
             for g in self._above(f):
                 work[f] -= product(self.couplings[f, g], self.up[f, g].spread(work[g]))
             work[f] = product(transposed(self.whiteners[f]), work[f])
