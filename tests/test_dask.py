@@ -47,13 +47,20 @@ def test_local_scheduler(name, tmp_path):
 
 
 def test_kenward_roger_and_likelihood_ratios():
-    found = [
-        (large.df_fe, mg.lrtest(mg.lmm("y ~ x + (1|g)", data).fit(), large).pvalue)
-        for data in (dd.from_pandas(D, npartitions=3), D)
-        for large in [mg.lmm("y ~ x + arm + (x|g)", data).fit(ddf="kenward-roger")]
-    ]
-    for partitioned, whole in zip(*found):
-        assert_allclose(partitioned, whole, rtol=1e-4)
+    parts, rights = dd.from_pandas(D, npartitions=6), ["x + (1|g)", "x + (x|g)", "poly(x, 2) + f + (x|g)", "t + (1|h)"]
+    fits, expected = (
+        [mg.lmm(f"y ~ {right}", data, weights="w").fit(ddf="kenward-roger") for right in rights] for data in (parts, D)
+    )
+    assert_allclose(fits[2].df_fe, expected[2].df_fe, rtol=1e-4)
+    for chosen in (slice(2), slice(4)):
+        pd.testing.assert_frame_equal(mg.compare(fits[chosen]), mg.compare(expected[chosen]), rtol=1e-4)
+    for right, message in [("x + z + (x|g)", "different rows"), ("t + f + (x|g)", "nested"), ("x + (x|h)", "nested")]:
+        with pytest.raises(ValueError, match=message):
+            mg.lrtest(fits[0], mg.lmm(f"y ~ {right}", parts, weights="w").fit())
+    with pytest.raises(ValueError, match="different responses"):
+        mg.lrtest(fits[0], mg.lmm("y2 ~ x + (x|g)", parts, weights="w").fit())
+    with pytest.raises(ValueError, match="Simulating the null needs the rows"):
+        mg.lrtest(*fits[:2], nsim=10)
 
 
 @pytest.mark.parametrize(

@@ -15,6 +15,7 @@ from mixedglm.fitting.frailty import FrailtyLikelihood
 from mixedglm.fitting.gaussian import GaussianLikelihood
 from mixedglm.fitting.generalized import GeneralizedLikelihood
 from mixedglm.fitting.likelihood import Likelihood
+from mixedglm.fitting.partitioned.likelihood import PartitionedLikelihood
 from mixedglm.fitting.quasi import fit_quasi, working_likelihood
 from mixedglm.fitting.settings import Settings
 from mixedglm.formula.design import Design, Spec
@@ -74,6 +75,10 @@ class Fit:
     def has_likelihood(self) -> bool:
         """A fit to partitioned data has a likelihood but no rows."""
         return self.has_rows or "likelihood" in vars(self)
+
+    @property
+    def is_partitioned(self) -> bool:
+        return isinstance(vars(self).get("likelihood"), PartitionedLikelihood)
 
     @property
     def df_resid(self) -> int:

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
@@ -47,8 +47,8 @@ def level_counts(spec: Spec, name: str) -> set[int]:
 
 @kept
 def reference(fit: Fit) -> Reference:
-    if not fit.has_rows and fit.has_likelihood and isinstance(fit.likelihood, PartitionedLikelihood):
-        return _partitioned_reference(fit.likelihood)
+    if fit.is_partitioned:
+        return _partitioned_reference(cast(PartitionedLikelihood, fit.likelihood))
     design = fit.rows("emmeans")
     found, evaluator = Reference({}, {}, 0.0), fit.spec.evaluator(design.table)
     for argument, scale in ((fit.request.offset, np.positive), (fit.request.exposure, np.log)):

@@ -1,7 +1,7 @@
 """Likelihood-ratio tests, with the chi-bar-square mixture where the null lies on a boundary."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
 
@@ -14,8 +14,9 @@ from mixedglm._plotting import BLUE, GREY, ORANGE, axes_for, finish
 from mixedglm._types import Array
 from mixedglm._warnings import ConvergenceWarning, InferenceWarning, warn
 from mixedglm.fitting.fit import Fit
+from mixedglm.formula.design import Design
 from mixedglm.inference.bootstrap import report_failures
-from mixedglm.inference.nesting import NotNested, check_same_data, difference, same_fixed_effects
+from mixedglm.inference.nesting import NotNested, check_same_data, designs_to_compare, difference, same_fixed_effects
 from mixedglm.inference.replicates import chunk_size, refit_all, run_replicates
 from mixedglm.inference.simulate import draw_responses, warn_of_weights
 
@@ -101,13 +102,22 @@ class LRTest:
 
 def comparable(fits: Sequence[Fit]) -> tuple[list[Fit], bool]:
     """The fits on one likelihood scale, and whether that took a refit by ML."""
-    for fit in fits:
+    designs = designs_to_compare(fits)
+    for fit, design in zip(fits, designs):
         fit.require_likelihood("A likelihood comparison")
-        check_same_data(fits[0], fit)
-    same_kind = len({fit.request.kind for fit in fits}) == 1
-    if same_kind and all(fit.settings.reml and same_fixed_effects(fits[0].design, fit.design) for fit in fits):
-        return list(fits), False
-    return [fit.by_ml for fit in fits], any(fit.settings.reml for fit in fits)
+        check_same_data(designs[0], design)
+    restricted = all(fit.settings.reml for fit in fits) and len({fit.request.kind for fit in fits}) == 1
+    keep = restricted and all(same_fixed_effects(designs[0], design) for design in designs)
+    chosen = [fit if keep else fit.by_ml for fit in fits]
+    if fits[0].is_partitioned:
+        chosen = [_standing_on(design, fit) for fit, design in zip(chosen, designs)]
+    return chosen, not keep and any(fit.settings.reml for fit in fits)
+
+
+def _standing_on(design: Design, fit: Fit) -> Fit:
+    other = replace(fit, design=design)
+    other.likelihood = fit.likelihood
+    return other
 
 
 def _ratio(small: Fit, large: Fit) -> float:
@@ -156,7 +166,8 @@ def nested_test(small: Fit, large: Fit) -> LRTest:
 
 
 def lrtest(small: Fit, large: Fit, nsim: int, seed: Any, n_jobs: Any) -> LRTest:
-    count("nsim", nsim, 0)
+    if count("nsim", nsim, 0):
+        small.rows("Simulating the null")
     (small, large), refitted = comparable([small, large])
     test = nested_test(small, large)
     if refitted:

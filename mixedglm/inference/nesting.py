@@ -1,6 +1,8 @@
 """Whether one model is a special case of another, and whether it lies on the other's boundary."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
+from typing import cast
 
 import numpy as np
 from scipy.linalg import block_diag
@@ -12,6 +14,8 @@ from mixedglm.engine.cells import parents
 from mixedglm.fitting.fit import Fit
 from mixedglm.fitting.gaussian import GaussianLikelihood
 from mixedglm.fitting.generalized import family_of
+from mixedglm.fitting.partitioned.likelihood import PartitionedLikelihood
+from mixedglm.fitting.partitioned.spanning import spanning_designs
 from mixedglm.formula.design import Design
 from mixedglm.formula.request import bar_text
 from mixedglm.formula.residual import same_partition
@@ -34,8 +38,14 @@ class Difference:
     awkward: list[str] = field(default_factory=list)
 
 
-def check_same_data(first: Fit, second: Fit) -> None:
-    a, b = first.rows("Comparing fits"), second.rows("Comparing fits")
+def designs_to_compare(fits: Sequence[Fit]) -> list[Design]:
+    """Each fit's rows; for fits to partitions, a few that stand for them."""
+    if all(fit.is_partitioned for fit in fits):
+        return spanning_designs([cast(PartitionedLikelihood, fit.likelihood) for fit in fits])
+    return [fit.rows("Comparing fits") for fit in fits]
+
+
+def check_same_data(a: Design, b: Design) -> None:
     if a.size != b.size:
         dropped = " Drop the rows that either lacks before fitting." if a.table.dropped or b.table.dropped else ""
         raise ValueError(f"The fits use different rows: {a.size:,} and {b.size:,} observations.{dropped}")
@@ -86,7 +96,8 @@ def difference(small: Fit, large: Fit) -> Difference:
         _compare_residuals(small.design, large.design, found)
         _compare_random(small, large, found)
     except NotNested:
-        if small.request.kind != "lmm" or large.request.kind != "lmm" or not _reproduces_covariance(small, large):
+        linear = small.request.kind == large.request.kind == "lmm"
+        if not linear or small.is_partitioned or not _reproduces_covariance(small, large):
             raise
         found.awkward.append("a covariance of another form")
     return found
@@ -169,6 +180,8 @@ def _compare_random(small: Fit, large: Fit, found: Difference) -> None:
 
 def _alike(small: Fit, first: int, large: Fit, second: int) -> bool:
     a, b = small.spec.random[first], large.spec.random[second]
+    if small.is_partitioned:
+        return a.group == b.group
     return a.predictor == b.predictor and same_partition(small.design.codes[a.group], large.design.codes[b.group])
 
 

@@ -41,14 +41,14 @@ def read_partitions(request: Request, data: Any, subset: Any, eval_env: Any, **p
     names = variables([*request.responses, *request.predictors()], source.names)
     context = capture_context(request, source.names, None, eval_env)
     partitions = Partitions(data[[source[name].name for name in names]], request)
-    return PartitionedLikelihood(partitions, Spec(request, learn_states(partitions, context), context, names))
+    return PartitionedLikelihood(data, partitions, Spec(request, learn_states(partitions, context), context, names))
 
 
 class PartitionedLikelihood(GaussianLikelihood):
     """`examples` has a row for each level of every factor. It does not count as the data's rows."""
 
-    def __init__(self, partitions: Partitions, spec: Spec) -> None:
-        self.partitions, self.settings = partitions, Settings(reml=True)
+    def __init__(self, source: Any, partitions: Partitions, spec: Spec) -> None:
+        self.source, self.partitions, self.settings = source, partitions, Settings(reml=True)
         matrix, self.examples = learn_levels(partitions, spec)
         spread = partitions.reduce(partial(Spread.of, spec, matrix), Spread.merge)
         upper, means = spread.block(-1 if spec.request.weights else 0)

@@ -58,7 +58,8 @@ class Reports(Estimates):
         method: str = "wald",
         **options: Any,
     ) -> Summary2:
-        """`summary`, with its `tables` as DataFrames. `yname`, `xname`, `title`, `alpha` and `method` are as there."""
+        """`summary`, with its `tables` as DataFrames. It takes the same `yname`, `xname`, `title`, `alpha`, `method`
+        and `options`."""
         return Summary2(*build_summary(self._fit, yname, xname, title, alpha, method, **options))
 
     def tidy(

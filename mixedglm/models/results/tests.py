@@ -55,7 +55,7 @@ class Tests(Estimates):
         return wald.joint_test(self._fit, *wald.constraints(self._fit, r_matrix), covariance)
 
     def f_test(self, r_matrix: Any, cov_p: Any = None) -> ContrastResults:
-        """The F test that all contrasts in `r_matrix` hold, by the fit's `ddf`. Arguments are as for `t_test`."""
+        """The F test that all contrasts in `r_matrix` hold, by the fit's `ddf`. `cov_p` is as for `t_test`."""
         return self.wald_test(r_matrix, cov_p, use_f=True)
 
     def wald_test(
