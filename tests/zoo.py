@@ -22,7 +22,7 @@ MODELS = {
     "slope-ml": _lmm("y ~ x + f + (x|g)", {"reml": False}, weights="w", offset="z"),
     "kenward-roger": _lmm("y ~ x + f + (x||g)", {"ddf": "kenward-roger"}),
     "splines": _lmm("y ~ x + f + bs(z, df=4) + poly(w, 2) + xp.log(expo) + (scale(x)|g)", eval_env={"xp": numpy}),
-    "few-levels": _lmm("y ~ x + f + (1|g) + (1|I(site % 4))"),
+    "few-levels": _lmm("y ~ x + f + (1|g) + (1|I(site - 2*(site > 3)))"),
     "mixedlm": (lambda: mg.mixedlm("y ~ x + f", panel(), groups="site", vc_formula={"member": "0 + C(g)"}), {}),
     "nested": _lmm("y ~ x + f + (1|site/g)", {"ddf": "containment"}),
     "crossed": _lmm("y ~ x + f + (x|g) + (1|h)"),

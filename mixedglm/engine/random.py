@@ -209,8 +209,8 @@ class RandomDesign:
             gram[f, g] = total = np.zeros(shape)
             for first, second, key, same in self._lane_pairs(f, g):
                 factors = [first.values, second.values, None if weights is None else weights[key]]
-                *rest, last = [values for values in factors if values is not None] or [None]
-                head = reduce(_times, rest, None)
+                present = [values for values in factors if values is not None]
+                head, last = reduce(_times, present[:-1], None), present[-1] if present else None
                 if isinstance(first.effect, int) and isinstance(second.effect, int):
                     total[first.effect, second.effect] = (
                         cells.counts if last is None else cells.sum_products(head, last)

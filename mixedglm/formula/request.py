@@ -7,8 +7,6 @@ from importlib import import_module
 from types import FrameType, ModuleType
 from typing import Any
 
-import numpy as np
-
 from mixedglm._checks import one_of
 from mixedglm.formula.expression import Expression
 from mixedglm.formula.functions import FUNCTIONS
@@ -107,7 +105,7 @@ def capture_context(request: Request, columns: Collection[str], rows: int | None
         raise ValueError(f"eval_env must be a mapping of names or a number of frames, not {environment!r}.")
     context = {name: scope[name] for name in wanted if name in scope}
     for name, value in context.items():
-        if not isinstance(value, type) and getattr(value, "shape", (None,))[:1] == (rows,) and np.ndim(value):
+        if isinstance(shape := getattr(value, "shape", None), tuple) and shape[:1] == (rows,):
             raise ValueError(f"There is no column {name!r} in the data. Add that variable to the data as a column.")
     return {name: Module.wrap(value) for name, value in context.items()}
 

@@ -12,7 +12,7 @@ from mixedglm.models.storage import VERSION
 
 NAMES = [
     *["slope-ml", "kenward-roger", "nested", "crossed", "cr2", "multivariate", "ar1", "us", "toep-effects"],
-    *["agq", "zi-random", "beta", "tweedie", "quasi-pql", "poisson-gamma", "splines", "mixedlm"],
+    *["agq", "zi-random", "beta", "tweedie", "quasi-pql", "poisson-gamma", "splines", "mixedlm", "few-levels"],
 ]
 
 if __name__ == "__main__":
