@@ -115,3 +115,10 @@ def test_a_breakdown_of_laplaces_method_is_named():
 def test_what_cannot_be_identified_is_refused(formula, message):
     with pytest.raises(ValueError, match=message):
         mg.lmm(formula, D.assign(row=pd.Series(D.index), flat=3.0, twin=D["g"] + 100)).fit()
+
+
+def test_a_correlations_profile_never_rises_above_the_fit_without_the_slope(orthodont):
+    result, flat = (mg.lmm(f"distance ~ age*Sex + ({effect}|Subject)", orthodont).fit() for effect in ("age", "1"))
+    table = result.profile("cor(Intercept,age|Subject)").table
+    assert table["llf"].min() == pytest.approx(flat.llf, abs=2e-3) and table["value"].min() == pytest.approx(-1)
+    assert_allclose([result.model.loglike(row) for row in table.iloc[:, 3:].to_numpy()], table["llf"], atol=5e-3)

@@ -12,7 +12,10 @@ from mixedglm._plotting import BLUE, GREY, ORANGE, axes_for, finish
 from mixedglm._warnings import ConvergenceWarning, warn
 from mixedglm.covariance.base import Structure
 from mixedglm.fitting.fit import Fit
-from mixedglm.inference.tracing import Tracer
+from mixedglm.inference.tracing import Knot, Tracer
+
+# How far the table goes, as the root of the likelihood ratio: past the 99% limits.
+_REACH = 2.8
 
 
 class Profile:
@@ -37,13 +40,16 @@ class Profile:
         self.status: tuple[str, ...] = ()
         self._sides = [Tracer(fit, at, side) for side in (-1, 1)]
 
-    def _is_uninformed(self, cutoff: float) -> bool:
-        """A correlation can be anything if one of its standard deviations can be zero."""
+    def _plateau(self, cutoff: float) -> Knot | None:
+        """A correlation can be anything where one of its standard deviations is zero. This is the best such point
+        within `cutoff`, and the correlation's profile never rises above it."""
         measure = self._sides[0].measure
         if self._fit.parameters[self._at].kind != "cor" or not isinstance(measure.block, Structure):
-            return False
+            return None
         behind = [measure.part.start + at for at in measure.block.deviations_behind(measure.inner)]
-        return any(Tracer(self._fit, at, -1).crossing(cutoff)[1] == "boundary" for at in behind)
+        reaching = [side for at in behind if (side := Tracer(self._fit, at, -1)).crossing(cutoff)[1] == "boundary"]
+        ends = [max(side.knots, key=lambda knot: knot.distance) for side in reaching]
+        return min(ends, key=lambda knot: knot.zeta, default=None)
 
     def conf_int(self, alpha: float = 0.05) -> tuple[float, float]:
         """The lower and upper limits.
@@ -55,7 +61,7 @@ class Profile:
         """
         cutoff, parameter = float(ndtri(1 - significance(alpha) / 2)), self._fit.parameters[self._at]
         ends = (parameter.lower, parameter.upper)
-        if self._is_uninformed(cutoff):
+        if self._plateau(cutoff) is not None:
             self.status = ("boundary", "boundary")
             return ends
         crossings = [side.crossing(cutoff) for side in self._sides]
@@ -75,11 +81,17 @@ class Profile:
     @cached_property
     def table(self) -> pd.DataFrame:
         """Points of the profile: the parameter's `value`, the signed root `zeta`, `llf`, and the other parameters."""
-        fit, rows = self._fit, []
+        fit, rows, plateau = self._fit, [], self._plateau(_REACH)
         for side in self._sides:
-            side.fill(2.8)
-            for knot in side.knots[side.side > 0 :]:
+            side.fill(_REACH)
+            knots = side.knots[side.side > 0 :]
+            if plateau is not None and max(knot.zeta for knot in side.knots) > plateau.zeta:
+                knots = [k if k.zeta <= plateau.zeta else plateau._replace(distance=k.distance) for k in knots]
+                knots.append(plateau._replace(distance=side.room))
+            for knot in knots:
                 values = fit.likelihood.layout.report(knot.x)
+                if plateau is not None and knot.x is plateau.x:
+                    values[self._at] = side.value(knot.distance)
                 rows.append([values[self._at], side.side * knot.zeta + 0.0, fit.llf - knot.zeta**2 / 2, *values])
         table = pd.DataFrame(rows, columns=["value", "zeta", "llf", *fit.names])
         table = table.iloc[np.argsort(table.iloc[:, 0].to_numpy())].reset_index(drop=True)

@@ -101,7 +101,7 @@ def trajectories(
     panels = [ax] * len(chosen) if ax is not None else _panels(len(chosen))
     for at, (panel, code) in enumerate(zip(panels, chosen)):
         rows = np.flatnonzero((design.codes[grouping.name] == code) & wanted)
-        rows, colour = rows[np.argsort(position[rows], kind="stable")], BLUE if ax is None else f"C{at}"
+        rows, colour = rows[np.argsort(position[rows], kind="stable")], BLUE if ax is None else f"C{at + (at >= 7)}"
         panel.plot(position[rows], shared[rows], "--", color=GREY, label=None if at else "population")
         panel.plot(
             position[rows], own[rows], color=colour, label="group" if ax is None else plain(grouping.levels[code])
@@ -111,7 +111,9 @@ def trajectories(
             panel.set_title(plain(grouping.levels[code]), fontsize="small", pad=2)
     title = f"{len(chosen)} of {grouping.size:,} levels of {grouping.name}" * (len(chosen) < grouping.size)
     if ax is not None:
-        return finish(ax, x, response, title)
+        finish(ax, x, response, title)
+        ax.legend(frameon=False, fontsize="small", loc="upper left", bbox_to_anchor=(1, 1))
+        return ax.figure
     figure = panels[0].figure
     figure.legend(
         *panels[0].get_legend_handles_labels(), loc="outside upper right", ncols=2, frameon=False, title=plain(title)

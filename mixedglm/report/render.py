@@ -138,7 +138,7 @@ class Document:
 
     def as_latex(self) -> str:
         """A LaTeX fragment, which needs the booktabs package."""
-        out = [r"\begin{center}", *[rf"\textbf{{{_latex(self.title)}}}\par\medskip"] * bool(self.title)]
+        out = [r"\begin{center}", *[rf"\textbf{{{_latex(self.title)}}}\par\nopagebreak\medskip"] * bool(self.title)]
         for grid in self.grids:
             out += [
                 rf"\begin{{tabular}}{{{''.join('l' if at in grid.left else 'r' for at in range(grid.width))}}}",
