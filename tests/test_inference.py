@@ -232,6 +232,19 @@ def test_simulation_study_recovers_known_properties():
         assert row["sd"] == pytest.approx(0.5, abs=3 * row["sd_mcse"])
 
 
+def test_simulation_study_keeps_its_settings_and_counts_separation_as_failure():
+    def generate(rng, n, sd):
+        x = rng.normal(0, sd, n)
+        return pd.DataFrame({"x": x, "y": x + rng.logistic(size=n) > 0})
+
+    def estimator(data):
+        return mg.glmm("y ~ x", data, "binomial").fit()
+
+    table = mg.simulation_study(generate, estimator, {"x": 1}, {"n": [10, 200], "sd": [3]}, 20, seed=0)
+    assert table["n"].tolist() == [10, 200] and table["setting_sd"].tolist() == [3, 3]
+    assert table["failed"][0] > 0 == table["failed"][1] and (table["fits"] + table["failed"] == 20).all()
+
+
 def test_simulation_study_of_a_model():
     truth = {"Intercept": 1, "x": 0, "sd(Intercept|g)": 1, "sigma": 1}
     table = mg.simulation_study(mg.lmm("y ~ x + (1|g)", D), truth=truth, settings={"x": [0, 1]}, nrep=60, seed=0)

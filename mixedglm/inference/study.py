@@ -11,6 +11,7 @@ import pandas as pd
 from mixedglm._checks import count, listing, significance
 from mixedglm._types import Array
 from mixedglm._warnings import ConvergenceWarning, warn
+from mixedglm.inference.diagnosis import immediate_findings
 from mixedglm.inference.replicates import run_replicates
 
 _FIELDS = ["estimate", "lower", "upper", "pvalue"]
@@ -24,6 +25,8 @@ def _extract(result: Any, names: list[str], alpha: float) -> pd.DataFrame | str:
         return result.loc[result.index.intersection(names)].reindex(columns=_FIELDS)
     if not getattr(result, "converged", True):
         return "the fit did not converge"
+    if hasattr(result, "_fit") and any(finding.kind == "separation" for finding in immediate_findings(result._fit)):
+        return "an estimate is not finite (separation)"
     limits = np.asarray(result.conf_int(alpha))
     table = pd.DataFrame(
         np.column_stack([result.params, limits, result.pvalues]), pd.Series(result.params).index, _FIELDS
@@ -106,13 +109,9 @@ def run_study(
                 )
                 if len(found) or not tables:
                     reported.add(name)
-                    counts = {"n": int(np.sum(~np.isnan(found[:, 0]))), "failed": nrep - len(tables)}
-                    rows.append(
-                        setting
-                        | {"estimator": estimator, "parameter": name, "truth": value}
-                        | _measures(found, value, alpha)
-                        | counts
-                    )
+                    row = {"estimator": estimator, "parameter": name, "truth": value, **_measures(found, value, alpha)}
+                    row |= {"fits": int(np.sum(~np.isnan(found[:, 0]))), "failed": nrep - len(tables)}
+                    rows.append({f"setting_{key}" if key in row else key: item for key, item in setting.items()} | row)
         if absent := truth.keys() - reported:
             raise ValueError(f"No estimator reports {listing(absent)}, which truth names.")
     return pd.DataFrame(rows)

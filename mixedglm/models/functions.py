@@ -160,7 +160,8 @@ def simulation_study(
     Returns
     -------
     DataFrame
-        A row for each setting, estimator and parameter. `failed` counts fits that raised or did not converge.
+        A row for each setting, estimator and parameter. `failed` counts fits that raised, did not converge or have no
+        finite estimate, and `fits` those used. A setting named like another column, such as sd, is `setting_sd`.
     """
     if isinstance(generator, MixedResults):
         generator, truth = generator.model, generator.params if truth is None else truth
