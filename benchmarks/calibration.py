@@ -33,7 +33,7 @@ def rejections(rng):
     pvalues = {
         f"treatment, {name}": mg.lmm(FORMULA, data).fit(ddf=ddf).pvalues["treat"] for name, ddf in methods.items()
     }
-    fixed = mg.lrtest(*(mg.lmm(f, data).fit(reml=False) for f in ("y ~ t + (t|g)", FORMULA)), nsim=NSIM, seed=rng)
+    fixed = mg.lrtest(*(mg.lmm(f, data).fit() for f in ("y ~ t + (t|g)", FORMULA)), nsim=NSIM, seed=rng)
     pvalues |= {"treatment, likelihood ratio": fixed.pvalue, "treatment, simulated": fixed.pvalue_sim}
     flat = simulate(rng, 8, slope_sd=0)
     slope = mg.lrtest(*(mg.lmm(f, flat).fit() for f in ("y ~ t + treat + (1|g)", FORMULA)), nsim=NSIM, seed=rng)

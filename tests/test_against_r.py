@@ -33,7 +33,7 @@ def test_fit(name):
         assert_allclose(result.bse_fe, expected["se"], rtol=5e-3)
     if "mean" in expected:
         assert_allclose(result.fittedvalues[:6], expected["mean"], rtol=2e-3)
-        table = result.varcorr().query("factor != 'Residual' and not term.str.startswith('zi_')")
+        table = result.varcorr().query("factor != 'Residual'").query("not term.str.startswith('zi_')")
         assert_allclose(table.loc[table["term2"].isna(), "sdcor"], expected["sd"], rtol=5e-3)
 
 

@@ -45,7 +45,7 @@ def test_orthodont(capsys):
 
 def test_claims_recover_their_model():
     table, chosen = example("claims")["main"]()
-    assert table["aic"].idxmin() == "+ class trend" and table.loc["+ zero inflation", "pvalue"] > 0.05
+    assert (table["pvalue"][1:3] < 1e-6).all() and table.loc["+ zero inflation", "pvalue"] > 0.05
     assert list(chosen.dropped.values()) == [36]
     assert (np.abs(chosen.params - [-3.585, 0.009, 0.872, 0.056, 0, 1 / 31.7]) < 3 * chosen.bse).all()
 
@@ -68,7 +68,9 @@ def test_ml_is_biased_and_reml_is_not():
 
 
 def test_frailty_spoils_poisson_intervals_only():
-    coverage = example("frailty_coverage")["main"](200, [0.2, 1000], [250]).set_index(["shape", "estimator"])["coverage"]
+    coverage = example("frailty_coverage")["main"](200, [0.2, 1000], [250]).set_index(["shape", "estimator"])[
+        "coverage"
+    ]
     assert coverage[0.2, "Poisson"] < 0.85 < coverage[0.2, "sandwich"] and coverage[1000, "Poisson"] > 0.91
 
 

@@ -47,7 +47,9 @@ def main():
     table, chosen = mg.compare(ladder), ladder["+ class trend"]
     print(table.round(3).to_string(), chosen.summary(), sep="\n\n")
     sampled, quadrature = chosen.importance_sampling(2000, seed=1), chosen.model.fit(approx="agq")
-    print(f"\nLaplace {chosen.llf:.2f}, quadrature {quadrature.llf:.2f}, sampled {sampled.llf:.2f} ± {sampled.mcse:.2f}")
+    print(
+        f"\nLaplace {chosen.llf:.2f}, quadrature {quadrature.llf:.2f}, sampled {sampled.llf:.2f} ± {sampled.mcse:.2f}"
+    )
     return table, chosen
 
 

@@ -125,8 +125,9 @@ def _ratio(small: Fit, large: Fit) -> float:
     return statistic if statistic > 1e-7 else 0.0
 
 
-def _null_ratios(small: Fit, large: Fit, draws: int, rng: np.random.Generator) -> list[float]:
-    responses = draw_responses(small, draws, rng)
+def _null_ratios(null: Fit, small: Fit, large: Fit, draws: int, rng: np.random.Generator) -> list[float]:
+    """`null` is the smaller fit before any refit by ML, whose variances are too small and make the test liberal."""
+    responses = draw_responses(null, draws, rng)
     return [
         _ratio(a, b) if a and b else np.nan for a, b in zip(refit_all(small, responses), refit_all(large, responses))
     ]
@@ -168,6 +169,7 @@ def nested_test(small: Fit, large: Fit) -> LRTest:
 def lrtest(small: Fit, large: Fit, nsim: int, seed: Any, n_jobs: Any) -> LRTest:
     if count("nsim", nsim, 0):
         small.rows("Simulating the null")
+    null = small
     (small, large), refitted = comparable([small, large])
     test = nested_test(small, large)
     if refitted:
@@ -175,7 +177,7 @@ def lrtest(small: Fit, large: Fit, nsim: int, seed: Any, n_jobs: Any) -> LRTest:
     if nsim:
         warn_of_weights(small)
         size = min(chunk_size(small), chunk_size(large))
-        test.null_draws = np.array(run_replicates(partial(_null_ratios, small, large), nsim, size, seed, n_jobs))
+        test.null_draws = np.array(run_replicates(partial(_null_ratios, null, small, large), nsim, size, seed, n_jobs))
         report_failures(test.failed, nsim, "simulations")
     return test
 
