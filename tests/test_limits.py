@@ -49,7 +49,8 @@ except mg.LimitError as error:
 
 @pytest.mark.parametrize("what", CASES)
 def test_refusal_states_the_size_and_the_limit(what):
-    environment = os.environ | {"OPENBLAS_NUM_THREADS": "1"}
+    # The cap counts address space, of which Arrow's own allocator reserves 1 GB that it never touches.
+    environment = os.environ | {"OPENBLAS_NUM_THREADS": "1", "ARROW_DEFAULT_MEMORY_POOL": "system"}
     done = subprocess.run([sys.executable, "-c", SCRIPT, CASES[what]], capture_output=True, text=True, env=environment)
     assert what in done.stdout and "the limit is" in done.stdout, done.stderr
 

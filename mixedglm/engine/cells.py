@@ -1,5 +1,6 @@
 """Sums over the rows of each cell, where a cell is a level or a combination of levels."""
 
+import copy
 from functools import cached_property
 
 import numpy as np
@@ -46,15 +47,19 @@ class Cells:
         return self._matrix(first) @ second
 
     @cached_property
-    def _structure(self) -> tuple[Array, Array]:
-        rows = np.arange(len(self.codes) + 1, dtype=np.int32)
+    def _pattern(self) -> sparse.csc_array | sparse.csr_array:
+        length = len(self.codes)
+        rows, present = np.arange(length + 1, dtype=np.int32), np.ones(length, bool)
         if self._starts is None:
-            return self.codes.astype(np.int32), rows
-        return rows[:-1], np.append(self._starts, len(self.codes)).astype(np.int32)
+            return sparse.csc_array((present, self.codes.astype(np.int32), rows), (self.size, length))
+        bounds = np.append(self._starts, length).astype(np.int32)
+        return sparse.csr_array((present, rows[:-1], bounds), (self.size, length))
 
     def _matrix(self, values: Array) -> sparse.csc_array | sparse.csr_array:
-        kind = sparse.csc_array if self._starts is None else sparse.csr_array
-        return kind((values, *self._structure), (self.size, len(self.codes)))
+        """A shallow copy skips the constructor's checks, which cost as much as the product."""
+        matrix = copy.copy(self._pattern)
+        matrix.data = values.reshape(len(self.codes))
+        return matrix
 
     @cached_property
     def _indicators(self) -> sparse.csc_array | sparse.csr_array:

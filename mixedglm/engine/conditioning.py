@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.linalg import lapack
 
+from mixedglm._threads import threads_for_model
 from mixedglm._types import Array
 from mixedglm.engine.blocks import row_products
 
@@ -31,7 +32,7 @@ def qr_triangle(matrix: Array) -> Array:
 def triangle(columns: Array) -> Array:
     """The upper triangle R for which R'R holds the columns' mean products. QR takes over where Cholesky is inexact."""
     size, rows = columns.shape
-    with np.errstate(over="ignore", invalid="ignore"):
+    with np.errstate(over="ignore", invalid="ignore"), threads_for_model(size):
         upper, failed = lapack.dpotrf(row_products(columns, columns) / rows)
         if not failed and _is_well_conditioned(upper):
             return upper

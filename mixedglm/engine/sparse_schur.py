@@ -36,7 +36,7 @@ def _least_tail(lower: sparse.csr_array) -> int:
 
     If the walk's second eigenvalue is m, a set that cuts the core in halves holds (1 - m) / (1 + m) of its edges.
     """
-    graph = sparse.csr_matrix(lower + lower.T, dtype=float)
+    graph = sparse.csr_matrix(lower + lower.T)
     floor = max(np.median(np.diff(graph.indptr)) / 2, 4)
     for _ in range(5):
         kept = np.diff(graph.indptr) >= floor
@@ -45,7 +45,7 @@ def _least_tail(lower: sparse.csr_array) -> int:
         return 0
     component = connected_components(graph, directed=False)[1]
     kept = component == np.bincount(component).argmax()
-    graph = graph[kept][:, kept]
+    graph = graph[kept][:, kept].astype(float)
     degrees, steps = np.diff(graph.indptr), 100
     walk = np.random.default_rng(0).normal(size=len(degrees)) / np.sqrt(degrees)
     for _ in range(steps):

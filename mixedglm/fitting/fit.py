@@ -8,6 +8,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from mixedglm._parameters import Parameter
+from mixedglm._threads import threads_for_model
 from mixedglm._types import Array
 from mixedglm.engine.objective import Point
 from mixedglm.families import QUASI
@@ -173,7 +174,8 @@ def estimate(
     else:
         likelihood = likelihood or LIKELIHOODS[design.request.kind](design, settings)
         x = None if start is None else likelihood.layout.interior(likelihood.layout.internal(start), nudge)
-        optimum = likelihood.maximize(x, thorough)
+        with threads_for_model(likelihood.layout.size):
+            optimum = likelihood.maximize(x, thorough)
     fit = fit_at(design, likelihood, optimum.point.x, -optimum.point.value, optimum.converged, optimum.iterations)
     fit.settings, fit.working_predictor = settings, working_predictor
     if fit.is_quasi:

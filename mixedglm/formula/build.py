@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from mixedglm._checks import listing
+from mixedglm._heap import reuse_freed_memory
 from mixedglm._types import Array
 from mixedglm._warnings import CollinearityWarning, warn
 from mixedglm.engine.conditioning import Basis, find_basis
@@ -52,6 +53,7 @@ def complete_rows(request: Request, source: Source, extra: Mapping[str, Any], su
 
 def build_design(request: Request, table: Table, context: dict[str, Any]) -> Design:
     """Learn everything from a table that has no missing values."""
+    reuse_freed_memory()
     design, evaluator = informative_rows(Spec(request, {}, context, list(table.columns)), table)
     spec = design.spec
     if not design.size:

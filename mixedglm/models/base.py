@@ -241,7 +241,8 @@ class MixedModel(LikelihoodModel):
                 f"Cannot fit {self._design.request.response_name!r}: {error} Try other start_params."
             ) from None
         self._follow(fit)
-        return self._results(self, fit)._announced()
+        with threads_for_model(len(fit.values)):
+            return self._results(self, fit)._announced()
 
     def _start(self, start_params: Any, settings: Settings) -> Array:
         if settings.approx != "pql":
