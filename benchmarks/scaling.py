@@ -2,20 +2,25 @@
 
     python -m benchmarks.scaling
 
-Each case runs in a process of its own. Memory is that process's peak, less what it held after its imports.
+Each case runs in a process of its own. Memory is that process's peak, less what it held after its imports. The two
+cases of a pair take turns and get equally many runs, since the best of many runs is lower than the best of a few.
 """
 
+import gc
 import json
 import os
 import sys
+import timeit
 
 import numpy as np
 import pandas as pd
 
 import mixedglm as mg
 from benchmarks import workloads
-from benchmarks.contenders import best_time, fit_ours, peak_megabytes
+from benchmarks.contenders import fit_ours, peak_megabytes
 from benchmarks.run import measure, measure_r
+
+TURNS, RUNS = 3, 5
 
 
 def fit(name, size):
@@ -61,7 +66,7 @@ PAIRS = {
 
 def run_case(name, *arguments):
     idle = peak_megabytes()
-    seconds = best_time(CASES[name](*arguments))[0]
+    seconds = min(timeit.repeat(CASES[name](*arguments), gc.enable, number=1, repeat=RUNS))
     print(json.dumps({"seconds": seconds, "peak": peak_megabytes() - idle}))
 
 
@@ -73,7 +78,8 @@ def measure_case(case, environment=None):
 def main():
     print(f"{'':<40}{'seconds':>16}{'ratio':>7}{'MB':>14}{'ratio':>7}")
     for label, cases in PAIRS.items():
-        (short, small), (long, large) = (measure_case(case).values() for case in cases)
+        turns = np.array([[list(measure_case(case).values()) for case in cases] for _ in range(TURNS)])
+        (short, long), (small, large) = turns[..., 0].min(0), turns[..., 1].max(0)
         times = f"{short:>8.3f}{long:>8.3f}{long / short:>7.1f}"
         print(f"{label:<40}{times}{small:>7.0f}{large:>7.0f}{large / small:>7.1f}", flush=True)
     one_core, work = os.environ | {"OPENBLAS_NUM_THREADS": "1"}, workloads.load("sleepstudy")

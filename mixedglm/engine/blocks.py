@@ -1,5 +1,7 @@
 """Linear algebra on many small matrices at once. The first two axes are the matrix; the rest count the matrices."""
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from mixedglm._types import Array
@@ -31,11 +33,16 @@ def transposed(blocks: Array) -> Array:
     return blocks.swapaxes(0, 1)
 
 
+def pieces(*arrays: Array) -> Iterator[list[Array]]:
+    """Views of the arrays on stretches of their last axis, short enough for temporaries to stay in the cache."""
+    for start in range(0, arrays[0].shape[-1], 2 * _PIECE):
+        yield [array[..., start : start + 2 * _PIECE] for array in arrays]
+
+
 def solve_whitened(whiteners: Array, vectors: Array) -> Array:
-    """W'W v for each level, in pieces, so that W v stays in the cache."""
+    """W'W v for each level."""
     result = np.empty(vectors.shape)
-    for start in range(0, vectors.shape[-1], 2 * _PIECE):
-        own, piece, target = (part[..., start : start + 2 * _PIECE] for part in (whiteners, vectors, result))
+    for own, piece, target in pieces(whiteners, vectors, result):
         target[...] = product(transposed(own), product(own, piece))
     return result
 

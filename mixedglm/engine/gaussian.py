@@ -13,7 +13,7 @@ from scipy.linalg import lapack
 
 from mixedglm._types import Array
 from mixedglm.covariance.residual.combined import Residual, ResidualWhitening
-from mixedglm.engine.blocks import row_products
+from mixedglm.engine.blocks import pieces, row_products
 from mixedglm.engine.layout import Coefficients, Layout
 from mixedglm.engine.objective import Objective, Point, add_structure_curvature, chain_structures
 from mixedglm.engine.random import Arrangement, RandomDesign
@@ -51,9 +51,8 @@ class Solution:
     def __init__(self, arrangement: Arrangement, products: CrossProducts, roots: list[Root]) -> None:
         self.arrangement, self.products = arrangement, products
         self.factor = Factorization(arrangement.system, products.zz, roots)
-        scaled = self.factor.scale(products.zd)
-        self.solution = self.factor.solve(scaled)
-        self.reduced = products.dd - inner(scaled, self.solution)
+        self.solution, absorbed = self.factor.absorb(self.factor.scale(products.zd))
+        self.reduced = products.dd - absorbed
         self.fixed = len(self.reduced) - 1
         # The last row of this Cholesky factor holds the fit of y on X, and its last pivot the residual sum of squares.
         upper, failed = lapack.dpotrf(self.reduced)
@@ -76,9 +75,9 @@ class Solution:
     def covariance_gradient(self, weights: Array) -> list[Array]:
         """For each term, the sum over levels of Z'V⁻¹Z - EE', with E = Z'V⁻¹D weights."""
         totals = self.factor.precision_sums()
-        for total, root, part in zip(totals, self.factor.roots, self.combine(weights)):
-            flat = part.reshape(len(part), -1)
-            total -= root.dual @ row_products(flat, flat) @ root.dual.T
+        for total, root, part in zip(totals, self.factor.roots, self.solution):
+            flats = ((weights.T @ piece).reshape(len(part), -1) for (piece,) in pieces(part))
+            total -= root.dual @ sum(row_products(flat, flat) for flat in flats) @ root.dual.T
         return [place.collect(totals[place.factor]) for place in self.arrangement.places]
 
     def residuals(self, rows: Rows, weights: Array) -> Array:
@@ -106,7 +105,8 @@ class Solution:
             across = np.vstack([across, row_products(extra, rows.data)])
             pushed = [np.concatenate(pair, axis=1) for pair in zip(pushed, sums)]
         scaled = self.factor.scale(pushed)
-        return square - inner(scaled, self.factor.solve(scaled)), across - inner(scaled, self.solution)
+        across = across - inner(scaled, self.solution)
+        return square - self.factor.absorb(scaled)[1], across
 
 
 class GaussianObjective(Objective):

@@ -239,7 +239,7 @@ class LaplacePoint(Point):
         moves = self.random.arrangement.embed(changes, self.mode.scores)
         pushed = factor.multiply(moves)
         scaled = factor.scale([np.concatenate(parts, axis=1) for parts in zip(*couplings, pushed)])
-        absorbed = inner(scaled, factor.solve(scaled))
+        absorbed = factor.absorb(scaled)[1]
         own = np.concatenate([np.arange(layout.size)[layout.slices[letter]] for letter in self.objective.linear])
         hessian[np.ix_(own, own)] -= absorbed[: len(own), : len(own)]
         hessian[layout.random, layout.random] = (inner(moves, pushed) - absorbed[len(own) :, len(own) :]) / 2

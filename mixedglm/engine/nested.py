@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from mixedglm._types import Array
-from mixedglm.engine.blocks import product, solve_whitened, transposed, whitener
-from mixedglm.engine.system import Elimination, Gram, Pattern, Vectors
+from mixedglm.engine.blocks import pieces, product, solve_whitened, transposed, whitener
+from mixedglm.engine.system import Elimination, Gram, Pattern, Vectors, inner
 
 
 @dataclass
@@ -50,6 +50,16 @@ class _Chain(Elimination):
                 work[f] -= product(self.couplings[f, g], self.up[f, g].spread(work[g]))
             work[f] = product(transposed(self.whiteners[f]), work[f])
         return work
+
+    def absorb(self, vectors: Vectors) -> tuple[Vectors, Array]:
+        if self.count != 1:
+            return super().absorb(vectors)
+        total = np.zeros(())
+        for own, piece in pieces(self.whiteners[0], vectors[0]):
+            solved = product(transposed(own), product(own, piece))
+            total = total + inner([piece], [solved])
+            piece[...] = solved
+        return vectors, total
 
     def invert(self) -> tuple[Gram, list[Array]]:
         inverse: Gram = {}

@@ -73,6 +73,11 @@ class Elimination(ABC):
     @abstractmethod
     def solve(self, vectors: Vectors) -> Vectors: ...
 
+    def absorb(self, vectors: Vectors) -> tuple[Vectors, Array]:
+        """The solution, which may overwrite `vectors`, and its inner products with them."""
+        solution = self.solve(vectors)
+        return solution, inner(vectors, solution)
+
     @abstractmethod
     def invert(self) -> tuple[Gram, list[Array]]:
         """The inverse on the cells of K, and the diagonal blocks of I minus the inverse, without cancellation."""
@@ -93,7 +98,7 @@ class Factorization:
             {(f, g): congruence(roots[f].matrix.T, cells, roots[g].matrix.T) for (f, g), cells in gram.items()}
         )
         self.logdet = self._elimination.logdet
-        self.solve = self._elimination.solve
+        self.solve, self.absorb = self._elimination.solve, self._elimination.absorb
 
     def scale(self, vectors: Vectors) -> Vectors:
         """Λ'r."""

@@ -51,7 +51,7 @@ class GaussianLikelihood(Likelihood):
         data = np.empty((len(columns) + 1, design.size))
         premultiply_into(data[:-1], basis.T, columns)
         fit = data[:-1] @ y / design.size
-        np.subtract(y, fit @ data[:-1], out=data[-1])
+        np.subtract(y, np.matmul(fit, data[:-1], out=data[-1]), out=data[-1])
         spread = np.sqrt(data[-1] @ data[-1] / design.size)
         check_residual_remains(
             design.request.response_name, design.size, len(columns), spread, float(np.linalg.norm(fit))

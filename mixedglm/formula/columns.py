@@ -137,8 +137,8 @@ def as_labels(column: Column) -> Labels:
     if len(column) and column.dtype.kind in "iu":
         low, high = int(column.min()), int(column.max())
         if high - low < 4 * len(column) and high < 2**63:
-            shifted = column.astype(np.intp) if low == 0 else np.subtract(column, low, dtype=np.intp, casting="unsafe")
-            return Labels(shifted, np.arange(low, high + 1)).used()
+            shifted = column if low == 0 else np.subtract(column, low, dtype=np.intp, casting="unsafe")
+            return Labels(shifted.astype(np.intp, copy=False), np.arange(low, high + 1)).used()
     codes, levels = pd.factorize(column, sort=True)
     return Labels(codes, _widened(levels))
 

@@ -260,16 +260,20 @@ class Matrix:
             pieces = [self.factors[f].encode(evaluator.value(self.factors[f].expression), r) for f, r in product]
             stop = start + self.width(product)
             with np.errstate(over="ignore"):
-                matrix[start:stop] = reduce(interact, pieces) if pieces else 1.0
+                if len(pieces) > 1:
+                    interact(reduce(interact, pieces[:-1]), pieces[-1], matrix[start:stop])
+                else:
+                    matrix[start:stop] = pieces[0] if pieces else 1.0
             if len(pieces) > 1:
                 evaluator.finite(matrix[start:stop], ":".join(label for label, _ in product))
             start = stop
         return matrix
 
 
-def interact(fast: Array, slow: Array) -> Array:
+def interact(fast: Array, slow: Array, out: Array | None = None) -> Array:
     """Every product of a row of `fast` and a row of `slow`, with the first changing fastest."""
-    return (slow[:, None] * fast[None]).reshape(len(slow) * len(fast), fast.shape[1])
+    target = None if out is None else out.reshape(len(slow), *fast.shape)
+    return np.multiply(slow[:, None], fast[None], out=target).reshape(len(slow) * len(fast), fast.shape[1])
 
 
 def _new_products(labels: list[str], factors: dict[str, Factor], spanned: set[frozenset[str]]) -> list[Product]:
