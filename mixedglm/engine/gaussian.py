@@ -105,6 +105,7 @@ class Solution:
             across = np.vstack([across, row_products(extra, rows.data)])
             pushed = [np.concatenate(pair, axis=1) for pair in zip(pushed, sums)]
         scaled = self.factor.scale(pushed)
+        # This comes first, since `absorb` may overwrite `scaled`.
         across = across - inner(scaled, self.solution)
         return square - self.factor.absorb(scaled)[1], across
 

@@ -56,7 +56,7 @@ class _Chain(Elimination):
             return super().absorb(vectors)
         total = np.zeros(())
         for own, piece in pieces(self.whiteners[0], vectors[0]):
-            solved = product(transposed(own), product(own, piece))
+            solved = solve_whitened(own, piece)
             total = total + inner([piece], [solved])
             piece[...] = solved
         return vectors, total

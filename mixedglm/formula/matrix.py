@@ -259,13 +259,12 @@ class Matrix:
         for product in self.products:
             pieces = [self.factors[f].encode(evaluator.value(self.factors[f].expression), r) for f, r in product]
             stop = start + self.width(product)
-            with np.errstate(over="ignore"):
-                if len(pieces) > 1:
-                    interact(reduce(interact, pieces[:-1]), pieces[-1], matrix[start:stop])
-                else:
-                    matrix[start:stop] = pieces[0] if pieces else 1.0
             if len(pieces) > 1:
+                with np.errstate(over="ignore"):
+                    interact(reduce(interact, pieces[:-1]), pieces[-1], matrix[start:stop])
                 evaluator.finite(matrix[start:stop], ":".join(label for label, _ in product))
+            else:
+                matrix[start:stop] = pieces[0] if pieces else 1.0
             start = stop
         return matrix
 
