@@ -33,6 +33,8 @@ class Factor:
     fields: tuple[str, ...] | None = None
     contrast: Array | None = None
     rowwise: bool = True
+    # A boolean is one column of 0 and 1, which term tests and marginal means treat as a factor.
+    is_boolean: bool = False
 
     def width(self, reduced: bool) -> int:
         if self.levels is not None and not (reduced and self.fields is not None):
@@ -157,6 +159,8 @@ class Evaluator:
                 factor.fields = raw.fields
                 self._values[label] = self.finite(raw.columns, label)
             else:
+                if label in self._new:
+                    factor.is_boolean = raw.dtype.kind == "b"
                 self._values[label] = self.finite(self.numbers(expression, "a numeric predictor"), label)[None]
         return self._values[label]
 

@@ -16,7 +16,7 @@ from mixedglm._plotting import axes_for, finish, plain
 from mixedglm._types import Array
 from mixedglm.families.links import LINKS, Link
 from mixedglm.fitting.fit import Fit
-from mixedglm.formula.build import is_estimable
+from mixedglm.formula.new_rows import is_estimable
 from mixedglm.inference.grid import OUTCOME, Grid
 from mixedglm.inference.wald import contrast_table, critical, two_sided
 

@@ -16,9 +16,9 @@ from mixedglm.fitting.fit import Fit, kept
 from mixedglm.fitting.gaussian import GaussianLikelihood, variance_model
 from mixedglm.fitting.generalized import family_of
 from mixedglm.formula.arrays import positional_table
-from mixedglm.formula.build import apply_spec
 from mixedglm.formula.design import KINDS, Design
 from mixedglm.formula.groups import Grouping
+from mixedglm.formula.new_rows import apply_spec
 from mixedglm.formula.table import Table
 from mixedglm.inference.effects import marginal_covariance, normal_nodes, predicted_effects, random_covariance
 

@@ -10,8 +10,9 @@ from scipy.linalg import qr
 
 from mixedglm.fitting.partitioned.likelihood import PartitionedLikelihood
 from mixedglm.fitting.partitioned.passes import Partitions, join_frames, usable_rows
-from mixedglm.formula.build import fill_design, informative_rows
+from mixedglm.formula.build import informative_rows
 from mixedglm.formula.design import Design, Spec
+from mixedglm.formula.new_rows import fill_design
 
 
 def _design(spec: Spec, frame: pd.DataFrame) -> Design:

@@ -10,8 +10,8 @@ from scipy import stats
 from statsmodels.stats.contrast import ContrastResults, MultiCompResult, WaldTestResults, t_test_multi
 
 from mixedglm._checks import listing
-from mixedglm.formula.build import is_estimable
 from mixedglm.formula.columns import level_names
+from mixedglm.formula.new_rows import is_estimable
 from mixedglm.inference import wald
 from mixedglm.inference.anova import anova, part_positions
 from mixedglm.inference.deletion import drop1
