@@ -10,6 +10,8 @@ from mixedglm._types import Array
 
 # Coordinates this close to a boundary are tried on it, and stay there if the fit is no worse.
 NEAR_BOUNDARY = 0.02
+# Stands for a zero under a logarithm or in a divisor. Derivatives at it keep their relative accuracy.
+_VANISHED = 1e-30
 
 
 class Parameter(NamedTuple):
@@ -61,6 +63,10 @@ class Block(ABC):
         """`x`, moved at least `distance` from the boundary."""
         return x
 
+    def elsewhere(self, x: Array, rng: np.random.Generator) -> Array:
+        """Another start, in the search for a second optimum."""
+        return x
+
 
 def complex_step(function: Callable[[Array], Array], x: Array) -> Array:
     """Derivatives of an analytic function to rounding error, stacked along a new first axis."""
@@ -72,3 +78,7 @@ def complex_step(function: Callable[[Array], Array], x: Array) -> Array:
 def magnitude(x: Array) -> Array:
     """`abs`, in a form that `complex_step` can differentiate."""
     return np.where(x.real < 0, -x, x)
+
+
+def floored(x: Array) -> Array:
+    return np.where(np.abs(x) < _VANISHED, _VANISHED, x)

@@ -5,6 +5,7 @@ parameters, `assemble` (reported values to a matrix), `values` and `coordinates`
 and back). The derivatives come from complex steps, so the first two must accept complex input.
 """
 
+import copy
 from abc import abstractmethod
 from dataclasses import dataclass
 from typing import ClassVar
@@ -65,6 +66,17 @@ class Structure(Block):
     def condition(self, triangle: Array) -> Array:
         squares = np.sum(triangle**2, axis=0)
         return np.diag(1 / np.sqrt(np.full(self.dimension, squares.sum()) if self.shares_variance else squares))
+
+    def in_units(self, unit: float) -> "Structure":
+        """The same structure of effects that are `unit` times as large."""
+        other = copy.copy(self)
+        other.basis = unit * self.basis
+        return other
+
+    @property
+    def degrees(self) -> Array:
+        """Multiplying the effects by c multiplies each coordinate by c to this power."""
+        return np.ones(self.size) if self.is_linear else self.is_sd / 2
 
     def _units(self) -> Array:
         units = np.ones(self.size)

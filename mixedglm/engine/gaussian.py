@@ -119,7 +119,7 @@ class GaussianObjective(Objective):
         mean, residual = layout.blocks["m"], layout.blocks["residual"]
         assert isinstance(mean, Coefficients) and isinstance(residual, Residual)
         self.layout, self.arrangement, self.rows, self.residual = layout, arrangement, rows, residual
-        self.reml = self.profiled = False
+        self.reml = self.profiled = self.profiles_beta = False
         self.information: Callable[[GaussianPoint], Array] = average_information
         self.fixed, self.residual_part = mean.size, slice(layout.slices["residual"].start, -1)
         self.logdet_basis = 2 * np.log(np.abs(mean.basis.diagonal())).sum()
@@ -131,7 +131,7 @@ class GaussianObjective(Objective):
     def variant(self, reml: bool, profiled: bool = False) -> "GaussianObjective":
         """With `profiled`, β and σ are set to their best values."""
         other = copy.copy(self)
-        other.reml, other.profiled = reml, profiled
+        other.reml, other.profiled, other.profiles_beta = reml, profiled, profiled
         other.free = slice(self.fixed, -1) if profiled else slice(None)
         return other
 
@@ -156,8 +156,10 @@ class GaussianPoint(Point):
         self.gls = gls = Solution(objective.arrangement, products, objective.arrangement.roots(self.layout.spectra(x)))
         self.dof = products.rows - fixed * objective.reml
         self.x = x = x.copy()
+        if objective.profiles_beta:
+            x[:fixed] = gls.beta
         if objective.profiled:
-            x[:fixed], x[-1] = gls.beta, np.log(gls.rss / self.dof) / 2
+            x[-1] = np.log(gls.rss / self.dof) / 2
         self.variance = np.exp(2 * x[-1])
         self.contrast = np.ones(fixed + 1)
         self.contrast[:-1] = -x[:fixed]
@@ -217,12 +219,16 @@ class GaussianPoint(Point):
         extra = whitening.sensitivities(gls.residuals(rows, weights), directions)
         return gls.products_of(effects, rows, extra.reshape(-1, extra.shape[-1]))
 
+    def information(self) -> Array:
+        """The objective's information matrix, for all coordinates."""
+        fixed, matrix = self.objective.fixed, np.zeros((self.layout.size, self.layout.size))
+        matrix[:fixed, :fixed] = self.gls.reduced[:-1, :-1] / self.variance
+        matrix[fixed:, fixed:] = self.objective.information(self)
+        return matrix
+
     @cached_property
     def _curvature(self) -> Array:
-        objective, fixed = self.objective, self.objective.fixed
-        hessian = np.zeros((self.layout.size, self.layout.size))
-        hessian[:fixed, :fixed] = self.gls.reduced[:-1, :-1] / self.variance
-        hessian[fixed:, fixed:] = objective.information(self)
+        objective, hessian = self.objective, self.information()
         add_structure_curvature(hessian, self.layout, self.x, self.slopes)
         if objective.profiled:
             hessian -= hessian[-1] * hessian[-1, :, None] / hessian[-1, -1]

@@ -5,6 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
+from mixedglm._parameters import floored
 from mixedglm._types import Array, PerRow
 from mixedglm.engine.blocks import row_products
 from mixedglm.engine.layout import Layout, Vanishing
@@ -32,7 +33,7 @@ def predictors_at(layout: Layout, linear: dict[str, Linear], x: Array) -> dict[s
     for letter, part in linear.items():
         values = x[layout.slices[letter]]
         if isinstance(layout.blocks[letter], Vanishing):
-            values = np.log(Vanishing.floored(values) ** 2)
+            values = np.log(floored(values) ** 2)
         value = values[0] if part.columns is None else values @ part.columns
         predictors[letter] = value if part.offset is None else value + part.offset
     return predictors
@@ -157,7 +158,7 @@ class LaplacePoint(Point):
     def _rate(self, letter: str) -> float:
         """The derivative of a predictor's coefficients in their coordinates."""
         vanishing = isinstance(self.layout.blocks[letter], Vanishing)
-        return 2 / Vanishing.floored(self.x[self.layout.slices[letter]])[0] if vanishing else 1.0
+        return 2 / floored(self.x[self.layout.slices[letter]])[0] if vanishing else 1.0
 
     def _times_columns(self, letter: str, values: Array) -> Array:
         columns = self.objective.linear[letter].columns

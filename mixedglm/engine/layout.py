@@ -5,12 +5,9 @@ from functools import cached_property
 import numpy as np
 from scipy.special import expit, logit
 
-from mixedglm._parameters import NEAR_BOUNDARY, Block, Parameter
+from mixedglm._parameters import NEAR_BOUNDARY, Block, Parameter, floored
 from mixedglm._types import Array
 from mixedglm.covariance.base import Structure
-
-# Stands for a zero under a logarithm. Derivatives at it keep their relative accuracy.
-_VANISHED = 1e-30
 
 
 class Coefficients(Block):
@@ -59,10 +56,6 @@ class Vanishing(Block):
         self.parameters = [parameter]
         self.logged = parameter.is_coefficient
 
-    @staticmethod
-    def floored(x: Array) -> Array:
-        return np.where(np.abs(x) < _VANISHED, _VANISHED, x)
-
     def report(self, x: Array) -> Array:
         with np.errstate(divide="ignore"):
             return np.log(x**2) if self.logged else x**2
@@ -71,7 +64,7 @@ class Vanishing(Block):
         return np.exp(values / 2) if self.logged else np.sqrt(values)
 
     def jacobian(self, x: Array) -> Array:
-        return (2 / self.floored(x) if self.logged else 2 * self.floored(x))[None]
+        return (2 / floored(x) if self.logged else 2 * floored(x))[None]
 
     def step_limit(self, x: Array) -> Array:
         return np.maximum(np.abs(x), 0.3)

@@ -10,6 +10,8 @@ from mixedglm.engine.random import Arrangement
 
 # The weighted moments solve for every entry of a covariance matrix at once.
 _MOST_EFFECTS = 8
+# The least share of the total variance that a start may leave to the residuals. Below it the moments are suspect.
+_LEAST_RESIDUAL = 1e-4
 
 
 def starting_structures(layout: Layout, arrangement: Arrangement, products: CrossProducts) -> list[Array]:
@@ -52,7 +54,7 @@ def _weighted_roots(products: CrossProducts, deviations: list[Array]) -> list[Ar
         return None
     shares = [np.sum(part * products.zz[f, f].sum(-1)) / products.rows for f, part in enumerate(covariances)]
     variance = np.mean(np.add(noises, shares)) - sum(shares)
-    if not variance > 1e-2 * max(noises):
+    if not variance > max(1e-2 * max(noises), _LEAST_RESIDUAL * products.dd[-1, -1] / products.rows):
         return None
     spectra = [np.linalg.eigh(part / variance) for part in covariances]
     return [axes * np.sqrt(np.maximum(sizes, _floor(products, f).mean())) for f, (sizes, axes) in enumerate(spectra)]
@@ -72,5 +74,9 @@ def _minque(products: CrossProducts, f: int, sd: Array) -> tuple[Array, float]:
     system[:-1, -1] = row_products(precision.reshape(size, -1), inverse.reshape(size, -1)).ravel()
     system[-1] = *total.ravel(), (products.rows + 1 - len(products.dd)) / kept - total.trace()
     observed = np.append(row_products(effects, effects), products.dd[-1, -1] - np.vdot(effects, score))
+    # With as many effects as rows in each level, an unstructured Σ and σ² cannot be told apart.
+    balanced = system / np.abs(system).max(1, keepdims=True).clip(1e-300)
+    if not np.linalg.cond(balanced / np.abs(balanced).max(0).clip(1e-300)) < 1e8:
+        raise np.linalg.LinAlgError("The moments do not determine the variances.")
     solution = np.linalg.solve(kept * system, observed)
     return solution[:-1].reshape(size, size) * np.outer(sd, sd), solution[-1]

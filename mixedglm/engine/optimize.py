@@ -1,6 +1,6 @@
 """Safeguarded Newton steps on an objective's own curvature, corrected by secants and, if need be, by differences."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -13,6 +13,8 @@ MAXITER = 200
 _PATIENCE = 14
 # Iterations in a row that promise next to nothing, as when a coefficient runs to infinity, before a search stops.
 _CREEPING = 8
+# However noisy the objective, a larger predicted fall is no optimum; nor is any point with more noise than this.
+_MOST_FALL, MOST_NOISE = 1e-3, 0.1
 
 
 @dataclass
@@ -44,7 +46,8 @@ class _Model:
 
 def minimize(objective: Objective, start: Array, maxiter: int = MAXITER, tolerance: float | None = None) -> Optimum:
     with np.errstate(all="ignore"), threads_for_model(objective.layout.size):
-        return _Search(objective, objective.tolerance if tolerance is None else tolerance).run(start, maxiter)
+        optimum = _Search(objective, objective.tolerance if tolerance is None else tolerance).run(start, maxiter)
+    return replace(optimum, converged=optimum.converged and optimum.point.noise < MOST_NOISE)
 
 
 class _Search:
@@ -83,7 +86,7 @@ class _Search:
                 model = _Model(hessian, point.gradient, model.limits)
                 fall = model.step(1.0)[1]
             creeping = creeping + 1 if fall < 1e-8 else 0
-            settled = fall < max(self.tolerance, 1e-2 * point.noise) or creeping > _CREEPING
+            settled = fall < max(self.tolerance, min(1e-2 * point.noise, _MOST_FALL)) or creeping > _CREEPING
             if iteration == maxiter:
                 return Optimum(point, settled, iteration)
             # At this rate one more step is within the tolerance, so its gradient is not needed.
@@ -98,7 +101,7 @@ class _Search:
                 secant = _Secant(size)
             if moved is not None:
                 point = moved
-            elif settled or fall < max(1e-8, 10 * point.noise):
+            elif settled or fall < np.clip(10 * point.noise, 1e-8, _MOST_FALL):
                 return Optimum(point, True, iteration)
             elif exact:
                 return Optimum(point, fall < 1e-5, iteration)

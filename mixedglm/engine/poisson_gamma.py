@@ -4,10 +4,11 @@ from functools import cached_property
 
 import numpy as np
 
+from mixedglm._parameters import floored
 from mixedglm._types import Array
 from mixedglm.engine.cells import Cells
 from mixedglm.engine.laplace import Linear, predictors_at
-from mixedglm.engine.layout import Layout, Vanishing
+from mixedglm.engine.layout import Layout
 from mixedglm.engine.objective import Objective, Point
 from mixedglm.families.base import Response
 from mixedglm.families.nbinom2 import NegativeBinomial2
@@ -60,7 +61,7 @@ class FrailtyPoint(Point):
         self.poisson_part = objective.counts @ eta + objective.constant
         self.value = -(self.by_group.sum() + self.poisson_part)
         self.noise = 4e-15 * (abs(self.value) + abs(objective.constant))
-        self.rate = 2 / Vanishing.floored(x[-1:])[0]
+        self.rate = 2 / floored(x[-1:])[0]
 
     @cached_property
     def credibility(self) -> Array:

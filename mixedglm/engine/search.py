@@ -22,7 +22,7 @@ def search(objective: Objective, start: Array, maxiter: int = MAXITER, restarts:
             try:
                 rough = minimize(objective, other, 40, tolerance=1e-4)
                 margin = -1e-6 if best.converged else np.inf if best.point.is_spurious else 1e-2
-                if rough.point.value < best.point.value + margin:
+                if rough.point.value + rough.point.noise < best.point.value + margin:
                     rival = _settle(objective, minimize(objective, rough.point.x, maxiter), maxiter)
                     best = rival if rival.converged else best
             except np.linalg.LinAlgError:
@@ -79,14 +79,15 @@ def _is_weak(objective: Objective, point: Point) -> bool:
             rates = np.einsum("ij,aik,kj->ja", vectors, structure.derivatives(point.x[part]), vectors)
             if not np.all(scales**4 > _WEAK * np.abs(np.sum(rates @ spread[part, part] * rates, axis=1))):
                 return True
-    return False
+    sigmas = [parameter.kind == "sigma" and parameter.closed for parameter in layout.parameters]
+    return not np.all((point.x**2 > 4 * _WEAK * np.abs(spread.diagonal()))[sigmas])
 
 
 def _other_starts(objective: Objective, best: Array, first: Array, count: int) -> list[Array]:
     layout, rng = objective.layout, np.random.default_rng(0)
     starts = []
     for _ in range(count if layout.random.stop - layout.random.start > 1 else 2):
-        x = first.copy()
+        x = np.concatenate([block.elsewhere(first[part], rng) for block, part in layout.parts])
         for structure, part in layout.structures:
             sd = np.sqrt(np.maximum(structure.covariance(best[part]), structure.covariance(first[part])).diagonal())
             x[part] = structure.random_start(sd, rng)

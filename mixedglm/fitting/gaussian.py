@@ -1,7 +1,9 @@
 """The likelihood of a linear mixed model."""
 
 import copy
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -10,13 +12,14 @@ from mixedglm.covariance.residual import CORRELATIONS, General
 from mixedglm.covariance.residual.combined import Residual, Variances
 from mixedglm.engine.blocks import premultiply_into
 from mixedglm.engine.conditioning import find_basis
-from mixedglm.engine.gaussian import GaussianObjective, GaussianPoint, Rows
-from mixedglm.engine.information import expected_information
+from mixedglm.engine.gaussian import GaussianObjective, GaussianPoint, Rows, average_information
+from mixedglm.engine.information import Sensitivity, expected_information, kenward_roger, satterthwaite
 from mixedglm.engine.layout import Coefficients, Layout
 from mixedglm.engine.moments import starting_structures
-from mixedglm.engine.objective import Point
+from mixedglm.engine.objective import Objective, Point
 from mixedglm.engine.optimize import Optimum
 from mixedglm.engine.random import RandomDesign
+from mixedglm.engine.saturated import SaturatedObjective, SaturatedPoint
 from mixedglm.fitting.identify import check_identified
 from mixedglm.fitting.likelihood import Likelihood, RandomTerms
 from mixedglm.fitting.settings import Settings
@@ -39,7 +42,9 @@ def check_residual_remains(name: str, rows: int, fixed: int, spread: float, size
 
 
 class GaussianLikelihood(Likelihood):
-    objective: GaussianObjective
+    """`relative` is the engine's objective, in units of sigma. It is `objective` too, unless a sigma may be zero."""
+
+    relative: GaussianObjective
 
     def __init__(self, design: Design, settings: Settings) -> None:
         self.design, self.settings = design, settings
@@ -67,56 +72,126 @@ class GaussianLikelihood(Likelihood):
         self.random = RandomTerms.of(design, {"m": 1.0}, scale)
         rows = Rows(RandomDesign(self.random.terms, design.size), data)
         self._lay_out(Coefficients(part.names, "mean", spread * basis, shift))
-        self.objective = GaussianObjective(self.layout, rows.random.arrangement, rows).variant(settings.reml)
-        self._check_identified()
+        self._adopt(GaussianObjective(self.layout, rows.random.arrangement, rows).variant(settings.reml), spread)
 
     def _lay_out(self, mean: Coefficients) -> None:
         self.mean = mean
         self.layout = Layout({"m": mean, **self.random.blocks, "residual": self.residual}, relative=True)
 
-    def _check_identified(self) -> None:
-        objective = self.objective
-        products = objective.cross_products(self.residual_start)
-        check_identified(self.design.spec, self.random.structures, objective.arrangement, products.zz, products.rows)
+    def _adopt(self, relative: GaussianObjective, spread: float) -> None:
+        """`spread` is the root mean square of the least-squares residuals, scaled as at the start."""
+        self.objective = self.relative = relative
+        products, pattern = relative.cross_products(self.residual_start), relative.arrangement.pattern
+        check_identified(self.design.spec, self.random.structures, relative.arrangement, products.zz, products.rows)
+        variances = self.residual.variances
+        counts = variances.columns[: variances.sigmas - 1].sum(1)
+        fewest = min([products.rows - counts.sum(), *counts])
+        # A variance can vanish only if effects can fit its rows exactly. Where each pair of visits has a correlation
+        # of its own, one of those reaches its limit first.
+        enough = self.random.terms and np.dot(pattern.effects, pattern.levels) + relative.fixed >= fewest
+        if enough and not isinstance(self.residual.correlation, General):
+            units = self.residual.scales(np.append(self.residual_start, np.log(spread)))[: variances.sigmas]
+            self.objective = SaturatedObjective(relative, units)
+            self.layout, self.residual = self.objective.layout, self.objective.residual
 
     def under(self, settings: Settings) -> "GaussianLikelihood":
         """The same data and cross-products with other settings."""
         other = copy.copy(self)
-        other.settings, other.objective = settings, self.objective.variant(settings.reml)
+        other.settings, other.relative = settings, self.relative.variant(settings.reml)
+        other.objective = other.relative
+        if isinstance(self.objective, SaturatedObjective):
+            other.objective = SaturatedObjective(other.relative, self.objective.residual.units)
         return other
 
     def start(self) -> Array:
-        x = np.zeros(self.layout.size)
-        x[self.objective.residual_part] = self.residual_start
+        relative, x = self.relative, np.zeros(self.layout.size)
+        x[relative.residual_part] = self.residual_start
         if self.layout.structures:
-            products = self.objective.cross_products(self.residual_start)
-            x[self.layout.random] = np.concatenate(
-                starting_structures(self.layout, self.objective.arrangement, products)
-            )
-        return x
+            products = relative.cross_products(self.residual_start)
+            x[self.layout.random] = np.concatenate(starting_structures(relative.layout, relative.arrangement, products))
+        if self.objective is relative:
+            return x
+        return self.layout.internal(relative.layout.report(relative.variant(relative.reml, True).evaluate(x).x))
+
+    def _profiled(self, scoring: bool = False) -> Objective:
+        """The objective in the coordinates that have no closed form."""
+        relative = self.relative.variant(self.relative.reml, profiled=self.objective is self.relative)
+        if scoring:
+            relative.information, relative.learns_curvature = expected_information, False
+        return self.objective.profiling(relative) if isinstance(self.objective, SaturatedObjective) else relative
 
     def maximize(self, start: Array | None, thorough: bool) -> Optimum:
-        profiled = self.objective.variant(self.settings.reml, profiled=True)
-        if self.settings.method == "scoring":
-            profiled.information, profiled.learns_curvature = expected_information, False
         first = self.start() if start is None else start
-        optimum = self.search(profiled, first, thorough)
-        assert isinstance(optimum.point, GaussianPoint)
-        return replace(optimum, point=optimum.point.within(self.objective))
+        optimum = self.search(self._profiled(self.settings.method == "scoring"), first, thorough)
+        point = optimum.point
+        whole = point.within(self.relative) if isinstance(point, GaussianPoint) else self.objective.evaluate(point.x)
+        return replace(optimum, point=whole)
+
+    def hessian(self, point: Point) -> Array:
+        """β, and σ where it is not zero, have closed forms, so only the profiled criterion is differenced."""
+        profiled, nearest, fixed = self._profiled(), nearest_point(point), self.relative.fixed
+        hessian = np.zeros((len(point.x), len(point.x)))
+        hessian[:fixed, :fixed] = nearest.gls.reduced[:-1, :-1] / nearest.variance
+        if isinstance(profiled, GaussianObjective):
+            edge, point = average_information(nearest)[-1], nearest.within(profiled)
+            hessian[fixed:, fixed:] = np.outer(edge, edge) / edge[-1]
+        else:
+            point = profiled.evaluate(point.x)
+        hessian[profiled.free, profiled.free] += profiled.hessian(point, self.is_small)
+        return hessian
+
+    def fixed_covariance(self, point: Point) -> Array:
+        """(X'V⁻¹X)⁻¹, for the conditioned fixed effects."""
+        return _limit(point, lambda own: own.variance * own.gls.fixed_covariance)
+
+    def satterthwaite(self, point: Point, spread: Array) -> Sensitivity:
+        """`spread` is the covariance of the coordinates other than β."""
+        found, fixed = satterthwaite(nearest_point(point), spread), self.relative.fixed
+        if isinstance(point, SaturatedPoint):
+            found.derivatives = np.tensordot(point.jacobian[fixed:, fixed:], found.derivatives, (0, 0))
+        return found
+
+    def kenward_roger(self, point: Point) -> tuple[Sensitivity, Array]:
+        """Its information comes from differences, which cannot tell σ² from Σ where σ² is next to zero."""
+        found, adjusted = kenward_roger(
+            point.away_from_zero(100) if isinstance(point, SaturatedPoint) else nearest_point(point)
+        )
+        return found, adjusted + (self.fixed_covariance(point) - found.covariance)
+
+    def residual_coordinates(self, point: Point) -> Array:
+        return point.x[self.layout.slices["residual"]]
 
     def effects(self, point: Point) -> list[Array]:
-        assert isinstance(point, GaussianPoint)
-        vectors = point.gls.factor.effects(point.gls.combine(point.contrast[:, None]))
-        return [part[:, 0] for part in self.random.effects(self.objective.arrangement, vectors)]
+        def effects(own: GaussianPoint, at: int) -> Array:
+            return own.gls.factor.effects(own.gls.combine(own.contrast[:, None]))[at]
+
+        vectors = [
+            _limit(point, partial(effects, at=at)) for at in range(len(self.relative.arrangement.pattern.levels))
+        ]
+        return [part[:, 0] for part in self.random.effects(self.relative.arrangement, vectors)]
 
     def effect_covariances(self, point: Point) -> dict[str, Array]:
-        assert isinstance(point, GaussianPoint)
-        relative = self.random.covariances(self.objective.arrangement, point.gls.factor)
-        return {group: point.variance * blocks for group, blocks in relative.items()}
+        def covariance(own: GaussianPoint, group: str) -> Array:
+            return own.variance * self.random.covariance(self.relative.arrangement, own.gls.factor, group)
+
+        return {group: _limit(point, partial(covariance, group=group)) for group in self.design.spec.groupings}
 
     def effect_errors(self, point: Point, rows: Design, weights: dict[str, Array]) -> tuple[Array, Array]:
-        assert isinstance(point, GaussianPoint)
-        gls = point.gls
-        slopes = gls.factor.effects([part[:, :-1] for part in gls.solution])
-        variance, falls = self.random.errors(gls.arrangement, gls.factor, slopes, rows, weights)
-        return point.variance * variance, falls
+        def errors(own: GaussianPoint) -> Array:
+            slopes = own.gls.factor.effects([part[:, :-1] for part in own.gls.solution])
+            variance, falls = self.random.errors(own.gls.arrangement, own.gls.factor, slopes, rows, weights)
+            return np.vstack([own.variance * variance, falls])
+
+        found = _limit(point, errors)
+        return np.maximum(found[0], 0), found[1:]
+
+
+def nearest_point(point: Point) -> GaussianPoint:
+    """The engine's own point: `point` itself, or next to a residual variance of zero one with a negligible variance."""
+    found = point.nearest if isinstance(point, SaturatedPoint) else point
+    assert isinstance(found, GaussianPoint)
+    return found
+
+
+def _limit(point: Point, function: Callable[[GaussianPoint], Array]) -> Array:
+    return point.limit(function) if isinstance(point, SaturatedPoint) else function(nearest_point(point))

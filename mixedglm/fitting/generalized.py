@@ -116,7 +116,8 @@ class GeneralizedLikelihood(Likelihood):
         return [part[:, 0] for part in self.random.effects(self.laplace.random.arrangement, vectors)]
 
     def effect_covariances(self, point: Point) -> dict[str, Array]:
-        return self.random.covariances(self.laplace.random.arrangement, self.at_mode(point).mode.factor)
+        arrangement, factor = self.laplace.random.arrangement, self.at_mode(point).mode.factor
+        return {group: self.random.covariance(arrangement, factor, group) for group in self.design.spec.groupings}
 
     def effect_errors(self, point: Point, rows: Design, weights: dict[str, Array]) -> tuple[Array, Array]:
         found = self.at_mode(point)

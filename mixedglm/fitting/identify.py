@@ -4,6 +4,8 @@ They are identified if the matrices Z dΣ Z', with the identity for a residual v
 inner products of those matrices follow from Z'Z.
 """
 
+from itertools import pairwise
+
 import numpy as np
 
 from mixedglm._types import Array
@@ -42,7 +44,9 @@ def check_identified(
     products[-1, -1] = residual_rows or 0
     products = products if residual_rows else products[:-1, :-1]
     # A diagonal structure is not rotated, so a far origin makes its variances nearly, but not truly, alike.
-    scale = np.sqrt(np.maximum(products.diagonal(), 1e-8 * products.diagonal().max()))
+    scale = np.sqrt(products.diagonal())
+    for start, stop in pairwise(bounds):
+        scale[start:stop] = np.maximum(scale[start:stop], 1e-4 * scale[start:stop].max())
     sizes, axes = np.linalg.eigh(products / scale / scale[:, None])
     if sizes[0] < 1e-14 * len(sizes):
         _refuse(spec, np.abs(axes[:, 0]) > 1e-4, bounds, residual_rows)

@@ -62,6 +62,15 @@ class Likelihood(ABC):
     def observations(self) -> int:
         return self.design.size
 
+    @property
+    def is_small(self) -> bool:
+        """Beyond this size the likelihood is so nearly quadratic that one-sided differences do as well as central."""
+        return self.observations <= 3_000
+
+    def hessian(self, point: Point) -> Array:
+        """Of `objective`, in all coordinates."""
+        return self.objective.hessian(point, central=self.is_small)
+
     def search(self, objective: Objective, start: Array, thorough: bool) -> Optimum:
         method, maxiter = self.settings.method, self.settings.maxiter
         if method in SCIPY_METHODS and maxiter:
@@ -180,14 +189,10 @@ class RandomTerms:
                 )
         return variance, falls
 
-    def covariances(self, arrangement: Arrangement, factor: Factorization) -> dict[str, Array]:
-        members: dict[str, list[int]] = {}
-        for at, term in enumerate(self.terms):
-            members.setdefault(term.group, []).append(at)
-        return {
-            group: np.vstack([np.hstack([self._between(arrangement, factor, a, b) for b in own]) for a in own])
-            for group, own in members.items()
-        }
+    def covariance(self, arrangement: Arrangement, factor: Factorization, group: str) -> Array:
+        """The conditional covariance of all effects of a grouping factor, as (effects, effects, levels)."""
+        own = [at for at, term in enumerate(self.terms) if term.group == group]
+        return np.vstack([np.hstack([self._between(arrangement, factor, a, b) for b in own]) for a in own])
 
     def _between(self, arrangement: Arrangement, factor: Factorization, first: int, second: int) -> Array:
         """The conditional covariance, level by level, of the effects of two terms with one grouping factor."""

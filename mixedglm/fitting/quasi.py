@@ -7,7 +7,7 @@ import numpy as np
 from mixedglm._types import Array
 from mixedglm.engine.optimize import Optimum
 from mixedglm.families.base import Moments
-from mixedglm.fitting.gaussian import GaussianLikelihood
+from mixedglm.fitting.gaussian import GaussianLikelihood, nearest_point
 from mixedglm.fitting.generalized import GeneralizedLikelihood, observation_of
 from mixedglm.fitting.settings import Settings
 from mixedglm.formula.design import Design
@@ -57,7 +57,7 @@ def fit_quasi(design: Design, settings: Settings, start: Array | None) -> tuple[
         values = working.layout.report(optimum.point.x)
         eta = linear_predictor(design, values[:fixed], working.effects(optimum.point))
         assert working.design.weights is not None
-        moved = working.design.weights @ (eta - formed_at) ** 2 / values[-1] ** 2
+        moved = working.design.weights @ (eta - formed_at) ** 2 / nearest_point(optimum.point).variance
         if moved < 1e-10 + optimum.point.noise or not np.isfinite(moved):
             break
     return working, Optimum(optimum.point, optimum.converged and bool(moved < 1e-6), iteration), formed_at

@@ -5,14 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from mixedglm._types import Array
-from mixedglm.engine.gaussian import GaussianPoint, average_information
-from mixedglm.engine.information import Sensitivity, kenward_roger
+from mixedglm.engine.information import Sensitivity
 from mixedglm.fitting.fit import Fit, kept
+from mixedglm.fitting.gaussian import GaussianLikelihood
 from mixedglm.inference.sandwich import gaussian_sandwich, likelihood_sandwich
-
-# Up to this many rows the Hessian uses central differences. Beyond, the likelihood is so nearly quadratic that
-# one-sided ones do as well.
-_CENTRAL_ROWS = 3_000
 
 
 @dataclass
@@ -45,19 +41,6 @@ class Information:
     is_definite: bool
 
 
-def _hessian(fit: Fit) -> Array:
-    point, objective = fit.point, fit.likelihood.objective
-    if not isinstance(point, GaussianPoint):
-        return objective.hessian(point, central=fit.nobs <= _CENTRAL_ROWS)
-    # β and σ have closed forms, so only the profiled criterion is differenced.
-    profiled, fixed = point.objective.variant(point.objective.reml, profiled=True), point.objective.fixed
-    hessian, edge = np.zeros((len(point.x), len(point.x))), average_information(point)[-1]
-    hessian[:fixed, :fixed] = point.gls.reduced[:-1, :-1] / point.variance
-    hessian[fixed:, fixed:] = np.outer(edge, edge) / edge[-1]
-    hessian[fixed:-1, fixed:-1] += profiled.hessian(point.within(profiled), central=fit.nobs <= _CENTRAL_ROWS)
-    return hessian
-
-
 def invert(hessian: Array, limits: Array) -> tuple[Array, Array, bool]:
     """The inverse, with flat directions given a huge variance; the part of it that they add; whether it is definite."""
     if not np.isfinite(hessian).all():
@@ -72,7 +55,7 @@ def invert(hessian: Array, limits: Array) -> tuple[Array, Array, bool]:
 @kept
 def information(fit: Fit) -> Information:
     layout, x = fit.likelihood.layout, fit.point.x
-    covariance, undetermined, is_definite = invert(_hessian(fit), layout.step_limit(x))
+    covariance, undetermined, is_definite = invert(fit.likelihood.hessian(fit.point), layout.step_limit(x))
     jacobian = layout.jacobian(x)[: len(fit.values)]
     whole, part = (np.sum(jacobian @ matrix * jacobian, axis=1) for matrix in (covariance, undetermined))
     return Information(covariance, (part > 0.5 * whole) & ~fit.held, is_definite)
@@ -80,15 +63,15 @@ def information(fit: Fit) -> Information:
 
 @kept
 def kenward_roger_parts(fit: Fit) -> tuple[Sensitivity, Array]:
-    assert isinstance(fit.point, GaussianPoint)
-    return kenward_roger(fit.point)
+    assert isinstance(fit.likelihood, GaussianLikelihood)
+    return fit.likelihood.kenward_roger(fit.point)
 
 
 @kept
 def coefficient_spread(fit: Fit) -> Linearised:
     """For the coefficients of all linear predictors. A Gaussian model needs no Hessian for it."""
     size, point = sum(parameter.is_coefficient for parameter in fit.parameters), fit.point
-    if not isinstance(point, GaussianPoint):
+    if not isinstance(fit.likelihood, GaussianLikelihood):
         whole = parameter_spread(fit)
         return Linearised(whole.basis[:size, :size], whole.covariance[:size, :size])
     if fit.settings.cov_type != "nonrobust":
@@ -96,7 +79,7 @@ def coefficient_spread(fit: Fit) -> Linearised:
     elif fit.settings.ddf == "kenward-roger":
         covariance = kenward_roger_parts(fit)[1]
     else:
-        covariance = point.variance * point.gls.fixed_covariance
+        covariance = fit.likelihood.fixed_covariance(point)
     return Linearised(fit.likelihood.layout.blocks["m"].jacobian(point.x[:size]), covariance)
 
 
@@ -104,7 +87,7 @@ def coefficient_spread(fit: Fit) -> Linearised:
 def parameter_spread(fit: Fit) -> Linearised:
     """For all parameters. Those on a boundary do not move."""
     covariance, layout = information(fit).covariance.copy(), fit.likelihood.layout
-    if isinstance(fit.point, GaussianPoint):
+    if isinstance(fit.likelihood, GaussianLikelihood):
         covariance[: fit.fixed, : fit.fixed] = coefficient_spread(fit).covariance
     elif fit.settings.cov_type != "nonrobust":
         covariance = likelihood_sandwich(fit, covariance)

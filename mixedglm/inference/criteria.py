@@ -10,10 +10,10 @@ from mixedglm._checks import count
 from mixedglm._plotting import BLUE, ORANGE, axes_for, finish
 from mixedglm._types import Array
 from mixedglm._warnings import InferenceWarning, warn
-from mixedglm.engine.gaussian import GaussianPoint
 from mixedglm.engine.importance import sample_gamma_effects, sample_normal_effects
 from mixedglm.engine.poisson_gamma import FrailtyPoint
 from mixedglm.fitting.fit import Fit, kept
+from mixedglm.fitting.gaussian import nearest_point
 from mixedglm.fitting.generalized import GeneralizedLikelihood
 from mixedglm.inference.bootstrap import group_refits, report_failures
 from mixedglm.inference.replicates import run_replicates
@@ -71,8 +71,9 @@ def eic(fit: Fit, nrep: int, seed: Any, n_jobs: Any) -> EIC:
 @kept
 def conditional_aic(fit: Fit) -> float:
     """Vaida and Blanchard's form: the effective number of parameters is the trace of the hat matrix."""
-    point = fit.point
-    assert isinstance(point, GaussianPoint)
+    if not fit.of_kind("sigma").all():
+        return np.nan
+    point = nearest_point(fit.point)
     gls, layout = point.gls, point.layout
     # tr(H) = p + tr(P ZΣZ'), and the conditional residual sum of squares is the penalised one less the penalty.
     traces = gls.covariance_gradient(gls.inverse_root[:, :-1])

@@ -7,9 +7,9 @@ import numpy as np
 from mixedglm._checks import listing
 from mixedglm._types import Array
 from mixedglm.engine.cells import parents
-from mixedglm.engine.gaussian import GaussianPoint
-from mixedglm.engine.information import Sensitivity, satterthwaite
+from mixedglm.engine.information import Sensitivity
 from mixedglm.fitting.fit import Fit, kept
+from mixedglm.fitting.gaussian import GaussianLikelihood
 from mixedglm.formula.design import Design
 from mixedglm.inference.covariance import coefficient_spread, information, kenward_roger_parts
 from mixedglm.inference.sandwich import bias_reduced
@@ -56,8 +56,8 @@ def column_degrees(fit: Fit) -> Array:
 
 @kept
 def satterthwaite_parts(fit: Fit) -> Sensitivity:
-    assert isinstance(fit.point, GaussianPoint)
-    return satterthwaite(fit.point, information(fit).covariance[fit.fixed :, fit.fixed :])
+    assert isinstance(fit.likelihood, GaussianLikelihood)
+    return fit.likelihood.satterthwaite(fit.point, information(fit).covariance[fit.fixed :, fit.fixed :])
 
 
 def method(fit: Fit) -> str | None:

@@ -13,9 +13,10 @@ from mixedglm._warnings import (
     InferenceWarning,
     SeparationWarning,
 )
-from mixedglm.engine.gaussian import GaussianPoint
+from mixedglm.engine.optimize import MOST_NOISE
 from mixedglm.families.links import LINKS
 from mixedglm.fitting.fit import Fit, kept
+from mixedglm.fitting.gaussian import nearest_point
 from mixedglm.fitting.generalized import family_of
 from mixedglm.formula.request import bar_text
 from mixedglm.inference.covariance import information
@@ -73,6 +74,8 @@ def _convergence(fit: Fit) -> Iterator[Finding]:
         advice = "Try start_params, a simpler model or the default link"
         if fit.iterations >= fit.settings.maxiter:
             advice = "Raise maxiter"
+        elif fit.point.noise >= MOST_NOISE:
+            advice = "Its likelihood is mostly rounding error, since the effects fit the response almost exactly"
         elif fit.point.is_spurious:
             advice = (
                 "The Laplace approximation breaks down for some group, whose zeros its random effect and the zero "
@@ -89,7 +92,7 @@ def _separation(fit: Fit) -> Iterator[Finding]:
     if fit.request.kind == "lmm" or not LINKS[fit.request.link].is_unitless:
         return
     point, layout = fit.point, fit.likelihood.layout
-    curvature = point.gls.reduced[:-1, :-1] if isinstance(point, GaussianPoint) else point.curvature()
+    curvature = nearest_point(point).gls.reduced[:-1, :-1] if fit.is_quasi else point.curvature()
     for letter, part in fit.spec.parts.items():
         own = layout.slices[letter]
         if not len(part.names) or fit.parameters[own.start].closed or not np.isfinite(curvature[own, own]).all():
@@ -123,6 +126,12 @@ def _boundaries(fit: Fit) -> Iterator[Finding]:
             yield Finding(
                 "boundary",
                 "The data show no zero inflation: it is on its boundary, and the fit equals the one without zi.",
+            )
+        elif held and parameter.kind == "sigma" and parameter.closed:
+            yield Finding(
+                "singular",
+                f"Singular fit: {parameter.name} is zero, so the random effects fit those rows exactly. The fit is "
+                "valid; use a profile interval for it.",
             )
         elif held and parameter.kind == "dispersion":
             simpler = family_of(fit.request).reduces_to or "poisson"

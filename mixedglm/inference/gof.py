@@ -34,6 +34,8 @@ def _replicates(fit: Fit, draws: int, rng: np.random.Generator) -> list[Array | 
 
 def gof(fit: Fit, nsim: int | None, seed: Any, n_jobs: Any) -> pd.DataFrame:
     design, family = fit.rows("gof"), family_of(fit.request)
+    if not fit.of_kind("sigma").all():
+        raise ValueError("gof needs residuals, but a residual variance is zero: the random effects fit those rows.")
     deviance, pearson, zeros, expected_zeros = observed = _statistics(fit)
     binary = family.has_trials and design.trials is None
     # The chi-square needs a known scale, independent rows, and more than one trial in each.

@@ -49,9 +49,7 @@ def linear_predictors(fit: Fit, design: Design, effects: list[Array] | None) -> 
 
 def residual_deviations(fit: Fit, design: Design, values: Array | None = None) -> Array:
     """Each observation's residual standard deviation in a linear mixed model."""
-    variances, sigmas = variance_model(design), fit.of_kind("sigma") if values is None else values
-    x = np.linalg.solve(variances.basis, np.log(sigmas))
-    sd = np.exp(x[-1] + x[:-1] @ variances.columns)
+    sd = variance_model(design).deviations(fit.of_kind("sigma") if values is None else values)
     return sd if design.weights is None else sd / np.sqrt(design.weights)
 
 
@@ -60,7 +58,8 @@ def distribution(fit: Fit, design: Design, predictors: dict[str, PerRow]) -> Dis
     family, predictors = family_of(fit.request), dict(predictors)
     if fit.request.kind == "lmm":
         complete = len(design.variance_codes) == len(fit.spec.variance_levels)
-        predictors["d"] = np.log(residual_deviations(fit, design)) if complete else np.nan
+        with np.errstate(divide="ignore"):
+            predictors["d"] = np.log(residual_deviations(fit, design)) if complete else np.nan
     elif family.dispersion and fit.is_quasi:
         predictors["d"] = 0.0
     elif family.dispersion and "d" not in fit.spec.parts:
@@ -80,7 +79,7 @@ def fitted_distribution(fit: Fit, purpose: str) -> Distribution:
 def scale(fit: Fit) -> float:
     """The factor in front of the variance function; NaN where it differs between rows."""
     if fit.is_quasi:
-        return float(np.exp(2 * fit.x[-1]))
+        return float(fit.all_values[-1] ** 2)
     family = family_of(fit.request)
     values = fit.of_kind(family.dispersion.kind) if family.dispersion else np.ones(1)
     return float(family.glm_scale(values[0] if len(values) == 1 else np.nan))
@@ -100,15 +99,17 @@ def pearson_residuals(fit: Fit) -> Array:
     fitted, design = fitted_distribution(fit, "resid_pearson"), fit.design
     weights = 1.0 if design.weights is None or fit.request.kind == "lmm" else design.weights
     # As in statsmodels and R, a quasi-likelihood's free scale is left in.
-    return (observed(design) - fitted.mean()) * np.sqrt(weights * fitted.scale / np.maximum(fitted.variance(), 1e-300))
+    variance = fitted.variance()
+    return (observed(design) - fitted.mean()) * np.sqrt(
+        weights * fitted.scale / np.where(variance > 0, variance, np.inf)
+    )
 
 
 def normalized_residuals(fit: Fit) -> Array:
     design, likelihood = fit.rows("resid_normalized"), fit.likelihood
     assert isinstance(likelihood, GaussianLikelihood)
     residuals = design.y - linear_predictors(fit, design, fitted_effects(fit))["m"]
-    whitening = likelihood.residual.at(fit.point.x[likelihood.objective.residual_part])
-    return whitening.whiten(residuals[None])[0] / np.exp(fit.point.x[-1])
+    return likelihood.residual.normalize(likelihood.residual_coordinates(fit.point), residuals[None])[0]
 
 
 def has_deviance(fit: Fit) -> bool:

@@ -11,6 +11,7 @@ import numpy as np
 from mixedglm._threads import single_blas_thread
 from mixedglm._types import Array
 from mixedglm.engine.batch import batch_size, fit_batch
+from mixedglm.engine.gaussian import GaussianObjective
 from mixedglm.fitting.fit import Fit, fit_at
 from mixedglm.fitting.gaussian import GaussianLikelihood
 from mixedglm.formula.design import Design
@@ -26,7 +27,7 @@ def chunk_size(fit: Fit) -> int:
 
 def _batch_size(fit: Fit) -> int:
     likelihood = fit.likelihood
-    batched = isinstance(likelihood, GaussianLikelihood) and not fit.is_quasi
+    batched = isinstance(likelihood.objective, GaussianObjective) and not fit.is_quasi
     return batch_size(likelihood.objective) if batched else 0  # type: ignore[arg-type]
 
 
@@ -51,7 +52,7 @@ def refit_all(fit: Fit, responses: Array) -> Iterator[Fit | None]:
     centre = likelihood.mean.shift @ design.columns["m"] + design.offsets.get("m", 0.0)
     start = layout.interior(fit.point.x, 0.2)[layout.random]
     for chunk in np.array_split(responses, -(-len(responses) // _batch_size(fit))):
-        batch = fit_batch(likelihood.objective, chunk - centre, start)
+        batch = fit_batch(likelihood.relative, chunk - centre, start)
         for y, x, value, converged in zip(chunk, batch.x, batch.value, batch.converged):
             other = design.with_response(y)
             yield fit_at(other, likelihood, x, -value, True, 0) if converged else try_refit(fit, other)

@@ -8,10 +8,10 @@ from mixedglm import _limits
 from mixedglm._checks import listing
 from mixedglm._types import Array
 from mixedglm.engine.cells import parents
-from mixedglm.engine.gaussian import GaussianPoint
 from mixedglm.engine.laplace import LaplacePoint
 from mixedglm.engine.poisson_gamma import FrailtyPoint
 from mixedglm.fitting.fit import Fit, kept
+from mixedglm.fitting.gaussian import nearest_point
 from mixedglm.formula.design import Design
 from mixedglm.inference.effects import marginal_covariance
 from mixedglm.inference.prediction import fitted_distribution
@@ -57,8 +57,7 @@ def _adjustment(fit: Fit, leverage: Array | None) -> tuple[Array, Array | float]
 
 
 def gaussian_sandwich(fit: Fit) -> Array:
-    point = fit.point
-    assert isinstance(point, GaussianPoint)
+    point = nearest_point(fit.point)
     if fit.settings.cov_type == "CR2":
         return bias_reduced(fit).covariance
     rows, bread = point.whitened[1], point.gls.fixed_covariance
@@ -115,8 +114,8 @@ class BiasReduced:
 @kept
 def bias_reduced(fit: Fit) -> BiasReduced:
     """Bell and McCaffrey's adjustment, with the fitted V as the working model. Clusters of one size go together."""
-    point, clusters = fit.point, fit.settings.clusters
-    assert isinstance(point, GaussianPoint) and clusters is not None and point.objective.rows is not None
+    point, clusters = nearest_point(fit.point), fit.settings.clusters
+    assert clusters is not None and point.objective.rows is not None
     data, bread, sizes = point.objective.rows.data, point.variance * point.gls.fixed_covariance, np.bincount(clusters)
     what = f"CR2 with {len(sizes):,} clusters of up to {sizes.max():,} rows"
     _limits.check_memory(what, 10.0 * sizes.max() ** 2 + 4.0 * len(sizes) * bread.size, "Use CR1.")

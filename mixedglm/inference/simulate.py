@@ -35,9 +35,7 @@ def coloured(fit: Fit, noise: Array) -> Array:
     """Residuals with the fitted covariance, from independent ones of variance one."""
     likelihood = fit.likelihood
     assert isinstance(likelihood, GaussianLikelihood)
-    return np.exp(fit.point.x[-1]) * likelihood.residual.at(fit.point.x[likelihood.objective.residual_part]).colour(
-        noise
-    )
+    return likelihood.residual.colour(likelihood.residual_coordinates(fit.point), noise)
 
 
 def drawable(fit: Fit, fitted: Distribution) -> Distribution:

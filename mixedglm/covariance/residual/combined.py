@@ -28,6 +28,17 @@ class Variances:
         columns = [codes == np.arange(1, len(levels))[:, None] for codes, levels in factors]
         return cls(np.concatenate([np.empty((0, rows)), *columns]), basis, tuple(names))
 
+    @property
+    def sigmas(self) -> int:
+        """How many of the reported values are sigmas. The rest are ratios."""
+        return int(self.basis[:, -1].sum())
+
+    def deviations(self, scales: Array) -> Array:
+        """Each row's standard deviation at weight one, from the reported values."""
+        levels, ratios = self.columns[: self.sigmas - 1], self.columns[self.sigmas - 1 :]
+        own = scales[0] * (1 - levels.sum(0)) + scales[1 : self.sigmas] @ levels
+        return own * np.exp(np.log(scales[self.sigmas :]) @ ratios)
+
 
 class Residual(Block):
     """The free coordinates are the variance model's, then the correlation's, then log(sigma)."""
@@ -38,9 +49,16 @@ class Residual(Block):
         self.parameters = [Parameter(name, "sigma", 0.0) for name in variances.names]
         self.parameters += correlation.parameters if correlation else []
 
+    def scales(self, x: Array) -> Array:
+        """The sigmas, then any ratios."""
+        return np.exp(self.variances.basis @ np.concatenate([x[: self.split], x[-1:]]))
+
+    def correlation_coordinates(self, x: Array) -> Array:
+        return x[self.split : -1]
+
     def report(self, x: Array) -> Array:
-        values = np.exp(self.variances.basis @ np.concatenate([x[: self.split], x[-1:]]))
-        return np.append(values, self.correlation.report(x[self.split : -1])) if self.correlation else values
+        related = self.correlation
+        return np.append(self.scales(x), related.report(self.correlation_coordinates(x))) if related else self.scales(x)
 
     def internal(self, values: Array) -> Array:
         head, tail = values[: self.split + 1], values[self.split + 1 :]
@@ -64,7 +82,7 @@ class Residual(Block):
 
     def deviations(self, x: Array) -> Array:
         """Each row's standard deviation."""
-        sd = np.exp(x[-1] + x[: self.split] @ self.variances.columns)
+        sd = self.variances.deviations(self.scales(x))
         return sd if self.precision is None else sd / np.sqrt(self.precision)
 
     def between(self, x: Array, first: Array, second: Array) -> Array:
@@ -73,7 +91,18 @@ class Residual(Block):
         if related is None:
             return (first == second) * sd[first] * sd[second]
         together = related.blocks.codes[first] == related.blocks.codes[second]
-        return together * related.between(x[self.split : -1], first, second) * sd[first] * sd[second]
+        return together * related.between(self.correlation_coordinates(x), first, second) * sd[first] * sd[second]
+
+    def colour(self, x: Array, noise: Array) -> Array:
+        """Residuals with this covariance, from (draws, rows) independent ones of variance one."""
+        related = self.correlation
+        return self.deviations(x) * (related.at(self.correlation_coordinates(x)).colour(noise) if related else noise)
+
+    def normalize(self, x: Array, residuals: Array) -> Array:
+        """The inverse of `colour`. A row without variance has no residual."""
+        sd, related = self.deviations(x), self.correlation
+        standard = residuals / np.where(sd > 0, sd, np.inf)
+        return related.at(self.correlation_coordinates(x)).whiten(standard) if related else standard
 
     def at(self, x: Array) -> "ResidualWhitening":
         """The whitening at the coordinates `x`, without log(sigma)."""
@@ -96,10 +125,6 @@ class ResidualWhitening:
     def whiten(self, vectors: Array) -> Array:
         scaled = vectors if self.scale is None else vectors * self.scale
         return self.inner.whiten(scaled) if self.inner else scaled
-
-    def colour(self, vectors: Array) -> Array:
-        mixed = self.inner.colour(vectors) if self.inner else vectors
-        return mixed if self.scale is None else mixed / self.scale
 
     def sensitivities(self, vectors: Array, directions: Array) -> Array:
         """T dR T' v for each of several directions, stacked along a new first axis."""

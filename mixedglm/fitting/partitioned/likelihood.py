@@ -65,8 +65,8 @@ class PartitionedLikelihood(GaussianLikelihood):
         bases = [self._condition(spread.block(0)[0]), *(structure.basis for structure in structures)]
         plan = Plan(spec, matrix, bases, *arrange([term.group for term in terms], sizes))
         arrangement, products = partitions.reduce(partial(Sums.of, plan), Sums.merge).assemble(plan, self.rows)
-        self.objective = GaussianObjective(self.layout, arrangement, None, products).variant(reml=True)
-        self._check_identified()
+        relative = GaussianObjective(self.layout, arrangement, None, products).variant(reml=True)
+        self._adopt(relative, np.sqrt(products.dd[-1, -1] / self.rows))
 
     def _condition(self, whole: Array) -> Array:
         """Lay out the parameters, from the triangle of [X y], and return the matrix that turns [X y] into D."""

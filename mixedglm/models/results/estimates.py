@@ -144,9 +144,9 @@ class Estimates(LikelihoodModelResults):
 
     @property
     def singular(self) -> bool:
-        """Whether a random effect's variance is zero, or its correlations are degenerate."""
+        """Whether a random effect's or a residual variance is zero, or the effects' correlations are degenerate."""
         fit = self._fit
-        random = [p.kind in ("sd", "cor") or fit.request.kind == "poisson_gamma" for p in fit.parameters]
+        random = [p.kind in ("sd", "cor", "sigma") or fit.request.kind == "poisson_gamma" for p in fit.parameters]
         return bool(fit.held[random].any())
 
     @property
