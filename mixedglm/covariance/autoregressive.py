@@ -4,24 +4,52 @@ import numpy as np
 
 from mixedglm._parameters import Parameter
 from mixedglm._types import Array
-from mixedglm.covariance.base import Structure, from_angle, to_angle
+from mixedglm.covariance.base import Structure
 
 
 class Autoregressive(Structure):
+    """The correlation is the sine of an angle. Where rows are many steps apart only a correlation next to ±1 matters,
+    so the angle's tangent is stretched by the root of that spacing. In continuous time it cannot be negative."""
+
     needs_positions = True
+    allows_any_times = True
     shares_variance = True
 
+    @property
+    def _is_continuous(self) -> bool:
+        assert self.effects.positions is not None
+        return self.effects.positions.dtype.kind == "f"
+
     def describe(self) -> list[Parameter]:
-        return [self.effects.sd(self.effects.title), self.effects.cor(self.effects.title)]
+        title = self.effects.title
+        return [self.effects.sd(title), self.effects.cor(title, 0.0 if self._is_continuous else -1.0)]
+
+    def _covariances(self, values: Array, positions: Array) -> Array:
+        lags, sign = np.abs(np.subtract.outer(self.effects.positions, positions)), -1 if values[1].real < 0 else 1
+        return values[0] ** 2 * np.where(lags % 2 == 1, sign, 1) * (sign * values[1]) ** lags
 
     def assemble(self, values: Array) -> Array:
         assert self.effects.positions is not None
-        lags = np.abs(np.subtract.outer(self.effects.positions, self.effects.positions))
-        powers = np.cumprod(np.append(1, np.full(lags.max(), values[1])))
-        return values[0] ** 2 * powers[lags]
+        return self._covariances(values, self.effects.positions)
+
+    def extended(self, values: Array, positions: Array) -> tuple[Array, Array]:
+        if values[1] < 0 and np.any(positions % 1):
+            raise ValueError("a negative correlation has no value between two steps")
+        return self._covariances(values, positions), np.full(len(positions), values[0] ** 2)
 
     def values(self, x: Array) -> Array:
-        return np.append(x[0] ** 2, from_angle(x[1]))
+        rise = np.sqrt(self.effects.spacing) * np.sin(x[1])
+        correlation = rise / np.sqrt(rise**2 + np.cos(x[1]) ** 2)
+        return np.append(x[0] ** 2, -correlation if self._is_continuous and rise.real < 0 else correlation)
 
     def coordinates(self, values: Array) -> Array:
-        return np.append(np.sqrt(values[0]), to_angle(values[1]))
+        run = np.sqrt(self.effects.spacing * max((1 - values[1]) * (1 + values[1]), 0))
+        return np.append(np.sqrt(values[0]), np.arctan2(values[1], run))
+
+    def start(self, sd: Array) -> Array:
+        x = super().start(sd)
+        return x if self.effects.spacing == 1 else np.append(x[0], 0.7)
+
+    def step_limit(self, x: Array) -> Array:
+        """A long step could land where all correlations at the usual lag are nil, and find no way back."""
+        return super().step_limit(x) * [1, 1 if self.effects.spacing == 1 else 0.35]

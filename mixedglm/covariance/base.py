@@ -18,12 +18,17 @@ from mixedglm._types import Array
 
 @dataclass(frozen=True)
 class Effects:
-    """The columns of a random term. `positions` places them in time; `title` names them as a whole."""
+    """The columns of a random term, which `title` names as a whole.
+
+    `positions` places them in time: integers count steps, and floats are continuous. `spacing` is the usual lag between
+    one row of a group and its next.
+    """
 
     names: tuple[str, ...]
     group: str
     title: str = ""
     positions: Array | None = None
+    spacing: float = 1.0
 
     def sd(self, name: str) -> Parameter:
         return Parameter(f"sd({name}|{self.group})", "sd", 0.0, closed=True)
@@ -36,6 +41,8 @@ class Structure(Block):
     """By default standard deviations come first and are squares of their coordinates, and the rest are sines."""
 
     needs_positions: ClassVar[bool] = False
+    # Whether times that are no whole multiples of one step will do.
+    allows_any_times: ClassVar[bool] = False
     fewest_effects: ClassVar[int] = 2
     shares_variance: ClassVar[bool] = False
     is_linear: ClassVar[bool] = False
@@ -131,6 +138,10 @@ class Structure(Block):
         """The gradient in the reported values, from `slope`, the gradient in the conditioned covariance."""
         inverse = np.linalg.inv(self.basis)
         return complex_step(self.assemble, values).reshape(self.size, -1) @ (inverse.T @ slope @ inverse).ravel()
+
+    def extended(self, values: Array, positions: Array) -> tuple[Array, Array]:
+        """For effects at other times: their covariances with the fitted ones, (effects, times), and their variances."""
+        raise NotImplementedError
 
     def deviations_behind(self, at: int) -> list[int]:
         """The standard deviations of which any, at zero, leaves the correlation `at` undefined."""

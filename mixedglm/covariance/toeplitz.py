@@ -12,6 +12,8 @@ from mixedglm._parameters import Parameter
 from mixedglm._types import Array
 from mixedglm.covariance.base import Structure, from_angle, to_angle
 
+_LONGEST_LAG = 10_000
+
 
 class Toeplitz(Structure):
     needs_positions = True
@@ -32,10 +34,21 @@ class Toeplitz(Structure):
         sd = values[: self.dimension]
         return np.append(1, values[self.dimension :])[self._lags[1]] * np.outer(sd, sd)
 
-    def _convert(self, given: Array, partial_given: bool) -> Array:
+    def extended(self, values: Array, positions: Array) -> tuple[Array, Array]:
+        """The standard deviation at another time is interpolated, or beyond the ends is that of the nearest time."""
+        fitted, sd = np.asarray(self.effects.positions), values[: self.dimension]
+        lags = np.abs(np.subtract.outer(fitted, positions))
+        if np.any(lags % 1) or lags.max() > _LONGEST_LAG:
+            raise ValueError(f"it has correlations only at whole lags, up to {_LONGEST_LAG:,}")
+        partial = self._convert(values[self.dimension :], False)
+        correlations = np.append(1, self._convert(partial, True, np.arange(1, int(lags.max()) + 1)))
+        other = np.interp(positions, np.sort(fitted), sd[np.argsort(fitted)])
+        return correlations[lags.astype(np.intp)] * np.outer(sd, other), other**2
+
+    def _convert(self, given: Array, partial_given: bool, lags: Array | None = None) -> Array:
         """The Durbin-Levinson recursion, from partial to plain autocorrelations or back, along the first axis."""
-        lags = self._lags[0][1:]
-        stated = dict(zip(lags.tolist(), given))
+        stated = dict(zip(self._lags[0][1:].tolist(), given))
+        lags = self._lags[0][1:] if lags is None else lags
         plain, partial = np.zeros((2, lags[-1] + 1, *given.shape[1:]), given.dtype)
         weights, variance = partial[:0], 1.0
         for lag in range(1, lags[-1] + 1):

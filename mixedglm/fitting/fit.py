@@ -13,7 +13,7 @@ from mixedglm._types import Array
 from mixedglm.engine.objective import Point
 from mixedglm.families import QUASI
 from mixedglm.fitting.frailty import FrailtyLikelihood
-from mixedglm.fitting.gaussian import GaussianLikelihood
+from mixedglm.fitting.gaussian import GaussianFamilyLikelihood, GaussianLikelihood
 from mixedglm.fitting.generalized import GeneralizedLikelihood
 from mixedglm.fitting.likelihood import Likelihood
 from mixedglm.fitting.partitioned.likelihood import PartitionedLikelihood
@@ -23,9 +23,16 @@ from mixedglm.formula.design import Design, Spec
 from mixedglm.formula.request import Request
 
 T = TypeVar("T")
+
+
+def _generalized(design: Design, settings: Settings) -> Likelihood:
+    kind = GaussianFamilyLikelihood if GaussianFamilyLikelihood.serves(design) else GeneralizedLikelihood
+    return kind(design, settings)
+
+
 LIKELIHOODS: dict[str, Callable[[Design, Settings], Likelihood]] = {
     "lmm": GaussianLikelihood,
-    "glmm": GeneralizedLikelihood,
+    "glmm": _generalized,
     "poisson_gamma": FrailtyLikelihood,
 }
 
@@ -138,6 +145,10 @@ class Fit:
         settings, known = self.settings.by_ml(), self.likelihood
         likelihood = known.under(settings) if isinstance(known, GaussianLikelihood) else None
         return estimate(self.design, settings, likelihood=likelihood)
+
+    def can_give(self, function: Callable[["Fit"], Any]) -> bool:
+        """Whether a `kept` function can be computed, or was before the rows went."""
+        return self.has_likelihood or function.__name__ in self.memo
 
     def forgetting(self) -> "Fit":
         return replace(self, memo={})

@@ -23,7 +23,7 @@ from mixedglm.engine.saturated import SaturatedObjective, SaturatedPoint
 from mixedglm.fitting.identify import check_identified
 from mixedglm.fitting.likelihood import Likelihood, RandomTerms
 from mixedglm.fitting.settings import Settings
-from mixedglm.formula.design import Design
+from mixedglm.formula.design import Design, Spec
 
 
 def variance_model(design: Design) -> Variances:
@@ -41,10 +41,17 @@ def check_residual_remains(name: str, rows: int, fixed: int, spread: float, size
         raise ValueError(f"The fixed effects fit {name!r} exactly, so there is no variance left to model.")
 
 
+def may_fit_exactly(spec: Spec, rows: float) -> bool:
+    """Whether there are as many effects as `rows`, without which the residual variance of those rows cannot vanish."""
+    effects = sum(len(term.effects.names) * spec.groupings[term.group].size for term in spec.random)
+    return bool(effects) and effects + len(spec.parts["m"].names) >= rows
+
+
 class GaussianLikelihood(Likelihood):
     """`relative` is the engine's objective, in units of sigma. It is `objective` too, unless a sigma may be zero."""
 
     relative: GaussianObjective
+    separates_beta = True
 
     def __init__(self, design: Design, settings: Settings) -> None:
         self.design, self.settings = design, settings
@@ -81,15 +88,13 @@ class GaussianLikelihood(Likelihood):
     def _adopt(self, relative: GaussianObjective, spread: float) -> None:
         """`spread` is the root mean square of the least-squares residuals, scaled as at the start."""
         self.objective = self.relative = relative
-        products, pattern = relative.cross_products(self.residual_start), relative.arrangement.pattern
+        products = relative.cross_products(self.residual_start)
         check_identified(self.design.spec, self.random.structures, relative.arrangement, products.zz, products.rows)
         variances = self.residual.variances
         counts = variances.columns[: variances.sigmas - 1].sum(1)
         fewest = min([products.rows - counts.sum(), *counts])
-        # A variance can vanish only if effects can fit its rows exactly. Where each pair of visits has a correlation
-        # of its own, one of those reaches its limit first.
-        enough = self.random.terms and np.dot(pattern.effects, pattern.levels) + relative.fixed >= fewest
-        if enough and not isinstance(self.residual.correlation, General):
+        # Where each pair of visits has a correlation of its own, one of those reaches its limit before a sigma does.
+        if may_fit_exactly(self.design.spec, fewest) and not isinstance(self.residual.correlation, General):
             units = self.residual.scales(np.append(self.residual_start, np.log(spread)))[: variances.sigmas]
             self.objective = SaturatedObjective(relative, units)
             self.layout, self.residual = self.objective.layout, self.objective.residual
@@ -165,9 +170,7 @@ class GaussianLikelihood(Likelihood):
         def effects(own: GaussianPoint, at: int) -> Array:
             return own.gls.factor.effects(own.gls.combine(own.contrast[:, None]))[at]
 
-        vectors = [
-            _limit(point, partial(effects, at=at)) for at in range(len(self.relative.arrangement.pattern.levels))
-        ]
+        vectors = [_limit(point, partial(effects, at=at)) for at in range(len(self.design.spec.groupings))]
         return [part[:, 0] for part in self.random.effects(self.relative.arrangement, vectors)]
 
     def effect_covariances(self, point: Point) -> dict[str, Array]:
@@ -184,6 +187,21 @@ class GaussianLikelihood(Likelihood):
 
         found = _limit(point, errors)
         return np.maximum(found[0], 0), found[1:]
+
+
+class GaussianFamilyLikelihood(GaussianLikelihood):
+    """For a `glmm` that is a linear model, so that its sigma can reach zero. Its errors are a generalized model's."""
+
+    separates_beta = False
+
+    @staticmethod
+    def serves(design: Design) -> bool:
+        request = design.request
+        linear = (request.family, request.link, *request.sides) == ("gaussian", "identity", "m")
+        return linear and design.weights is None and may_fit_exactly(design.spec, design.size)
+
+    def hessian(self, point: Point) -> Array:
+        return Likelihood.hessian(self, point)
 
 
 def nearest_point(point: Point) -> GaussianPoint:

@@ -34,6 +34,8 @@ class Likelihood(ABC):
     layout: Layout
     # The negative log-likelihood in all parameters.
     objective: Objective
+    # Whether the errors of β take the variance parameters as known, as in generalised least squares.
+    separates_beta = False
 
     @abstractmethod
     def maximize(self, start: Array | None, thorough: bool) -> Optimum:

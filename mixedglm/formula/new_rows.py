@@ -1,7 +1,7 @@
 """From a frozen spec and new data to their design."""
 
 from collections.abc import Collection
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -10,12 +10,27 @@ from mixedglm._types import Array
 from mixedglm._warnings import CollinearityWarning, warn
 from mixedglm.engine.conditioning import Basis
 from mixedglm.formula.build import add_offsets, check_offsets
+from mixedglm.formula.columns import Column, as_numbers, match_levels, read_column
 from mixedglm.formula.design import Design, Spec
 from mixedglm.formula.expression import Expression
 from mixedglm.formula.matrix import Evaluator
 from mixedglm.formula.parse import Side
 from mixedglm.formula.request import per_row_arguments, variables
 from mixedglm.formula.table import Source, Table, read_table
+from mixedglm.formula.times import place_new_times
+
+
+@dataclass
+class NewRows:
+    """`whole` is the table before incomplete rows went.
+
+    For each term in time, `unseen_times` has the position of each row whose time the fit lacks: NaN for the other
+    rows, and infinity if it cannot be placed. Those rows have no columns yet.
+    """
+
+    design: Design
+    whole: Table
+    unseen_times: dict[int, Array] = field(default_factory=dict)
 
 
 def apply_spec(
@@ -25,12 +40,14 @@ def apply_spec(
     terms: Collection[int],
     loose: Collection[int] = (),
     variances: bool = False,
+    weights: Any = None,
     **arguments: Any,
-) -> tuple[Design, Table]:
-    """The design of new rows for some linear predictors and random terms, and the table before incomplete rows went.
+) -> NewRows:
+    """The design of new rows for some linear predictors and random terms.
 
     Unseen groups get codes from the number of levels on. The `loose` terms get columns but no codes.
-    `arguments` replace the fit's offset and exposure.
+    With `variances`, all that a row's variance depends on is read too. `weights` and `arguments` replace the fit's
+    weights, offset and exposure.
     """
     source = Source(data)
     expressions, extra = per_row_arguments(**arguments)
@@ -51,17 +68,79 @@ def apply_spec(
         design.row, design.outcome = np.divmod(np.arange(len(table) * count), count)
     add_offsets(design, evaluator, request)
     check_offsets(design, evaluator, request, allowed=-np.inf)
-    fill_design(design, evaluator, sides, terms)
-    design.effects |= {at: design.stack_columns(spec.random[at].matrix.build(evaluator)) for at in loose}
+    rows = NewRows(design, whole)
+    fill_design(design, evaluator, sides)
+    for at in [*terms, *loose]:
+        _add_term(rows, evaluator, at)
+    for group in {spec.random[at].group for at in terms}:
+        design.codes[group] = design.stack(spec.groupings[group].match(evaluator))
+    if variances or weights is not None:
+        _add_sizes(design, source, weights)
     for grouping in spec.variance_levels * variances:
         design.variance_codes.append(design.stack(codes := grouping.match(evaluator)))
         if (codes >= grouping.size).any():
             evaluator.refuse_rows(codes >= grouping.size, f"{grouping.name!r} has a level with no residual variance")
-    return design, whole
+    return rows
 
 
-def fill_design(design: Design, evaluator: Evaluator, letters: Collection[str], terms: Collection[int]) -> None:
-    """Build the columns and codes of a learnt spec."""
+def _add_term(rows: NewRows, evaluator: Evaluator, at: int) -> None:
+    design, term = rows.design, rows.design.spec.random[at]
+    if term.effects.positions is None:
+        design.effects[at] = design.stack_columns(term.matrix.build(evaluator))
+        return
+    time = term.matrix.factors[term.matrix.products[0][0][0]]
+    assert time.levels is not None
+    labels = evaluator.labels(time.expression)
+    known = match_levels(labels.levels, time.levels)
+    design.effects[at] = time.encode(known[labels.codes], False).astype(float)
+    if (unseen := known < 0).any():
+        placed = np.full(len(known), np.nan)
+        found = place_new_times(time.expression, time.levels, term.effects.positions, labels.levels[unseen], evaluator)
+        placed[unseen] = np.nan_to_num(found, nan=np.inf)
+        rows.unseen_times[at] = placed[labels.codes]
+
+
+def _add_sizes(design: Design, source: Source, weights: Any) -> None:
+    """The precision weights of a linear model, or the trials of a binomial one, where the new rows hold them."""
+    spec, request = design.spec, design.request
+    takes_weights = request.kind == "lmm" or spec.is_proportion
+    if weights is not None and not takes_weights:
+        raise ValueError("weights applies to a linear model, or as the trials of a model for a proportion.")
+    if weights is None and takes_weights and request.weights and request.weights.label in source.names:
+        weights = request.weights.label
+    if weights is not None:
+        name = weights if isinstance(weights, str) else "weights"
+        column, missing = read_column(source.per_row(weights, "weights"), name)
+        sizes = np.where(False if missing is None else missing, np.nan, as_numbers(column, name, "weights"))
+    elif request.kind != "lmm" and len(request.responses) == 2:
+        name, sizes = request.response_name, _trials(spec, source)
+    else:
+        return
+    sizes = design.stack(sizes if design.table.positions is None else sizes[design.table.positions])
+    if (sizes < 0).any():
+        raise ValueError(f"{name!r} gives a negative weight or number of trials in {np.sum(sizes < 0):,} of the rows.")
+    if request.kind == "lmm":
+        design.weights = sizes
+    elif weights is not None or not np.isnan(sizes).all():
+        design.trials = sizes
+
+
+def _trials(spec: Spec, source: Source) -> Array:
+    """Successes plus failures. In cbind(k, n - k) they do not depend on k, which new rows may then lack."""
+    names = variables(spec.request.responses, spec.variables)
+    table, missing = read_table(source, [name for name in names if name in source.names], {})
+    totals = []
+    for stand_in in (0.0, 1.0):
+        columns: dict[str, Column] = {name: np.full(len(table), stand_in) for name in names} | table.columns
+        columns |= {name: np.where(mask, stand_in, as_numbers(columns[name], name)) for name, mask in missing.items()}
+        evaluator = spec.evaluator(replace(table, columns=columns))
+        totals.append(sum(evaluator.numbers(response, "the trials") for response in spec.request.responses))
+    lacks_both = sum(missing.get(name, name not in source.names) for name in names) == len(names)
+    return np.where(np.isclose(totals[0], totals[1]) & ~np.asarray(lacks_both), totals[0], np.nan)
+
+
+def fill_design(design: Design, evaluator: Evaluator, letters: Collection[str]) -> None:
+    """Build the fixed effects' columns of a learnt spec."""
     spec = design.spec
     for letter in letters:
         columns = design.stack_columns(spec.parts[letter].matrix.build(evaluator))
@@ -72,11 +151,6 @@ def fill_design(design: Design, evaluator: Evaluator, letters: Collection[str], 
                 "their predictions are arbitrary.",
                 CollinearityWarning,
             )
-    for at in terms:
-        term = spec.random[at]
-        design.effects[at] = design.stack_columns(term.matrix.build(evaluator))
-        if term.group not in design.codes:
-            design.codes[term.group] = design.stack(spec.groupings[term.group].match(evaluator))
 
 
 def is_estimable(basis: Basis, contrasts: Array) -> Array:

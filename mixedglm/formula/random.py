@@ -1,13 +1,10 @@
 """Bar terms to columns and codes, and the checks that a term on its own must pass."""
 
-import numpy as np
-import pandas as pd
-
 from mixedglm import _limits
 from mixedglm._types import Array
 from mixedglm.covariance import STRUCTURES
 from mixedglm.covariance.base import Effects
-from mixedglm.formula.columns import Labels, as_numbers, match_levels
+from mixedglm.formula.columns import Labels
 from mixedglm.formula.design import PREFIXES, Design, RandomTerm, by_outcome
 from mixedglm.formula.expression import Expression, parse_expression
 from mixedglm.formula.functions import Categorical
@@ -15,6 +12,7 @@ from mixedglm.formula.groups import Grouping
 from mixedglm.formula.matrix import Evaluator, Matrix
 from mixedglm.formula.parse import Bar, term_name
 from mixedglm.formula.request import bar_text
+from mixedglm.formula.times import Times, continuous_unit, lag_note, usual_lag, whole_steps
 
 
 def learn_term(design: Design, evaluator: Evaluator, bar: Bar, predictor: str) -> RandomTerm:
@@ -25,7 +23,7 @@ def learn_term(design: Design, evaluator: Evaluator, bar: Bar, predictor: str) -
     if not same:
         spec.groupings[group], codes = Grouping.learn(group, bar.group, evaluator)
         design.codes[group] = design.stack(codes)
-    terms, positions = bar.terms, None
+    terms, positions, spacing = bar.terms, None, 1.0
     if structure.needs_positions:
         time = _time_factor(bar, evaluator)
         terms = ((time,),)
@@ -35,6 +33,7 @@ def learn_term(design: Design, evaluator: Evaluator, bar: Bar, predictor: str) -
         raise ValueError(f"With several responses a random term is unstructured or diagonal, which {text} is not.")
     size = matrix.size * max(len(outcomes), 1)
     advice = "Write a factor with many levels as a nested term, such as (1|g:f)."
+    advice = "For so many times use residual='car1(t|g)', or round them." if structure.needs_positions else advice
     _limits.check(f"Effects per level in {text}", size, _limits.EFFECTS_PER_LEVEL, advice)
     if bar.structure == "us":
         advice = "Give it a structure, such as diag, cs or ar1."
@@ -42,11 +41,11 @@ def learn_term(design: Design, evaluator: Evaluator, bar: Bar, predictor: str) -
     if size < structure.fewest_effects:
         raise ValueError(f"{text} has one effect, and that structure needs at least two.")
     if structure.needs_positions:
-        positions = _positions(time, evaluator, text)
+        positions, spacing = _positions(design, bar, time, evaluator, spec.groupings[group].match(evaluator))
     prefix = PREFIXES[predictor]
     names = tuple(prefix + name for name in by_outcome(matrix.names, outcomes))
     title = bar.title or "+".join(term_name(term) for term in bar.terms if term) or "Intercept"
-    return RandomTerm(bar, matrix, Effects(names, group, prefix + title, positions), predictor)
+    return RandomTerm(bar, matrix, Effects(names, group, prefix + title, positions, spacing), predictor)
 
 
 def _time_factor(bar: Bar, evaluator: Evaluator) -> Expression:
@@ -58,21 +57,25 @@ def _time_factor(bar: Bar, evaluator: Evaluator) -> Expression:
     return parse_expression(f"C({time.code or (time.label if time.label.isidentifier() else f'`{time.label}`')})")
 
 
-def _positions(time: Expression, evaluator: Evaluator, text: str) -> Array:
-    """Whole steps of time. Numbers keep their spacing, and the categories of a Categorical their places."""
-    levels, raw = evaluator.factors[time.label].levels, evaluator.raw(time)
+def _positions(design: Design, bar: Bar, time: Expression, evaluator: Evaluator, groups: Array) -> tuple[Array, float]:
+    """Each level's position in time, and the usual lag within a group."""
+    levels, text = evaluator.factors[time.label].levels, bar_text(bar)
     assert levels is not None
-    column = raw.values if isinstance(raw, Categorical) else raw
-    values = pd.to_numeric(levels, errors="coerce") if levels.dtype.kind == "O" else as_numbers(levels, time.label)
-    if np.isnan(values).any():
-        stated = isinstance(raw, Categorical) and raw.levels is not None
-        order = np.array(list(raw.levels), object) if stated else column.levels if column.declared else levels
-        return match_levels(levels, order)
-    steps = (values - values.min()) / max(np.diff(np.sort(values)).min(), 1e-300)
-    for parts in range(1, 61):
-        if np.abs(parts * steps - np.rint(parts * steps)).max() < 1e-5 and parts * steps.max() <= 100_000:
-            return np.rint(parts * steps).astype(np.intp)
-    raise ValueError(f"The times in {text} are not whole multiples of one step, which that structure needs.")
+    times, rows = Times.read(time, levels, evaluator), evaluator.value(time)
+    times.check_order(term_name(bar.terms[0]))
+    counts = times.count()
+    if times.places is not None:
+        return counts, usual_lag(counts[rows], groups)
+    if steps := whole_steps(counts):
+        positions, step = steps
+    elif times.are_dates and STRUCTURES[bar.structure].allows_any_times:
+        step = continuous_unit(usual_lag(counts[rows], groups))[1]
+        positions = (counts - counts.min()) / step
+    else:
+        raise ValueError(f"The times in {text} are not whole multiples of one step, which that structure needs.")
+    if times.are_dates:
+        design.spec.notes.append(lag_note(text, times.scale(), step))
+    return positions, max(usual_lag(positions[rows], groups), 1.0)
 
 
 def check_levels(design: Design) -> None:

@@ -10,10 +10,12 @@ from mixedglm.covariance.residual.base import Blocks
 from mixedglm.engine.cells import parents
 from mixedglm.formula.columns import Labels
 from mixedglm.formula.design import Design
+from mixedglm.formula.expression import Expression
 from mixedglm.formula.groups import Grouping
 from mixedglm.formula.matrix import Evaluator
 from mixedglm.formula.parse import Bar, Term, term_name
 from mixedglm.formula.request import bar_text
+from mixedglm.formula.times import Times, lag_note, whole_steps
 
 
 def learn_residual(design: Design, evaluator: Evaluator) -> None:
@@ -58,7 +60,6 @@ def _learn_blocks(design: Design, evaluator: Evaluator, bar: Bar) -> Blocks:
     if kind == "none":
         return Blocks(codes)
     (time,) = next(term for term in bar.terms if term)
-    raw = evaluator.raw(time)
     if kind == "label":
         _add_variances(design, evaluator, (time,))
         visits = design.spec.variance_levels[0].levels
@@ -66,14 +67,11 @@ def _learn_blocks(design: Design, evaluator: Evaluator, bar: Bar) -> Blocks:
             Blocks(codes, design.variance_codes[0], tuple(visits.astype(str))),
             visits[design.variance_codes[0]],
         )
-    elif kind == "integer" and isinstance(raw, Labels) and raw.declared and raw.levels.dtype.kind == "O":
-        blocks, shown = Blocks(codes, raw.codes.astype(float)), raw.levels[raw.codes]
+    elif kind == "integer":
+        labels = evaluator.labels(time)
+        blocks, shown = Blocks(codes, _steps(design, time, evaluator, text)[labels.codes]), labels.levels[labels.codes]
     else:
         shown = evaluator.finite(evaluator.numbers(time, f"the time in {text}"), time.label)
-        if kind == "integer" and (fraction := shown != np.rint(shown)).any():
-            raise ValueError(
-                f"{text} needs whole times, but {time.label!r} has {listing(shown[fraction][:1])}. Use car1."
-            )
         blocks = Blocks(codes, shown)
     assert blocks.times is not None
     order = np.lexsort((blocks.times, codes))
@@ -85,6 +83,27 @@ def _learn_blocks(design: Design, evaluator: Evaluator, bar: Bar) -> Blocks:
     if kind == "label":
         _check_pairs(blocks, f"The visits {time.label} =", f"in one {grouping.name!r}")
     return blocks
+
+
+def _steps(design: Design, time: Expression, evaluator: Evaluator, text: str) -> Array:
+    """Each distinct time in steps: numbers as they are, dates in days unless months or hours count them."""
+    raw = evaluator.raw(time)
+    times = Times.read(time, evaluator.labels(time).levels, evaluator, not (isinstance(raw, Labels) and raw.declared))
+    times.check_order(time.label)
+    counts, step = times.count().astype(float), 1.0
+    if not times.are_dates:
+        if (fraction := counts != np.rint(counts)).any():
+            raise ValueError(
+                f"{text} needs whole times, but {time.label!r} has {listing(counts[fraction][:1])}. Use car1."
+            )
+        return counts
+    counts = counts - counts.min()
+    if times.scale() != "month" and np.allclose(counts, np.rint(counts), 0, 1e-8):
+        counts = np.rint(counts)
+    elif len(counts) > 1 and (steps := whole_steps(counts)):
+        counts, step = steps[0].astype(float), steps[1]
+    design.spec.notes.append(lag_note(text, times.scale(), step))
+    return counts
 
 
 def _check_pairs(blocks: Blocks, what: str, where: str) -> None:

@@ -67,13 +67,19 @@ def kenward_roger_parts(fit: Fit) -> tuple[Sensitivity, Array]:
     return fit.likelihood.kenward_roger(fit.point)
 
 
+def _is_least_squares(fit: Fit) -> bool:
+    robust = fit.settings.cov_type != "nonrobust"
+    return fit.likelihood.separates_beta or (robust and isinstance(fit.likelihood, GaussianLikelihood))
+
+
 @kept
 def coefficient_spread(fit: Fit) -> Linearised:
     """For the coefficients of all linear predictors. A Gaussian model needs no Hessian for it."""
     size, point = sum(parameter.is_coefficient for parameter in fit.parameters), fit.point
-    if not isinstance(fit.likelihood, GaussianLikelihood):
+    if not _is_least_squares(fit):
         whole = parameter_spread(fit)
         return Linearised(whole.basis[:size, :size], whole.covariance[:size, :size])
+    assert isinstance(fit.likelihood, GaussianLikelihood)
     if fit.settings.cov_type != "nonrobust":
         covariance = gaussian_sandwich(fit)
     elif fit.settings.ddf == "kenward-roger":
@@ -87,7 +93,7 @@ def coefficient_spread(fit: Fit) -> Linearised:
 def parameter_spread(fit: Fit) -> Linearised:
     """For all parameters. Those on a boundary do not move."""
     covariance, layout = information(fit).covariance.copy(), fit.likelihood.layout
-    if isinstance(fit.likelihood, GaussianLikelihood):
+    if _is_least_squares(fit):
         covariance[: fit.fixed, : fit.fixed] = coefficient_spread(fit).covariance
     elif fit.settings.cov_type != "nonrobust":
         covariance = likelihood_sandwich(fit, covariance)

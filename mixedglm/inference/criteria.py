@@ -128,8 +128,11 @@ def importance_sampling(fit: Fit, ndraws: int, seed: Any) -> ImportanceSample:
     if isinstance(fit.point, FrailtyPoint):
         estimate, own = sample_gamma_effects(fit.point, draws, rng), fit.llf
     else:
-        assert isinstance(likelihood, GeneralizedLikelihood)
-        point = likelihood.laplace.evaluate(fit.point.x)
+        x = fit.point.x
+        if not isinstance(likelihood, GeneralizedLikelihood):
+            likelihood = GeneralizedLikelihood(fit.design, fit.settings)
+            x = likelihood.layout.internal(fit.values)
+        point = likelihood.laplace.evaluate(x)
         estimate, own = sample_normal_effects(point, draws, rng), -point.value if fit.settings.reml else fit.llf
     ess = float(estimate.effective_sizes.min())
     if ess < min(50, draws / 10):

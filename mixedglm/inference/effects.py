@@ -9,6 +9,7 @@ from numpy.polynomial.hermite_e import hermegauss
 from mixedglm import _limits
 from mixedglm._checks import listing
 from mixedglm._types import Array
+from mixedglm.covariance import STRUCTURES, Structure
 from mixedglm.engine.layout import Layout
 from mixedglm.fitting.fit import Fit, kept
 from mixedglm.fitting.gaussian import GaussianLikelihood
@@ -44,6 +45,15 @@ def term_roots(fit: Fit) -> list[Array]:
     if fit.request.kind == "poisson_gamma":
         return [np.sqrt(fit.values[-1:, None])]
     return roots_at(fit.likelihood.layout, fit.point.x)
+
+
+def term_structures(fit: Fit) -> list[tuple[Structure, slice]]:
+    """Each term's structure and its place among the parameters. They need no rows, and so are not conditioned."""
+    found, start = [], sum(parameter.is_coefficient for parameter in fit.parameters)
+    for term in fit.spec.random:
+        structure = STRUCTURES[term.bar.structure](term.effects, np.eye(len(term.effects.names)))
+        found.append((structure, slice(start, start := start + structure.size)))
+    return found
 
 
 def term_covariance(fit: Fit, at: int) -> pd.DataFrame:

@@ -10,21 +10,19 @@ from scipy.special import ndtri
 
 from mixedglm._checks import one_of, significance
 from mixedglm._types import Array, PerRow
-from mixedglm.engine.gaussian import GaussianPoint
-from mixedglm.engine.objective import Point
 from mixedglm.families.links import LINKS
 from mixedglm.fitting.fit import Fit
-from mixedglm.inference.covariance import coefficient_spread, information
-from mixedglm.inference.ddf import contrast_degrees, method
-from mixedglm.inference.effects import roots_at, term_roots
+from mixedglm.inference.covariance import coefficient_spread, parameter_spread
+from mixedglm.inference.ddf import contrast_degrees, method, satterthwaite_parts
+from mixedglm.inference.effects import term_roots, term_structures
 from mixedglm.inference.prediction import (
-    Target,
     distribution,
     fitted_effects,
     is_truncated,
     linear_predictors,
     residual_deviations,
 )
+from mixedglm.inference.target import Target
 from mixedglm.inference.wald import critical
 
 _DRAWS = 4_000
@@ -79,32 +77,46 @@ class Prediction:
             with np.errstate(all="ignore"):
                 return self._link(distribution(fit, design, predictors | {letter: predictors[letter] + step}).mean())
 
+        steps = dict.fromkeys(predictors, 1e-06)
+        steps["m"] *= 1 if self._link.is_unitless else np.abs(predictors["m"])
         with np.errstate(invalid="ignore"):
-            return linked("m", 0), {a: np.nan_to_num((linked(a, 1e-6) - linked(a, -1e-6)) / 2e-6) for a in predictors}
+            return linked("m", 0), {
+                a: np.nan_to_num((linked(a, h) - linked(a, -h)) / (2 * h)) for a, h in steps.items()
+            }
 
     @cached_property
     def _contrasts(self) -> Array:
         columns = self._target.design.columns
         return np.vstack([columns[letter] * self._weights.get(letter, 0.0) for letter in self._fit.spec.parts]).T
 
-    def _variances_at(self, moved: Point | None) -> _Variances:
-        """At the estimates, or for a Gaussian model at other variance parameters."""
+    def _components(self, step: Array | None) -> tuple[list[Array], Array, Array]:
+        """Each term's covariance, the sigmas, and the covariance of the coefficients.
+
+        They are at the estimates, or for a linear model a `step` away in the coordinates of the variances.
+        """
+        fit, covariances = self._fit, [root @ root.T for root in term_roots(self._fit)]
+        if step is None:
+            return covariances, fit.of_kind("sigma"), coefficient_spread(fit).covariance
+        values = fit.values + parameter_spread(fit).basis[:, fit.fixed :] @ step
+        sensitivity = satterthwaite_parts(fit)
+        return (
+            [structure.assemble(values[part]) for structure, part in term_structures(fit)],
+            values[[parameter.kind == "sigma" for parameter in fit.parameters]],
+            sensitivity.covariance + np.tensordot(step, sensitivity.derivatives, 1),
+        )
+
+    def _variances_at(self, step: Array | None) -> _Variances:
         fit, design, spread = self._fit, self._target.design, coefficient_spread(self._fit)
-        roots, sigmas, covariance = term_roots(fit), None, spread.covariance
-        if isinstance(moved, GaussianPoint):
-            layout = fit.likelihood.layout
-            roots, covariance = roots_at(layout, moved.x), moved.variance * moved.gls.fixed_covariance
-            sigmas = layout.report(moved.x)[[parameter.kind == "sigma" for parameter in fit.parameters]]
+        covariances, sigmas, covariance = self._components(step)
         seen, unseen, left_out = np.zeros((3, design.size))
         for at, columns in design.effects.items():
             term = fit.spec.random[at]
-            prior = np.sum((roots[at].T @ columns) ** 2, axis=0)
-            prior = (np.log1p(prior) if fit.request.kind == "poisson_gamma" else prior) * self._weights.get(
-                term.predictor, 0.0
-            ) ** 2
+            prior, weight = np.sum(covariances[at] @ columns * columns, axis=0), self._weights.get(term.predictor, 0.0)
+            prior = (np.log1p(prior) if fit.request.kind == "poisson_gamma" else np.maximum(prior, 0)) * weight**2
             known = design.codes[term.group] < fit.spec.groupings[term.group].size
             seen += prior * known
-            (unseen if term.group in self._groups else left_out)[~known] += prior[~known]
+            added = unseen if term.group in self._groups else left_out
+            added += prior * ~known + self._target.innovations.get(at, 0.0) * weight**2
         rows = self._contrasts @ spread.basis
         conditional, falls = np.zeros(design.size), np.zeros(rows.shape)
         if seen.any():
@@ -112,14 +124,18 @@ class Prediction:
                 raise ValueError(
                     "Intervals for known groups need the data, which this fit does not hold. Pass re=False."
                 )
-            conditional, falling = fit.likelihood.effect_errors(moved or fit.point, design, self._weights)
+            point = fit.point
+            if step is not None and step.any():
+                point = fit.likelihood.objective.evaluate(point.x + np.pad(step, (fit.fixed, 0)))
+            conditional, falling = fit.likelihood.effect_errors(point, design, self._weights)
             falls = falling.T
 
         def quadratic(weights: Array) -> Array:
             return np.sum(weights @ covariance * weights, axis=1)
 
         error = quadratic(rows - falls) + conditional + unseen
-        residual = residual_deviations(fit, design, sigmas) ** 2 if fit.request.kind == "lmm" else 0.0
+        with np.errstate(divide="ignore"):
+            residual = residual_deviations(fit, design, sigmas) ** 2 if fit.request.kind == "lmm" else 0.0
         if self.variance == "sampling":
             sampling = quadratic(rows) + np.maximum(seen - conditional - quadratic(falls), 0)
             return _Variances(sampling, left_out + error - sampling, residual)
@@ -130,12 +146,12 @@ class Prediction:
         """For the mean and for an observation: Satterthwaite's match, from differences in the variance parameters."""
         fit = self._fit
         plain = contrast_degrees(fit, self._contrasts)
-        if method(fit) not in ("satterthwaite", "kenward-roger") or not fit.has_likelihood:
+        if method(fit) not in ("satterthwaite", "kenward-roger") or not fit.can_give(satterthwaite_parts):
             return plain, plain
-        objective, spread = fit.likelihood.objective, information(fit).covariance[fit.fixed :, fit.fixed :]
-        here, slopes = self._variances_at(fit.point), []
-        for step in 1e-6 * np.eye(len(fit.x))[fit.fixed :]:
-            there = self._variances_at(objective.evaluate(fit.point.x + step))
+        spread = satterthwaite_parts(fit).spread
+        here, slopes = self._variances_at(np.zeros(len(spread))), []
+        for step in 1e-6 * np.eye(len(spread)):
+            there = self._variances_at(step)
             with np.errstate(all="ignore"):
                 slopes.append(
                     [np.log(there.mean / here.mean) / 1e-6, np.log(there.observation / here.observation) / 1e-6]
@@ -158,18 +174,18 @@ class Prediction:
         """Quantiles of responses drawn round draws of the linear predictor. The seed is fixed."""
         fit, design, rng = self._fit, self._target.design, np.random.default_rng(0)
         limits = np.full((2, design.size), np.nan)
-        trials_unknown = design.trials is None and (fit.spec.is_proportion or len(fit.request.responses) > 1)
-        if fit.is_quasi or trials_unknown:
+        if fit.is_quasi or self._target.lacks_sizes:
             return limits
         # All uncertainty in the mean is carried by the predictor of the count part.
         sd = np.sqrt(self._variances.observation) / np.maximum(np.abs(self._weights["m"]), 0.05)
         shift = -self._variances.left_out / 2 if fit.request.kind == "poisson_gamma" else np.zeros(design.size)
         normal = ndtri((np.arange(_DRAWS) + 0.5) / _DRAWS)[:, None]
-        for rows in np.array_split(np.arange(design.size), 1 + design.size // 250):
+        known = np.flatnonzero(np.isfinite(sd) & (True if design.trials is None else design.trials > 0))
+        for rows in np.array_split(known, 1 + len(known) // 250):
             predictors = {letter: values[rows] for letter, values in self._predictors.items()}
             predictors["m"] = predictors["m"] + shift[rows] + sd[rows] * normal
             if not LINKS[fit.request.link].is_unitless and fit.request.family != "gaussian":
-                predictors["m"] = np.maximum(predictors["m"], 1e-12)
+                predictors["m"] = np.maximum(predictors["m"], 1e-12 * sd[rows])
             trials = None if design.trials is None else design.trials[rows]
             fitted = replace(distribution(fit, design, predictors), trials=trials)
             draws = np.quantile(fitted.draw(rng), [alpha / 2, 1 - alpha / 2], axis=0, method="inverted_cdf")
@@ -186,8 +202,16 @@ class Prediction:
         alpha : float
             One minus the confidence level.
         """
-        frame = self.summary_frame(alpha)
-        return frame[["obs_ci_lower", "obs_ci_upper"] if obs else ["mean_ci_lower", "mean_ci_upper"]].to_numpy()
+        return np.column_stack([np.ravel(self._target.labelled(limit)) for limit in self._interval(obs, alpha)])
+
+    def _interval(self, obs: bool, alpha: float) -> Array:
+        if not obs:
+            return self._limits(self._variances.mean, self._degrees[0], significance(alpha))
+        if self._fit.request.kind != "lmm" and self._which != "linear":
+            return self._simulated_limits(significance(alpha))
+        if self._fit.request.kind == "lmm":
+            self._target.warn_of_sizes()
+        return self._limits(self._variances.observation, self._degrees[1], alpha)
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
         """The columns mean, mean_se, mean_ci_lower, mean_ci_upper, obs_ci_lower and obs_ci_upper.
@@ -198,12 +222,7 @@ class Prediction:
             One minus the confidence level.
         """
         columns: dict[str, Any] = {"mean": self.predicted_mean, "mean_se": self.se_mean}
-        limits = {"mean": self._limits(self._variances.mean, self._degrees[0], significance(alpha))}
-        if self._fit.request.kind == "lmm" or self._which == "linear":
-            limits["obs"] = self._limits(self._variances.observation, self._degrees[1], alpha)
-        else:
-            limits["obs"] = self._simulated_limits(alpha)
-        for name, pair in limits.items():
+        for name, pair in (("mean", self._interval(False, alpha)), ("obs", self._interval(True, alpha))):
             columns |= {f"{name}_ci_{end}": self._target.labelled(v) for end, v in zip(("lower", "upper"), pair)}
         index, outcomes = self._target.whole.index, self._fit.request.outcomes
         if outcomes:

@@ -1,13 +1,8 @@
 """Linear predictors, the distributions that they give, fitted values and residuals."""
 
-from dataclasses import dataclass
-from typing import Any
-
 import numpy as np
-import pandas as pd
 from scipy.special import logit
 
-from mixedglm._checks import listing, one_of
 from mixedglm._types import Array, PerRow
 from mixedglm.families.base import Response
 from mixedglm.families.links import LINKS
@@ -15,15 +10,8 @@ from mixedglm.families.observation import Distribution, Observation
 from mixedglm.fitting.fit import Fit, kept
 from mixedglm.fitting.gaussian import GaussianLikelihood, variance_model
 from mixedglm.fitting.generalized import family_of
-from mixedglm.formula.arrays import positional_table
 from mixedglm.formula.design import KINDS, Design
-from mixedglm.formula.groups import Grouping
-from mixedglm.formula.new_rows import apply_spec
-from mixedglm.formula.table import Table
 from mixedglm.inference.effects import marginal_covariance, normal_nodes, predicted_effects, random_covariance
-
-# What `which` can ask for, and the linear predictors that each needs.
-QUANTITIES = {"mean": "mz", "linear": "m", "mean-main": "m", "prob-zero": "mzd", "prob-inflate": "z", "var": "mzd"}
 
 
 def fitted_effects(fit: Fit) -> list[Array]:
@@ -63,7 +51,10 @@ def distribution(fit: Fit, design: Design, predictors: dict[str, PerRow]) -> Dis
     elif family.dispersion and fit.is_quasi:
         predictors["d"] = 0.0
     elif family.dispersion and "d" not in fit.spec.parts:
-        predictors["d"] = np.log(max(fit.of_kind(family.dispersion.kind)[0], 1e-60))
+        # An overdispersion of zero is evaluated as a negligible one; a sigma of zero leaves no variance.
+        least = 0.0 if family.dispersion.kind == "sigma" else 1e-60
+        with np.errstate(divide="ignore"):
+            predictors["d"] = np.log(max(fit.of_kind(family.dispersion.kind)[0], least))
     if shape := family.shape:
         predictors["p"] = logit((fit.of_kind(shape.kind)[0] - shape.lower) / (shape.upper - shape.lower))
     if "z" in predictors:
@@ -143,80 +134,6 @@ def quantity(which: str, fitted: Distribution) -> Array:
     if which == "mean-main":
         return fitted.family.mean(fitted.moments)
     return {"mean": fitted.mean, "prob-zero": fitted.zero_probability, "var": fitted.variance}[which]()
-
-
-@dataclass
-class Target:
-    """The rows to predict for. `whole` also has those with missing values, which get NaN."""
-
-    design: Design
-    whole: Table
-    # The grouping factors whose effects are part of the prediction.
-    groups: list[str]
-
-    def labelled(self, values: Array, name: str | None = None) -> Any:
-        outcomes, rows = list(self.design.request.outcomes), self.design.table
-        if rows is self.whole:
-            return self.design.labelled(np.broadcast_to(values, self.design.size), name)
-        full = np.full((len(self.whole), max(len(outcomes), 1)), np.nan)
-        full[rows.positions] = np.broadcast_to(values, self.design.size).reshape(len(rows), full.shape[1])
-        index = self.whole.index
-        return pd.DataFrame(full, index, outcomes) if outcomes else pd.Series(full[:, 0], index, name=name)
-
-
-def find_target(
-    fit: Fit, new: Any, re: Any, which: str, new_levels: str, spread: bool = False, **arguments: Any
-) -> Target:
-    """With `spread`, all that the variance of a new observation needs is built too."""
-    one_of("which", which, QUANTITIES)
-    one_of("new_levels", new_levels, ("raise", "population"))
-    spec, family = fit.spec, family_of(fit.request)
-    if which == "prob-inflate" and "z" not in spec.parts:
-        raise ValueError("which='prob-inflate' needs a model with zi=.")
-    if which == "prob-zero" and (fit.is_quasi or family.support.lower < 0):
-        raise ValueError(f"which='prob-zero' has no meaning for this {fit.request.family} fit.")
-    if arguments.get("exposure") is not None and fit.request.link not in ("log", "cloglog"):
-        raise ValueError(f"exposure needs the log link, not {fit.request.link}.")
-    letters = "mzd" if spread else QUANTITIES[which] + "d" * is_truncated(fit)
-    letters += "m" * (which == "prob-inflate")
-    groups = list(spec.groupings) if isinstance(re, bool | np.bool_) and re else re or []
-    groups = [groups] if isinstance(groups, str) else groups
-    if not isinstance(groups, list | tuple) or set(groups) - spec.groupings.keys():
-        raise ValueError(
-            f"re must be True, False or some of the grouping factors {listing(spec.groupings)}, not {re!r}."
-        )
-    terms = [at for at, term in enumerate(spec.random) if term.predictor in letters and term.group in groups]
-    loose = [at for at, term in enumerate(spec.random) if spread and at not in terms]
-    if new is None:
-        if given := [name for name, value in arguments.items() if value is not None]:
-            raise ValueError(f"{given[0]} applies to new data only.")
-        design = fit.rows("Predicting without new data")
-        target = Target(design.with_terms(terms + loose), design.table, list(groups))
-    else:
-        if not spec.request.formula and isinstance(new, np.ndarray | list):
-            new = positional_table(new, spec.parts["m"].matrix.names)
-        target = Target(
-            *apply_spec(spec, new, letters, terms, loose, spread or which == "var", **arguments), list(groups)
-        )
-    design = target.design
-    for group, codes in design.codes.items():
-        if group in groups and new_levels == "raise" and (unseen := codes >= spec.groupings[group].size).any():
-            rows = design.table.take(np.flatnonzero(unseen) if design.row is None else design.row[unseen])
-            labels = Grouping.learn(group, spec.groupings[group].expressions, spec.evaluator(rows))
-            raise ValueError(
-                f"{group!r} has the level {listing(labels[0].levels)}, which the fit has not seen. "
-                "Pass new_levels='population' to predict for it without its random effects."
-            )
-    for at in loose:
-        group = spec.random[at].group
-        design.codes[group] = np.full(design.size, spec.groupings[group].size)
-    return target
-
-
-def predict(fit: Fit, target: Target, which: str) -> Array:
-    predictors = linear_predictors(fit, target.design, fitted_effects(fit))
-    with np.errstate(divide="ignore", invalid="ignore"):
-        return quantity(which, distribution(fit, target.design, predictors))
 
 
 def response_covariance(fit: Fit, rows: Array) -> Array:

@@ -26,7 +26,7 @@ class Serial(Correlation):
         self.lags, self.lag_codes = np.unique(np.diff(blocks.times[order])[self.follows], return_inverse=True)
         # The coordinate is the correlation at a typical lag, so that the unit of time does not matter.
         self.unit = float(np.median(self.lags[self.lag_codes])) if len(self.lags) else 1.0
-        self.signed = self.time == "integer" and bool(np.any(self.lags % 2))
+        self.signed = self.time == "integer" and bool(np.any(self.lags % 2)) and not np.any(self.lags % 1)
         if self.signed:
             odd = self.lags[self.lags % 2 == 1]
             self.unit = float(odd[0]) if np.all(self.lags % odd[0] == 0) else 1.0
@@ -53,9 +53,18 @@ class Serial(Correlation):
     def start(self, residuals: Array) -> Array:
         ordered = self.sort(residuals)
         typical = np.clip(np.mean((ordered[1:] * ordered[:-1])[self.follows]), -0.8 if self.signed else 0.2, 0.8)
-        if self.signed and self.lags[0] > self.unit:
-            typical = np.copysign(max(abs(typical), 0.3) ** (self.unit / self.lags[0]), typical)
-        return np.array([np.arctanh(typical) if self.signed else np.log(typical / (1 - typical))])
+        if not self.signed:
+            return np.log([typical / (1 - typical)])
+        if len(self.lags) == 1 or np.mean(self.lags[self.lag_codes] == self.unit) > 0.5:
+            return np.arctanh([typical])
+        # With long or mixed lags the likelihood is flat round zero, and may have a maximum on either side.
+        usual = np.median(self.lags[self.lag_codes]) / self.unit
+        sizes = [size ** (1 / steps) for size in (0.15, 0.5, 0.85) for steps in (1, usual)]
+        return min(np.arctanh([*sizes, *np.negative(sizes)])[:, None], key=lambda x: self._deviance(x, residuals))
+
+    def _deviance(self, x: Array, residuals: Array) -> float:
+        whitening = self.at(x)
+        return whitening.logdet + len(residuals) * np.log(np.sum(whitening.whiten(residuals[None]) ** 2))
 
     def between(self, x: Array, first: Array, second: Array) -> Array:
         assert self.blocks.times is not None

@@ -19,7 +19,7 @@ def _design(spec: Spec, frame: pd.DataFrame) -> Design:
     """Without codes: so few rows say nothing of the groups."""
     design, evaluator = informative_rows(replace(spec), usable_rows(spec.request, frame))
     if design.size:
-        fill_design(design, evaluator, "m", ())
+        fill_design(design, evaluator, "m")
         design.effects = {at: term.matrix.build(evaluator) for at, term in enumerate(spec.random)}
     return design
 

@@ -9,12 +9,13 @@ from mixedglm.fitting.partitioned.passes import is_partitioned, map_rows
 from mixedglm.inference import prediction
 from mixedglm.inference.emmeans import MarginalMeans
 from mixedglm.inference.intervals import Prediction
+from mixedglm.inference.target import find_target, predict
 from mixedglm.models.results.estimates import Estimates
 
 
 def _predict(fit: Fit, re: Any, which: str, new_levels: str, arguments: dict[str, Any], new: Any) -> Any:
-    target = prediction.find_target(fit, new, re, which, new_levels, **arguments)
-    return target.labelled(prediction.predict(fit, target, which))
+    target = find_target(fit, new, re, which, new_levels, **arguments)
+    return target.labelled(predict(fit, target, which))
 
 
 def _new_data(new: Any, exog: Any) -> Any:
@@ -49,6 +50,7 @@ class Predictions(Estimates):
         *,
         offset: Any = None,
         exposure: Any = None,
+        weights: Any = None,
         exog: Any = None,
     ) -> Any:
         """Predict, with NaN for a row that lacks a predictor.
@@ -66,10 +68,14 @@ class Predictions(Estimates):
             What to do with a group that the fit has not seen.
         offset, exposure : str or array_like, optional
             In place of those arguments of the model. They are needed if the model had them as arrays.
+        weights : str or array_like, optional
+            The new rows' precisions in a linear model, or their trials beside a proportion. By default they come
+            from the model's own column, where the new rows have it. Only a row's variance depends on them.
         exog : table, optional
             statsmodels' name for `new`.
         """
-        new, options = _new_data(new, exog), (re, which, new_levels, {"offset": offset, "exposure": exposure})
+        arguments = {"offset": offset, "exposure": exposure, "weights": weights}
+        new, options = _new_data(new, exog), (re, which, new_levels, arguments)
         if is_partitioned(new):
             prediction.fitted_effects(self._fit)
             return map_rows(new, partial(_predict, self._fit.without_rows(), *options), self._fit.request.outcomes)
@@ -85,6 +91,7 @@ class Predictions(Estimates):
         variance: str = "prediction-error",
         offset: Any = None,
         exposure: Any = None,
+        weights: Any = None,
         exog: Any = None,
     ) -> Prediction:
         """Predictions with confidence and prediction intervals, in `summary_frame()`.
@@ -94,7 +101,7 @@ class Predictions(Estimates):
 
         Parameters
         ----------
-        new, re, new_levels, offset, exposure, exog
+        new, re, new_levels, offset, exposure, weights, exog
             As for `predict`.
         which : {"mean", "linear"}
             The response or the link scale.
@@ -102,8 +109,16 @@ class Predictions(Estimates):
             The variance of the prediction less the group's true value, from the mixed-model equations; or, for a
             linear model, that of the fitted trajectory itself over repeated samples.
         """
-        target = prediction.find_target(
-            self._fit, _new_data(new, exog), re, which, new_levels, True, offset=offset, exposure=exposure
+        target = find_target(
+            self._fit,
+            _new_data(new, exog),
+            re,
+            which,
+            new_levels,
+            True,
+            offset=offset,
+            exposure=exposure,
+            weights=weights,
         )
         return Prediction(self._fit, target, which, variance)
 

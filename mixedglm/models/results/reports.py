@@ -23,6 +23,8 @@ def _without_rows(fit: Fit) -> Fit:
         wanted += [effects.predicted_effects, effects.effect_covariances, prediction.deviance]
         if fit.request.kind == "lmm":
             wanted += [criteria.conditional_aic, *[explained.variance_shares] * fit.has_rows]
+        if ddf.method(fit) == "kenward-roger":
+            wanted.append(ddf.satterthwaite_parts)
         for compute in wanted:
             compute(fit)
     return fit.without_rows()

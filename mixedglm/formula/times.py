@@ -1,0 +1,178 @@
+"""Where numbers, dates and labels lie in time, for the structures that depend on lags."""
+
+import re
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mixedglm._checks import listing
+from mixedglm._types import Array
+from mixedglm._warnings import DataWarning, warn
+from mixedglm.formula.columns import Labels, as_numbers, label_text, match_levels
+from mixedglm.formula.expression import Expression
+from mixedglm.formula.functions import Categorical
+from mixedglm.formula.matrix import Evaluator
+
+MOST_STEPS = 100_000
+_NUMBERED = re.compile(r"(\D*?)((?:(?<![^\s(])-)?\d+(?:\.\d+)?)(\D*)")
+_UNITS = {"day": 1.0, "hour": 1 / 24, "minute": 1 / 1_440, "second": 1 / 86_400}
+
+
+@dataclass(frozen=True)
+class Times:
+    """The distinct values of a time variable. `places` counts labels; numbers and dates have places of their own."""
+
+    levels: Array
+    places: Array | None = None
+    zone: Any = None
+    # Whether the user gave the order of the labels.
+    declared: bool = False
+
+    @classmethod
+    def read(cls, time: Expression, levels: Array, evaluator: Evaluator, digits: bool = True) -> "Times":
+        """Labels are one step apart, in the order that the user gave or that their numbers have.
+
+        With `digits`, labels that are nothing but numbers count as those numbers.
+        """
+        raw = evaluator.raw(time)
+        column = raw.values if isinstance(raw, Categorical) else raw
+        if levels.dtype.kind not in "OM":
+            return cls(levels)
+        if levels.dtype.kind == "M":
+            zones = map(evaluator.table.zone, time.variables(evaluator.table.columns))
+            return cls(levels, None, next(filter(None, zones), None))
+        if digits and not np.isnan(numbers := pd.to_numeric(levels, errors="coerce")).any():
+            return cls(numbers.astype(float))
+        if isinstance(raw, Categorical) and raw.levels is not None:
+            return cls(levels, match_levels(levels, np.array(list(raw.levels), object)), declared=True)
+        if isinstance(column, Labels) and column.declared:
+            return cls(levels, match_levels(levels, column.levels), declared=True)
+        return cls(levels, match_levels(levels, _in_natural_order(levels)))
+
+    def check_order(self, name: str) -> None:
+        """Say what order was taken, where labels leave it in doubt."""
+        if self.places is None or len(self.levels) < 3:
+            return
+        ordered = self.levels[np.argsort(self.places)]
+        if self.declared:
+            # astype("category") sorts its categories as text.
+            doubtful = list(ordered) == sorted(ordered) != list(_in_natural_order(ordered))
+        else:
+            numbers = label_numbers(ordered)
+            doubtful = numbers is None or not np.allclose(np.diff(numbers), numbers[1] - numbers[0])
+        if doubtful:
+            warn(
+                f"The times in {name!r} are text, so they are taken as evenly spaced, in the order "
+                f"{listing(ordered, 12)}. If that is not right, give numbers, dates or an ordered Categorical.",
+                DataWarning,
+            )
+
+    @property
+    def are_dates(self) -> bool:
+        return self.levels.dtype.kind in "mM"
+
+    def local(self) -> pd.DatetimeIndex:
+        dates = pd.DatetimeIndex(self.levels)
+        return dates.tz_localize("UTC").tz_convert(self.zone).tz_localize(None) if self.zone else dates
+
+    def readings(self) -> dict[str, Array]:
+        """The times on each scale that could count them, the most natural first."""
+        if self.places is not None:
+            numbers = label_numbers(self.levels)
+            return {"place": self.places} | ({} if numbers is None else {"number": numbers})
+        elapsed = as_numbers(self.levels, "time")
+        if self.levels.dtype.kind != "M":
+            return {"day" if self.are_dates else "number": elapsed}
+        dates = self.local()
+        months = (12 * dates.year + dates.month).to_numpy(float)
+        return {"month": months, "calendar day": as_numbers(dates.to_numpy(), "time"), "day": elapsed}
+
+    def scale(self) -> str:
+        """Which of the `readings` counts these times. Months differ in length, and days do where clocks change."""
+        if self.levels.dtype.kind != "M":
+            return next(iter(self.readings()))
+        dates = self.local()
+        if (dates - dates.normalize()).nunique() > 1:
+            return "day"
+        same_day = np.all(dates.day == np.minimum(dates.day.max(), dates.days_in_month))
+        return "month" if same_day else "calendar day"
+
+    def count(self) -> Array:
+        return self.readings()[self.scale()]
+
+
+def _in_natural_order(labels: Array) -> Array:
+    """With "Week 2" before "Week 10"."""
+    if (numbers := label_numbers(labels)) is not None:
+        return labels[np.argsort(numbers, kind="stable")]
+
+    def key(label: str) -> list[Any]:
+        return [int(piece) if at % 2 else piece for at, piece in enumerate(re.split(r"(\d+)", label))]
+
+    return np.array(sorted(labels, key=key), object)
+
+
+def label_numbers(labels: Array) -> Array | None:
+    """The numbers in labels that are otherwise alike, such as "Week 2" and "Week 10"."""
+    parts = [_NUMBERED.fullmatch(label) for label in labels]
+    alike = all(parts) and len({(part[1], part[3]) for part in parts if part}) == 1
+    return np.array([float(part[2]) for part in parts if part]) if alike else None
+
+
+def whole_steps(values: Array) -> tuple[Array, float] | None:
+    """Distinct times as counts of the largest step that divides all gaps, and that step."""
+    gap = max(np.diff(np.sort(values)).min(), 1e-300)
+    steps = (values - values.min()) / gap
+    for parts in range(1, 61):
+        if np.abs(parts * steps - np.rint(parts * steps)).max() < 1e-5 and parts * steps.max() <= MOST_STEPS:
+            return np.rint(parts * steps).astype(np.intp), gap / parts
+    if np.array_equal(whole := np.rint(values), values) and np.ptp(whole) < 2**53:
+        counts = (whole - whole.min()).astype(np.int64)
+        step = int(np.gcd.reduce(counts))
+        return (counts // step, step) if counts.max() // step <= MOST_STEPS else None
+    return None
+
+
+def usual_lag(times: Array, groups: Array) -> float:
+    """The median gap between successive times of one group."""
+    order = np.lexsort((times, groups))
+    gaps = np.diff(times[order])[np.diff(groups[order]) == 0]
+    return float(np.median(gaps[gaps > 0])) if (gaps > 0).any() else 1.0
+
+
+def continuous_unit(lag: float) -> tuple[str, float]:
+    """The largest unit, and its length in days, that is no longer than `lag` days."""
+    return next((unit for unit in _UNITS.items() if unit[1] <= lag), ("second", _UNITS["second"]))
+
+
+def lag_note(text: str, scale: str, step: float) -> str:
+    unit, length = ("month", 1.0) if scale == "month" else continuous_unit(step * (1 + 1e-6))
+    count = float(f"{step / length:.6g}")
+    return f"A lag in {text} is {count:g} {unit}{'s' * (count != 1)}."
+
+
+def place_new_times(time: Expression, fitted: Array, positions: Array, new: Array, evaluator: Evaluator) -> Array:
+    """Positions of the `new` levels on the line that gives `positions` to the `fitted` ones; NaN if there is none."""
+    size, nowhere = len(fitted), np.full(len(new), np.nan)
+    if "O" in (fitted.dtype.kind, new.dtype.kind):
+        fitted, new = (np.array([label_text(level) for level in levels], object) for levels in (fitted, new))
+    elif fitted.dtype.kind != new.dtype.kind and {fitted.dtype.kind, new.dtype.kind} & set("mM"):
+        return nowhere
+    times = Times.read(time, np.append(fitted, new), evaluator)
+    readings, known = times.readings(), replace(times, levels=times.levels[:size])
+    scales = [known.scale(), "day"] if times.places is None else ["place"] * times.declared + ["number"]
+    for scale in [scale for scale in scales if scale in readings and (scale != "place" or readings[scale].min() >= 0)]:
+        values = readings[scale] + (_month_fraction(known, times) if scale == "month" else 0)
+        first, last = values[[positions.argmin(), positions.argmax()]]
+        placed = positions.min() + (values - first) * np.ptp(positions) / (last - first)
+        if np.allclose(placed[:size], positions, 0, 1e-4):
+            return np.where(np.abs(placed - np.rint(placed)) < 1e-5, np.rint(placed), placed)[size:]
+    return nowhere
+
+
+def _month_fraction(fitted: Times, times: Times) -> Array:
+    """How far each date lies from the day of its month that the fitted dates share."""
+    dates, day = times.local(), 31 if fitted.local().is_month_end.all() else fitted.local().day.max()
+    return np.asarray((dates.day - np.minimum(day, dates.days_in_month)) / dates.days_in_month)
