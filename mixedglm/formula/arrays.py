@@ -9,6 +9,7 @@ import pandas as pd
 from mixedglm.formula.expression import Expression
 from mixedglm.formula.parse import Bar, Side, Term
 from mixedglm.formula.table import Source
+from mixedglm.formula.vectors import as_vector
 
 
 class ArrayTable:
@@ -22,14 +23,16 @@ class ArrayTable:
 
     def _add(self, values: Any, argument: str, stem: str) -> tuple[Expression, ...]:
         if not isinstance(values, pd.Series | pd.DataFrame):
-            values = np.asarray(values)
+            values = as_vector(values)
+            if not isinstance(values, np.ma.MaskedArray | pd.api.extensions.ExtensionArray):
+                values = np.asarray(values)
         if values.ndim not in (1, 2) or len(values) != self.rows:
             raise ValueError(f"{argument} has shape {values.shape}, but endog has {self.rows} rows.")
-        if not isinstance(values, np.ndarray):
+        if isinstance(values, pd.Series | pd.DataFrame):
             if self.index is not None and not values.index.equals(self.index):
                 raise ValueError(f"The index of {argument} does not match that of the other arrays.")
             self.index = values.index
-        named = name_columns(values, stem)
+        named = {name: as_vector(column) for name, column in name_columns(values, stem).items()}
         if len(named) < (values.shape[1] if values.ndim == 2 else 1):
             raise ValueError(f"{argument} has two columns with one name.")
         for name, column in named.items():
@@ -71,19 +74,23 @@ def name_columns(values: Any, stem: str) -> dict[str, Any]:
         return {stem if values.name is None else str(values.name): values.array}
     if isinstance(values, pd.DataFrame):
         return {str(name): column.array for name, column in values.items()}
-    columns = list(values.reshape(len(values), -1).T)
+    columns = [values] if values.ndim == 1 else list(values.reshape(len(values), -1).T)
     named: dict[str, Any] = {}
     if stem in ("y", "Group"):
         return {stem + (str(at + 1) if len(columns) > 1 else ""): column for at, column in enumerate(columns)}
     for column in columns:
-        ones = "const" not in named and np.all(column == 1)
+        ones = "const" not in named and _is_ones(column)
         named["const" if ones else f"{stem}{len(named) + 1 - ('const' in named)}"] = column
     return named
 
 
+def _is_ones(column: Any) -> bool:
+    return bool(np.all(column == 1) if isinstance(column, np.ndarray) else pd.Series(column).eq(1).all())
+
+
 def positional_table(exog: Any, names: list[str]) -> pd.DataFrame:
     """New rows for a model that was built from arrays."""
-    values = np.asarray(exog, float)
+    values = np.ma.filled(np.ma.asarray(exog, float), np.nan)
     values = values[:, None] if values.ndim == 1 and len(names) == 1 else np.atleast_2d(values)
     if values.ndim != 2 or values.shape[1] != len(names):
         raise ValueError(f"New rows need {len(names)} columns, {', '.join(names)}; got shape {values.shape}.")

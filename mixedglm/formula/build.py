@@ -53,7 +53,7 @@ def complete_rows(request: Request, source: Source, extra: Mapping[str, Any], su
 def build_design(request: Request, table: Table, context: dict[str, Any]) -> Design:
     """Learn everything from a table that has no missing values."""
     reuse_freed_memory()
-    design, evaluator = informative_rows(Spec(request, {}, context, list(table.columns)), table)
+    design, evaluator = informative_rows(Spec(request, {}, context, list(table.columns), types=table.types), table)
     spec = design.spec
     if not design.size:
         reasons = "; ".join(f"{count:,} have {reason}" for reason, count in design.table.dropped.items())

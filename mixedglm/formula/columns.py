@@ -10,10 +10,13 @@ import pandas as pd
 from mixedglm._checks import listing
 from mixedglm._types import Array
 from mixedglm._warnings import DataWarning, warn
+from mixedglm.formula.vectors import as_vector
 
 _NUMBER = re.compile(r"\s*[<>$€£]?\s*[-+−]?(\d[\d,.' \xa0]*|[.,]\d+)([eE][-+]?\d+)?\s*[%€]?\s*")
 _MISSING_WORDS = frozenset({"", "na", "n/a", "#n/a", "nan", "null", "none", "missing", ".", "-", "--", "?"})
 _PLAUSIBLE_LEVELS = 20
+# Beyond this, floats skip integers.
+LONG = 2**53
 
 
 @dataclass(frozen=True)
@@ -44,6 +47,7 @@ def read_column(values: Any, name: str) -> tuple[Column, Array | None]:
     """A column and its mask of missing values, which is None when nothing is missing."""
     if isinstance(values, Labels):
         return values, _any(values.codes < 0)
+    values = as_vector(values)
     if np.ndim(values) != 1:
         raise ValueError(f"{name!r} must be one-dimensional, but has shape {np.shape(values)}.")
     dtype = getattr(values, "dtype", None)
@@ -52,8 +56,6 @@ def read_column(values: Any, name: str) -> tuple[Column, Array | None]:
         array = np.array(values)
         return array, _any(np.isnan(array)) if dtype.kind in "fmM" else None
     series = values if isinstance(values, pd.Series) else pd.Series(values)
-    if isinstance(series.dtype, pd.ArrowDtype) and str(series.dtype).startswith("dictionary"):
-        series = series.array.__arrow_array__().to_pandas()
     if isinstance(series.dtype, pd.CategoricalDtype):
         levels = _level_array(series.dtype.categories)
         return read_column(Labels(series.array.codes.astype(np.intp), levels, declared=True), name)
@@ -63,6 +65,10 @@ def read_column(values: Any, name: str) -> tuple[Column, Array | None]:
         kind = series.dtype.kind
     if kind == "c":
         raise ValueError(f"Column {name!r} holds complex numbers.")
+    if isinstance(series.dtype, pd.DatetimeTZDtype):
+        return read_column(series.dt.tz_convert(None).to_numpy(), name)
+    if isinstance(series.dtype, np.dtype) and kind in "mM":
+        return read_column(series.to_numpy(), name)
     if kind == "M":
         return read_column(pd.to_datetime(series.astype(object), utc=True).dt.tz_localize(None).to_numpy(), name)
     if kind == "m":
@@ -84,7 +90,12 @@ def _inferred(series: pd.Series) -> pd.Series:
     series = series.astype(object)
     kind = pd.api.types.infer_dtype(series, skipna=True)
     if kind in ("floating", "mixed-integer-float", "decimal", "integer-na", "empty"):
-        return series.where(series.notna(), np.nan).astype(float)
+        numbers = series.where(series.notna(), np.nan).astype(float)
+        long = any(not isinstance(value, float | np.floating) for value in series[numbers.abs() >= LONG])
+        if not long or not all(abs(value) < np.inf and value == int(value) for value in series.dropna()):
+            return numbers
+        whole = [None if pd.isna(value) else int(value) for value in series]
+        series, kind = pd.Series(whole, dtype=object), "integer"
     if kind in ("date", "datetime", "datetime64"):
         return pd.to_datetime(series, utc=True)
     if kind == "boolean" or (kind == "integer" and series.dropna().abs().max() < 2**63):

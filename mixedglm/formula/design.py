@@ -11,6 +11,7 @@ from mixedglm._types import Array
 from mixedglm.covariance.base import Effects
 from mixedglm.covariance.residual.base import Blocks
 from mixedglm.engine.conditioning import Basis
+from mixedglm.formula.column_types import ColumnType
 from mixedglm.formula.groups import Grouping
 from mixedglm.formula.matrix import Evaluator, Factor, Matrix
 from mixedglm.formula.parse import Bar
@@ -82,10 +83,11 @@ class Spec:
     response_levels: Array | None = None
     is_proportion: bool = False
     notes: list[str] = field(default_factory=list)
+    types: dict[str, ColumnType] = field(default_factory=dict)
 
     def evaluator(self, table: Table) -> Evaluator:
-        """An evaluator that cannot change what was learnt."""
-        return Evaluator(table, dict(self.factors), self.context)
+        """An evaluator that cannot change what was learnt, and that sees each column as the fit saw it."""
+        return Evaluator(table.conformed(self.types), dict(self.factors), self.context)
 
 
 @dataclass

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
+from datetime import tzinfo
 from typing import Any
 
 import numpy as np
@@ -9,7 +10,9 @@ import pandas as pd
 
 from mixedglm._checks import listing, suggestion
 from mixedglm._types import Array
-from mixedglm.formula.columns import Column, as_pandas, read_column
+from mixedglm.formula.column_types import ColumnType, conform, find_zone, read_typed
+from mixedglm.formula.columns import LONG, Column, as_pandas
+from mixedglm.formula.vectors import as_vector, library_of
 
 
 @dataclass(frozen=True)
@@ -21,9 +24,22 @@ class Table:
     source_size: int
     positions: Array | None = None
     dropped: dict[str, int] = field(default_factory=dict)
+    types: dict[str, ColumnType] = field(default_factory=dict)
 
     def __len__(self) -> int:
         return len(self.index)
+
+    def zone(self, name: str) -> tzinfo | None:
+        """The time zone of a column, whose times are then held in UTC."""
+        return find_zone(self.types[name].zone) if name in self.types else None
+
+    def conformed(self, types: dict[str, ColumnType]) -> "Table":
+        """With the types that the columns had in a fit."""
+        columns = {
+            name: conform(column, name, self.types.get(name), types[name]) if name in types else column
+            for name, column in self.columns.items()
+        }
+        return replace(self, columns=columns, types=types)
 
     def take(self, rows: Array) -> "Table":
         positions = rows if self.positions is None else self.positions[rows]
@@ -44,7 +60,7 @@ class Table:
             labelled = values.index.is_unique and self.index.is_unique and self.index.isin(values.index).all()
             if labelled and (len(values) == self.source_size or not isinstance(values.index, pd.RangeIndex)):
                 return np.asarray(values.loc[self.index])
-        array = np.asarray(values)
+        array = np.asarray(as_vector(values))
         if array.ndim and len(array) == len(self):
             return array
         if array.ndim and len(array) == self.source_size:
@@ -56,7 +72,7 @@ class Source:
     """Column access to a pandas, polars or Arrow table, or a mapping of columns."""
 
     def __init__(self, data: Any) -> None:
-        library = type(data).__module__.partition(".")[0]
+        library = library_of(data)
         if library == "polars" and hasattr(data, "collect"):
             data = data.collect()
         if isinstance(data, pd.Series):
@@ -80,12 +96,7 @@ class Source:
         key = self.names[name]
         if len(self.names) < len(self.keys) and self.keys.count(key) > 1:
             raise ValueError(f"The data have more than one column called {name!r}.")
-        column = self.data[key]
-        if self.library == "polars":
-            return _from_polars(column)
-        if self.library == "pyarrow":
-            return pd.Series(pd.arrays.ArrowExtensionArray(column))
-        return column
+        return self.data[key] if isinstance(self.data, pd.DataFrame) else as_vector(self.data[key])
 
     def per_row(self, values: Any, argument: str) -> Any:
         """An argument that is a column name or has a value for each row."""
@@ -96,12 +107,14 @@ class Source:
                 return values.loc[self.index]
             if not isinstance(values.index, pd.RangeIndex):
                 raise ValueError(f"The index of {argument} does not match the data's; pass {argument}.to_numpy().")
+        values = as_vector(values)
         if np.ndim(values) != 1 or len(values) != len(self.index):
             raise ValueError(f"{argument} has shape {np.shape(values)}, but the data have {len(self.index)} rows.")
         return values
 
     def select(self, subset: Any) -> Array:
         """The positions that a boolean mask or a list of row labels picks."""
+        subset = subset if isinstance(subset, pd.Series) else as_vector(subset)
         if isinstance(subset, str) or np.ndim(subset) != 1:
             raise ValueError(f"subset must be a boolean mask or a list of row labels, not {subset!r}.")
         if pd.api.types.infer_dtype(subset if hasattr(subset, "dtype") else list(subset)) == "boolean":
@@ -114,18 +127,17 @@ class Source:
 
 def _frame(data: Any) -> pd.DataFrame:
     try:
-        scalars = isinstance(data, Mapping) and all(np.ndim(value) == 0 for value in data.values())
-        return pd.DataFrame([data] if scalars else data)
+        if not isinstance(data, Mapping):
+            data = {name: data[name] for name in data.dtype.names}
+        columns = {name: v if isinstance(v, pd.Series) else as_vector(v) for name, v in data.items()}
+        frame = pd.DataFrame([columns] if all(np.ndim(value) == 0 for value in columns.values()) else columns)
     except ValueError as error:
         raise ValueError(f"The columns of data do not make a table: {error}") from None
-
-
-def _from_polars(column: Any) -> Any:
-    if str(column.dtype).startswith("Enum"):
-        return pd.Series(pd.Categorical(column.to_list(), column.dtype.categories.to_list()))
-    if column.dtype.is_integer() and column.null_count():
-        return pd.Series(column.to_list(), dtype="Int64")
-    return column.to_numpy()
+    for name, values in columns.items():
+        # pandas rounds long integers that share a list with a float or with None.
+        if isinstance(values, list | tuple) and frame[name].dtype.kind == "f" and frame[name].abs().max() >= LONG:
+            frame[name] = np.array(values, object)
+    return frame
 
 
 def read_table(
@@ -134,9 +146,10 @@ def read_table(
     """The named and the `extra` columns, and a mask of missing values for each column that has any."""
     raw = {name: source[name] for name in names if name not in extra}
     raw.update({name: source.per_row(values, name.strip("()")) for name, values in extra.items()})
-    read = {name: read_column(values, name) for name, values in raw.items()}
-    table = Table({name: column for name, (column, _) in read.items()}, source.index, len(source.index))
-    missing = {name: mask for name, (_, mask) in read.items() if mask is not None}
+    read = {name: read_typed(values, name) for name, values in raw.items()}
+    columns, types = {name: got[0] for name, got in read.items()}, {name: got[2] for name, got in read.items()}
+    table = Table(columns, source.index, len(source.index), types=types)
+    missing = {name: mask for name, (_, mask, _) in read.items() if mask is not None}
     if subset is not None:
         rows = source.select(subset)
         table, missing = table.take(rows), {name: mask[rows] for name, mask in missing.items() if mask[rows].any()}

@@ -22,6 +22,7 @@ from mixedglm.engine.conditioning import Basis
 from mixedglm.engine.information import Sensitivity
 from mixedglm.fitting.fit import Fit
 from mixedglm.fitting.settings import Settings
+from mixedglm.formula.column_types import ColumnType
 from mixedglm.formula.columns import Labels
 from mixedglm.formula.design import Design, Part, RandomTerm, Spec
 from mixedglm.formula.expression import Expression
@@ -41,7 +42,7 @@ RECORDS: dict[str, Any] = {
     record.__name__: record
     for record in (
         *(Fit, Settings, Parameter, Design, Spec, Request, Side, Bar, Expression, Module, Table, Labels, Part),
-        *(Matrix, Factor, Basis, RandomTerm, Effects, Grouping, Blocks),
+        *(Matrix, Factor, Basis, RandomTerm, Effects, Grouping, Blocks, ColumnType),
         *(Linearised, Information, Sensitivity, BiasReduced, Finding, Reference),
     )
 }

@@ -1,0 +1,66 @@
+"""Columns of polars and Arrow, masked arrays and sparse columns, as the arrays of pandas or NumPy."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+
+def library_of(value: Any) -> str:
+    return type(value).__module__.partition(".")[0]
+
+
+def as_vector(values: Any) -> Any:
+    """One column with its type and its missing values. Anything else is returned as it is."""
+    library, dtype = library_of(values), getattr(values, "dtype", None)
+    if isinstance(values, np.ma.MaskedArray) and values.ndim == 1:
+        return _from_masked(values)
+    if library == "polars" and dtype is not None:
+        return _from_polars(values)
+    if library == "pyarrow" and hasattr(values, "null_count"):
+        return _from_arrow(values)
+    if isinstance(dtype, pd.ArrowDtype):
+        return _from_arrow(getattr(values, "array", values).__arrow_array__())
+    return np.asarray(values) if isinstance(dtype, pd.SparseDtype) else values
+
+
+def _from_masked(values: Any) -> Any:
+    data, mask, kind = np.array(values.data), np.ma.getmaskarray(values), values.dtype.kind
+    if not mask.any():
+        return data
+    if kind in "iub":
+        return (pd.arrays.BooleanArray if kind == "b" else pd.arrays.IntegerArray)(data, mask.copy())
+    data = data if kind in "fmM" else data.astype(object)
+    data[mask] = np.nan if kind == "f" else None
+    return data
+
+
+def _from_polars(column: Any) -> Any:
+    dtype = column.dtype
+    if str(dtype).startswith("Enum"):
+        return pd.Categorical(column.to_list(), dtype.categories.to_list(), ordered=True)
+    if dtype.is_nested() or dtype.is_decimal() or (dtype.is_integer() and (column.null_count() or "128" in str(dtype))):
+        return pd.Series(column.to_list(), dtype=object).to_numpy()
+    if zone := getattr(dtype, "time_zone", None):
+        return pd.DatetimeIndex(column.to_numpy()).tz_localize("UTC").tz_convert(zone).array
+    return column.to_numpy()
+
+
+def _from_arrow(column: Any) -> Any:
+    import pyarrow as pa
+
+    def readable(array: Any) -> Any:
+        """Few of Arrow's kernels take views."""
+        return array.cast(pa.large_string()) if str(array.type) == "string_view" else array
+
+    if pa.types.is_dictionary(kind := column.type):
+        chunks = [
+            pa.DictionaryArray.from_arrays(c.indices.cast(pa.int64()), readable(c.dictionary), ordered=kind.ordered)
+            for c in getattr(column, "chunks", [column])
+        ]
+        return pa.chunked_array(chunks).to_pandas().array if chunks else pd.Categorical([])
+    if pa.types.is_timestamp(kind) or pa.types.is_duration(kind):
+        return column.to_pandas().array
+    if pa.types.is_null(kind):
+        return np.full(len(column), np.nan)
+    return pd.arrays.ArrowExtensionArray(readable(column))
