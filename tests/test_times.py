@@ -9,11 +9,7 @@ from scipy import optimize
 
 import mixedglm as mg
 
-FORMS = {
-    "ar1": lambda time: dict(formula=f"y ~ x + ar1(0 + {time}|g)"),
-    "toep": lambda time: dict(formula=f"y ~ x + toep(0 + {time}|g)"),
-    "residual": lambda time: dict(formula="y ~ x", residual=f"ar1({time}|g)"),
-}
+FORMS = {"ar1": "y ~ x + ar1(0 + {}|g)", "toep": "y ~ x + toep(0 + {}|g)", "residual": "y ~ x"}
 
 
 def simulated(times, rho=0.7, groups=40, seed=0, noise=0.5):
@@ -31,7 +27,7 @@ def covariance(data, sd, rho, sigma):
 
 
 def fit(form, time, data):
-    return mg.lmm(data=data, **FORMS[form](time)).fit()
+    return mg.lmm(FORMS[form].format(time), data, residual=f"ar1({time}|g)" if form == "residual" else None).fit()
 
 
 def dates(start, offsets, zone=None):
@@ -110,7 +106,7 @@ def test_a_known_group_at_an_unseen_time_is_the_dense_prediction(times, tmp_path
     result.save(tmp_path / "fit.mg", remove_data=True)
     assert_allclose(mg.load(tmp_path / "fit.mg").predict(new), result.predict(new))
     limits = result.get_prediction(pd.concat([new, new.assign(t=0)]), re=False).conf_int(obs=True)
-    assert_allclose(limits[: len(new)], limits[len(new) :], rtol=2e-2)
+    assert_allclose(limits[: len(new)], limits[len(new) :], rtol=1e-5)
 
 
 @pytest.mark.parametrize("form", ["ar1", "toep"])

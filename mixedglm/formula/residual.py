@@ -93,9 +93,8 @@ def _steps(design: Design, time: Expression, evaluator: Evaluator, text: str) ->
     counts, step = times.count().astype(float), 1.0
     if not times.are_dates:
         if (fraction := counts != np.rint(counts)).any():
-            raise ValueError(
-                f"{text} needs whole times, but {time.label!r} has {listing(counts[fraction][:1])}. Use car1."
-            )
+            example = listing(counts[fraction][:1])
+            raise ValueError(f"{text} needs whole times, but {time.label!r} has {example}. Use car1.")
         return counts
     counts = counts - counts.min()
     if times.scale() != "month" and np.allclose(counts, np.rint(counts), 0, 1e-8):

@@ -22,7 +22,7 @@ from mixedglm.inference.prediction import (
     linear_predictors,
     residual_deviations,
 )
-from mixedglm.inference.target import Target
+from mixedglm.inference.target import Target, bridged
 from mixedglm.inference.wald import critical
 
 _DRAWS = 4_000
@@ -80,9 +80,8 @@ class Prediction:
         steps = dict.fromkeys(predictors, 1e-06)
         steps["m"] *= 1 if self._link.is_unitless else np.abs(predictors["m"])
         with np.errstate(invalid="ignore"):
-            return linked("m", 0), {
-                a: np.nan_to_num((linked(a, h) - linked(a, -h)) / (2 * h)) for a, h in steps.items()
-            }
+            slopes = {a: np.nan_to_num((linked(a, h) - linked(a, -h)) / (2 * h)) for a, h in steps.items()}
+        return linked("m", 0), slopes
 
     @cached_property
     def _contrasts(self) -> Array:
@@ -90,24 +89,26 @@ class Prediction:
         return np.vstack([columns[letter] * self._weights.get(letter, 0.0) for letter in self._fit.spec.parts]).T
 
     def _components(self, step: Array | None) -> tuple[list[Array], Array, Array]:
-        """Each term's covariance, the sigmas, and the covariance of the coefficients.
+        """Each term's covariance, all parameters, and the covariance of the coefficients.
 
         They are at the estimates, or for a linear model a `step` away in the coordinates of the variances.
         """
         fit, covariances = self._fit, [root @ root.T for root in term_roots(self._fit)]
         if step is None:
-            return covariances, fit.of_kind("sigma"), coefficient_spread(fit).covariance
+            return covariances, fit.values, coefficient_spread(fit).covariance
         values = fit.values + parameter_spread(fit).basis[:, fit.fixed :] @ step
         sensitivity = satterthwaite_parts(fit)
         return (
             [structure.assemble(values[part]) for structure, part in term_structures(fit)],
-            values[[parameter.kind == "sigma" for parameter in fit.parameters]],
+            values,
             sensitivity.covariance + np.tensordot(step, sensitivity.derivatives, 1),
         )
 
     def _variances_at(self, step: Array | None) -> _Variances:
-        fit, design, spread = self._fit, self._target.design, coefficient_spread(self._fit)
-        covariances, sigmas, covariance = self._components(step)
+        fit, spread = self._fit, coefficient_spread(self._fit)
+        covariances, values, covariance = self._components(step)
+        target, sigmas = bridged(fit, self._target, values), values[[own.kind == "sigma" for own in fit.parameters]]
+        design = target.design
         seen, unseen, left_out = np.zeros((3, design.size))
         for at, columns in design.effects.items():
             term = fit.spec.random[at]
@@ -116,7 +117,7 @@ class Prediction:
             known = design.codes[term.group] < fit.spec.groupings[term.group].size
             seen += prior * known
             added = unseen if term.group in self._groups else left_out
-            added += prior * ~known + self._target.innovations.get(at, 0.0) * weight**2
+            added += prior * ~known + target.innovations.get(at, 0.0) * weight**2
         rows = self._contrasts @ spread.basis
         conditional, falls = np.zeros(design.size), np.zeros(rows.shape)
         if seen.any():

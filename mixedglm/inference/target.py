@@ -1,6 +1,6 @@
 """The rows that a prediction is for, and the prediction."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -9,6 +9,7 @@ import pandas as pd
 from mixedglm._checks import listing, one_of
 from mixedglm._types import Array
 from mixedglm._warnings import InferenceWarning, warn
+from mixedglm.covariance import Structure
 from mixedglm.fitting.fit import Fit
 from mixedglm.fitting.generalized import family_of
 from mixedglm.formula.arrays import positional_table
@@ -32,7 +33,8 @@ class Target:
     whole: Table
     # The grouping factors whose effects are part of the prediction.
     groups: list[str]
-    # For a term at times that the fit lacks: the variance of each row's effect given those at the fitted times.
+    # For a term at times that the fit lacks: each row's time, and the variance of its effect given the fitted ones.
+    unseen_times: dict[int, Array] = field(default_factory=dict)
     innovations: dict[int, Array] = field(default_factory=dict)
 
     @property
@@ -49,10 +51,8 @@ class Target:
             what = "a weight of 1" if request.kind == "lmm" else "one trial"
             by_weights = request.weights and (request.kind == "lmm" or self.design.spec.is_proportion)
             source = request.weights.label.strip("()") if request.weights and by_weights else request.response_name
-            warn(
-                f"The new rows lack {source!r}, so each has {what}. Add it to them{', or pass weights=' * bool(by_weights)}.",
-                InferenceWarning,
-            )
+            advice = "Add it to them" + ", or pass weights=" * bool(by_weights)
+            warn(f"The new rows lack {source!r}, so each has {what}. {advice}.", InferenceWarning)
 
     def labelled(self, values: Array, name: str | None = None) -> Any:
         outcomes, rows = list(self.design.request.outcomes), self.design.table
@@ -97,9 +97,7 @@ def find_target(
             new = positional_table(new, spec.parts["m"].matrix.names)
         variances = spread or which in ("var", "prob-zero")
         built = apply_spec(spec, new, letters, terms, loose, variances, **arguments)
-        target = Target(built.design, built.whole, list(groups))
-        for at, positions in built.unseen_times.items():
-            _bridge(fit, target, at, positions, needed=at in terms)
+        target = bridged(fit, Target(built.design, built.whole, list(groups), built.unseen_times), fit.values)
         if which in ("var", "prob-zero"):
             target.warn_of_sizes()
     design = target.design
@@ -117,10 +115,19 @@ def find_target(
     return target
 
 
-def _bridge(fit: Fit, target: Target, at: int, positions: Array, needed: bool) -> None:
+def bridged(fit: Fit, target: Target, values: Array) -> Target:
+    """With the effects at unseen times, at the parameters `values`."""
+    other = replace(target, design=target.design.with_terms(list(target.design.effects)), innovations={})
+    for at, positions in target.unseen_times.items():
+        structure, part = term_structures(fit)[at]
+        _bridge(other, at, structure, values[part], positions)
+    return other
+
+
+def _bridge(target: Target, at: int, structure: Structure, values: Array, positions: Array) -> None:
     """An effect at an unseen time is its regression on those at the fitted times, plus an independent innovation."""
-    design, term, (structure, part) = target.design, fit.spec.random[at], term_structures(fit)[at]
-    rows, values = np.flatnonzero(~np.isnan(positions)), fit.values[part]
+    design, term = target.design, target.design.spec.random[at]
+    rows = np.flatnonzero(~np.isnan(positions))
     innovation = target.innovations[at] = np.zeros(design.size)
     distinct, place = np.unique(positions[rows], return_inverse=True)
     try:
@@ -128,7 +135,7 @@ def _bridge(fit: Fit, target: Target, at: int, positions: Array, needed: bool) -
             raise ValueError("it has no place among the fitted times; give times as numbers or dates")
         covariances, variances = structure.extended(values, distinct)
     except ValueError as error:
-        if needed:
+        if term.group in target.groups:
             raise ValueError(
                 f"{bar_text(term.bar)} cannot predict at the unseen time of the row "
                 f"{listing(design.table.index[rows[positions[rows].argmax()][None]])}: {error}."
@@ -136,6 +143,7 @@ def _bridge(fit: Fit, target: Target, at: int, positions: Array, needed: bool) -
         innovation[rows] = np.nan
         return
     weights = np.linalg.pinv(structure.assemble(values), 1e-12, hermitian=True) @ covariances
+    design.effects[at] = design.effects[at].copy()
     design.effects[at][:, rows] = weights[:, place]
     innovation[rows] = np.maximum(variances - np.sum(weights * covariances, axis=0), 0)[place]
 

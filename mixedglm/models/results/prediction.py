@@ -109,17 +109,8 @@ class Predictions(Estimates):
             The variance of the prediction less the group's true value, from the mixed-model equations; or, for a
             linear model, that of the fitted trajectory itself over repeated samples.
         """
-        target = find_target(
-            self._fit,
-            _new_data(new, exog),
-            re,
-            which,
-            new_levels,
-            True,
-            offset=offset,
-            exposure=exposure,
-            weights=weights,
-        )
+        arguments = {"offset": offset, "exposure": exposure, "weights": weights}
+        target = find_target(self._fit, _new_data(new, exog), re, which, new_levels, True, **arguments)
         return Prediction(self._fit, target, which, variance)
 
     def emmeans(
