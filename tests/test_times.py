@@ -69,9 +69,10 @@ def test_week_2_comes_before_week_10(form):
     assert fit(form, "week", data).llf == pytest.approx(fit(form, "t", data).llf, abs=1e-6)
     with pytest.warns(mg.DataWarning, match="'week'.*'Week 10', 'Week 11', 'Week 12', 'Week 8'"):
         fit(form, "week", data.astype({"week": "category"}))
-    for labels in (["start", "early", "middle", "late", "end"], ["V0", "V2", "V4", "V12", "V24"]):
-        with pytest.warns(mg.DataWarning, match="evenly spaced, in the order"):
-            fit(form, "week", data.assign(week=np.array(labels)[data["t"] - 8]))
+    with pytest.warns(mg.DataWarning, match="evenly spaced, in the order 'early', 'end'"):
+        fit(form, "week", data.assign(week=np.array(["start", "early", "middle", "late", "end"])[data["t"] - 8]))
+    uneven = fit(form, "week", data.assign(week=np.array(["V0", "V2", "V4", "V12", "V24"])[data["t"] - 8]))
+    assert "evenly spaced, in the order 'V0', 'V2', 'V4', 'V12'" in " ".join(uneven.summary().notes)
 
 
 @pytest.mark.parametrize("form", ["ar1", "residual"])

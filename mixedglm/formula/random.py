@@ -62,7 +62,7 @@ def _positions(design: Design, bar: Bar, time: Expression, evaluator: Evaluator,
     levels, text = evaluator.factors[time.label].levels, bar_text(bar)
     assert levels is not None
     times, rows = Times.read(time, levels, evaluator), evaluator.value(time)
-    times.check_order(term_name(bar.terms[0]))
+    design.spec.notes += times.remarks(term_name(bar.terms[0]))
     counts = times.count()
     if times.places is not None:
         return counts, usual_lag(counts[rows], groups)

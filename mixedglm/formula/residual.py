@@ -89,7 +89,7 @@ def _steps(design: Design, time: Expression, evaluator: Evaluator, text: str) ->
     """Each distinct time in steps: numbers as they are, dates in days unless months or hours count them."""
     raw = evaluator.raw(time)
     times = Times.read(time, evaluator.labels(time).levels, evaluator, not (isinstance(raw, Labels) and raw.declared))
-    times.check_order(time.label)
+    design.spec.notes += times.remarks(time.label)
     counts, step = times.count().astype(float), 1.0
     if not times.are_dates:
         if (fraction := counts != np.rint(counts)).any():

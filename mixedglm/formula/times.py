@@ -51,23 +51,22 @@ class Times:
             return cls(levels, match_levels(levels, column.levels), declared=True)
         return cls(levels, match_levels(levels, _in_natural_order(levels)))
 
-    def check_order(self, name: str) -> None:
-        """Say what order was taken, where labels leave it in doubt."""
+    def remarks(self, name: str) -> list[str]:
+        """What order and spacing were taken, where labels leave them in doubt. A doubtful order is a warning too."""
         if self.places is None or len(self.levels) < 3:
-            return
+            return []
         ordered = self.levels[np.argsort(self.places)]
-        if self.declared:
-            # astype("category") sorts its categories as text.
-            doubtful = list(ordered) == sorted(ordered) != list(_in_natural_order(ordered))
-        else:
-            numbers = label_numbers(ordered)
-            doubtful = numbers is None or not np.allclose(np.diff(numbers), numbers[1] - numbers[0])
-        if doubtful:
-            warn(
-                f"The times in {name!r} are text, so they are taken as evenly spaced, in the order "
-                f"{listing(ordered, 12)}. If that is not right, give numbers, dates or an ordered Categorical.",
-                DataWarning,
-            )
+        remark = (
+            f"The times in {name!r} are text, so they are taken as evenly spaced, in the order "
+            f"{listing(ordered, 12)}. If that is not right, give numbers, dates or an ordered Categorical."
+        )
+        if not self.declared and (numbers := label_numbers(ordered)) is not None:
+            return [] if np.allclose(np.diff(numbers), numbers[1] - numbers[0]) else [remark]
+        # astype("category") sorts its categories as text.
+        if self.declared and not list(ordered) == sorted(ordered) != list(_in_natural_order(ordered)):
+            return []
+        warn(remark, DataWarning)
+        return [remark]
 
     @property
     def are_dates(self) -> bool:
