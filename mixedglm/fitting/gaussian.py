@@ -1,6 +1,7 @@
 """The likelihood of a linear mixed model."""
 
 import copy
+from collections import Counter
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
@@ -23,7 +24,7 @@ from mixedglm.engine.saturated import SaturatedObjective, SaturatedPoint
 from mixedglm.fitting.identify import check_identified
 from mixedglm.fitting.likelihood import Likelihood, RandomTerms
 from mixedglm.fitting.settings import Settings
-from mixedglm.formula.design import Design, Spec
+from mixedglm.formula.design import Design
 
 
 def variance_model(design: Design) -> Variances:
@@ -41,10 +42,17 @@ def check_residual_remains(name: str, rows: int, fixed: int, spread: float, size
         raise ValueError(f"The fixed effects fit {name!r} exactly, so there is no variance left to model.")
 
 
-def may_fit_exactly(spec: Spec, rows: float) -> bool:
-    """Whether there are as many effects as `rows`, without which the residual variance of those rows cannot vanish."""
-    effects = sum(len(term.effects.names) * spec.groupings[term.group].size for term in spec.random)
-    return bool(effects) and effects + len(spec.parts["m"].names) >= rows
+def may_fit_exactly(design: Design, rows: int, among: Array | slice = slice(None)) -> bool:
+    """Whether the effects are enough to fit the `rows` rows `among`, whose residual variance can then be zero."""
+    spec = design.spec
+    effects = Counter[str]()
+    for term in spec.random:
+        effects[term.group] += len(term.effects.names)
+    rank = len(spec.parts["m"].names) + sum(count * spec.groupings[group].size for group, count in effects.items())
+    if rank >= rows and len(design.y):
+        usable = (np.minimum(np.bincount(design.codes[group][among]), count).sum() for group, count in effects.items())
+        rank = len(spec.parts["m"].names) + sum(usable)
+    return bool(effects) and rank >= rows
 
 
 class GaussianLikelihood(Likelihood):
@@ -91,10 +99,13 @@ class GaussianLikelihood(Likelihood):
         products = relative.cross_products(self.residual_start)
         check_identified(self.design.spec, self.random.structures, relative.arrangement, products.zz, products.rows)
         variances = self.residual.variances
-        counts = variances.columns[: variances.sigmas - 1].sum(1)
-        fewest = min([products.rows - counts.sum(), *counts])
+        others = variances.columns[: variances.sigmas - 1] > 0
+        levels = [~others.any(0), *others] if len(others) else []
+        exact = [may_fit_exactly(self.design, among.sum(), among) for among in levels]
         # Where each pair of visits has a correlation of its own, one of those reaches its limit before a sigma does.
-        if may_fit_exactly(self.design.spec, fewest) and not isinstance(self.residual.correlation, General):
+        if any(exact or [may_fit_exactly(self.design, products.rows)]) and not isinstance(
+            self.residual.correlation, General
+        ):
             units = self.residual.scales(np.append(self.residual_start, np.log(spread)))[: variances.sigmas]
             self.objective = SaturatedObjective(relative, units)
             self.layout, self.residual = self.objective.layout, self.objective.residual
@@ -198,7 +209,7 @@ class GaussianFamilyLikelihood(GaussianLikelihood):
     def serves(design: Design) -> bool:
         request = design.request
         linear = (request.family, request.link, *request.sides) == ("gaussian", "identity", "m")
-        return linear and design.weights is None and may_fit_exactly(design.spec, design.size)
+        return linear and design.weights is None and may_fit_exactly(design, design.size)
 
     def hessian(self, point: Point) -> Array:
         return Likelihood.hessian(self, point)
