@@ -2,7 +2,8 @@
 
 import os
 import sys
-from pathlib import Path
+from collections.abc import Iterator
+from pathlib import Path, PurePosixPath
 
 FORMULA_LENGTH = 20_000
 FORMULA_NESTING = 40
@@ -43,10 +44,29 @@ def memory_budget() -> float:
     caps = [os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")]
     if (address_space := resource.getrlimit(resource.RLIMIT_AS)[0]) > 0:
         caps.append(address_space)
-    container = Path("/sys/fs/cgroup/memory.max")
-    if container.exists() and (text := container.read_text().strip()).isdigit():
-        caps.append(int(text))
-    return min(caps) / 2
+    return min([*caps, *cgroup_limits(Path("/"))]) / 2
+
+
+def _text(path: Path) -> str:
+    try:
+        return path.read_text(errors="replace").strip()
+    except OSError:
+        return ""
+
+
+def cgroup_limits(root: Path) -> Iterator[int]:
+    """The memory limits of this process's control group and of all that hold it, in either version."""
+    own = {"": "/", "memory": "/"}
+    for line in _text(root / "proc/self/cgroup").splitlines():
+        controllers, _, path = line.partition(":")[2].partition(":")
+        if not controllers or "memory" in controllers.split(","):
+            own[controllers] = path
+    for controllers, path in own.items():
+        # A container sees its own group at the top of the mount, whatever path the host knows it by.
+        group, mount = PurePosixPath(path.lstrip("/")), root / "sys/fs/cgroup" / controllers
+        for folder in (group, *group.parents):
+            if (text := _text(mount / folder / ("memory.limit_in_bytes" if controllers else "memory.max"))).isdigit():
+                yield int(text)
 
 
 def fits_in_memory(numbers: float) -> bool:

@@ -2,11 +2,15 @@
 
 import sys
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from pathlib import Path
 
 from statsmodels.tools import sm_exceptions
 
 _PACKAGE = str(Path(__file__).parent)
+_SILENCED: ContextVar[tuple[type[Warning], ...]] = ContextVar("silenced", default=())
 
 
 class MixedGLMWarning(sm_exceptions.ModelWarning):
@@ -41,8 +45,20 @@ class InferenceWarning(MixedGLMWarning):
     """A test or an approximation is less reliable than it looks."""
 
 
+@contextmanager
+def silenced(*categories: type[Warning]) -> Iterator[None]:
+    """Hold back our own warnings in this thread. The filters of `warnings` belong to the whole process."""
+    token = _SILENCED.set((*_SILENCED.get(), *categories))
+    try:
+        yield
+    finally:
+        _SILENCED.reset(token)
+
+
 def warn(message: str, category: type[Warning]) -> None:
     """Warn at the first line outside the package."""
+    if issubclass(category, _SILENCED.get()):
+        return
     frame, level = sys._getframe(), 1
     while frame.f_back is not None and frame.f_code.co_filename.startswith(_PACKAGE):
         frame, level = frame.f_back, level + 1

@@ -14,9 +14,12 @@ from mixedglm._types import Array
 from mixedglm._warnings import CollinearityWarning, warn
 from mixedglm.engine.conditioning import Basis, find_basis
 from mixedglm.families import FAMILIES, QUASI
+from mixedglm.formula.coding import check_booleans
 from mixedglm.formula.design import PREFIXES, Design, Part, Spec
 from mixedglm.formula.expression import Expression
+from mixedglm.formula.headers import check_shifted
 from mixedglm.formula.matrix import Evaluator, Matrix
+from mixedglm.formula.misreadings import check_total
 from mixedglm.formula.random import check_levels, learn_term
 from mixedglm.formula.request import Request, capture_context, variables
 from mixedglm.formula.residual import learn_residual
@@ -26,6 +29,7 @@ from mixedglm.formula.table import Source, Table, read_table
 
 def read_design(request: Request, source: Source, extra: Mapping[str, Any], subset: Any, environment: Any) -> Design:
     """`extra` holds the arguments that came as arrays."""
+    check_shifted(source.data, variables([*request.responses, *request.predictors()], source.names))
     context = capture_context(request, source.names, len(source.index), environment)
     return build_design(request, complete_rows(request, source, extra, subset), context)
 
@@ -63,6 +67,7 @@ def build_design(request: Request, table: Table, context: dict[str, Any]) -> Des
         if not len(design.y[rows]):
             raise ValueError(f"The response {name!r} has no values.")
         check_varies(design.y[rows], design.trials, name, design.offsets.get("m"))
+        check_total(name, design.y[rows])
     for letter, side in request.sides.items():
         matrix = Matrix.learn(side.terms, evaluator)
         columns = design.stack_columns(matrix.build(evaluator))
@@ -72,6 +77,7 @@ def build_design(request: Request, table: Table, context: dict[str, Any]) -> Des
             spec.random.append(term := learn_term(design, evaluator, bar, letter))
             design.effects[len(spec.random) - 1] = design.stack_columns(term.matrix.build(evaluator))
     check_levels(design)
+    check_booleans(spec, [part.matrix for part in spec.parts.values()], evaluator)
     learn_residual(design, evaluator)
     return design
 

@@ -1,20 +1,15 @@
 """Columns in the two forms that the rest of the package knows: NumPy arrays and coded labels."""
 
-import re
 from dataclasses import dataclass
 from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
 
-from mixedglm._checks import listing
 from mixedglm._types import Array
-from mixedglm._warnings import DataWarning, warn
+from mixedglm.formula.misreadings import explain_text
 from mixedglm.formula.vectors import as_vector
 
-_NUMBER = re.compile(r"\s*[<>$€£]?\s*[-+−]?(\d[\d,.' \xa0]*|[.,]\d+)([eE][-+]?\d+)?\s*[%€]?\s*")
-_MISSING_WORDS = frozenset({"", "na", "n/a", "#n/a", "nan", "null", "none", "missing", ".", "-", "--", "?"})
-_PLAUSIBLE_LEVELS = 20
 # Beyond this, floats skip integers.
 LONG = 2**53
 
@@ -177,13 +172,6 @@ def as_numbers(column: Column, name: str, role: str = "the model") -> Array:
     return column / np.timedelta64(1, "D") if column.dtype.kind == "m" else column.astype(float, copy=False)
 
 
-def as_series(column: Column) -> pd.Series:
-    """The column as an expression sees it. Integers become floats, which neither overflow nor truncate."""
-    if isinstance(column, Labels):
-        return pd.Series(column.levels[column.codes], dtype=column.levels.dtype)
-    return pd.Series(column.astype(float) if column.dtype.kind in "fiu" else column.copy(), copy=False)
-
-
 def as_pandas(column: Column) -> Any:
     if isinstance(column, Labels):
         return (
@@ -192,50 +180,6 @@ def as_pandas(column: Column) -> Any:
     return column
 
 
-def _not_numbers(levels: Array) -> list[str]:
-    odd = []
-    for text in levels:
-        try:
-            float(text)
-        except ValueError:
-            odd.append(text)
-    return odd
-
-
 def refuse_text(name: str, column: Labels, role: str) -> None:
-    levels = column.used().levels
-    examples = listing(_not_numbers(levels) or levels, 3)
-    raise ValueError(f"Column {name!r} holds text, such as {examples}, but {role} needs numbers.")
-
-
-def check_numbers_as_text(name: str, labels: Labels) -> None:
-    """Catch a numeric column that was read as text before it becomes a factor."""
-    if labels.declared or labels.levels.dtype.kind != "O":
-        return
-    stated = [text for text in labels.levels if text.strip().lower() not in _MISSING_WORDS]
-    numbers = sum(_NUMBER.fullmatch(text) is not None for text in stated)
-    many = len(stated) > _PLAUSIBLE_LEVELS
-    if numbers < 2 or numbers < (0.5 if many else 0.8) * len(stated):
-        return
-    message = (
-        f"Column {name!r} looks like numbers read as text ({listing(_not_numbers(labels.levels) or stated, 3)}), "
-        f"which makes a factor of {len(labels.levels)} levels. Convert it with pandas.to_numeric, "
-        f"or write C({name}) if it is a factor."
-    )
-    if many:
-        raise ValueError(message)
-    warn(message, DataWarning)
-
-
-def check_near_duplicates(name: str, labels: Labels) -> None:
-    if labels.levels.dtype.kind != "O":
-        return
-    first: dict[str, str] = {}
-    for text in labels.levels:
-        if (twin := first.setdefault(text.strip().casefold(), text)) != text:
-            warn(
-                f"Column {name!r} has labels that differ only in case or outer spaces, such as {twin!r} and "
-                f"{text!r}. They are taken as different levels.",
-                DataWarning,
-            )
-            return
+    examples, cause = explain_text(name, column.codes, column.levels)
+    raise ValueError(f"Column {name!r} holds text, such as {examples}, but {role} needs numbers.{cause}")

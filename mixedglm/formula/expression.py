@@ -1,25 +1,29 @@
 """One variable of a formula: a column, or Python code over columns whose learnt state is kept for prediction."""
 
 import ast
+import datetime
 import keyword
 import re
-import warnings
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass
-from functools import lru_cache
-from types import CodeType
+from numbers import Real
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
-from mixedglm._checks import suggestion
 from mixedglm._limits import LimitError
-from mixedglm.formula.columns import Column, Labels, as_series, refuse_text
-from mixedglm.formula.functions import FUNCTIONS, LABEL_FUNCTIONS, STATEFUL
+from mixedglm.formula.arithmetic import operate, ufunc_arguments
+from mixedglm.formula.columns import Labels, refuse_text
+from mixedglm.formula.functions import FUNCTIONS, LABEL_FUNCTIONS, STATEFUL, is_rowwise_function
+from mixedglm.formula.names import Unsaved, resolve
+from mixedglm.formula.program import QUOTED, Program, candidates, compile_program, plain_name
+from mixedglm.formula.table import Table
+from mixedglm.formula.views import Views
 
 _WORD = re.compile(r"""("(?:[^"\\]|\\.)*"|'(?:[^'\\]|\\.)*')|`([^`]*)`|(?<![\w.])([^\W\d][\w.]*)|(\^)""")
 _PYTHON_WORDS = frozenset({"and", "or", "not", "in", "is", "if", "else", "for", "True", "False", "None"})
-_QUOTED = re.compile(r"_quoted_([0-9a-f]*)_([tn])")
+_ESCAPE = re.compile(r"""\\([\n\\'"abfnrtv0-7xNuU])?""")
 
 
 @dataclass(frozen=True)
@@ -35,42 +39,61 @@ class Expression:
 
     def variables(self, columns: Collection[str]) -> tuple[str, ...]:
         """The columns that this reads."""
-        return (self.label,) if self.code is None else self._program(columns).variables
+        return (self.label,) if self.code is None else self.program(columns).variables
 
-    def free_names(self, columns: Collection[str]) -> tuple[str, ...]:
-        """Names that are not columns: functions, modules and constants."""
-        return () if self.code is None else self._program(columns).free
-
-    def is_plainly_rowwise(self, columns: Collection[str]) -> bool:
-        return self.code is None or self._program(columns).plain
-
-    def _program(self, columns: Collection[str]) -> "_Program":
+    def program(self, columns: Collection[str], replaced: frozenset[str] = frozenset()) -> Program:
         assert self.code is not None
-        return _compile(self.code, frozenset(name for name in _candidates(self.code) if name in columns))
+        return compile_program(self.code, frozenset(n for n in candidates(self.code) if n in columns), replaced)
 
-    def evaluate(self, table: Mapping[str, Column], caller: "Caller", context: Mapping[str, Any]) -> Any:
+    def is_plainly_rowwise(self, columns: Collection[str], context: Mapping[str, Any]) -> bool:
+        """Whether its syntax and its functions prove that no row's value depends on another row."""
+        if self.code is None:
+            return True
+        program = self.program(columns)
+        if program.callees is None:
+            return False
+        for name in program.operands:
+            value = resolve(name, context, False)
+            if not (isinstance(value, Real | str) or (name in FUNCTIONS and value is FUNCTIONS[name])):
+                return False
+        for stem, _, attribute in (callee.partition(".") for callee in program.callees):
+            owner = resolve(stem, context, not attribute)
+            if stem != "contr" and not is_rowwise_function(getattr(owner, attribute, None) if attribute else owner):
+                return False
+        return True
+
+    def evaluate(self, table: Table, caller: "Caller", context: Mapping[str, Any]) -> Any:
         """The value on `table`. Transforms fill the caller's state if it is empty, and otherwise reuse it."""
         if self.code is None:
-            return table[self.label]
-        program = self._program(table)
-        scope: dict[str, Any] = {"__builtins__": {}, "_call": caller, "_table": table, "_series": as_series}
-        for name in program.free:
-            if name not in context and name not in FUNCTIONS:
+            return table.columns[self.label]
+        replaced = (n for n in LABEL_FUNCTIONS & context.keys() if resolve(n, context, True) is not FUNCTIONS[n])
+        program = self.program(table.columns, frozenset(replaced))
+        for name in (*program.called, *program.operands):
+            if isinstance(resolve(name, context, name in program.called), Unsaved):
                 raise ValueError(
-                    f"{name!r} in {self.label!r} is neither a column nor a known function."
-                    + suggestion(name, [*table, *FUNCTIONS])
+                    f"{name!r} in {self.label!r} is neither a column nor a known function. If it is your own, and "
+                    f"the fit was saved, give it back with mixedglm.load(path, {{{name!r}: {name}}})."
                 )
-        scope["_names"] = {**FUNCTIONS, **context}
-        try:
-            with np.errstate(all="ignore"):
-                return eval(program.code, scope)
-        except LimitError:
-            raise
-        except Exception as error:
-            for name in program.variables:
-                if isinstance(column := table[name], Labels) and isinstance(error, TypeError):
-                    refuse_text(name, column, f"{self.label!r}")
-            raise ValueError(f"Cannot evaluate {self.label!r}: {type(error).__name__}: {error}") from error
+        scope: dict[str, Any] = {"__builtins__": {}, "_call": caller, "_operate": operate}
+        scope["_name"] = lambda name, called: resolve(name, context, called)
+        kinds = {table.types[name].kind for name in program.variables if name in table.types}
+        errors: list[Exception] = []
+        for second_try in (False, True)[: 1 + bool(kinds & {"category", "period", "long"})]:
+            try:
+                with np.errstate(all="ignore"):
+                    return eval(program.code, scope | {"_column": Views(table.columns, table.types, second_try)})
+            except LimitError:
+                raise
+            except (TypeError, AttributeError) as error:
+                errors.append(error)
+            except Exception as error:
+                errors.append(error)
+                break
+        first = errors[0]
+        for name in program.variables if isinstance(first, TypeError) and "period" not in kinds else ():
+            if isinstance(column := table.columns[name], Labels) and column.levels.dtype.kind == "O":
+                refuse_text(name, column, f"{self.label!r}")
+        raise ValueError(f"Cannot evaluate {self.label!r}: {type(first).__name__}: {first}") from first
 
 
 def parse_expression(source: str) -> Expression:
@@ -92,8 +115,12 @@ def _parse(source: str) -> ast.expr:
 
     def rewrite(match: re.Match[str], spared: frozenset[str]) -> str:
         text, ticked, word, caret = match.groups()
-        if text or caret:
-            return text or "**"
+        if caret:
+            return "**"
+        if text:
+            # Python keeps an unknown escape, as in a regular expression, but warns of it.
+            is_raw = match.string[: match.start()].endswith(("r", "R"))
+            return text if is_raw else _ESCAPE.sub(lambda escape: escape[0] if escape[1] else "\\\\", text)
         awkward = ticked is not None or (
             word not in spared
             and (not word.isascii() or any(keyword.iskeyword(p) or not p.isidentifier() for p in word.split(".")))
@@ -103,129 +130,37 @@ def _parse(source: str) -> ast.expr:
 
     for spared in (_PYTHON_WORDS | {"lambda"}, _PYTHON_WORDS, frozenset({"True", "False", "None"})):
         try:
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore")
-                code = _WORD.sub(lambda match, spared=spared: rewrite(match, spared), source.strip())  # type: ignore[misc]
-                return ast.parse(code, mode="eval").body
+            code = _WORD.sub(lambda match, spared=spared: rewrite(match, spared), source.strip())  # type: ignore[misc]
+            return ast.parse(code, mode="eval").body
         except (SyntaxError, ValueError, RecursionError, MemoryError):
             continue
     raise ValueError(f"{source!r} is not a valid expression.")
 
 
-def _plain_name(identifier: str) -> str:
-    match = _QUOTED.fullmatch(identifier)
-    return bytes.fromhex(match[1]).decode() if match else identifier
+def parse_arithmetic(source: str) -> Expression | None:
+    """`source` as one calculation, or None if it is none or could be read as a list of terms."""
+    try:
+        tree = _parse(source)
+    except ValueError:
+        return None
+    if isinstance(tree, ast.BinOp):
+        named = [any(isinstance(node, ast.Name) for node in ast.walk(side)) for side in (tree.left, tree.right)]
+        if not any(named) or isinstance(tree.op, ast.BitOr) or (isinstance(tree.op, ast.Add) and all(named)):
+            return None
+    elif not isinstance(tree, ast.UnaryOp | ast.Compare | ast.Name | ast.Call):
+        return None
+    return _from_tree(tree, "^" in source)
 
 
 def _from_tree(tree: ast.expr, caret: bool) -> Expression:
     if isinstance(tree, ast.Name):
-        return Expression.column(_plain_name(tree.id))
+        return Expression.column(plain_name(tree.id))
     try:
         code = ast.unparse(tree)
     except RecursionError:
         raise LimitError("An expression in the formula is nested too deeply. Compute the column first.") from None
-    label = _QUOTED.sub(lambda m: ("`{}`" if m[2] == "t" else "{}").format(_plain_name(m[0])), code)
+    label = QUOTED.sub(lambda m: ("`{}`" if m[2] == "t" else "{}").format(plain_name(m[0])), code)
     return Expression(label.replace(" ** ", " ^ ") if caret else label, code)
-
-
-def _dotted(node: ast.AST) -> str | None:
-    """The name that `node` would have as a column: `x`, `air.temp` or `Q("a b")`."""
-    if isinstance(node, ast.Name):
-        return _plain_name(node.id)
-    if isinstance(node, ast.Attribute) and (stem := _dotted(node.value)) is not None:
-        return f"{stem}.{node.attr}"
-    if isinstance(node, ast.Call) and _dotted(node.func) == "Q" and len(node.args) == 1:
-        return str(node.args[0].value) if isinstance(node.args[0], ast.Constant) else None
-    return None
-
-
-@lru_cache(maxsize=1024)
-def _candidates(code: str) -> frozenset[str]:
-    return frozenset(name for node in ast.walk(ast.parse(code, mode="eval")) if (name := _dotted(node)) is not None)
-
-
-@dataclass(frozen=True)
-class _Program:
-    code: CodeType
-    variables: tuple[str, ...]
-    free: tuple[str, ...]
-    plain: bool
-
-
-class _Binder(ast.NodeTransformer):
-    """Point each name at a column or a function, by its position, and route calls through `Caller`."""
-
-    def __init__(self, columns: frozenset[str], local: set[str]) -> None:
-        self.columns, self.local = columns, local
-        self.variables: list[str] = []
-        self.free: list[str] = []
-        self.calls = 0
-        self.plain = True
-
-    def column(self, name: str, raw: bool = False) -> ast.expr:
-        self.variables.append(name)
-        return ast.parse(f"_table[{name!r}]" if raw else f"_series(_table[{name!r}])", mode="eval").body
-
-    def lookup(self, name: str) -> ast.expr:
-        self.free.append(name)
-        return ast.parse(f"_names[{name!r}]", mode="eval").body
-
-    def visit_Name(self, node: ast.Name) -> ast.AST:
-        if node.id in self.local:
-            return node
-        name = _plain_name(node.id)
-        return self.column(name) if name in self.columns else self.lookup(name)
-
-    def visit_Attribute(self, node: ast.Attribute) -> ast.AST:
-        name = _dotted(node)
-        if name is not None and name in self.columns:
-            return self.column(name)
-        if isinstance(node.value, ast.Name) and node.value.id in ("np", "contr"):
-            return ast.Attribute(self.lookup(node.value.id), node.attr, ast.Load())
-        return self.generic_visit(node)
-
-    def visit_Subscript(self, node: ast.Subscript) -> ast.AST:
-        self.plain = False
-        return self.generic_visit(node)
-
-    def visit_BinOp(self, node: ast.BinOp) -> ast.AST:
-        self.generic_visit(node)
-        # In floating point a tower of powers overflows at once; in integers it would run for hours.
-        if isinstance(node.op, ast.Pow) and isinstance(node.left, ast.Constant | ast.BinOp | ast.UnaryOp):
-            node.left = ast.BinOp(node.left, ast.Mult(), ast.Constant(1.0))
-        return node
-
-    def visit_Call(self, node: ast.Call) -> ast.AST:
-        if (quoted := _dotted(node)) is not None:
-            return self.column(quoted)
-        function, before = _dotted(node.func), len(self.variables)
-        self.plain &= function in FUNCTIONS
-        first = _dotted(node.args[0]) if node.args and function in LABEL_FUNCTIONS else None
-        callee = self.lookup(function) if function and isinstance(node.func, ast.Name) else self.visit(node.func)
-        arguments = [
-            self.column(first, raw=True) if at == 0 and first and first in self.columns else self.visit(argument)
-            for at, argument in enumerate(node.args)
-        ]
-        keywords = [self.visit(word) for word in node.keywords]
-        self.calls += 1
-        reads_rows = len(self.variables) > before and not self.local
-        key = ast.Constant(str(self.calls) if reads_rows else None)
-        return ast.Call(ast.Name("_call", ast.Load()), [key, callee, *arguments], keywords)
-
-
-@lru_cache(maxsize=1024)
-def _compile(code: str, columns: frozenset[str]) -> _Program:
-    tree = ast.parse(code, mode="eval")
-    local = {node.id for node in ast.walk(tree) if isinstance(node, ast.Name) and isinstance(node.ctx, ast.Store)}
-    local |= {node.arg for node in ast.walk(tree) if isinstance(node, ast.arg)}
-    binder = _Binder(columns, local)
-    try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
-            compiled = compile(ast.fix_missing_locations(binder.visit(tree)), "<formula>", "eval")
-    except (SyntaxError, RecursionError) as error:
-        raise ValueError(f"{code!r} is not a valid expression: {error}") from None
-    return _Program(compiled, tuple(dict.fromkeys(binder.variables)), tuple(dict.fromkeys(binder.free)), binder.plain)
 
 
 class Caller:
@@ -235,6 +170,8 @@ class Caller:
         self.state = state
 
     def __call__(self, key: str | None, function: Any, /, *args: Any, **kwargs: Any) -> Any:
+        if isinstance(function, np.ufunc):
+            args = tuple(ufunc_arguments(function, args))
         if key is None:
             return function(*args, **kwargs)
         if any(function is transform for transform in STATEFUL.values()):
@@ -242,6 +179,23 @@ class Caller:
         if key in self.state:
             return self.state[key]
         value = function(*args, **kwargs)
-        if isinstance(value, np.number | int | float):
-            self.state[key] = float(value)
+        if (summary := frozen(value)) is not None:
+            self.state[key] = value = summary
         return value
+
+
+def frozen(value: Any) -> Any:
+    """A single value in a type that can be saved, and None for anything else."""
+    if isinstance(value, np.datetime64 | np.timedelta64):
+        return np.asarray(value)
+    if isinstance(value, np.ndarray) and not value.ndim and value.dtype.kind != "O":
+        return frozen(value[()])
+    if isinstance(value, bool | np.bool_):
+        return bool(value)
+    if isinstance(value, int | np.integer):
+        return int(value)
+    kinds = {Real: float, str: str, datetime.datetime: pd.Timestamp, datetime.timedelta: pd.Timedelta}
+    for kind, convert in kinds.items():
+        if isinstance(value, kind) and value is not pd.NaT:
+            return convert(value)
+    return value if isinstance(value, pd.Period) or type(value) is datetime.date else None

@@ -4,12 +4,16 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from formulaic.transforms import TRANSFORMS
 from scipy import special
 from scipy.interpolate import BSpline
 
 from mixedglm import _limits
+from mixedglm._checks import listing
 from mixedglm._types import Array
+from mixedglm.formula.arithmetic import ufunc_arguments
+from mixedglm.formula.columns import Labels, as_labels, as_numbers, level_names, match_levels, read_column
 
 
 @dataclass(frozen=True)
@@ -41,10 +45,52 @@ def relevel(values: Any, ref: Any) -> Categorical:
     return categorical(values, TRANSFORMS["contr"].treatment(ref))
 
 
+def ordered(values: Any, levels: Any = None) -> Categorical:
+    """A factor with R's orthogonal polynomials as its contrasts."""
+    stated = values.levels if levels is None and isinstance(values, Categorical) else levels
+    return categorical(values, TRANSFORMS["contr"].poly(), levels=stated)
+
+
+def labels_of(values: Any) -> Labels:
+    column, missing = read_column(values.values if isinstance(values, Categorical) else values, "its argument")
+    if missing is not None:
+        raise ValueError(f"its argument is undefined in {missing.sum()} rows")
+    return as_labels(column)
+
+
+def dummy(values: Any, level: Any = None, *, _state: dict[str, Any]) -> Array | Basis:
+    """lme4's: the indicators of some levels, by default of all but the first, as numbers."""
+    labels = labels_of(values)
+    if not _state:
+        chosen = np.arange(len(labels.levels))[1:]
+        if level is not None:
+            wanted = np.array(level, object).ravel()
+            chosen = match_levels(wanted, labels.levels)
+            if (chosen < 0).any():
+                raise ValueError(f"there is no level {listing(wanted[chosen < 0])} among {listing(labels.levels)}")
+        if not len(chosen):
+            raise ValueError("it needs a factor of two or more levels")
+        _check_size(len(labels), [len(chosen)])
+        _state.update(levels=labels.levels, chosen=chosen)
+    position = match_levels(labels.levels, _state["levels"])
+    if (position < 0).any():
+        raise ValueError(f"the level {listing(labels.levels[position < 0])} is not among {listing(_state['levels'])}")
+    columns = (position[labels.codes] == _state["chosen"][:, None]).astype(float)
+    return columns[0] if len(columns) == 1 else Basis(columns, tuple(level_names(_state["levels"][_state["chosen"]])))
+
+
+def sd(values: Any) -> Any:
+    return np.std(values, ddof=1)
+
+
 def as_argument(values: Any) -> Array:
+    if isinstance(getattr(values, "dtype", None), pd.DatetimeTZDtype):
+        values = pd.DatetimeIndex(values).tz_convert(None)
     array = values.columns[0] if isinstance(values, Basis) and len(values.fields) == 1 else np.asarray(values)
-    if array.dtype.kind == "M":
-        array = (array - np.datetime64(0, "s")) / np.timedelta64(1, "D")
+    if array.dtype.kind in "mM":
+        array = as_numbers(array, "its argument")
+    elif array.dtype.kind == "O" and pd.api.types.infer_dtype(array) in ("integer", "floating", "mixed-integer-float"):
+        array = array.astype(float)
     if array.dtype.kind not in "fiub":
         raise TypeError("it needs numbers")
     if not np.isfinite(array).all():
@@ -95,16 +141,20 @@ def natural_spline(values: Any, df: int | None = None, knots: Any = None, *, _st
 
 
 def _log(values: Any, base: float | None = None) -> Any:
-    return np.log(values) if base is None else np.log(values) / np.log(base)
+    logs = np.log(*ufunc_arguments(np.log, (values,)))
+    return logs if base is None else logs / np.log(base)
 
 
 STATEFUL = {
     **{name: _stateful(name) for name in ("center", "scale", "standardize")},
     **{name: _stateful(name, sized=True) for name in ("poly", "bs", "cr", "cs", "cc")},
     "ns": natural_spline,
+    "dummy": dummy,
 }
-_LABELLERS = {"C": categorical, "factor": factor, "as.factor": factor, "relevel": relevel}
-LABEL_FUNCTIONS = frozenset(_LABELLERS)
+_LABELLERS = {"C": categorical, "factor": factor, "as.factor": factor, "relevel": relevel, "ordered": ordered}
+LABEL_FUNCTIONS = frozenset({*_LABELLERS, "dummy"})
+# The names under which a function of the caller's wins. Every new name goes here, so that it breaks no program.
+YIELDING = frozenset({"dummy", "ordered"})
 FUNCTIONS: dict[str, Any] = {
     **{name: TRANSFORMS[name] for name in ("np", "contr", "Treatment", "Sum", "Helmert", "Poly", "Diff")},
     **{name: getattr(np, name) for name in ("log10", "log2", "log1p", "exp", "exp2", "expm1", "sqrt", "abs", "sign")},
@@ -119,7 +169,7 @@ FUNCTIONS: dict[str, Any] = {
     "ceiling": np.ceil,
     "min": np.min,
     "max": np.max,
-    "sd": lambda values: np.std(values, ddof=1),
+    "sd": sd,
     "pmin": np.minimum,
     "pmax": np.maximum,
     "ifelse": np.where,
@@ -129,3 +179,10 @@ FUNCTIONS: dict[str, Any] = {
     "TRUE": True,
     "FALSE": False,
 }
+
+
+def is_rowwise_function(function: Any) -> bool:
+    """Ours are, since their summaries and states are frozen; `list` and `c` take a column apart."""
+    if isinstance(function, np.ufunc):
+        return function.signature is None and "vectorized" not in function.__name__
+    return any(function is ours for name, ours in FUNCTIONS.items() if name not in ("list", "c"))

@@ -7,9 +7,10 @@ import numpy as np
 import pandas as pd
 
 from mixedglm._types import Array
-from mixedglm.formula.columns import Labels, as_labels, check_near_duplicates, level_names, match_levels
+from mixedglm.formula.columns import Labels, as_labels, level_names, match_levels
 from mixedglm.formula.expression import Expression
 from mixedglm.formula.matrix import Evaluator
+from mixedglm.formula.misreadings import check_labels
 
 
 @dataclass
@@ -25,7 +26,7 @@ class Grouping:
         """The grouping, and each row's level."""
         parts = [evaluator.labels(expression) for expression in expressions]
         for expression, part in zip(expressions, parts):
-            check_near_duplicates(expression.label, part)
+            check_labels(expression.label, part.codes, part.levels)
         if len(parts) == 1:
             return cls(name, expressions, [Labels(np.arange(len(parts[0].levels)), parts[0].levels)]), parts[0].codes
         codes = combine_codes([part.codes for part in parts], [len(part.levels) for part in parts])

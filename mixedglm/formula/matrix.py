@@ -3,20 +3,24 @@
 import itertools
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property, reduce
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from formulaic.transforms.contrasts import Contrasts, CustomContrasts
 
 from mixedglm import _limits
 from mixedglm._checks import listing
 from mixedglm._types import Array
+from mixedglm._warnings import DataWarning, warn
 from mixedglm.formula import columns as cols
 from mixedglm.formula.expression import Caller, Expression
 from mixedglm.formula.functions import Basis, Categorical
+from mixedglm.formula.misreadings import check_labels, check_text_factor
 from mixedglm.formula.parse import Term, term_name
+from mixedglm.formula.rowwise import is_rowwise
 from mixedglm.formula.table import Table
 
 # A product of factors, each with whether it is coded by contrasts (True) or in full.
@@ -35,15 +39,23 @@ class Factor:
     rowwise: bool = True
     # A boolean is one column of 0 and 1, which term tests and marginal means treat as a factor.
     is_boolean: bool = False
+    # Whether `contrast` has a column for each level, and so also serves where a factor is coded in full.
+    full_contrast: bool = False
+
+    def has_contrast(self, reduced: bool) -> bool:
+        """Whether `contrast` gives the columns."""
+        if self.contrast is None:
+            return False
+        return reduced or (self.full_contrast and self.contrast.shape[0] == self.contrast.shape[1])
 
     def width(self, reduced: bool) -> int:
-        if self.levels is not None and not (reduced and self.fields is not None):
+        if self.levels is not None and not self.has_contrast(reduced):
             return len(self.levels) - reduced
         return 1 if self.fields is None else len(self.fields)
 
     def names(self, reduced: bool) -> list[str]:
         label = self.expression.label
-        if self.levels is not None and not (reduced and self.fields is not None):
+        if self.levels is not None and not self.has_contrast(reduced):
             return [f"{label}[{'T.' * reduced}{level}]" for level in cols.level_names(self.levels)[reduced:]]
         return [label] if self.fields is None else [f"{label}[{name}]" for name in self.fields]
 
@@ -51,7 +63,7 @@ class Factor:
         """Columns from numbers, or from codes into `levels`."""
         if self.levels is None:
             return value
-        if reduced and self.contrast is not None:
+        if self.contrast is not None and self.has_contrast(reduced):
             return self.contrast.T[:, value]
         return value == np.arange(reduced, len(self.levels))[:, None]
 
@@ -69,6 +81,8 @@ class Evaluator:
         self._raw: dict[str, Any] = {}
         self._values: dict[str, Array] = {}
         self._new = set(factors) if relearn else set()
+        # The factors to which this evaluator gave a matrix of contrasts that the user wrote.
+        self.custom: set[str] = set()
 
     def raw(self, expression: Expression) -> Any:
         """A column, a `Basis` or a `Categorical` over a column, checked for length and for gaps."""
@@ -80,9 +94,9 @@ class Evaluator:
             factor = self.factors[label]
             if not factor.rowwise:
                 raise ValueError(f"{label!r} depends on other rows, so it has no value for new data. Make it a column.")
-            value = expression.evaluate(self.table.columns, Caller(factor.state), self.context)
+            value = expression.evaluate(self.table, Caller(factor.state), self.context)
             self._raw[label] = value if expression.code is None else self._checked(value, label)
-            if label in self._new and not expression.is_plainly_rowwise(self.table.columns):
+            if label in self._new and not expression.is_plainly_rowwise(self.table.columns, self.context):
                 factor.rowwise = self._is_rowwise(factor)
         return self._raw[label]
 
@@ -105,20 +119,14 @@ class Evaluator:
         return column
 
     def _is_rowwise(self, factor: Factor) -> bool:
-        """Whether a few rows on their own get the values that they have within the table."""
+        expression = factor.expression
+        columns = {name: self.table.columns[name] for name in expression.variables(self.table.columns)}
+        table = replace(self.table, columns=columns, index=pd.RangeIndex(len(self.table)), positions=None)
 
-        def plain(value: Any) -> Array:
-            value = value.values if isinstance(value, Categorical) else value
-            value = value.levels[value.codes] if isinstance(value, cols.Labels) else value
-            return value.columns.T if isinstance(value, Basis) else value
+        def on_rows(rows: Array) -> Any:
+            return Evaluator(table.take(rows), self.factors, self.context).raw(expression)
 
-        rows = np.unique(np.linspace(0, len(self.table) - 1, 9).astype(int)[1:])[::-1]
-        try:
-            few = plain(Evaluator(self.table.take(rows), self.factors, self.context).raw(factor.expression))
-            whole = plain(self._raw[factor.expression.label])[rows]
-            return bool(np.allclose(few, whole, 1e-9, 0) if few.dtype.kind == "f" else np.array_equal(few, whole))
-        except ValueError:
-            return False
+        return not len(table) or is_rowwise(self._raw[expression.label], on_rows, list(columns.values()))
 
     def refuse_rows(self, mask: Array, problem: str) -> None:
         rows = np.flatnonzero(mask)
@@ -153,6 +161,8 @@ class Evaluator:
             raw, factor = self.raw(expression), self.factors[label]
             if label in self._new and isinstance(raw, Categorical | cols.Labels):
                 _learn_levels(factor, self.labels(expression), raw)
+                if isinstance(raw, Categorical) and _learn_contrast(factor, raw.contrasts):
+                    self.custom.add(label)
             if factor.levels is not None:
                 self._values[label] = self._codes(factor.levels, self.labels(expression), label)
             elif isinstance(raw, Basis):
@@ -179,28 +189,41 @@ class Evaluator:
 
 def _learn_levels(factor: Factor, labels: cols.Labels, raw: Categorical | cols.Labels) -> None:
     label = factor.expression.label
-    if isinstance(raw, cols.Labels):
-        cols.check_numbers_as_text(label, labels)
-    cols.check_near_duplicates(label, labels)
+    if isinstance(raw, cols.Labels) and not raw.declared:
+        check_text_factor(label, raw.codes, raw.levels)
+    check_labels(label, labels.codes, labels.levels)
     advice = "A factor with so many levels is better as a random effect."
     _limits.check(f"Levels of {label!r}", len(labels.levels), _limits.COLUMNS, advice)
     factor.levels = labels.levels
-    if not isinstance(raw, Categorical):
-        return
-    try:
-        if raw.levels is not None:
+    if isinstance(raw, Categorical) and raw.levels is not None:
+        try:
             order = cols.match_levels(np.array(list(raw.levels), object), labels.levels)
-            factor.levels = labels.levels[list(dict.fromkeys(order[order >= 0]))]
-        if raw.contrasts is not None and len(factor.levels) > 1:
-            coder = raw.contrasts() if isinstance(raw.contrasts, type) else raw.contrasts
-            coder = coder if isinstance(coder, Contrasts) else CustomContrasts(coder)
-            levels = factor.levels.tolist()
-            factor.contrast = np.asarray(coder.get_coding_matrix(levels, reduced_rank=True), float)
-            pattern = coder.get_factor_format(levels, reduced_rank=True)
-            names = coder.get_coding_column_names(levels, reduced_rank=True)
-            factor.fields = tuple(pattern.format(name="", field=name)[1:-1] for name in names)
+        except Exception as error:
+            raise ValueError(f"Cannot code {label!r}: {error}") from error
+        factor.levels = labels.levels[list(dict.fromkeys(order[order >= 0]))]
+
+
+def _learn_contrast(factor: Factor, contrasts: Any) -> bool:
+    """Returns whether the contrasts are a matrix that the user wrote."""
+    if contrasts is None or factor.levels is None or len(factor.levels) < 2:
+        return False
+    levels = factor.levels.tolist()
+    try:
+        coder = contrasts() if isinstance(contrasts, type) else contrasts
+        coder = coder if isinstance(coder, Contrasts) else CustomContrasts(coder)
+        if isinstance(coder, CustomContrasts):
+            matrix = coder.contrasts[:, None] if coder.contrasts.ndim == 1 else coder.contrasts
+            if matrix.ndim != 2 or len(matrix) != len(levels):
+                raise ValueError(f"the contrasts need a row for each of the levels {listing(levels)}.")
+            coder = CustomContrasts(matrix, coder.contrast_names)
+            factor.full_contrast = matrix.shape[1] == len(levels)
+        factor.contrast = np.asarray(coder.get_coding_matrix(levels, reduced_rank=True), float)
+        pattern = coder.get_factor_format(levels, reduced_rank=True)
+        names = coder.get_coding_column_names(levels, reduced_rank=True)
+        factor.fields = tuple(pattern.format(name="", field=name)[1:-1] for name in names)
     except Exception as error:
-        raise ValueError(f"Cannot code {label!r}: {error}") from error
+        raise ValueError(f"Cannot code {factor.expression.label!r}: {error}") from error
+    return isinstance(coder, CustomContrasts)
 
 
 @dataclass
@@ -229,6 +252,14 @@ class Matrix:
         matrix = cls(products, evaluator.factors)
         advice = "Drop high-order interactions, or make a large factor a random effect."
         _limits.check("Columns that the formula expands to", matrix.size, _limits.COLUMNS, advice)
+        for label in sorted(evaluator.custom):
+            uses = [matrix.factors[f].has_contrast(r) for product in matrix.products for f, r in product if f == label]
+            if uses and not any(uses):
+                warn(
+                    f"The contrasts in {label!r} are not used: without an intercept or a lower term to contrast with, "
+                    "the factor has a column for each level. Add that term, or give as many contrasts as levels.",
+                    DataWarning,
+                )
         return matrix
 
     def width(self, product: Product) -> int:

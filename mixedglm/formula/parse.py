@@ -6,7 +6,7 @@ never sees a name that it would mangle.
 
 import re
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache
 from typing import Any
 
@@ -18,12 +18,13 @@ from formulaic.parser.algos.tokenize import tokenize
 from mixedglm import _limits
 from mixedglm.covariance import STRUCTURES
 from mixedglm.covariance.residual import CORRELATIONS
-from mixedglm.formula.expression import Expression, call_arguments, parse_expression
+from mixedglm.formula.expression import Expression, call_arguments, parse_arithmetic, parse_expression
 
 Term = tuple[Expression, ...]
 Token = tuple[str, str]
 _BARS = ("|", "||")
 _CALL = re.compile(r"\s*([\w.]+)\s*\((.*)\)\s*", re.DOTALL)
+_BEFORE_TILDE = re.compile(r"""(?:`[^`]*`|"[^"]*"|'[^']*'|[^~])*""")
 
 
 @dataclass(frozen=True)
@@ -65,13 +66,21 @@ def parse_formula(text: Any, columns: tuple[str, ...] = ()) -> tuple[tuple[Expre
     return _parse_formula(text, columns if "." in text else ())
 
 
-def parse_side(text: Any, argument: str) -> Side:
-    """A right-hand side on its own, with or without a leading `~`."""
+def parse_side(text: Any, argument: str, formula: str | None = None, columns: tuple[str, ...] = ()) -> Side:
+    """A right-hand side on its own, with or without a leading `~`. A `.` stands for `formula`'s, without offsets."""
     _require_text(text, argument)
     tokens = _tokens(text.strip().removeprefix("~"))
     if ("operator", "~") in tokens:
         raise ValueError(f"{argument}={text!r} must be a right-hand side only, such as '1' or 'x + z'.")
-    return _side(tokens, text)
+    if formula is None or ("value", ".") not in tokens:
+        return _side(_bracketed(tokens), text)
+    main, at = _split(formula, columns)[1], tokens.index(("value", "."))
+    inherited = len(_side(main, formula).offsets)
+    before, after = tokens[:at], tokens[at + 1 :]
+    added = before[-1:] in ([], [("operator", "+")]) and (not after or after[0][1] in ("+", "-"))
+    first = sum(isinstance(_special_call(token, text), Expression) for token in before)
+    side = _side([*before, *(main if added else [("context", "("), *main, ("context", ")")]), *after], text)
+    return replace(side, offsets=side.offsets[:first] + side.offsets[first + inherited :])
 
 
 def parse_residual(text: Any) -> tuple[Bar | None, Term | None]:
@@ -111,15 +120,26 @@ def _require_text(text: Any, argument: str = "formula") -> None:
 
 @lru_cache(maxsize=256)
 def _parse_formula(text: str, columns: tuple[str, ...]) -> tuple[tuple[Expression, ...], Side]:
+    responses, right = _split(text, columns)
+    return responses, _side(right, text)
+
+
+def _split(text: str, columns: tuple[str, ...]) -> tuple[tuple[Expression, ...], list[Token]]:
     tokens = _tokens(text)
     tildes = [at for at, token in enumerate(tokens) if token == ("operator", "~")]
     if len(tildes) != 1 or tildes[0] == 0:
         raise ValueError(f"The formula {text!r} needs a response, one '~' and a right-hand side.")
     responses = _responses(tokens[: tildes[0]], text)
-    right = tokens[tildes[0] + 1 :]
+    right = _bracketed(tokens[tildes[0] + 1 :])
     if ("value", ".") in right:
         right = _expand_dot(right, responses, columns, text)
-    return responses, _side(right, text)
+    return responses, right
+
+
+def _bracketed(tokens: list[Token]) -> list[Token]:
+    """`1|g` as `(1|g)`. With any other term beside it, it is unclear what the bar takes in."""
+    lone = tokens[:2] == [("value", "1"), ("operator", "|")] and all(word not in ("+", "-") for _, word in tokens)
+    return [("context", "("), *tokens, ("context", ")")] if lone else tokens
 
 
 def _tokens(text: str) -> list[Token]:
@@ -151,8 +171,11 @@ def _expression(token: Token) -> Expression:
 
 def _responses(tokens: list[Token], text: str) -> tuple[Expression, ...]:
     if len(tokens) != 1 or tokens[0][0] not in ("name", "python"):
+        left = _BEFORE_TILDE.match(text)
+        if left and (calculation := parse_arithmetic(left[0])):
+            return (calculation,)
         raise ValueError(
-            f"The left of '~' in {text!r} must be one column or call: write I(a + b) for a sum, "
+            f"The left of '~' in {text!r} must be one column or calculation: write I(a + b) for a sum, "
             "cbind(a, b) for two responses, and backticks round a name with spaces."
         )
     arguments = call_arguments(tokens[0][1], "cbind") if tokens[0][0] == "python" else None

@@ -1,15 +1,14 @@
 """What the user asked for, before any data are read."""
 
-import sys
-from collections.abc import Collection, Iterable, Iterator, Mapping
+from collections.abc import Collection, Iterable, Iterator
 from dataclasses import dataclass
-from importlib import import_module
-from types import FrameType, ModuleType
 from typing import Any
 
-from mixedglm._checks import one_of
+from mixedglm._checks import one_of, suggestion
 from mixedglm.formula.expression import Expression
 from mixedglm.formula.functions import FUNCTIONS
+from mixedglm.formula.headers import explain_absence
+from mixedglm.formula.names import choose_names
 from mixedglm.formula.parse import Bar, Side, Term, term_name
 
 
@@ -76,44 +75,17 @@ def per_row_arguments(**arguments: Any) -> tuple[dict[str, Any], dict[str, Any]]
     return expressions, {f"({name})": value for name, value in given.items() if not isinstance(value, str)}
 
 
-@dataclass(frozen=True)
-class Module:
-    """A module by its name, which unlike the module can be pickled and saved."""
-
-    module_name: str
-
-    @classmethod
-    def wrap(cls, value: Any) -> Any:
-        return cls(value.__name__) if isinstance(value, ModuleType) else value
-
-    def __getattr__(self, name: str) -> Any:
-        if name.startswith("__"):
-            raise AttributeError(name)
-        return getattr(import_module(self.module_name), name)
-
-
 def capture_context(request: Request, columns: Collection[str], rows: int | None, environment: Any) -> dict[str, Any]:
     """The caller's functions and constants that the formula names. `environment` is a mapping or a frame depth."""
-    expressions = [*request.responses, *request.predictors()]
-    wanted = {name for expression in expressions for name in expression.free_names(columns)}
-    if isinstance(environment, Mapping):
-        scope = environment
-    elif isinstance(environment, int) and environment >= 0:
-        wanted -= FUNCTIONS.keys()
-        scope = _caller_scope(environment) if wanted else {}
-    else:
-        raise ValueError(f"eval_env must be a mapping of names or a number of frames, not {environment!r}.")
-    context = {name: scope[name] for name in wanted if name in scope}
-    for name, value in context.items():
-        if isinstance(shape := getattr(value, "shape", None), tuple) and shape[:1] == (rows,):
-            raise ValueError(f"There is no column {name!r} in the data. Add that variable to the data as a column.")
-    return {name: Module.wrap(value) for name, value in context.items()}
-
-
-def _caller_scope(depth: int) -> dict[str, Any]:
-    frame: FrameType = sys._getframe()
-    while frame.f_back and frame.f_globals.get("__name__", "").partition(".")[0] == "mixedglm":
-        frame = frame.f_back
-    for _ in range(depth):
-        frame = frame.f_back or frame
-    return {**frame.f_globals, **frame.f_locals}
+    programs = {e.label: e.program(columns) for e in (*request.responses, *request.predictors()) if e.code is not None}
+    called = {name for program in programs.values() for name in program.called}
+    operands = {name for program in programs.values() for name in program.operands}
+    context = choose_names(called, operands, environment)
+    for label, program in programs.items():
+        for name in (*program.called, *program.operands):
+            if name not in context:
+                advice = explain_absence(name, columns) if name in operands else suggestion(name, FUNCTIONS)
+                raise ValueError(f"{name!r} in {label!r} is neither a column nor a known function.{advice}")
+            if isinstance(shape := getattr(context[name], "shape", None), tuple) and shape[:1] == (rows,):
+                raise ValueError(f"There is no column {name!r} in the data. Add that variable to the data as a column.")
+    return context

@@ -4,11 +4,13 @@ import numpy as np
 
 from mixedglm._checks import listing
 from mixedglm._types import Array
+from mixedglm._warnings import DataWarning, warn
 from mixedglm.families import FAMILIES, QUASI
-from mixedglm.formula.columns import Labels, check_near_duplicates
+from mixedglm.formula.columns import Labels
 from mixedglm.formula.design import Spec
 from mixedglm.formula.functions import Categorical
 from mixedglm.formula.matrix import Evaluator
+from mixedglm.formula.misreadings import check_labels
 from mixedglm.formula.request import Request
 
 
@@ -29,16 +31,54 @@ def read_response(spec: Spec, evaluator: Evaluator, weights: Array | None) -> tu
     if len(columns) == 2:
         return columns[0], columns[0] + columns[1], weights
     y = columns[0]
-    if has_trials and weights is not None and _is_whole(weights).all() and _is_whole(y * weights).all():
-        spec.is_proportion = True
-        return np.rint(y * weights), np.rint(weights), None
+    if has_trials and weights is not None and _is_whole(weights).all() and y.min() >= 0 and y.max() <= 1:
+        trials = np.rint(weights)
+        if _are_shares(y, trials) or (request.family not in QUASI and _are_rounded_shares(y, trials, first.label)):
+            spec.is_proportion = True
+            return np.rint(y * trials), trials, None
     return y, None, weights
+
+
+def _are_shares(y: Array, trials: Array) -> bool:
+    """Whether each is a whole number out of its trials, in double or in single precision."""
+    if _is_whole(y * trials).all():
+        return True
+    error = np.abs(y * trials - np.rint(y * trials))
+    slack = 2 * np.finfo(np.float32).eps * y * trials
+    return np.array_equal(y.astype(np.float32), y) and bool(np.all((error <= slack) & (slack < 0.25)))
+
+
+def _are_rounded_shares(y: Array, trials: Array, name: str) -> bool:
+    """Whether they are such shares written to some decimals or significant digits, which must fix the counts."""
+    counts, noise = np.rint(y * trials), 1e-7 if np.array_equal(y.astype(np.float32), y) else 1e-14
+    leading = 10 ** (np.floor(np.log10(np.where(y > 0, y, y[y > 0].min()))) + 1)
+    for unit, what in ((np.ones(len(y)), "decimals"), (leading, "significant digits")):
+        steps = {digits: unit * 10.0**-digits for digits in range(1, 13)}
+        written = (d for d, step in steps.items() if np.all(np.abs(y - step * np.rint(y / step)) <= noise * y))
+        if (digits := next(written, None)) is None:
+            continue
+        reach, miss = (steps[digits] / 2 + noise) * trials, np.abs(y * trials - counts)
+        if np.any(miss > reach):
+            continue
+        if (unclear := 1 - miss <= reach).any():
+            raise ValueError(
+                f"The proportions {name!r} seem to be rounded to {digits} {what}, which leaves the count open in "
+                f"{unclear.sum():,} of the rows, such as {y[unclear][0]:.7g} of {trials[unclear][0]:.0f} trials. "
+                "Give the counts as cbind(successes, failures), or use the quasibinomial family."
+            )
+        warn(
+            f"The proportions {name!r} were rounded to {digits} {what}. Each is taken as the one whole count of its "
+            "trials that rounds to it.",
+            DataWarning,
+        )
+        return True
+    return False
 
 
 def _binary(spec: Spec, evaluator: Evaluator) -> Array:
     response = spec.request.responses[0]
     labels, raw = evaluator.labels(response), evaluator.raw(response)
-    check_near_duplicates(response.label, labels)
+    check_labels(response.label, labels.codes, labels.levels)
     if len(labels.levels) != 2:
         problem = "is constant" if len(labels.levels) == 1 else "must have two labels"
         raise ValueError(f"The binary response {response.label!r} {problem}: it has {listing(labels.levels)}.")
@@ -57,19 +97,21 @@ def check_support(request: Request, y: Array, trials: Array | None) -> Array:
     family = FAMILIES[QUASI.get(name, name)]
     support = family.support
 
-    def refuse(rows: Array, what: str, advice: str) -> None:
+    def refuse(rows: Array, what: str, advice: str, values: Array = y) -> None:
         if rows.any():
             raise ValueError(
                 f"The response {request.response_name!r} has {what} in {rows.sum():,} of the rows, such as "
-                f"{listing(y[rows][:1])}, which the {name} family does not allow. {advice}"
+                f"{listing(values[rows][:1])}, which the {name} family does not allow. {advice}"
             )
 
     if support.lower == 0:
         refuse(y < 0, "a negative value", "The gaussian family allows any number.")
     if family.has_trials and trials is None:
-        refuse(y > 1, "a value above 1", "Give counts as cbind(successes, failures), or use the poisson family.")
+        advice = "Give counts as cbind(successes, failures), or as successes/trials with weights, or use poisson."
+        refuse(y > 1, "a value above 1", advice)
     elif trials is not None:
-        refuse(y > trials, "negative failures, or more successes than trials,", "Write cbind(successes, failures).")
+        what = "negative failures, or more successes than trials,"
+        refuse(y > trials, what, "Write cbind(successes, failures).", trials - y)
     if support.upper == 1:
         refuse(y >= 1, "a value of 1 or more", "Use binomial with the counts, or quasibinomial, which allows 0 and 1.")
     if not support.zero and "z" not in request.sides:
@@ -78,11 +120,14 @@ def check_support(request: Request, y: Array, trials: Array | None) -> Array:
         )
         refuse(y == 0, "a zero", f"Add zi='1' for a hurdle model, or use the {other} family.")
     if support.whole and not quasi and not np.array_equal(whole := np.rint(y), y):
-        advice = "Use cbind(successes, failures), or weights with the trials, or the quasibinomial or beta family."
+        advice = (
+            "A proportion must be a whole count out of its weights, but for rounding. Use cbind(successes, failures), "
+            "or weights with the trials, or the quasibinomial or beta family."
+        )
         refuse(~_is_whole(y), "a fraction", advice if family.has_trials else "Use the quasipoisson or tweedie family.")
         y = whole
     if trials is not None and not quasi:
-        refuse(~_is_whole(trials), "a fraction of a trial", "Use the quasibinomial family.")
+        refuse(~_is_whole(trials), "a fraction of a trial", "Use the quasibinomial family.", trials - y)
     return y
 
 

@@ -8,10 +8,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mixedglm._checks import listing, suggestion
+from mixedglm._checks import listing
 from mixedglm._types import Array
 from mixedglm.formula.column_types import ColumnType, conform, find_zone, read_typed
 from mixedglm.formula.columns import LONG, Column, as_pandas
+from mixedglm.formula.headers import explain_absence
 from mixedglm.formula.vectors import as_vector, library_of
 
 
@@ -92,7 +93,7 @@ class Source:
 
     def __getitem__(self, name: str) -> Any:
         if name not in self.names:
-            raise ValueError(f"There is no column {name!r} in the data.{suggestion(name, self.names)}")
+            raise ValueError(f"There is no column {name!r} in the data.{explain_absence(name, self.names, self.data)}")
         key = self.names[name]
         if len(self.names) < len(self.keys) and self.keys.count(key) > 1:
             raise ValueError(f"The data have more than one column called {name!r}.")

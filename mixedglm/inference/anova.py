@@ -1,12 +1,11 @@
 """Tests of whole terms."""
 
 from collections.abc import Iterator
-from functools import reduce
 
 import numpy as np
 import pandas as pd
 from scipy import stats
-from scipy.linalg import null_space
+from scipy.linalg import null_space, orth
 
 from mixedglm._checks import one_of
 from mixedglm._types import Array
@@ -14,7 +13,8 @@ from mixedglm._warnings import InferenceWarning, warn
 from mixedglm.engine.conditioning import qr_triangle
 from mixedglm.fitting.fit import Fit
 from mixedglm.formula.design import KINDS, Part, by_outcome
-from mixedglm.formula.matrix import Factor, Matrix, Product
+from mixedglm.inference.components import component_coordinates, marginal_contrasts, spanned_by, spanned_without
+from mixedglm.inference.constant import on_kept_columns
 from mixedglm.inference.covariance import coefficient_spread
 from mixedglm.inference.wald import joint_test
 
@@ -33,85 +33,105 @@ def term_hypotheses(fit: Fit, typ: int) -> Iterator[tuple[str, Array]]:
         for at, (name, term) in enumerate(zip(names, list(part.matrix.terms) * max(len(part.outcomes), 1))):
             if term != "Intercept":
                 outcome = at // len(part.matrix.terms)
-                rows = _marginal(part, term, outcome) if typ == 3 else _sequential(fit, letter, term, outcome, typ)
+                rows = (_type_one, _type_two, _type_three)[typ - 1](fit, letter, term, outcome)
                 yield part.prefix + name, rows @ np.eye(len(fit.values))[own]
 
 
-def _marginal(part: Part, term: str, outcome: int) -> Array:
-    """Differences between a term's levels, averaged over other factors and at zero for other covariates."""
-    matrix = part.matrix
-    rows = np.vstack(
-        [np.hstack([_functional(matrix, own, other) for other in matrix.products]) for own in matrix.terms[term]]
-    )
-    rows = np.kron(np.eye(max(len(part.outcomes), 1))[outcome], rows)
-    rows[np.abs(rows) < 1e-13] = 0
-    if part.basis.null.shape[1]:
-        misses = rows @ part.basis.null
-        sizes = np.abs(rows) @ np.abs(part.basis.null)
-        if (np.abs(misses) > 1e-8 * sizes).any():
-            rows = null_space((misses / np.maximum(sizes.max(0), 1e-300)).T, 1e-8).T @ rows
-            warn(f"Columns were dropped, so only {len(rows)} contrasts of {term!r} can be tested.", InferenceWarning)
-    return rows[:, part.basis.kept]
+def _of_outcome(part: Part, outcome: int, values: Array) -> Array:
+    """From the columns of the matrix to those of all responses, with zeros for the others."""
+    return np.kron(np.eye(max(len(part.outcomes), 1), dtype=int)[outcome], values)
 
 
-def _functional(matrix: Matrix, tested: Product, columns: Product) -> Array:
-    """What the contrasts of the product `tested` make of the columns of another product."""
-    own, other = dict(tested), dict(columns)
-    if own.keys() - other.keys():
-        count = np.prod([len(_level_weights(matrix.factors[label], reduced)) for label, reduced in tested], dtype=int)
-        return np.zeros((count, matrix.width(columns)))
-    pieces = []
-    for label, reduced in columns:
-        factor = matrix.factors[label]
-        coding = (
-            np.eye(factor.width(reduced))
-            if factor.levels is None
-            else factor.encode(np.arange(len(factor.levels)), reduced).T
-        )
-        average = coding.mean(0, keepdims=True) * (factor.levels is not None)
-        pieces.append(_level_weights(factor, own[label]) @ coding if label in own else average)
-    # Rows follow the tested product's order of factors, whatever the order in the other.
-    block = reduce(lambda fast, slow: np.kron(slow, fast), pieces, np.ones((1, 1)))
-    labels = [label for label in reversed(other) if label in own]
-    shape = [len(piece) for label, piece in zip(reversed(other), reversed(pieces)) if label in own]
-    order = [labels.index(label) for label in reversed(own)]
-    return block.reshape(*shape, -1).transpose(*order, len(shape)).reshape(len(block), -1)
+def _covariance_root(fit: Fit, letter: str) -> tuple[Array, Array]:
+    """Two factors of a root of the covariance of a part's coefficients. Only the first can be badly conditioned."""
+    own, spread = part_positions(fit, letter), coefficient_spread(fit)
+    if not np.isfinite(covariance := spread.covariance[np.ix_(own, own)]).all():
+        return fit.spec.parts[letter].basis.matrix, np.eye(len(own))
+    sizes, axes = np.linalg.eigh(covariance)
+    return spread.basis[np.ix_(own, own)], axes * np.sqrt(np.maximum(sizes, 1e-14 * sizes[-1]))
 
 
-def _level_weights(factor: Factor, reduced: bool) -> Array:
-    """Each level less the one that sorts first, so that neither coding nor order matters."""
-    if factor.levels is None or not reduced:
-        return np.eye(factor.width(False))
-    identity = np.eye(len(factor.levels))[np.argsort(factor.levels)]
-    return identity[1:] - identity[0]
+def _orthonormal(rows: Array, root: Array) -> Array:
+    """Combinations of independent rows that are orthonormal once multiplied by `root`."""
+    return np.linalg.solve(qr_triangle((rows @ root).T).T, rows) if len(rows) else rows
 
 
-def _sequential(fit: Fit, letter: str, term: str, outcome: int, typ: int) -> Array:
-    """What a term adds to those before it (type I), or to those that do not contain it (type II)."""
+def _type_one(fit: Fit, letter: str, term: str, outcome: int) -> Array:
+    """What a term adds to those before it. lmerTest measures that by X'X, and nlme by the covariance."""
     part = fit.spec.parts[letter]
-    matrix, terms = part.matrix, list(part.matrix.terms)
+    terms = list(part.matrix.terms)
+    later = terms[terms.index(term) + 1 :]
+    rank = np.array([1 if name == term else 2 if name in later else 0 for name in part.matrix.column_terms])
+    rank = _of_outcome(part, outcome, rank)[part.basis.kept]
     like_lmertest = bool(fit.spec.random) and fit.settings.ddf in ("satterthwaite", "kenward-roger")
-
-    def labels(name: str) -> set[str]:
-        return {label for product in matrix.terms[name] for label, _ in product}
-
-    def contains(other: str) -> bool:
-        extra = labels(other) - labels(term)
-        return labels(other) > labels(term) and not (
-            like_lmertest and any(matrix.factors[f].levels is None for f in extra)
-        )
-
-    later = terms[terms.index(term) + 1 :] if typ == 1 else list(filter(contains, terms))
-    rank = np.array([1 if name == term else 2 if name in later else 0 for name in matrix.column_terms])
-    rank = np.kron(np.eye(max(len(part.outcomes), 1), dtype=int)[outcome], rank)[part.basis.kept]
-    root = np.linalg.inv(part.basis.matrix)
-    if not like_lmertest:
-        own, spread = part_positions(fit, letter), coefficient_spread(fit)
-        sizes, axes = np.linalg.eigh(spread.covariance[np.ix_(own, own)])
-        root = (axes / np.sqrt(np.maximum(sizes, 1e-14 * sizes[-1]))).T @ np.linalg.inv(spread.basis[np.ix_(own, own)])
+    basis, spread = (part.basis.matrix, np.eye(len(rank))) if like_lmertest else _covariance_root(fit, letter)
+    root = np.linalg.solve(spread, np.linalg.inv(basis))
     order = np.argsort(rank, kind="stable")
     upper = qr_triangle(root[:, order])
     return (upper / upper.diagonal()[:, None])[rank[order] == 1][:, np.argsort(order)]
+
+
+def _type_two(fit: Fit, letter: str, term: str, outcome: int) -> Array:
+    """What a term adds to those that do not contain it: contrasts that are zero on those terms, and uncorrelated with
+    the contrasts that are zero on this term too."""
+    part = fit.spec.parts[letter]
+    before, own = spanned_without(part.matrix, term), spanned_by(part.matrix, term)
+    components, coordinates = component_coordinates(part.matrix)
+    rank = _of_outcome(part, outcome, np.array([0 if c in before else 1 if c in own else 2 for c in components]))
+    coordinates = np.kron(np.eye(max(len(part.outcomes), 1)), coordinates)
+    added, later = _estimable_coordinates(part, coordinates, rank)
+    marginal, is_complete = _estimable_marginal(part, term, outcome)
+    # Satterthwaite's degrees of freedom depend on the basis, so it must be one that no coding changes.
+    is_complete &= len(marginal) == len(added)
+    rows, root = marginal if is_complete else added, np.matmul(*_covariance_root(fit, letter))
+    later = _orthonormal(later, root)
+    for _ in range(2):
+        rows = rows - (rows @ root) @ (later @ root).T @ later
+    return rows if is_complete else _orthonormal(rows, part.basis.matrix)
+
+
+def _estimable_coordinates(part: Part, coordinates: Array, rank: Array) -> tuple[Array, Array]:
+    """On the kept columns: a basis of the estimable combinations of the coordinates of rank 2, last, and before it
+    what those of rank 1 add to them."""
+    basis = part.basis
+    if not basis.null.shape[1]:
+        return coordinates[rank == 1], coordinates[rank == 2]
+    # In units of the columns' lengths, one tolerance serves all.
+    lengths = np.linalg.norm(np.linalg.solve(basis.matrix, on_kept_columns(part, np.linalg.inv(coordinates))), axis=0)
+    coordinates = coordinates * np.where(lengths > 0, lengths, 1)[:, None]
+    null = np.linalg.qr(coordinates @ basis.null)[0]
+
+    def estimable(chosen: Array) -> Array:
+        axes, sizes, _ = np.linalg.svd(null[chosen])
+        return axes[:, np.sum(sizes > 1e-8) :].T @ np.eye(len(rank))[chosen]
+
+    both, later = estimable(rank > 0), estimable(rank == 2)
+    added = np.linalg.svd(both @ later.T)[0][:, len(later) :].T @ both
+    return added @ coordinates[:, basis.kept], later @ coordinates[:, basis.kept]
+
+
+def _estimable_marginal(part: Part, term: str, outcome: int) -> tuple[Array, bool]:
+    """The estimable span of a term's marginal contrasts, on the kept columns, and whether they are all in it."""
+    rows = _of_outcome(part, outcome, marginal_contrasts(part.matrix, term))
+    count = len(rows)
+    if any(part.matrix.factors[label].is_boolean for product in part.matrix.products for label, _ in product):
+        # Where False has no column of its own, some contrasts repeat others.
+        rows = rows if np.linalg.matrix_rank(rows) == count else orth(rows.T).T
+        rows[np.abs(rows) < 1e-13] = 0
+    misses, sizes = rows @ part.basis.null, np.abs(rows) @ np.abs(part.basis.null)
+    if (np.abs(misses) > 1e-8 * sizes).any():
+        rows = null_space((misses / np.maximum(sizes.max(0), 1e-300)).T, 1e-8).T @ rows
+    return rows[:, part.basis.kept], len(rows) == count
+
+
+def _type_three(fit: Fit, letter: str, term: str, outcome: int) -> Array:
+    part = fit.spec.parts[letter]
+    rows, is_complete = _estimable_marginal(part, term, outcome)
+    if is_complete:
+        return rows
+    if len(rows) < np.linalg.matrix_rank(marginal_contrasts(part.matrix, term)):
+        warn(f"Columns were dropped, so only {len(rows)} contrasts of {term!r} can be tested.", InferenceWarning)
+    return _orthonormal(rows, part.basis.matrix)
 
 
 def anova(fit: Fit, typ: int | str) -> pd.DataFrame:
@@ -121,7 +141,7 @@ def anova(fit: Fit, typ: int | str) -> pd.DataFrame:
         if not len(contrasts):
             rows[name] = [np.nan, 0, np.nan, np.nan]
             continue
-        test = joint_test(fit, contrasts)
+        test = joint_test(fit, contrasts, canonical=_TYPES[typ] > 1)
         wald = [test.chi2, test.num_df, np.inf, stats.chi2.sf(test.chi2, test.num_df)]
         rows[name] = list(test[:4]) if fit.request.kind == "lmm" else wald
     table = pd.DataFrame(list(rows.values()), list(rows), ["statistic", "num_df", "den_df", "pvalue"])

@@ -11,6 +11,7 @@ from mixedglm.engine.information import Sensitivity
 from mixedglm.fitting.fit import Fit, kept
 from mixedglm.fitting.gaussian import GaussianLikelihood
 from mixedglm.formula.design import Design
+from mixedglm.inference.constant import spanned_constant
 from mixedglm.inference.covariance import coefficient_spread, information, kenward_roger_parts
 from mixedglm.inference.sandwich import bias_reduced
 
@@ -55,6 +56,27 @@ def column_degrees(fit: Fit) -> Array:
 
 
 @kept
+def strata(fit: Fit) -> list[tuple[Array, float]]:
+    """Containment without regard to coding. For each stratum, outermost first: the fixed effects that are constant
+    within its groups, as orthonormal directions among the conditioned columns, and its degrees of freedom."""
+    basis = fit.spec.parts["m"].basis.matrix
+    if not fit.has_rows:
+        # A file that was saved without strata still tells of the constant.
+        level = np.linalg.solve(basis, spanned_constant(fit))[:, None]
+        groups = min([fit.nobs, *(grouping.size for grouping in fit.spec.groupings.values())])
+        return [(level / np.linalg.norm(level), float(np.minimum(column_degrees(fit).min(), groups - 1)))]
+    conditioned, found, used = basis.T @ fit.design.columns["m"], [], 0
+    for codes in nested_factors(fit.design) or []:
+        means = np.array([np.bincount(codes, column) for column in conditioned]) / np.bincount(codes)
+        within = conditioned - means[:, codes]
+        sizes, axes = np.linalg.eigh(within @ within.T / len(codes))
+        found.append((axes[:, sizes < 1e-12], codes.max() + 1 - np.sum(sizes < 1e-12) - used))
+        used += found[-1][1]
+    found.append((np.eye(fit.fixed), fit.nobs - fit.fixed - used))
+    return [(directions, float(degrees) if degrees > 0 else np.nan) for directions, degrees in found]
+
+
+@kept
 def satterthwaite_parts(fit: Fit) -> Sensitivity:
     assert isinstance(fit.likelihood, GaussianLikelihood)
     return fit.likelihood.satterthwaite(fit.point, information(fit).covariance[fit.fixed :, fit.fixed :])
@@ -96,9 +118,41 @@ def contrast_degrees(fit: Fit, contrasts: Array) -> Array:
     return degrees
 
 
-def joint_degrees(fit: Fit, contrasts: Array) -> tuple[float, float]:
+def _has_strata(fit: Fit) -> bool:
+    by_cluster = fit.settings.cov_type.startswith("CR") and fit.settings.ddf != "containment"
+    return method(fit) == "count" and bool(fit.spec.random) and not by_cluster and bool(spanned_constant(fit).any())
+
+
+def _stratum_degrees(fit: Fit, contrasts: Array) -> Array:
+    """Those of the outermost stratum that each contrast involves."""
+    degrees, rows = contrast_degrees(fit, contrasts), contrasts[:, : fit.fixed] @ fit.spec.parts["m"].basis.matrix
+    for directions, own in reversed(strata(fit)):
+        degrees[np.linalg.norm(rows @ directions, axis=1) > 1e-7 * np.linalg.norm(rows, axis=1)] = own
+    return degrees
+
+
+def mean_degrees(fit: Fit, contrasts: Array) -> Array:
+    """`contrast_degrees` for means and their differences, as rows of weights on the fixed effects or all parameters.
+
+    Containment gives the intercept the innermost degrees of freedom, but the overall level varies between the
+    outermost groups. A contrast that involves it gets the fewest of any stratum with fixed effects.
+    """
+    degrees = contrast_degrees(fit, contrasts)
+    if not _has_strata(fit):
+        return degrees
+    weights, constant, basis = contrasts[:, : fit.fixed], spanned_constant(fit), fit.spec.parts["m"].basis.matrix
+    added = np.diff([0, *(directions.shape[1] for directions, _ in strata(fit))])
+    fewest = np.min([own for (_, own), count in zip(strata(fit), added) if count])
+    has_level = np.abs(weights @ constant) > np.minimum(1e-7 * np.linalg.norm(weights @ basis, axis=1), 0.5)
+    own = np.where(has_level, fewest, np.minimum(degrees, _stratum_degrees(fit, contrasts)))
+    return np.where(contrasts[:, fit.fixed :].any(1), degrees, own)
+
+
+def joint_degrees(fit: Fit, contrasts: Array, canonical: bool = False) -> tuple[float, float]:
     """The denominator degrees of freedom of an F test of independent rows, and the factor on its statistic."""
     how, size = method(fit), len(contrasts)
+    if canonical and _has_strata(fit):
+        return float(_stratum_degrees(fit, contrasts).min()), 1.0
     if how in (None, "count") or size == 1 or contrasts[:, fit.fixed :].any():
         return np.inf if contrasts[:, fit.fixed :].any() else float(contrast_degrees(fit, contrasts).min()), 1.0
     rows = contrasts[:, : fit.fixed] @ coefficient_spread(fit).basis
@@ -106,7 +160,7 @@ def joint_degrees(fit: Fit, contrasts: Array) -> tuple[float, float]:
         wishart = bias_reduced(fit).degrees(rows)
         return (wishart - size + 1, (wishart - size + 1) / wishart) if wishart > size - 1 else (np.nan, np.nan)
     sensitivity = _sensitivity(fit)
-    rows = _in_like_units(fit, contrasts, rows, sensitivity.covariance)
+    rows = rows if canonical else _in_like_units(fit, contrasts, rows, sensitivity.covariance)
     rows = np.linalg.svd(rows @ np.linalg.cholesky(sensitivity.covariance), full_matrices=False)[0].T @ rows
     rows /= np.sqrt(np.sum(rows @ sensitivity.covariance * rows, axis=1))[:, None]
     if how == "kenward-roger":
@@ -143,4 +197,5 @@ def _kenward_roger(derivatives: Array, spread: Array) -> tuple[float, float]:
 
 def keep_degrees(fit: Fit) -> None:
     """Compute now what the fit's method will need once its rows are gone."""
-    contrast_degrees(fit, np.eye(fit.fixed))
+    spanned_constant(fit)
+    mean_degrees(fit, np.eye(fit.fixed))

@@ -1,13 +1,12 @@
 """Single-term deletions, each tested by its likelihood ratio."""
 
-import warnings
 from collections.abc import Iterator
 from dataclasses import replace
 
 import pandas as pd
 
 from mixedglm._checks import one_of
-from mixedglm._warnings import CollinearityWarning, DataWarning
+from mixedglm._warnings import CollinearityWarning, DataWarning, silenced
 from mixedglm.fitting.fit import Fit, estimate
 from mixedglm.fitting.settings import Settings
 from mixedglm.formula.build import build_design
@@ -44,9 +43,7 @@ def _random_deletions(side: Side) -> Iterator[tuple[str, Side]]:
 
 def fit_instead(fit: Fit, request: Request) -> Fit:
     """Another model on the same rows, by the same criterion."""
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", CollinearityWarning)
-        warnings.simplefilter("ignore", DataWarning)
+    with silenced(CollinearityWarning, DataWarning):
         has_bars = any(side.bars for side in request.sides.values())
         request = replace(request, kind="glmm") if request.kind == "poisson_gamma" and not has_bars else request
         design = build_design(request, fit.rows("Refitting a smaller model").table, fit.spec.context)

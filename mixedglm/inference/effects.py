@@ -1,5 +1,6 @@
 """The random part of a fit on the user's scale: predicted effects, their covariances, and the covariance of rows."""
 
+import itertools
 from typing import Any
 
 import numpy as np
@@ -14,7 +15,7 @@ from mixedglm.engine.layout import Layout
 from mixedglm.fitting.fit import Fit, kept
 from mixedglm.fitting.gaussian import GaussianLikelihood
 from mixedglm.formula.columns import match_levels, read_column
-from mixedglm.formula.design import Design
+from mixedglm.formula.design import PREFIXES, Design, by_outcome
 from mixedglm.formula.groups import Grouping
 
 
@@ -102,6 +103,20 @@ def effects_table(fit: Fit) -> pd.DataFrame:
     )
 
 
+def _first_spellings(fit: Fit) -> dict[str, str]:
+    """For each column, the name of the first that is the same product, as `a:b` is for `b:a`."""
+    first: dict[tuple[str, frozenset[str]], str] = {}
+    spellings = {}
+    owners = [(letter, part.matrix) for letter, part in fit.spec.parts.items()]
+    for letter, matrix in owners + [(term.predictor, term.matrix) for term in fit.spec.random]:
+        stems = [PREFIXES[letter] + stem for stem in by_outcome([""], fit.request.outcomes)]
+        for product in filter(None, matrix.products):
+            for stem, *pieces in itertools.product(stems, *(matrix.factors[f].names(r) for f, r in product)):
+                name = stem + ":".join(pieces)
+                spellings[name] = first.setdefault((stem, frozenset(pieces)), name)
+    return spellings
+
+
 def level_coefficients(fit: Fit, factor: str | None) -> pd.DataFrame:
     effects = effects_by_level(fit, grouping_named(fit, factor).name)
     if fit.request.kind == "poisson_gamma":
@@ -110,7 +125,9 @@ def level_coefficients(fit: Fit, factor: str | None) -> pd.DataFrame:
     if any(term.predictor == "z" for term in fit.spec.random):
         names = names + fit.spec.parts["z"].names
     table = pd.DataFrame(np.tile(fit.values[: len(names)], (len(effects), 1)), effects.index, names)
+    spellings = _first_spellings(fit)
     for name, column in effects.items():
+        name = spellings.get(name, name)
         # The array interface calls the intercept `const` among the fixed effects.
         name = "const" if name == "Intercept" and name not in table and "const" in table else name
         table[name] = table.get(name, 0.0) + column

@@ -106,6 +106,12 @@ def comparable(fits: Sequence[Fit]) -> tuple[list[Fit], bool]:
     for fit, design in zip(fits, designs):
         fit.require_likelihood("A likelihood comparison")
         check_same_data(designs[0], design)
+    weighted = any(design.weights is not None and np.any(design.weights != 1) for design in designs)
+    if weighted and len({fit.request.kind == "lmm" for fit in fits}) > 1:
+        raise ValueError(
+            "The weights of lmm divide a row's variance and those of glmm multiply its log-likelihood, so the "
+            "likelihoods cannot be compared. Fit both models with the same function."
+        )
     restricted = all(fit.settings.reml for fit in fits) and len({fit.request.kind for fit in fits}) == 1
     keep = restricted and all(same_fixed_effects(designs[0], design) for design in designs)
     chosen = [fit if keep else fit.by_ml for fit in fits]

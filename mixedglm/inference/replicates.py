@@ -1,7 +1,6 @@
 """Many refits: seeded in chunks so that any number of workers gives one result, and batched where that is possible."""
 
 import time
-import warnings
 from collections.abc import Callable, Iterator
 from numbers import Integral
 from typing import Any, TypeVar
@@ -10,6 +9,7 @@ import numpy as np
 
 from mixedglm._threads import single_blas_thread
 from mixedglm._types import Array
+from mixedglm._warnings import silenced
 from mixedglm.engine.batch import batch_size, fit_batch
 from mixedglm.engine.gaussian import GaussianObjective
 from mixedglm.fitting.fit import Fit, fit_at
@@ -59,8 +59,7 @@ def refit_all(fit: Fit, responses: Array) -> Iterator[Fit | None]:
 
 
 def _run_chunk(task: Callable[[int, np.random.Generator], list[T]], size: int, seed: np.random.SeedSequence) -> list[T]:
-    with warnings.catch_warnings(), single_blas_thread():
-        warnings.simplefilter("ignore")
+    with silenced(Warning), np.errstate(all="ignore"), single_blas_thread():
         return task(size, np.random.default_rng(seed))
 
 
@@ -85,7 +84,12 @@ def run_replicates(
     jobs = [delayed(_run_chunk)(task, *pair) for pair in zip(sizes, seed_sequence(seed).spawn(len(sizes)))]
     results: list[T] = []
     began, bar = time.monotonic(), None
-    for chunk in Parallel(n_jobs, return_as="generator")(jobs):
+    try:
+        parallel = Parallel(n_jobs, return_as="generator")
+    except ValueError:
+        # Some backends, such as multiprocessing, only return all results at once.
+        parallel = Parallel(n_jobs)
+    for chunk in parallel(jobs):
         results += chunk
         if bar is not None:
             bar.update(len(chunk))

@@ -1,6 +1,5 @@
 """New responses from a fitted model."""
 
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -10,9 +9,7 @@ from mixedglm import _limits
 from mixedglm._checks import count, one_of
 from mixedglm._types import Array
 from mixedglm._warnings import InferenceWarning, warn
-from mixedglm.families import FAMILIES, QUASI
 from mixedglm.families.links import LINKS
-from mixedglm.families.observation import Distribution
 from mixedglm.families.poisson import gamma_frailty
 from mixedglm.fitting.fit import Fit
 from mixedglm.fitting.gaussian import GaussianLikelihood
@@ -21,6 +18,7 @@ from mixedglm.formula.design import Design
 from mixedglm.formula.response import check_support, check_varies
 from mixedglm.inference.effects import term_roots
 from mixedglm.inference.prediction import distribution, fitted_effects, linear_predictors
+from mixedglm.inference.quasi_draws import draw_quasi
 
 
 def new_effects(fit: Fit, draws: int, rng: np.random.Generator) -> list[Array]:
@@ -38,25 +36,6 @@ def coloured(fit: Fit, noise: Array) -> Array:
     return likelihood.residual.colour(likelihood.residual_coordinates(fit.point), noise)
 
 
-def drawable(fit: Fit, fitted: Distribution) -> Distribution:
-    """A quasi-likelihood has no distribution, so the usual one with its mean and variance stands in."""
-    family, scale, trials = fit.request.family, fitted.scale, fitted.moments.trials
-    if not fit.is_quasi or (family not in QUASI and not fitted.family.dispersion):
-        return fitted
-    if family in ("gaussian", "gamma", "quasigamma"):
-        stand_in, dispersion = ("gaussian", np.sqrt(scale)) if family == "gaussian" else ("gamma", scale)
-    elif scale >= 1 and family == "quasipoisson":
-        stand_in, dispersion = "nbinom1", scale - 1
-    elif scale >= 1 and np.max(trials) > scale:
-        stand_in, dispersion = "betabinomial", (scale - 1) / np.maximum(trials - scale, 1e-3)
-    else:
-        raise ValueError(
-            f"No distribution for these responses has the {family} scale {scale:.3g}, so none can be drawn."
-        )
-    predictors = {**fitted.predictors, "d": np.log(np.maximum(dispersion, 1e-60))}
-    return replace(fitted, family=FAMILIES[stand_in], predictors=predictors, scale=1.0)
-
-
 def draw_responses(fit: Fit, draws: int, rng: np.random.Generator, conditional: bool = False) -> Array:
     """(draws, observations), with successes counted."""
     design = fit.rows("Simulation")
@@ -64,11 +43,11 @@ def draw_responses(fit: Fit, draws: int, rng: np.random.Generator, conditional: 
     predictors["m"] = np.broadcast_to(predictors["m"], (draws, design.size))
     if fit.request.kind == "lmm":
         return predictors["m"] + coloured(fit, rng.standard_normal((draws, design.size)))
-    fitted = drawable(fit, distribution(fit, design, predictors))
+    fitted = distribution(fit, design, predictors)
     with np.errstate(all="ignore"):
         if np.isnan(LINKS[fitted.family.scale](fitted.moments.mu)).any():
             raise ValueError(f"Under the {fit.request.link} link, some simulated random effects give an invalid mean.")
-    return fitted.draw(rng)
+    return draw_quasi(fit, fitted, rng) if fit.is_quasi else fitted.draw(rng)
 
 
 def warn_of_weights(fit: Fit) -> None:
@@ -88,6 +67,18 @@ def simulate(fit: Fit, nsim: int, seed: Any, re: str) -> pd.DataFrame:
     return pd.DataFrame((draws / design.trials if fit.spec.is_proportion else draws).T, design.index, copy=False)
 
 
+def _by_observation(design: Design, endog: Any) -> Array:
+    """Values of several responses in one column, matched by their labels of row and response if they have any."""
+    index = design.index
+    if not isinstance(endog, pd.Series | pd.DataFrame) or endog.index.nlevels != 2 or endog.index.equals(index):
+        return np.asarray(endog)
+    if endog.index.is_unique and index.is_unique:
+        for labels in (endog.index, endog.index.swaplevel()):
+            if ((positions := labels.get_indexer(index)) >= 0).all():
+                return np.asarray(endog)[positions]
+    raise ValueError("The index of endog does not name each row and response once; pass endog.to_numpy().")
+
+
 def with_new_response(fit: Fit, endog: Any) -> Design:
     """The design with a response given as `simulate` gives it, or as the formula's left side would."""
     design, request, trials = fit.rows("refit"), fit.request, fit.design.trials
@@ -98,7 +89,7 @@ def with_new_response(fit: Fit, endog: Any) -> Design:
             raise ValueError(f"endog needs a column for each of {', '.join(request.outcomes)}.")
         values = wide[design.row, design.outcome]
     else:
-        values = np.asarray(endog) if request.outcomes else design.table.align(endog, "endog")
+        values = _by_observation(design, endog) if request.outcomes else design.table.align(endog, "endog")
     if values.shape == (design.size, 2) and trials is not None:
         values, trials = values[:, 0], values.sum(1).astype(float)
     elif values.size != design.size:

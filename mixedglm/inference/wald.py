@@ -1,21 +1,21 @@
 """Wald tests and intervals, and the delta method."""
 
-import re
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from formulaic.utils.constraints import LinearConstraints
 from scipy import special, stats
 from scipy.linalg import qr
 
 from mixedglm._checks import listing, significance, suggestion
 from mixedglm._parameters import Parameter
 from mixedglm._types import Array
+from mixedglm._warnings import InferenceWarning, warn
 from mixedglm.fitting.fit import Fit
 from mixedglm.inference.covariance import parameter_spread, spread_for, standard_errors
 from mixedglm.inference.ddf import contrast_degrees, joint_degrees
+from mixedglm.inference.hypotheses import read_hypotheses
 
 
 class JointTest(NamedTuple):
@@ -44,7 +44,7 @@ def constraints(fit: Fit, given: Any) -> tuple[Array, Array]:
     if isinstance(given, list | tuple) and given and all(isinstance(item, str) for item in given):
         given = ", ".join(given)
     if isinstance(given, str):
-        return _from_text(fit.names, given)
+        return read_hypotheses(fit.names, given)
     matrix, values = given if isinstance(given, tuple) and len(given) == 2 else (given, 0.0)
     if isinstance(matrix, Mapping | pd.Series | pd.DataFrame):
         table = matrix if isinstance(matrix, pd.DataFrame) else pd.DataFrame([dict(matrix)])
@@ -59,16 +59,16 @@ def constraints(fit: Fit, given: Any) -> tuple[Array, Array]:
     return np.pad(matrix, ((0, 0), (0, size - matrix.shape[1]))), np.ravel(values) * np.ones(len(matrix))
 
 
-def _from_text(names: list[str], text: str) -> tuple[Array, Array]:
-    """Names hold brackets, commas and bars, so formulaic gets placeholders for them."""
-    alternatives = "|".join(re.escape(name) for name in sorted(names, key=len, reverse=True))
-    plain = re.sub(rf"(?<![\w.])`?({alternatives})`?(?![\w.\[:])", lambda m: f" _{names.index(m[1])}_ ", text)
-    try:
-        found = LinearConstraints.from_spec(plain, [f"_{at}_" for at in range(len(names))])
-    except Exception as error:
-        unknown = f": there is no parameter {error}" if isinstance(error, KeyError) else ""
-        raise ValueError(f"Cannot read the hypothesis {text!r}{unknown}. The names are {listing(names, 12)}.") from None
-    return np.asarray(found.constraint_matrix, float), np.asarray(found.constraint_values, float)
+def hypotheses(fit: Fit, given: Any) -> tuple[Array, Array]:
+    """`constraints` for a test, where statsmodels gives a dict another meaning."""
+    found = constraints(fit, given)
+    if isinstance(given, Mapping):
+        warn(
+            "A dict is read as the weights of one contrast, whereas statsmodels reads a dict as each parameter's null "
+            "value. Write the hypothesis as text, such as 'a = 1, b = 0', or pass the weights as a Series.",
+            InferenceWarning,
+        )
+    return found
 
 
 def _estimates(fit: Fit, contrasts: Array) -> Array:
@@ -93,8 +93,13 @@ def critical(alpha: float, degrees: Array) -> Array:
     return np.where(np.isinf(degrees), special.ndtri(tail), special.stdtrit(np.minimum(degrees, 1e15), tail))
 
 
-def joint_test(fit: Fit, contrasts: Array, values: Array | float = 0.0, covariance: Array | None = None) -> JointTest:
-    """Rows that other rows imply are left out. `covariance` replaces that of the parameters."""
+def joint_test(
+    fit: Fit, contrasts: Array, values: Array | float = 0.0, covariance: Array | None = None, canonical: bool = False
+) -> JointTest:
+    """Rows that other rows imply are left out. `covariance` replaces that of the parameters.
+
+    `canonical` rows mean the same under any coding, so their degrees of freedom must not look at the columns.
+    """
     differences, (spread, rows) = _estimates(fit, contrasts) - values, spread_for(fit, contrasts)
     conditioned = rows @ spread.basis
     lengths = np.maximum(np.linalg.norm(conditioned, axis=1), 1e-300)
@@ -114,7 +119,7 @@ def joint_test(fit: Fit, contrasts: Array, values: Array | float = 0.0, covarian
     if not np.isfinite(variance).all() or np.linalg.eigvalsh(variance / sd / sd[:, None])[0] < 1e-13:
         return JointTest(np.nan, len(keep), np.nan, np.nan, np.nan)
     chi2 = float(differences @ np.linalg.solve(variance, differences))
-    degrees, factor = joint_degrees(fit, contrasts[keep])
+    degrees, factor = joint_degrees(fit, contrasts[keep], canonical)
     statistic = factor * chi2 / len(keep)
     pvalue = stats.chi2.sf(chi2, len(keep)) if np.isinf(degrees) else stats.f.sf(statistic, len(keep), degrees)
     return JointTest(statistic, len(keep), degrees, float(pvalue), chi2)

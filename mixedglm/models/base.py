@@ -24,6 +24,7 @@ from mixedglm.formula.columns import as_labels, read_column
 from mixedglm.formula.design import Design
 from mixedglm.formula.request import Request, per_row_arguments
 from mixedglm.formula.table import Source
+from mixedglm.inference.constant import constant_of, spanned_constant
 from mixedglm.inference.sandwich import CLUSTERED, HETEROSCEDASTIC, dependence, outermost, straddling
 
 M = TypeVar("M", bound="MixedModel")
@@ -50,7 +51,7 @@ class MixedModel(LikelihoodModel):
         exog = design.columns.get("m", np.empty((len(part.names), 0))).T
         # Nothing of the formula goes up, since statsmodels would parse it again.
         LikelihoodModel.__init__(self, design.y, exog if exog.shape[1] else None, hasconst=False)
-        self.k_constant = self.data.k_constant = int("Intercept" in part.names or "const" in part.names)
+        self.k_constant = self.data.k_constant = int(constant_of(design).any())
         self.data.xnames, self.data.ynames = list(part.names), design.request.response_name
         self.formula = design.request.formula or None
 
@@ -64,6 +65,8 @@ class MixedModel(LikelihoodModel):
 
     def _follow(self, fit: Fit) -> None:
         self._settings, self.data.param_names = fit.settings, fit.names
+        if not fit.has_rows:
+            self.k_constant = self.data.k_constant = int(spanned_constant(fit).any())
         if not fit.has_rows and fit.has_likelihood:
             self._likelihoods[fit.settings.criterion] = fit.likelihood
 

@@ -31,14 +31,15 @@ def _link_name(link: Any) -> str:
 
 
 def resolve(family: Any, link: Any) -> tuple[str, str]:
-    family = family() if isinstance(family, type) else family
+    is_instance = not isinstance(family, type)
+    family = family if is_instance else family()
     if isinstance(family, sm_families.Family):
         own = _link_name(family.link)
         if link is not None and _link_name(link) != own and own != _link_name(type(family).links[0]):
             raise ValueError(f"The family object has the {own} link, but link={link!r}.")
-        stated = {"alpha": getattr(family, "alpha", 1.0), "var_power": getattr(family, "var_power", 1.0)}
-        for name in [name for name, value in stated.items() if value != 1]:
-            warn(f"The family's {name}={stated[name]:g} is not held fixed: mixedglm estimates it.", InferenceWarning)
+        for name in ("alpha", "var_power"):
+            if is_instance and (value := getattr(family, name, None)) is not None:
+                warn(f"The family's {name}={value:g} is not held fixed: mixedglm estimates it.", InferenceWarning)
         family, link = _FAMILIES.get(type(family).__name__, type(family).__name__), own if link is None else link
     known = [*FAMILIES, *QUASI]
     name = ALIASES.get(family.lower(), family.lower()) if isinstance(family, str) else family

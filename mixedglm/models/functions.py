@@ -12,7 +12,7 @@ from statsmodels.regression.linear_model import OLS, WLS
 
 from mixedglm._checks import count, flag
 from mixedglm.fitting.fit import Fit
-from mixedglm.formula.request import Module
+from mixedglm.formula.names import Module, Ours
 from mixedglm.inference import lrtest as likelihood_ratio
 from mixedglm.inference.simulate import draw_responses
 from mixedglm.inference.study import run_study, settings_grid
@@ -194,7 +194,9 @@ def load(path: str | os.PathLike[str], context: Mapping[str, Any] | None = None)
         Functions of your own that the formula calls. They are not saved.
     """
     fit = storage.read(path)
-    fit.spec.context.update({name: Module.wrap(value) for name, value in (context or {}).items()})
+    for name, value in (context or {}).items():
+        if not isinstance(fit.spec.context.get(name), Ours):
+            fit.spec.context[name] = Module.wrap(value)
     classes: dict[str, type[MixedModel]] = {"lmm": LMM, "glmm": GLMM, "poisson_gamma": PoissonGamma}
     kind = SwitchedLMM if fit.request.like_mixedlm else classes[fit.request.kind]
     return kind._results(kind._of(fit), fit)._wrapped()

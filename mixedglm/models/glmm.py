@@ -122,7 +122,7 @@ class GLMM(MixedModel):
         model, source = cls.__new__(cls), Source(data)
         responses, side = parse_formula(formula, tuple(source.names))
         others = {
-            letter: parse_side(text, name)
+            letter: parse_side(text, name, formula, tuple(source.names))
             for letter, name, text in (("z", "zi", zi), ("d", "disp", disp))
             if text is not None
         }

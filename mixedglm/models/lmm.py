@@ -11,7 +11,7 @@ from mixedglm.fitting.partitioned.passes import is_partitioned
 from mixedglm.fitting.settings import Settings
 from mixedglm.formula.arrays import ArrayTable
 from mixedglm.formula.parse import parse_formula, parse_residual
-from mixedglm.formula.request import Request
+from mixedglm.formula.request import Request, variables
 from mixedglm.formula.table import Source
 from mixedglm.inference.ddf import METHODS, check_containment
 from mixedglm.inference.moments import MomentEstimates, moment_estimates
@@ -92,8 +92,9 @@ class LMM(MixedModel):
         """
         model = cls.__new__(cls)
         source = Source(data._meta if is_partitioned(data) else data)
-        responses, side = parse_formula(formula, tuple(source.names))
         correlation, variance_by = (None, None) if residual is None else parse_residual(residual)
+        grouping = variables(correlation.group if correlation else (), source.names)
+        responses, side = parse_formula(formula, tuple(name for name in source.names if name not in grouping))
         request = Request(
             "lmm", formula, responses, {"m": side}, correlation=correlation, variance_by=variance_by, missing=missing
         )

@@ -84,7 +84,7 @@ class SwitchedLMM(LMM):
 
 def _is_categorical(factor: Expression, source: Source) -> bool:
     if factor.code is not None:
-        return factor.label.startswith(("C(", "factor("))
+        return factor.label.startswith(("C(", "factor(", "ordered("))
     return isinstance(read_column(source[factor.label], factor.label)[0], Labels)
 
 

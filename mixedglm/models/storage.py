@@ -1,6 +1,7 @@
 """Saved fits: a ZIP file of one JSON document and NumPy arrays. `docs/saving.md` describes the format."""
 
 import dataclasses
+import datetime
 import json
 import os
 import uuid
@@ -22,14 +23,15 @@ from mixedglm.engine.conditioning import Basis
 from mixedglm.engine.information import Sensitivity
 from mixedglm.fitting.fit import Fit
 from mixedglm.fitting.settings import Settings
-from mixedglm.formula.column_types import ColumnType
+from mixedglm.formula.column_types import ColumnType, zone_name
 from mixedglm.formula.columns import Labels
 from mixedglm.formula.design import Design, Part, RandomTerm, Spec
 from mixedglm.formula.expression import Expression
 from mixedglm.formula.groups import Grouping
 from mixedglm.formula.matrix import Factor, Matrix
+from mixedglm.formula.names import Module, Ours, Unsaved
 from mixedglm.formula.parse import Bar, Side
-from mixedglm.formula.request import Module, Request
+from mixedglm.formula.request import Request
 from mixedglm.formula.table import Table
 from mixedglm.inference.covariance import Information, Linearised
 from mixedglm.inference.diagnosis import Finding
@@ -42,7 +44,7 @@ RECORDS: dict[str, Any] = {
     record.__name__: record
     for record in (
         *(Fit, Settings, Parameter, Design, Spec, Request, Side, Bar, Expression, Module, Table, Labels, Part),
-        *(Matrix, Factor, Basis, RandomTerm, Effects, Grouping, Blocks, ColumnType),
+        *(Matrix, Factor, Basis, RandomTerm, Effects, Grouping, Blocks, ColumnType, Ours, Unsaved),
         *(Linearised, Information, Sensitivity, BiasReduced, Finding, Reference),
     )
 }
@@ -71,7 +73,7 @@ class _Writer:
         if RECORDS.get(type(value).__name__) is type(value):
             fields = {name: getattr(value, name) for name in field_names(value)}
             if isinstance(value, Spec):
-                fields["context"] = {name: item for name, item in value.context.items() if _is_plain(item)}
+                fields["context"] = {name: v if _is_plain(v) else Unsaved() for name, v in value.context.items()}
             if isinstance(value, Matrix):
                 # All matrices share the spec's factors.
                 fields["factors"] = {}
@@ -82,6 +84,14 @@ class _Writer:
         if isinstance(value, np.ndarray) and value.dtype.kind != "O":
             self.arrays.append(value)
             return {"array": len(self.arrays) - 1}
+        if isinstance(value, pd.Timestamp):
+            return {"time": [str(value.to_datetime64()), zone_name(value.tz)]}
+        if isinstance(value, pd.Timedelta):
+            return {"duration": self.encode(np.asarray(value.to_timedelta64()))}
+        if isinstance(value, pd.Period):
+            return {"period": [value.ordinal, value.freqstr]}
+        if type(value) is datetime.date:
+            return {"date": value.isoformat()}
         if isinstance(value, pd.Index):
             return self._index(value)
         if isinstance(value, dict):
@@ -109,7 +119,7 @@ def _is_plain(value: Any) -> bool:
     if isinstance(value, list | tuple | dict):
         return all(map(_is_plain, value.items() if isinstance(value, dict) else value))
     numeric = isinstance(value, np.ndarray | np.generic) and value.dtype.kind in "fiubU"
-    return numeric or isinstance(value, str | int | float | Module | None)
+    return numeric or isinstance(value, str | int | float | Module | Ours | None)
 
 
 def _decode(value: Any, archive: zipfile.ZipFile) -> Any:
@@ -132,6 +142,10 @@ def _decode(value: Any, archive: zipfile.ZipFile) -> Any:
     ((tag, content),) = value.items()
     builders: dict[str, Callable[[Any], Any]] = {
         "float": float,
+        "time": lambda pair: pd.Timestamp(pair[0], tz="UTC").tz_convert(pair[1]),
+        "duration": lambda array: pd.Timedelta(array[()]),
+        "period": lambda pair: pd.Period(ordinal=pair[0], freq=pair[1]),
+        "date": datetime.date.fromisoformat,
         "dict": dict,
         "tuple": tuple,
         "objects": lambda items: pd.Series(items, dtype=object).to_numpy(copy=True),

@@ -94,6 +94,8 @@ def trajectories(
         if (chosen < 0).any() or not len(chosen):
             raise ValueError(f"{grouping.name!r} has no level {listing(np.array(list(levels), object)[chosen < 0])}.")
     position, y = design.stack(np.asarray(as_pandas(design.table.columns[x]))), observed(design)
+    # matplotlib makes tick labels of text, and would read dollar signs in them as mathematics.
+    ticks = np.array([plain(label) for label in position]) if position.dtype.kind in "OU" else position
     own, shared = (
         distribution(fit, design, linear_predictors(fit, design, b)).mean() for b in (fitted_effects(fit), None)
     )
@@ -102,11 +104,9 @@ def trajectories(
     for at, (panel, code) in enumerate(zip(panels, chosen)):
         rows = np.flatnonzero((design.codes[grouping.name] == code) & wanted)
         rows, colour = rows[np.argsort(position[rows], kind="stable")], BLUE if ax is None else f"C{at + (at >= 7)}"
-        panel.plot(position[rows], shared[rows], "--", color=GREY, label=None if at else "population")
-        panel.plot(
-            position[rows], own[rows], color=colour, label="group" if ax is None else plain(grouping.levels[code])
-        )
-        panel.plot(position[rows], y[rows], "o", color=colour, markersize=3)
+        panel.plot(ticks[rows], shared[rows], "--", color=GREY, label=None if at else "population")
+        panel.plot(ticks[rows], own[rows], color=colour, label="group" if ax is None else plain(grouping.levels[code]))
+        panel.plot(ticks[rows], y[rows], "o", color=colour, markersize=3)
         if ax is None:
             panel.set_title(plain(grouping.levels[code]), fontsize="small", pad=2)
     title = f"{len(chosen)} of {grouping.size:,} levels of {grouping.name}" * (len(chosen) < grouping.size)

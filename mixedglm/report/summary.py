@@ -9,6 +9,7 @@ import pandas as pd
 from statsmodels.iolib import summary, summary2
 from statsmodels.iolib.table import SimpleTable
 
+from mixedglm._checks import flag
 from mixedglm.families import QUASI
 from mixedglm.fitting.fit import Fit
 from mixedglm.inference import ddf
@@ -127,9 +128,10 @@ def build_summary(
     title: str | None,
     alpha: float,
     method: str,
+    exponentiate: bool = False,
     **options: Any,
 ) -> tuple[str, list[Grid], list[str], list[pd.DataFrame]]:
-    table = tidy(fit, alpha, False, method, **options)
+    table = tidy(fit, alpha, flag("exponentiate", exponentiate), method, **options)
     if xname is not None:
         if len(xname) not in (fit.fixed, len(table)):
             raise ValueError(
@@ -137,10 +139,12 @@ def build_summary(
             )
         table["term"] = [*map(str, xname), *fit.names[len(xname) :]]
     notes = _notes(fit, table.attrs["limits"])
+    notes += ["Coefficients and their limits are exponentiated; the tests are on the link scale."] * bool(exponentiate)
     table = table.set_index("term").rename_axis(None)
     coefficient = np.array([parameter.is_coefficient for parameter in fit.parameters])
     letter, ends = "t" if ddf.method(fit) else "z", [f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
     columns = {"estimate": "Coef.", "se": "Std.Err.", "df": "df", "statistic": letter, "pvalue": f"P>|{letter}|"}
+    columns["estimate"] = "exp(Coef.)" if exponentiate else "Coef."
     columns = {name: label for name, label in columns.items() if name != "df" or letter == "t"} | dict(
         zip(("lower", "upper"), ends)
     )

@@ -6,35 +6,62 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
+from mixedglm._types import Array
 from mixedglm.covariance import STRUCTURES
 from mixedglm.fitting.partitioned.passes import Partitions, join_frames, usable_rows
+from mixedglm.formula.coding import check_booleans
 from mixedglm.formula.columns import Labels
 from mixedglm.formula.design import Design, Spec
 from mixedglm.formula.functions import Categorical
 from mixedglm.formula.groups import combine_codes
 from mixedglm.formula.matrix import Evaluator, Matrix
 from mixedglm.formula.random import check_levels, learn_term
+from mixedglm.formula.request import variables
+from mixedglm.formula.rowwise import sort_key
 from mixedglm.formula.table import Table
 
+_WITNESSES = 16
 
-def _labellings(spec: Spec, table: Table) -> list[list[Labels]]:
+
+def _labellings(spec: Spec, table: Table) -> tuple[list[list[Labels]], list[Labels]]:
+    """The sets of variables whose combinations each need an example, and the boolean variables."""
     evaluator, side = Evaluator(table, copy.deepcopy(spec.factors), spec.context, relearn=True), spec.request.sides["m"]
     labellings = [[evaluator.labels(expression) for expression in bar.group] for bar in side.bars]
     timed = {time for bar in side.bars if STRUCTURES[bar.structure].needs_positions for t in bar.terms for time in t}
+    booleans = []
     for label, factor in spec.factors.items():
-        if isinstance(evaluator.raw(factor.expression), Labels | Categorical) or factor.expression in timed:
+        raw = evaluator.raw(factor.expression)
+        if isinstance(raw, np.ndarray) and raw.dtype.kind == "b":
+            booleans.append(evaluator.labels(factor.expression))
+        if isinstance(raw, Labels | Categorical) or factor.expression in timed:
             labellings.append([evaluator.labels(factor.expression)])
         if not evaluator.factors[label].rowwise:
             raise ValueError(f"{label!r} depends on other rows, which a partition lacks. Make it a column.")
-    return labellings + [[column.used()] for column in table.columns.values() if isinstance(column, Labels)]
+    return labellings + [[column.used()] for column in table.columns.values() if isinstance(column, Labels)], booleans
+
+
+def _witnesses(spec: Spec, table: Table) -> list[Array]:
+    """Rows that show an expression which reads other rows, once they meet those of the other partitions."""
+    opaque = [f.expression for f in spec.factors.values()]
+    opaque = [expression for expression in opaque if not expression.is_plainly_rowwise(table.columns, spec.context)]
+    orders = [np.argsort(sort_key(table.columns[name])) for name in variables(opaque, table.columns)]
+    spaced = np.linspace(0, len(table) - 1, _WITNESSES).astype(int)
+    return [rows for order in orders for rows in (order[:_WITNESSES], order[-_WITNESSES:], order[spaced])]
 
 
 def _examples(spec: Spec, frame: pd.DataFrame) -> pd.DataFrame | None:
-    table = usable_rows(spec.request, frame)
+    table = usable_rows(spec.request, frame, spec.types)
     if not len(table):
         return None
     chosen = np.arange(len(table)) == 0
-    for parts in _labellings(spec, table):
+    labellings, booleans = _labellings(spec, table)
+    for rows in _witnesses(spec, table):
+        chosen[rows] = True
+    if booleans:
+        # Enough rows to tell whether those with False have an intercept.
+        labellings.append(booleans)
+        chosen[np.linspace(0, len(table) - 1, 4 * _WITNESSES).astype(int)] = True
+    for parts in labellings:
         codes = combine_codes([part.codes for part in parts], [len(part.levels) for part in parts])
         example = np.zeros(codes.max() + 1, np.intp)
         example[codes] = np.arange(len(codes))
@@ -51,10 +78,12 @@ def learn_levels(partitions: Partitions, spec: Spec) -> tuple[Matrix, Table]:
     """Add the random terms to `spec`. Returns how to build the fixed effects, and a row for each level."""
     unlearnt = copy.deepcopy(spec)
     examples = partitions.reduce(partial(_examples, unlearnt), partial(_merge_examples, unlearnt))
-    table, side = usable_rows(spec.request, examples), spec.request.sides["m"]
+    table, side = usable_rows(spec.request, examples, spec.types), spec.request.sides["m"]
+    spec.types = table.types
     design, evaluator = Design(spec, table), Evaluator(table, spec.factors, spec.context, relearn=True)
     matrix = Matrix.learn(side.terms, evaluator)
     for bar in side.bars:
         spec.random.append(learn_term(design, evaluator, bar, "m"))
     check_levels(design)
+    check_booleans(spec, [matrix], evaluator)
     return matrix, table

@@ -41,7 +41,9 @@ def read_partitions(request: Request, data: Any, subset: Any, eval_env: Any, **p
     names = variables([*request.responses, *request.predictors()], source.names)
     context = capture_context(request, source.names, None, eval_env)
     partitions = Partitions(data[[source[name].name for name in names]], request)
-    return PartitionedLikelihood(data, partitions, Spec(request, learn_states(partitions, context), context, names))
+    spec = Spec(request, {}, context, names)
+    learn_states(partitions, spec)
+    return PartitionedLikelihood(data, partitions, spec)
 
 
 class PartitionedLikelihood(GaussianLikelihood):
@@ -53,7 +55,7 @@ class PartitionedLikelihood(GaussianLikelihood):
         spread = partitions.reduce(partial(Spread.of, spec, matrix), Spread.merge)
         upper, means = spread.block(-1 if spec.request.weights else 0)
         add_part(spec, "m", matrix, basis_from_triangle(upper[:-1, :-1], means[:-1]))
-        self.rows = spread.rows
+        self.rows, self.means = spread.rows, means[:-1]
         self.design = Design(
             spec, Table({}, pd.RangeIndex(0), self.rows + spread.dropped.total(), None, {**spread.dropped})
         )

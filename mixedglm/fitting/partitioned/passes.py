@@ -1,7 +1,7 @@
 """Passes over the partitions of a Dask DataFrame. Every use of Dask is in this module."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, TypeVar
 
@@ -9,6 +9,7 @@ import pandas as pd
 
 from mixedglm._threads import single_blas_thread
 from mixedglm.formula.build import complete_rows
+from mixedglm.formula.column_types import ColumnType
 from mixedglm.formula.request import Request
 from mixedglm.formula.table import Source, Table
 
@@ -59,9 +60,10 @@ class Shared:
         self.task = task
 
 
-def usable_rows(request: Request, frame: pd.DataFrame) -> Table:
-    """The rows that a fit uses: those that are complete and have weight."""
+def usable_rows(request: Request, frame: pd.DataFrame, types: dict[str, ColumnType] | None = None) -> Table:
+    """The rows that a fit uses: those that are complete and have weight. `types` are those of the whole columns."""
     table = complete_rows(request, Source(frame), {})
+    table = replace(table, types=types) if types else table
     weights = request.weights and table.columns[request.weights.label]
     return table if weights is None else table.drop(pd.Series(weights == 0).to_numpy(), "zero weight")
 

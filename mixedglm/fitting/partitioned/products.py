@@ -22,7 +22,7 @@ from mixedglm.formula.matrix import Evaluator, Matrix
 
 def _read(spec: Spec, matrix: Matrix, frame: pd.DataFrame) -> tuple[Design, Evaluator, list[Array]]:
     """The partition's design, and its blocks of columns: [X y], then each random term's."""
-    design, evaluator = informative_rows(replace(spec), usable_rows(spec.request, frame))
+    design, evaluator = informative_rows(replace(spec), usable_rows(spec.request, frame, spec.types))
     if not design.size:
         return design, evaluator, []
     data = np.vstack([matrix.build(evaluator), design.y - design.offsets.get("m", 0.0)])

@@ -1,9 +1,9 @@
 """The state of a formula's transforms, such as the mean in `scale(x)`, found across all partitions."""
 
 import copy
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import partial, reduce
 from typing import Any
 
 import numpy as np
@@ -12,17 +12,22 @@ import pandas as pd
 from mixedglm._types import Array
 from mixedglm.fitting.partitioned.passes import Partitions, usable_rows
 from mixedglm.fitting.partitioned.statistics import Column
-from mixedglm.formula.expression import Caller
-from mixedglm.formula.functions import FUNCTIONS, STATEFUL, as_argument
+from mixedglm.formula.column_types import ColumnType
+from mixedglm.formula.columns import Labels
+from mixedglm.formula.design import Spec
+from mixedglm.formula.expression import Caller, frozen
+from mixedglm.formula.functions import FUNCTIONS, STATEFUL, Categorical, as_argument, labels_of
 from mixedglm.formula.matrix import Factor
-from mixedglm.formula.request import Request
 
 State = dict[str, Any]
 
 
 @dataclass
 class Call:
-    """A call that needs all rows. `values` is its first argument, and `args` are the others."""
+    """A call that needs all rows. `values` is its first argument, and `args` are the others.
+
+    `example` is the call's result on one partition, if that is a single value.
+    """
 
     key: str
     name: str
@@ -30,8 +35,9 @@ class Call:
     values: Any
     args: tuple[Any, ...]
     kwargs: dict[str, Any]
+    example: Any = None
 
-    def state_from(self, values: Array) -> State:
+    def state_from(self, values: Array | Labels) -> State:
         state: State = {}
         FUNCTIONS[self.name](values, *self.args, _state=state, **self.kwargs)
         return state
@@ -49,28 +55,33 @@ class _Probe(Caller):
         if key is None or key in self.state:
             return super().__call__(key, function, *args, **kwargs)
         name = next((name for name, transform in STATEFUL.items() if transform is function), None)
-        if name is None and not isinstance(value := function(*args, **kwargs), np.number | int | float):
+        example = None
+        if name is None and (example := frozen(value := Caller({})(None, function, *args, **kwargs))) is None:
             return value
         owner = getattr(function, "__self__", None)
-        values, *rest = (owner, *args) if isinstance(owner, pd.Series | np.ndarray) else args
-        name = name or getattr(function, "__name__", "")
-        self.found = Call(key, name, isinstance(owner, pd.Series), values, tuple(rest), kwargs)
+        is_method = isinstance(owner, pd.Series | np.ndarray)
+        values, *rest = (owner, *args) if is_method else args or (None,)
+        if name is None:
+            name = getattr(function, "__name__", "")
+            if not (is_method or function is FUNCTIONS.get(name) or function is getattr(np, name, None)):
+                name = f"your function {name}"
+        self.found = Call(key, name, isinstance(owner, pd.Series), values, tuple(rest), kwargs, example)
         raise ValueError("The state of a transform is not yet known.")
 
 
-def _next_call(request: Request, context: Mapping[str, Any], factor: Factor, frame: pd.DataFrame) -> Call | None:
-    table, probe = usable_rows(request, frame), _Probe(copy.deepcopy(factor.state))
+def _next_call(spec: Spec, factor: Factor, frame: pd.DataFrame) -> Call | None:
+    table, probe = usable_rows(spec.request, frame, spec.types), _Probe(copy.deepcopy(factor.state))
     try:
         if len(table):
-            factor.expression.evaluate(table.columns, probe, context)
+            factor.expression.evaluate(table, probe, spec.context)
     except ValueError:
         if probe.found is None:
             raise
     return probe.found
 
 
-def _next_calls(request: Request, context: Mapping[str, Any], factors: list[Factor], frame: pd.DataFrame) -> Any:
-    calls = {factor.expression.label: _next_call(request, context, factor, frame) for factor in factors}
+def _next_calls(spec: Spec, factors: list[Factor], frame: pd.DataFrame) -> Any:
+    calls = {factor.expression.label: _next_call(spec, factor, frame) for factor in factors}
     return {label: replace(call, values=None) for label, call in calls.items() if call}
 
 
@@ -78,26 +89,58 @@ def _united(parts: list[dict[str, Call]]) -> dict[str, Call]:
     return {label: call for part in parts for label, call in part.items()}
 
 
-def _argument(request: Request, context: Mapping[str, Any], factor: Factor, frame: pd.DataFrame) -> Array:
-    call = _next_call(request, context, factor, frame)
-    return np.empty(0) if call is None else as_argument(call.values)
+def _argument(spec: Spec, factor: Factor, frame: pd.DataFrame) -> Any:
+    """Numbers, except for the calls that also take labels or must keep the values' own type."""
+    call = _next_call(spec, factor, frame)
+    if call is None:
+        return np.empty(0)
+    values = call.values.values if isinstance(call.values, Categorical) else call.values
+    return values if call.name in ("dummy", *_EXTREMES) else as_argument(values)
 
 
-def learn_states(partitions: Partitions, context: Mapping[str, Any]) -> dict[str, Factor]:
-    """A factor, as yet without levels, for each expression of the model."""
+def _types(spec: Spec, frame: pd.DataFrame) -> dict[str, ColumnType] | None:
+    table = usable_rows(spec.request, frame)
+    return table.types if len(table) else None
+
+
+def _merge_types(parts: list[dict[str, ColumnType]]) -> dict[str, ColumnType]:
+    return {name: reduce(ColumnType.united, [part[name] for part in parts]) for name in parts[0]}
+
+
+def learn_states(partitions: Partitions, spec: Spec) -> None:
+    """Give `spec` a factor, as yet without levels, for each expression of the model."""
     request = partitions.request
     factors = {expression.label: Factor(expression) for expression in (*request.responses, *request.predictors())}
     pending = [factor for factor in factors.values() if factor.expression.code is not None]
+    if pending:
+        spec.types = partitions.reduce(partial(_types, spec), _merge_types)
     while pending:
-        calls = partitions.reduce(partial(_next_calls, request, context, pending), _united)
+        calls = partitions.reduce(partial(_next_calls, spec, pending), _united)
         for label, call in calls.items():
-            column = Column(partitions, partial(_argument, request, context, copy.deepcopy(factors[label])))
+            column = Column(partitions, partial(_argument, spec, copy.deepcopy(factors[label])))
             try:
                 factors[label].state[call.key] = _LEARNERS.get(call.name, _summary_value)(call, column)
             except (TypeError, ValueError) as error:
                 raise ValueError(f"Cannot evaluate {label!r} on a Dask DataFrame: {error}") from error
         pending = [factors[label] for label in calls]
-    return factors
+    spec.factors = factors
+
+
+def _occurring(values: Any) -> Labels:
+    """One row for each level that occurs."""
+    labels = values if isinstance(values, Labels) and values.declared else labels_of(values)
+    return replace(labels, codes=np.unique(labels.codes))
+
+
+def _merge_occurring(parts: list[Labels]) -> Labels:
+    levels = pd.unique(np.concatenate([part.levels for part in parts]))
+    levels = levels if parts[0].declared else np.sort(levels)
+    used = np.concatenate([part.levels[part.codes] for part in parts])
+    return Labels(np.flatnonzero(pd.Index(levels).isin(used)), levels, parts[0].declared)
+
+
+def _indicators(call: Call, column: Column) -> State:
+    return call.state_from(column.reduce(_occurring, _merge_occurring))
 
 
 def _scaling(call: Call, column: Column) -> State:
@@ -137,21 +180,37 @@ def _spline(call: Call, column: Column) -> State:
     return call.state_from(column.quantiles(np.linspace(0, 1, len(np.unique(state["knots"])))))
 
 
-def _summary_value(call: Call, column: Column) -> float:
-    share = call.option("q", 0, 0.5) if call.name in ("quantile", "median") else None
+def _summary_value(call: Call, column: Column) -> Any:
     unknown = call.args[call.name == "quantile" :] or call.kwargs.keys() - {"ddof", "q"}
-    if unknown or call.name not in ("mean", "sum", "min", "max", "amin", "amax", "var", "std", "median", "quantile"):
+    if unknown or call.name not in ("mean", "sum", "var", "std", "sd", "median", "quantile", *_EXTREMES):
         raise ValueError(f"{call.name} needs all rows at once. Compute the column first, or use scale, poly, bs or ns.")
-    if share is not None:
-        return float(column.quantiles(np.array([share]))[0])
-    rows, mean, squares, distinct = column.summary
-    variance = squares / (rows - call.kwargs.get("ddof", int(call.is_method)))
-    known = {"mean": mean, "sum": rows * mean, "min": distinct[0], "max": distinct[-1], "var": variance}
-    return float(variance**0.5 if call.name == "std" else known[call.name.removeprefix("a")])
+    if call.name in _EXTREMES:
+        return frozen(column.reduce(*_EXTREMES[call.name]))
+    if call.name in ("quantile", "median"):
+        value = column.quantiles(np.array([call.option("q", 0, 0.5)]))[0]
+    else:
+        rows, mean, squares, _ = column.summary
+        variance = squares / (rows - call.kwargs.get("ddof", int(call.is_method or call.name == "sd")))
+        value = {"mean": mean, "sum": rows * mean, "var": variance}.get(call.name, variance**0.5)
+    return _like(call.example, float(value))
 
 
+def _like(example: Any, value: float) -> Any:
+    """A summary of times or durations, which were counted in days, in their own type."""
+    if isinstance(example, int | float):
+        return value
+    days = pd.Timedelta(round(value * 86_400e6), "us")
+    if isinstance(example, pd.Timestamp):
+        return (pd.Timestamp(0, tz="UTC") + days).tz_convert(example.tz)
+    if isinstance(example, pd.Timedelta):
+        return days
+    raise ValueError(f"a summary of type {type(example).__name__} needs all rows at once. Compute the column first.")
+
+
+_EXTREMES = {**dict.fromkeys(("min", "amin"), (np.min, min)), **dict.fromkeys(("max", "amax"), (np.max, max))}
 _LEARNERS: dict[str, Callable[[Call, Column], Any]] = {
     **dict.fromkeys(("center", "scale", "standardize"), _scaling),
     **dict.fromkeys(("bs", "ns"), _spline),
     "poly": _polynomial,
+    "dummy": _indicators,
 }

@@ -129,7 +129,7 @@ class Estimates(LikelihoodModelResults):
 
     @property
     def df_model(self) -> int:
-        """The number of fixed effects besides the intercept."""
+        """The number of fixed effects besides the intercept, or besides a constant that they span."""
         return self._fit.fixed - self.model.k_constant
 
     @property

@@ -11,6 +11,7 @@ from mixedglm.fitting.fit import Fit
 from mixedglm.inference import covariance, criteria, ddf, diagnosis, effects, explained, grid, prediction
 from mixedglm.models import storage
 from mixedglm.models.results.estimates import Estimates
+from mixedglm.models.results.wrapper import MixedResultsWrapper
 from mixedglm.report.summary import Summary, Summary2, build_summary
 from mixedglm.report.tidy import tidy
 
@@ -38,6 +39,7 @@ class Reports(Estimates):
         title: str | None = None,
         alpha: float = 0.05,
         method: str = "wald",
+        exponentiate: bool = False,
         **options: Any,
     ) -> Summary:
         """The fit as tables, with `as_text`, `as_html`, `as_latex`, `as_csv` and `as_markdown`.
@@ -48,8 +50,10 @@ class Reports(Estimates):
             Other names for the response, for the fixed effects or all parameters, and for the whole.
         alpha, method, **options
             For the limits, as in `conf_int`.
+        exponentiate : bool
+            Give coefficients and their limits as odds or rate ratios.
         """
-        return Summary(*build_summary(self._fit, yname, xname, title, alpha, method, **options)[:3])
+        return Summary(*build_summary(self._fit, yname, xname, title, alpha, method, exponentiate, **options)[:3])
 
     def summary2(
         self,
@@ -58,11 +62,12 @@ class Reports(Estimates):
         title: str | None = None,
         alpha: float = 0.05,
         method: str = "wald",
+        exponentiate: bool = False,
         **options: Any,
     ) -> Summary2:
-        """`summary`, with its `tables` as DataFrames. It takes the same `yname`, `xname`, `title`, `alpha`, `method`
-        and `options`."""
-        return Summary2(*build_summary(self._fit, yname, xname, title, alpha, method, **options))
+        """`summary`, with its `tables` as DataFrames. It takes the same `yname`, `xname`, `title`, `alpha`, `method`,
+        `exponentiate` and `options`."""
+        return Summary2(*build_summary(self._fit, yname, xname, title, alpha, method, exponentiate, **options))
 
     def tidy(
         self, alpha: float = 0.05, exponentiate: bool = False, method: str = "wald", **options: Any
@@ -97,3 +102,8 @@ class Reports(Estimates):
         fit = _without_rows(self._fit) if stripped else self._fit
         # With the rows at hand the rest is computed again, so it need not be part of the format.
         storage.write(fit if stripped else fit.forgetting(), path)
+
+    @classmethod
+    def load(cls, path: Any) -> Any:
+        """The same as `mixedglm.load`: the fit that was saved at `path`."""
+        return MixedResultsWrapper.load(path)

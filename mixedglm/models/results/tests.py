@@ -28,13 +28,14 @@ class Tests(Estimates):
         Parameters
         ----------
         r_matrix : str, array_like, dict or (matrix, values)
-            Such as ``"age = 0.5, Sex[T.Male]"``. A matrix has a column for each fixed effect or each parameter.
+            Such as ``"age = 0.5, Sex[T.Male]"`` or ``"a = b = 0"``. A matrix has a column for each fixed effect or
+            each parameter. A dict or a Series holds the weights of one contrast, unlike statsmodels' dict.
         cov_p : array_like, optional
             Another covariance of `params`.
         use_t : bool, optional
             False gives z tests.
         """
-        contrasts, nulls = wald.constraints(self._fit, r_matrix)
+        contrasts, nulls = wald.hypotheses(self._fit, r_matrix)
         effect, sd, degrees = wald.contrast_table(self._fit, contrasts)
         if cov_p is not None:
             sd = np.sqrt(self.cov_params(contrasts, cov_p=cov_p).diagonal())
@@ -52,7 +53,7 @@ class Tests(Estimates):
 
     def _joint(self, r_matrix: Any, cov_p: Any) -> wald.JointTest:
         covariance = None if cov_p is None else np.asarray(cov_p, float)
-        return wald.joint_test(self._fit, *wald.constraints(self._fit, r_matrix), covariance)
+        return wald.joint_test(self._fit, *wald.hypotheses(self._fit, r_matrix), covariance)
 
     def f_test(self, r_matrix: Any, cov_p: Any = None) -> ContrastResults:
         """The F test that all contrasts in `r_matrix` hold, by the fit's `ddf`. `cov_p` is as for `t_test`."""
@@ -163,7 +164,8 @@ class Tests(Estimates):
         Parameters
         ----------
         typ : {1, 2, 3}
-            After the terms before it; after all that do not contain it; or after all, whatever the factors' coding.
+            After the terms before it; after all that do not contain it; or after all. The last two do not depend
+            on the order of terms or the coding of factors.
 
         Returns
         -------

@@ -1,0 +1,60 @@
+"""Whether an expression gives each row a value of its own, found by evaluating it on the rows in other company."""
+
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import numpy as np
+
+from mixedglm._types import Array
+from mixedglm.formula.columns import Column, Labels
+from mixedglm.formula.functions import Basis, Categorical
+
+_SINGLE_ROWS = 8
+
+
+def is_rowwise(whole: Any, evaluate: Callable[[Array], Any], inputs: list[Column]) -> bool:
+    """`whole` is the value on all rows, `evaluate` gives that on some, and `inputs` are the columns that it reads."""
+    expected, fields = _comparable(whole)
+    keys = [sort_key(column) for column in inputs]
+    tolerance = 0.0
+    if expected.dtype.kind == "f":
+        tolerance = 1e-12 * np.abs(np.nan_to_num(expected, posinf=0, neginf=0)).mean(0)
+        keys.append(expected.reshape(len(expected), -1)[:, 0])
+    for rows in _contexts(len(expected), keys):
+        try:
+            found, own_fields = _comparable(evaluate(rows))
+        except ValueError:
+            return False
+        if own_fields != fields or not _agree(found, expected[rows], tolerance):
+            return False
+    return True
+
+
+def sort_key(column: Column) -> Array:
+    return column.codes if isinstance(column, Labels) else column
+
+
+def _contexts(size: int, keys: list[Array]) -> Iterator[Array]:
+    """A row beside its own copy shows any summary of the others; the rest show order, position and ties."""
+    shuffled = np.random.default_rng(0).permutation(size)
+    ends = [end for key in keys for end in (key.argmin(), key.argmax())]
+    for row in dict.fromkeys([*ends, 0, size - 1, *shuffled[:_SINGLE_ROWS]]):
+        yield np.array([row, row])
+    yield np.arange(size)[::-1]
+    yield from np.array_split(shuffled, max(min(3, size // 2), 1))
+    for key in keys[:3]:
+        yield from np.array_split(np.argsort(key), max(min(4, size // 2), 1))
+
+
+def _comparable(value: Any) -> tuple[Array, tuple[str, ...] | None]:
+    value = value.values if isinstance(value, Categorical) else value
+    if isinstance(value, Basis):
+        return value.columns.T, value.fields
+    return value.levels[value.codes] if isinstance(value, Labels) else value, None
+
+
+def _agree(found: Array, expected: Array, tolerance: Any) -> bool:
+    kinds = {found.dtype.kind, expected.dtype.kind}
+    if "f" in kinds and kinds <= set("fiub"):
+        return bool(np.isclose(found, expected, 1e-11, tolerance, equal_nan=True).all())
+    return (len(kinds) == 1 or kinds <= set("iub")) and np.array_equal(found, expected)

@@ -1,0 +1,49 @@
+"""Whether the fixed effects span a constant, with or without a column that is called the intercept."""
+
+from typing import cast
+
+import numpy as np
+
+from mixedglm._types import Array
+from mixedglm.fitting.fit import Fit, kept
+from mixedglm.fitting.partitioned.likelihood import PartitionedLikelihood
+from mixedglm.formula.design import Design, Part
+
+
+def on_kept_columns(part: Part, coefficients: Array) -> Array:
+    """Coefficients of the kept columns that give the same values as these coefficients of all columns."""
+    basis = part.basis
+    dropped = np.setdiff1d(np.arange(len(coefficients)), basis.kept)
+    return coefficients[basis.kept] - basis.null[basis.kept] @ coefficients[dropped]
+
+
+def _from_formula(part: Part) -> Array:
+    """The intercept, or else the first product of factors that are all coded in full."""
+    matrix, found = part.matrix, np.zeros(part.matrix.size)
+    for product, start in zip(matrix.products, np.cumsum([0, *map(matrix.width, matrix.products)])):
+        if all(matrix.factors[label].levels is not None and not reduced for label, reduced in product):
+            found[start : start + matrix.width(product)] = 1
+            break
+    return on_kept_columns(part, np.tile(found, max(len(part.outcomes), 1)))
+
+
+def constant_of(design: Design) -> Array:
+    """The fixed effects that give one in every row; all zero if there are none."""
+    part = design.spec.parts["m"]
+    found = _from_formula(part)
+    if found.any() or not len(found):
+        return found
+    if not len(design.y):
+        return 1.0 * (np.array(part.names) == "const")
+    conditioned = part.basis.matrix.T @ design.columns["m"]
+    weights = np.linalg.solve(conditioned @ conditioned.T, conditioned.sum(1))
+    return part.basis.matrix @ weights * (np.abs(weights @ conditioned - 1).max() < 1e-7)
+
+
+@kept
+def spanned_constant(fit: Fit) -> Array:
+    part = fit.spec.parts["m"]
+    if not fit.is_partitioned or _from_formula(part).any():
+        return constant_of(fit.design)
+    weights = cast(PartitionedLikelihood, fit.likelihood).means[part.basis.kept] @ part.basis.matrix
+    return part.basis.matrix @ weights * (abs(weights @ weights - 1) < 1e-11)

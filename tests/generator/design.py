@@ -1,0 +1,264 @@
+"""A case as dense matrices and named parameters. Functions of parameters take one point in each row of `theta`."""
+
+import re
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+from formulaic import model_matrix
+from scipy.special import expit
+
+from generator import parameters
+from generator.families import FAMILIES, LINKS
+from generator.structures import RESIDUALS, STRUCTURES, Effects
+
+
+def matrix_of(terms, data):
+    if terms == "1":
+        return ["Intercept"], np.ones((len(data), 1))
+    frame = model_matrix(terms, data, context={})
+    return list(frame.columns), frame.to_numpy(float)
+
+
+def bars(texts):
+    """The structure, effects and grouping of each random term, with nesting written out."""
+    for text in texts:
+        if found := re.fullmatch(r"(\w*)\((.*?)(\|\|?)(.*)\)", text):
+            structure, effects, bar, groups = found.groups()
+            for depth in range(groups.count("/") + 1):
+                yield structure or {"|": "us", "||": "diag"}[bar], effects, ":".join(groups.split("/")[: depth + 1])
+
+
+def root(matrices):
+    """The symmetric root, which singular matrices have too."""
+    sizes, axes = np.linalg.eigh(matrices)
+    return (axes * np.sqrt(np.maximum(sizes, 0))[..., None, :]) @ np.swapaxes(axes, -1, -2)
+
+
+class Term:
+    def __init__(self, design, structure, effects, group, in_zero_part):
+        structure, data, self.in_zero_part = STRUCTURES[structure], design.case.data, in_zero_part
+        title, prefix = effects.removeprefix("0 + ").replace(" ", ""), "zi_" * in_zero_part
+        if structure.over_time:
+            steps = np.unique(data[title])
+            names, z = ["*"] * len(steps), (data[title].to_numpy()[:, None] == steps) * 1.0
+        else:
+            names, z = matrix_of(effects, data)
+            steps = np.arange(len(names))
+        names, self.z = design.stack([prefix + name for name in names], z)
+        self.codes = data.groupby(group.split(":")).ngroup().to_numpy()[design.row]
+        self.levels = np.eye(self.codes.max() + 1)[self.codes]
+        scaled = self.z if in_zero_part else self.z / design.unit[:, None]
+        self.typical = np.sqrt((scaled != 0).sum(0) / (scaled**2).sum(0))
+        shown = [title] if structure.one_variance else names
+        sd = parameters.deviations([f"sd({name}|{group})" for name in shown], self.typical[: len(shown)], 0.12)
+        block, self.correlation = structure.correlation(Effects(names, title, group, abs(steps - steps[:, None])))
+        self.sd, self.cor = design.add(sd), design.add(block)
+
+    def covariance(self, theta):
+        sd = theta[:, self.sd]
+        return sd[:, :, None] * sd[:, None] * self.correlation(theta[:, self.cor])
+
+    def loadings(self, theta):
+        """Each row's loadings on its own level's standard normal effects."""
+        return (self.z * self.typical) @ root(self.covariance(theta) / np.outer(self.typical, self.typical))
+
+
+class Residuals:
+    def __init__(self, design):
+        case, row, several = design.case, design.row, len(design.case.units) > 1
+        self.groups, times, by, self.correlation = np.arange(len(row)), None, [], None
+        entry = RESIDUALS["us"] if several else RESIDUALS.get(case.correlation)
+        if several:
+            self.groups, times = row, np.array(list(case.units))[design.outcome]
+        elif entry:
+            self.groups, times = design.column("g"), design.column(entry.time) if entry.time in case.data else None
+        self.i, self.j = np.nonzero(self.groups[:, None] == self.groups)
+        if entry:
+            block, self.correlation = entry.correlation(times, self.i, self.j)
+            self.rho = design.add(block)
+            by = [times] * entry.variance_by_time
+        by += [design.column(case.variance_by)] if case.variance_by else []
+        labels, self.codes = np.unique(by[0] if by else np.zeros(len(row)), return_inverse=True)
+        typical = (design.unit * np.sqrt(design.weights.mean()))[np.unique(self.codes, return_index=True)[1]]
+        names = [f"sigma({label})" for label in labels] if by else ["sigma"]
+        # Without noise of their own, only saturated terms leave data that have a density.
+        vanishes = case.layout in ("before and after", "ar1 by row") and case.method != "pql" and not entry
+        self.sigma = design.add(parameters.deviations(names, 0.8 * typical, 0.2 * (vanishes and not by)))
+        labels, self.ratio_codes = np.unique(by[1] if len(by) > 1 else np.zeros(len(row)), return_inverse=True)
+        self.ratios = design.add(parameters.deviations([f"sigma_ratio({label})" for label in labels[1:]], 1.0, 0))
+
+    def covariance(self, theta, weights):
+        """At the pairs of rows `i`, `j`."""
+        ratios = np.column_stack([np.ones(len(theta)), theta[:, self.ratios]])
+        sd = theta[:, self.sigma][:, self.codes] * ratios[:, self.ratio_codes] / np.sqrt(weights)
+        return sd[:, self.i] * sd[:, self.j] * (self.correlation(theta[:, self.rho]) if self.correlation else 1)
+
+
+class Design:
+    def __init__(self, case):
+        self.case, self.family, self.link = case, FAMILIES[case.family], LINKS[case.link]
+        self.blocks, self.names, data = [], [], case.data
+        wide = data.reindex(columns=list(case.units), fill_value=0).to_numpy(float)
+        self.row, self.outcome = np.nonzero(~np.isnan(wide))
+        self.y, self.trials = wide[self.row, self.outcome], self.column("n")
+        given, size = case.arguments, len(self.y)
+        self.weights = self.column("w") if given.get("weights") == "w" else np.ones(size)
+        self.offset = self.column("o") * ("offset" in given) + np.log(self.column("e")) * ("exposure" in given)
+        mean, effect = self.family.links[case.link]
+        units = np.array(list(case.units.values()))[self.outcome]
+        self.unit = effect * units**self.link.power  # Of the linear predictor.
+        plain = (case.family, case.link) == ("gaussian", "identity") and not case.disp and "weights" not in given
+        self.is_linear = case.kind == "lmm" or plain and case.method != "pql"
+        self.is_reml = case.options.get("reml", case.kind == "lmm")
+        self.parts = {}
+        self.x = self._part("mean", case.fixed, "", self.link.apply(mean * units), self.unit, 0.8)
+        self.beta = self.parts["mean"][0]
+        if case.zi:
+            self._part("zi", case.zi, "zi_", -1.0, np.ones(size), 0.4)
+        frailty = case.kind == "poisson_gamma"
+        self.terms = [Term(self, *bar, False) for bar in bars(case.random) if not frailty]
+        self.terms += [Term(self, *bar, True) for bar in bars(case.zi)]
+        self.residuals = Residuals(self) if self.is_linear or case.method == "pql" else None
+        self.dispersion = self.power = None
+        if frailty:
+            self.dispersion = self.add(parameters.positive("alpha", 0.4, may_vanish=True))
+        elif self.family.dispersion and not self.residuals:
+            name, typical, power, may_vanish = self.family.dispersion
+            typical *= units[0] ** power
+            if case.disp:
+                self._part("disp", case.disp, "disp_", np.log(typical), np.ones(size), 0.3)
+            else:
+                self.dispersion = self.add(parameters.positive(name, typical, may_vanish))
+        if self.family.has_power:
+            self.power = self.add(parameters.between(["power"], 1, 2, (1.49, 1.51)))
+
+    def column(self, name):
+        return self.case.data[name].to_numpy()[self.row]
+
+    def stack(self, names, x):
+        """With several responses, each has its own copy of the columns."""
+        outcomes = list(self.case.units)
+        if len(outcomes) == 1:
+            return names, x
+        copies = [x[self.row] * (self.outcome == at)[:, None] for at in range(len(outcomes))]
+        return [f"{outcome}:{name}" for outcome in outcomes for name in names], np.hstack(copies)
+
+    def add(self, block):
+        place = slice(len(self.names), len(self.names) + len(block.names))
+        self.names += block.names
+        self.blocks += [(place, block)] if block.names else []
+        return place
+
+    def _part(self, part, terms, prefix, centre, unit, spread):
+        names, x = self.stack(*matrix_of(" + ".join(term for term in terms if "|" not in term), self.case.data))
+        if part == "mean":
+            self.has_full_rank = np.linalg.matrix_rank(x / (np.linalg.norm(x, axis=0) + 1e-300), 1e-7) == len(names)
+            x = x if self.has_full_rank else np.eye(*x.shape)
+        block = parameters.coefficients([prefix + name for name in names], x / unit[:, None], centre / unit, spread)
+        self.parts[part] = self.add(block), x
+        return x
+
+    def values(self, free):
+        return np.hstack([block.values(free[:, place]) for place, block in self.blocks])
+
+    def free(self, theta):
+        return np.concatenate([block.free(theta[place]) for place, block in self.blocks])
+
+    def draw(self, rng):
+        return np.concatenate([block.draw(rng) for _, block in self.blocks])
+
+    def labels(self, reported):
+        """The name that mixedglm gives to each of our parameters, or None."""
+        left, found = list(reported), []
+        for name in self.names:
+            pattern = re.escape(name).replace(r"sd\(\*", r"sd\(.*time.*\[.*")
+            found.append(next((label for label in left if re.fullmatch(pattern, label)), None))
+            left = [label for label in left if label != found[-1]]
+        return found
+
+    def predictor(self, part, theta):
+        place, x = self.parts[part]
+        return np.maximum(theta[:, place], -1e300) @ x.T + (self.offset if part == "mean" else 0)
+
+    def family_parameters(self, theta):
+        power = self.power and theta[:, self.power]
+        if self.case.disp:
+            return np.exp(self.predictor("disp", theta)), power
+        return self.dispersion and theta[:, self.dispersion], power
+
+    @cached_property
+    def pairs(self):
+        """The pairs of rows that can be correlated, and what each term's covariance matrix adds to them."""
+        groupings = [term.codes for term in self.terms] + [self.residuals.groups] * 1 if self.residuals else None
+        groupings = groupings or [term.codes for term in self.terms] + [np.arange(len(self.y))]
+        shared = np.any([codes[:, None] == codes for codes in groupings], axis=0)
+        i, j = np.nonzero(shared)
+        products = [
+            (t.z[i, :, None] * t.z[j, None]).reshape(len(i), -1).T * (t.codes[i] == t.codes[j]) for t in self.terms
+        ]
+        return i, j, products, np.flatnonzero(groupings[-1][i] == groupings[-1][j])
+
+    def covariance(self, theta, weights=None, in_zero_part=False):
+        """At `pairs`, from the random terms, and with `weights` from the residuals too."""
+        i, _, products, own = self.pairs
+        total = np.zeros((len(theta), len(i)))
+        for term, product in zip(self.terms, products):
+            if term.in_zero_part == in_zero_part:
+                total += term.covariance(theta).reshape(len(theta), -1) @ product
+        if weights is not None:
+            total[:, own] += self.residuals.covariance(theta, weights)
+        return total
+
+    def square(self, entries):
+        matrix = np.zeros((len(self.y), len(self.y)))
+        matrix[self.pairs[:2]] = entries
+        return matrix
+
+    @cached_property
+    def is_identified(self):
+        """Whether the covariance's tangents are linearly independent, at a point that is in no way special."""
+        places = [place for term in self.terms for place in (term.sd, term.cor)]
+        additive = self.residuals is not None
+        own = [at for place in places for at in range(place.start, place.stop)]
+        own = list(range(self.beta.stop, len(self.names))) if additive else own
+        if not own:
+            return True
+        free = np.random.default_rng(0).uniform(0.3, 0.9, len(self.names))
+        steps, (i, j) = 1e-5 * np.eye(len(free))[own], self.pairs[:2]
+        theta = self.values(np.vstack([free + steps, free - steps]))
+        weights = self.weights
+        if self.case.method == "pql" and (self.case.family, self.case.link) != ("gaussian", "identity"):
+            weights = np.linspace(1, 2, len(weights))  # Working weights follow the fitted means.
+        mean = self.covariance(theta, weights if additive else None) / (self.unit[i] * self.unit[j])
+        both = np.hstack([mean, self.covariance(theta, in_zero_part=True)])
+        tangents = both[: len(own)] - both[len(own) :]
+        if (self.case.family, self.case.link) == ("gaussian", "identity") and not additive:
+            tangents = np.vstack([tangents, 1e-5 * np.append(i == j, 0 * i)])
+        sizes = np.linalg.svd(tangents, compute_uv=False)
+        return bool(sizes[-1] > 1e-8 * sizes[0])
+
+    def simulate(self, theta, rng, draws, scale=None):
+        """Responses with new random effects, a draw in each row. `scale` is that of a PQL fit."""
+        theta, size = theta[None], len(self.y)
+        eta = np.repeat(self.predictor("mean", theta), draws, axis=0)
+        zero = self.predictor("zi", theta) if self.case.zi else -np.inf
+        for term in self.terms:
+            effects = rng.normal(size=(draws, term.levels.shape[1], term.z.shape[1]))
+            shift = np.einsum("dnk,nk->dn", effects[:, term.codes], term.loadings(theta)[0])
+            eta, zero = (eta, zero + shift) if term.in_zero_part else (eta + shift, zero)
+        if self.is_linear:
+            noise = np.zeros((size, size))
+            noise[self.residuals.i, self.residuals.j] = self.residuals.covariance(theta, self.weights)[0]
+            return eta + rng.normal(size=eta.shape) @ root(noise / np.outer(self.unit, self.unit)) * self.unit
+        mu, (dispersion, power) = self.link.inverse(eta), self.family_parameters(theta)
+        if self.case.kind == "poisson_gamma":
+            alpha, groups = max(dispersion.item(), 1e-12), pd.factorize(self.column("g"))[0]
+            mu = mu * rng.gamma(1 / alpha, alpha, (draws, groups.max() + 1))[:, groups]
+        elif scale is not None:
+            dispersion = self.family.from_scale(scale, self.trials)
+        elif self.residuals and self.family.dispersion:
+            dispersion = self.family.dispersion.typical * self.case.units[next(iter(self.case.units))] ** (
+                self.family.dispersion.power
+            )
+        return self.family.draw(rng, mu, self.trials, dispersion, power) * (rng.random(mu.shape) >= expit(zero))

@@ -1,0 +1,65 @@
+"""A seeded slice of the generated models. `python -m benchmarks.generated` runs thousands, and replays a seed."""
+
+import re
+
+import pytest
+from generator import columns, draw, judge, menu
+from generator.design import bars
+from generator.families import FAMILIES, LINKS
+from generator.structures import RESIDUALS, STRUCTURES
+from threadpoolctl import threadpool_limits
+
+import mixedglm as mg
+
+
+@pytest.mark.parametrize("seed", range(80))
+def test_generated_model(seed):
+    case = draw(seed)
+    with threadpool_limits(1):
+        outcome, reasons = judge(case)
+    assert outcome in ("ok", "refused"), f"{case}: {reasons}"
+
+
+def test_a_seed_gives_one_case():
+    first, second = draw(7), draw(7)
+    assert str(first) == str(second) and first.types == second.types and first.data.equals(second.data)
+
+
+def test_draws_cover_every_table():
+    cases = [draw(seed) for seed in range(500)]
+    tables = {
+        "family": FAMILIES,
+        "link": LINKS,
+        "fixed": menu.FIXED,
+        "layout": menu.RANDOM,
+        "balance": menu.BALANCE,
+        "zi": menu.ZERO_PARTS,
+        "disp": menu.DISPERSIONS,
+        "correlation": RESIDUALS,
+        "container": columns.TABLES,
+    }
+    for name, table in tables.items():
+        assert not set(table) - {getattr(case, name) for case in cases}, name
+    assert {(case.kind, case.method) for case in cases} == {(k, m) for k in menu.METHODS for m in menu.METHODS[k]}
+    assert {bar[0] for case in cases for bar in bars(case.random)} == set(STRUCTURES)
+    assert {name for case in cases for name in case.arguments} == {"weights", "offset", "exposure"}
+    drawn = {columns.TYPES[name][kind] for case in cases for name, kind in case.types.items()}
+    assert drawn == {convert for types in columns.TYPES.values() for convert in types.values()}
+
+
+@pytest.mark.parametrize(
+    "table, ask",
+    [
+        (FAMILIES, lambda data: mg.glmm("Reaction ~ Days", data, "unknown")),
+        (LINKS, lambda data: mg.glmm("Reaction ~ Days", data, "gaussian", "unknown")),
+        (STRUCTURES, lambda data: mg.lmm("Reaction ~ unknown(Days|Subject)", data)),
+        ([*RESIDUALS, "diag"], lambda data: mg.lmm("Reaction ~ Days", data, residual="unknown(Days|Subject)")),
+    ],
+    ids=["families", "links", "structures", "residuals"],
+)
+def test_tables_hold_all_that_is_offered(table, ask, sleepstudy):
+    """The refusal of an unknown name lists the known ones."""
+    with pytest.raises(ValueError) as refusal:
+        ask(sleepstudy)
+    print(refusal.value)
+    assert set(table) <= set(re.findall(r"\w+", str(refusal.value)))
