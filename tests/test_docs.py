@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from mixedglm.covariance import STRUCTURES
+from mixedglm.covariance.effects import STRUCTURES
 from mixedglm.families import FAMILIES, QUASI
 
 ROOT = Path(__file__).parents[1]

@@ -11,11 +11,11 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from mixedglm._types import Array, PerRow
-from mixedglm.engine.blocks import transposed
-from mixedglm.engine.cells import Cells, combinations, parents
-from mixedglm.engine.crossed import CrossedSystem
-from mixedglm.engine.nested import NestedSystem
-from mixedglm.engine.system import Gram, Pattern, Root, System, Vectors
+from mixedglm.engine.linalg.blocks import transposed
+from mixedglm.engine.linalg.cells import Cells, combinations, parents
+from mixedglm.engine.linalg.crossed import CrossedSystem
+from mixedglm.engine.linalg.nested import NestedSystem
+from mixedglm.engine.linalg.system import Gram, Pattern, Root, System, Vectors
 
 
 @dataclass(frozen=True)

@@ -10,7 +10,7 @@ import numpy as np
 from mixedglm._parameters import Parameter
 from mixedglm._threads import threads_for_model
 from mixedglm._types import Array
-from mixedglm.engine.objective import Point
+from mixedglm.engine.optimize.objective import Point
 from mixedglm.families import QUASI
 from mixedglm.fitting.frailty import FrailtyLikelihood
 from mixedglm.fitting.gaussian import GaussianFamilyLikelihood, GaussianLikelihood

@@ -4,11 +4,11 @@ import numpy as np
 
 from mixedglm._checks import listing
 from mixedglm._types import Array
-from mixedglm.engine.cells import Cells
-from mixedglm.engine.layout import Layout, Vanishing
-from mixedglm.engine.objective import Point
-from mixedglm.engine.optimize import Optimum
-from mixedglm.engine.poisson_gamma import FrailtyPoint, GammaFrailty
+from mixedglm.engine.laplace.poisson_gamma import FrailtyPoint, GammaFrailty
+from mixedglm.engine.linalg.cells import Cells
+from mixedglm.engine.optimize.layout import Layout, Vanishing
+from mixedglm.engine.optimize.newton import Optimum
+from mixedglm.engine.optimize.objective import Point
 from mixedglm.families.base import ALPHA
 from mixedglm.fitting.generalized import conditioned_mean, observation_of
 from mixedglm.fitting.likelihood import Likelihood

@@ -5,22 +5,23 @@ from collections import Counter
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 
 from mixedglm._types import Array
 from mixedglm.covariance.residual import CORRELATIONS, General
 from mixedglm.covariance.residual.combined import Residual, Variances
-from mixedglm.engine.blocks import premultiply_into
-from mixedglm.engine.conditioning import find_basis
-from mixedglm.engine.gaussian import GaussianObjective, GaussianPoint, Rows, average_information
-from mixedglm.engine.information import Sensitivity, expected_information, kenward_roger, satterthwaite
-from mixedglm.engine.layout import Coefficients, Layout
-from mixedglm.engine.moments import starting_structures
-from mixedglm.engine.objective import Objective, Point
-from mixedglm.engine.optimize import Optimum
+from mixedglm.engine.gaussian.information import Sensitivity, expected_information, kenward_roger, satterthwaite
+from mixedglm.engine.gaussian.moments import starting_structures
+from mixedglm.engine.gaussian.objective import GaussianObjective, GaussianPoint, Rows, average_information
+from mixedglm.engine.gaussian.saturated import SaturatedObjective, SaturatedPoint
+from mixedglm.engine.linalg.blocks import premultiply_into
+from mixedglm.engine.linalg.conditioning import find_basis
+from mixedglm.engine.optimize.layout import Coefficients, Layout
+from mixedglm.engine.optimize.newton import Optimum
+from mixedglm.engine.optimize.objective import Objective, Point
 from mixedglm.engine.random import RandomDesign
-from mixedglm.engine.saturated import SaturatedObjective, SaturatedPoint
 from mixedglm.fitting.identify import check_identified
 from mixedglm.fitting.likelihood import Likelihood, RandomTerms
 from mixedglm.fitting.settings import Settings
@@ -100,7 +101,7 @@ class GaussianLikelihood(Likelihood):
         check_identified(self.design.spec, self.random.structures, relative.arrangement, products.zz, products.rows)
         variances = self.residual.variances
         others = variances.columns[: variances.sigmas - 1] > 0
-        levels = [~others.any(0), *others] if len(others) else []
+        levels: list[Any] = [~others.any(0), *others] if len(others) else []
         exact = [may_fit_exactly(self.design, among.sum(), among) for among in levels]
         # Where each pair of visits has a correlation of its own, one of those reaches its limit before a sigma does.
         if any(exact or [may_fit_exactly(self.design, products.rows)]) and not isinstance(

@@ -7,15 +7,15 @@ import numpy as np
 from mixedglm import _limits
 from mixedglm._parameters import Block, Parameter
 from mixedglm._types import Array
-from mixedglm.engine.blocks import premultiply_into
-from mixedglm.engine.laplace import Laplace, LaplacePoint, Linear
-from mixedglm.engine.layout import Coefficients, Layout, Scalar, Vanishing
-from mixedglm.engine.objective import Point
-from mixedglm.engine.optimize import Optimum
-from mixedglm.engine.quadrature import Quadrature
+from mixedglm.engine.laplace.objective import Laplace, LaplacePoint, Linear
+from mixedglm.engine.laplace.quadrature import Quadrature
+from mixedglm.engine.laplace.restricted import RestrictedLikelihood, RestrictedPoint
+from mixedglm.engine.laplace.start import first_fit, starting_coordinates
+from mixedglm.engine.linalg.blocks import premultiply_into
+from mixedglm.engine.optimize.layout import Coefficients, Layout, Scalar, Vanishing
+from mixedglm.engine.optimize.newton import Optimum
+from mixedglm.engine.optimize.objective import Point
 from mixedglm.engine.random import RandomDesign
-from mixedglm.engine.restricted import RestrictedLikelihood, RestrictedPoint
-from mixedglm.engine.start import first_fit, starting_coordinates
 from mixedglm.families import FAMILIES, QUASI
 from mixedglm.families.base import Family, Response
 from mixedglm.families.links import LINKS

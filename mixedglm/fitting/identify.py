@@ -9,10 +9,10 @@ from itertools import pairwise
 import numpy as np
 
 from mixedglm._types import Array
-from mixedglm.covariance.base import Structure
-from mixedglm.engine.blocks import row_products
+from mixedglm.covariance.effects.base import Structure
+from mixedglm.engine.linalg.blocks import row_products
+from mixedglm.engine.linalg.system import Gram
 from mixedglm.engine.random import Arrangement
-from mixedglm.engine.system import Gram
 from mixedglm.formula.design import Spec
 from mixedglm.formula.request import bar_text
 

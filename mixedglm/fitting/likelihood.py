@@ -11,18 +11,18 @@ from scipy.sparse.csgraph import connected_components
 from mixedglm import _limits
 from mixedglm._checks import listing
 from mixedglm._types import Array
-from mixedglm.covariance import STRUCTURES
-from mixedglm.covariance.base import Structure
-from mixedglm.engine.blocks import congruence, premultiply
-from mixedglm.engine.cells import parents
-from mixedglm.engine.conditioning import basis_from_triangle, triangle
-from mixedglm.engine.information import positions_within
-from mixedglm.engine.layout import Layout
-from mixedglm.engine.objective import Objective, Point
-from mixedglm.engine.optimize import Optimum
+from mixedglm.covariance.effects import STRUCTURES
+from mixedglm.covariance.effects.base import Structure
+from mixedglm.engine.gaussian.information import positions_within
+from mixedglm.engine.linalg.blocks import congruence, premultiply
+from mixedglm.engine.linalg.cells import parents
+from mixedglm.engine.linalg.conditioning import basis_from_triangle, triangle
+from mixedglm.engine.linalg.system import Factorization, Vectors
+from mixedglm.engine.optimize.layout import Layout
+from mixedglm.engine.optimize.newton import Optimum
+from mixedglm.engine.optimize.objective import Objective, Point
+from mixedglm.engine.optimize.search import SCIPY_METHODS, run_scipy, search
 from mixedglm.engine.random import Arrangement, Term
-from mixedglm.engine.search import SCIPY_METHODS, run_scipy, search
-from mixedglm.engine.system import Factorization, Vectors
 from mixedglm.fitting.settings import Settings
 from mixedglm.formula.design import Design, RandomTerm
 from mixedglm.formula.request import bar_text

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from mixedglm._types import Array
-from mixedglm.engine.optimize import Optimum
+from mixedglm.engine.optimize.newton import Optimum
 from mixedglm.families.base import Moments
 from mixedglm.fitting.gaussian import GaussianLikelihood, nearest_point
 from mixedglm.fitting.generalized import GeneralizedLikelihood, observation_of

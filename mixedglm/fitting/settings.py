@@ -3,7 +3,7 @@
 from dataclasses import dataclass, replace
 
 from mixedglm._types import Array
-from mixedglm.engine.optimize import MAXITER
+from mixedglm.engine.optimize.newton import MAXITER
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,13 +1,14 @@
 """Arithmetic in expressions, where Python's or NumPy's would surprise: on booleans, long integers and powers."""
 
 import operator
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 # A product is left out: that of two booleans is right, and stays a boolean.
-OPERATORS = {
+OPERATORS: dict[str, Callable[..., Any]] = {
     "Add": operator.add,
     "Sub": operator.sub,
     "Div": operator.truediv,

@@ -90,7 +90,7 @@ def _is_ones(column: Any) -> bool:
 
 def positional_table(exog: Any, names: list[str]) -> pd.DataFrame:
     """New rows for a model that was built from arrays."""
-    values = np.ma.filled(np.ma.asarray(exog, float), np.nan)
+    values: Array = np.ma.filled(np.ma.asarray(exog, float), np.nan)
     values = values[:, None] if values.ndim == 1 and len(names) == 1 else np.atleast_2d(values)
     if values.ndim != 2 or values.shape[1] != len(names):
         raise ValueError(f"New rows need {len(names)} columns, {', '.join(names)}; got shape {values.shape}.")

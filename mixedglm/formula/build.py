@@ -12,7 +12,7 @@ from mixedglm._checks import listing
 from mixedglm._heap import reuse_freed_memory
 from mixedglm._types import Array
 from mixedglm._warnings import CollinearityWarning, warn
-from mixedglm.engine.conditioning import Basis, find_basis
+from mixedglm.engine.linalg.conditioning import Basis, find_basis
 from mixedglm.families import FAMILIES, QUASI
 from mixedglm.formula.coding import check_booleans
 from mixedglm.formula.design import PREFIXES, Design, Part, Spec

@@ -85,7 +85,7 @@ def conform(column: Column, name: str, given: ColumnType | None, fitted: ColumnT
     Where only one side has a zone, times are read off the local clock.
     """
     if fitted.kind == "period" and isinstance(column, np.ndarray) and column.dtype.kind == "M":
-        return read_column(_local(column, given and given.zone).to_period(fitted.frequency), name)[0]
+        return read_column(_local(column, given.zone if given else None).to_period(fitted.frequency), name)[0]
     if fitted.kind not in ("time", "duration"):
         return column
     if isinstance(column, Labels):

@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 
 from mixedglm._types import Array
-from mixedglm.covariance.base import Effects
+from mixedglm.covariance.effects.base import Effects
 from mixedglm.covariance.residual.base import Blocks
-from mixedglm.engine.conditioning import Basis
+from mixedglm.engine.linalg.conditioning import Basis
 from mixedglm.formula.column_types import ColumnType
 from mixedglm.formula.groups import Grouping
 from mixedglm.formula.matrix import Evaluator, Factor, Matrix

@@ -8,7 +8,7 @@ import numpy as np
 
 from mixedglm._types import Array
 from mixedglm._warnings import CollinearityWarning, warn
-from mixedglm.engine.conditioning import Basis
+from mixedglm.engine.linalg.conditioning import Basis
 from mixedglm.formula.build import add_offsets, check_offsets
 from mixedglm.formula.columns import Column, as_numbers, match_levels, read_column
 from mixedglm.formula.design import Design, Spec

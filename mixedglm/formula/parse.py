@@ -16,7 +16,7 @@ from formulaic.parser import DefaultFormulaParser
 from formulaic.parser.algos.tokenize import tokenize
 
 from mixedglm import _limits
-from mixedglm.covariance import STRUCTURES
+from mixedglm.covariance.effects import STRUCTURES
 from mixedglm.covariance.residual import CORRELATIONS
 from mixedglm.formula.expression import Expression, call_arguments, parse_arithmetic, parse_expression
 

@@ -2,8 +2,8 @@
 
 from mixedglm import _limits
 from mixedglm._types import Array
-from mixedglm.covariance import STRUCTURES
-from mixedglm.covariance.base import Effects
+from mixedglm.covariance.effects import STRUCTURES
+from mixedglm.covariance.effects.base import Effects
 from mixedglm.formula.columns import Labels
 from mixedglm.formula.design import PREFIXES, Design, RandomTerm, by_outcome
 from mixedglm.formula.expression import Expression, parse_expression

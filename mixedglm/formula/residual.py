@@ -7,7 +7,7 @@ from mixedglm._checks import listing
 from mixedglm._types import Array
 from mixedglm.covariance.residual import CORRELATIONS
 from mixedglm.covariance.residual.base import Blocks
-from mixedglm.engine.cells import parents
+from mixedglm.engine.linalg.cells import parents
 from mixedglm.formula.columns import Labels
 from mixedglm.formula.design import Design
 from mixedglm.formula.expression import Expression

@@ -12,9 +12,9 @@ from statsmodels.base.model import LikelihoodModel
 from mixedglm._checks import count, flag, listing, one_of
 from mixedglm._threads import threads_for_model
 from mixedglm._types import Array
-from mixedglm.engine.objective import Point
-from mixedglm.engine.optimize import MAXITER
-from mixedglm.engine.search import SCIPY_METHODS
+from mixedglm.engine.optimize.newton import MAXITER
+from mixedglm.engine.optimize.objective import Point
+from mixedglm.engine.optimize.search import SCIPY_METHODS
 from mixedglm.fitting.fit import LIKELIHOODS, Fit, estimate, fit_at
 from mixedglm.fitting.likelihood import Likelihood
 from mixedglm.fitting.quasi import working_likelihood
@@ -24,8 +24,8 @@ from mixedglm.formula.columns import as_labels, read_column
 from mixedglm.formula.design import Design
 from mixedglm.formula.request import Request, per_row_arguments
 from mixedglm.formula.table import Source
-from mixedglm.inference.constant import constant_of, spanned_constant
-from mixedglm.inference.sandwich import CLUSTERED, HETEROSCEDASTIC, dependence, outermost, straddling
+from mixedglm.inference.covariance.sandwich import CLUSTERED, HETEROSCEDASTIC, dependence, outermost, straddling
+from mixedglm.inference.hypotheses.constant import constant_of, spanned_constant
 
 M = TypeVar("M", bound="MixedModel")
 

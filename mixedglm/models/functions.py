@@ -13,9 +13,9 @@ from statsmodels.regression.linear_model import OLS, WLS
 from mixedglm._checks import count, flag
 from mixedglm.fitting.fit import Fit
 from mixedglm.formula.names import Module, Ours
-from mixedglm.inference import lrtest as likelihood_ratio
-from mixedglm.inference.simulate import draw_responses
-from mixedglm.inference.study import run_study, settings_grid
+from mixedglm.inference.hypotheses import lrtest as likelihood_ratio
+from mixedglm.inference.resampling.simulate import draw_responses
+from mixedglm.inference.resampling.study import run_study, settings_grid
 from mixedglm.models import storage
 from mixedglm.models.base import MixedModel
 from mixedglm.models.glmm import GLMM
@@ -23,7 +23,7 @@ from mixedglm.models.lmm import LMM
 from mixedglm.models.mixedlm import SwitchedLMM
 from mixedglm.models.poisson_gamma import PoissonGamma
 from mixedglm.models.results import MixedResults
-from mixedglm.report.side_by_side import ModelTable, side_by_side
+from mixedglm.report.tables.side_by_side import ModelTable, side_by_side
 
 
 def _as_fit(result: Any) -> Fit:

@@ -12,7 +12,7 @@ from mixedglm.formula.design import Design
 from mixedglm.formula.parse import Side, parse_formula, parse_side
 from mixedglm.formula.request import Request
 from mixedglm.formula.table import Source
-from mixedglm.inference.ddf import nested_factors
+from mixedglm.inference.hypotheses.ddf import nested_factors
 from mixedglm.models.base import MixedModel
 from mixedglm.models.family_names import resolve
 from mixedglm.models.results import GLMMResults

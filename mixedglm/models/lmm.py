@@ -13,8 +13,8 @@ from mixedglm.formula.arrays import ArrayTable
 from mixedglm.formula.parse import parse_formula, parse_residual
 from mixedglm.formula.request import Request, variables
 from mixedglm.formula.table import Source
-from mixedglm.inference.ddf import METHODS, check_containment
-from mixedglm.inference.moments import MomentEstimates, moment_estimates
+from mixedglm.inference.diagnostics.moments import MomentEstimates, moment_estimates
+from mixedglm.inference.hypotheses.ddf import METHODS, check_containment
 from mixedglm.models.base import MixedModel
 from mixedglm.models.results import LMMResults
 

@@ -17,10 +17,10 @@ import pandas as pd
 from mixedglm._parameters import Parameter
 from mixedglm._types import Array
 from mixedglm._version import __version__
-from mixedglm.covariance.base import Effects
+from mixedglm.covariance.effects.base import Effects
 from mixedglm.covariance.residual.base import Blocks
-from mixedglm.engine.conditioning import Basis
-from mixedglm.engine.information import Sensitivity
+from mixedglm.engine.gaussian.information import Sensitivity
+from mixedglm.engine.linalg.conditioning import Basis
 from mixedglm.fitting.fit import Fit
 from mixedglm.fitting.settings import Settings
 from mixedglm.formula.column_types import ColumnType, zone_name
@@ -33,10 +33,10 @@ from mixedglm.formula.names import Module, Ours, Unsaved
 from mixedglm.formula.parse import Bar, Side
 from mixedglm.formula.request import Request
 from mixedglm.formula.table import Table
-from mixedglm.inference.covariance import Information, Linearised
-from mixedglm.inference.diagnosis import Finding
-from mixedglm.inference.grid import Reference
-from mixedglm.inference.sandwich import BiasReduced
+from mixedglm.inference.covariance.estimates import Information, Linearised
+from mixedglm.inference.covariance.sandwich import BiasReduced
+from mixedglm.inference.diagnostics.diagnosis import Finding
+from mixedglm.inference.prediction.grid import Reference
 
 FORMAT, VERSION = "mixedglm-fit", 1
 # These names and their fields are the format. To change one, raise VERSION and add a migration.

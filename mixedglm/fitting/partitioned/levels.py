@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from mixedglm._types import Array
-from mixedglm.covariance import STRUCTURES
+from mixedglm.covariance.effects import STRUCTURES
 from mixedglm.fitting.partitioned.passes import Partitions, join_frames, usable_rows
 from mixedglm.formula.coding import check_booleans
 from mixedglm.formula.columns import Labels

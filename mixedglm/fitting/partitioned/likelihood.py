@@ -9,9 +9,9 @@ import pandas as pd
 
 from mixedglm._types import Array
 from mixedglm.covariance.residual.combined import Residual, Variances
-from mixedglm.engine.conditioning import basis_from_triangle, merge_triangles
-from mixedglm.engine.gaussian import GaussianObjective
-from mixedglm.engine.layout import Coefficients
+from mixedglm.engine.gaussian.objective import GaussianObjective
+from mixedglm.engine.linalg.conditioning import basis_from_triangle, merge_triangles
+from mixedglm.engine.optimize.layout import Coefficients
 from mixedglm.engine.random import Term, arrange
 from mixedglm.fitting.gaussian import GaussianLikelihood, check_residual_remains
 from mixedglm.fitting.likelihood import RandomTerms, make_structure

@@ -8,11 +8,11 @@ import numpy as np
 import pandas as pd
 
 from mixedglm._types import Array
-from mixedglm.engine.cells import Cells
-from mixedglm.engine.conditioning import merge_triangles, triangle
-from mixedglm.engine.gaussian import CrossProducts
+from mixedglm.engine.gaussian.objective import CrossProducts
+from mixedglm.engine.linalg.cells import Cells
+from mixedglm.engine.linalg.conditioning import merge_triangles, triangle
+from mixedglm.engine.linalg.system import Pattern
 from mixedglm.engine.random import Arrangement, Place
-from mixedglm.engine.system import Pattern
 from mixedglm.fitting.partitioned.passes import usable_rows
 from mixedglm.formula.build import informative_rows
 from mixedglm.formula.columns import as_labels

@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mixedglm.inference import criteria
-from mixedglm.inference.prediction import (
+from mixedglm.inference.diagnostics import criteria
+from mixedglm.inference.prediction.fitted import (
     fitted_distribution,
     has_deviance,
     normalized_residuals,

@@ -10,12 +10,14 @@ from statsmodels.base.model import LikelihoodModelResults
 
 from mixedglm._warnings import warn
 from mixedglm.fitting.fit import Fit
-from mixedglm.inference import ddf, diagnosis, prediction, wald
-from mixedglm.inference.covariance import parameter_covariance, standard_errors
-from mixedglm.inference.lrtest import criteria
-from mixedglm.inference.profile import Profile
+from mixedglm.inference.covariance.estimates import parameter_covariance, standard_errors
+from mixedglm.inference.diagnostics import diagnosis
+from mixedglm.inference.hypotheses import ddf, wald
+from mixedglm.inference.hypotheses.lrtest import criteria
+from mixedglm.inference.prediction import fitted as prediction
+from mixedglm.inference.profile.profiles import Profile
 from mixedglm.models.results.wrapper import MixedResultsWrapper
-from mixedglm.report.tidy import coefficient_tests, intervals
+from mixedglm.report.tables.tidy import coefficient_tests, intervals
 
 
 class Estimates(LikelihoodModelResults):

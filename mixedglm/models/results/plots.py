@@ -4,7 +4,8 @@ from collections.abc import Sequence
 from typing import Any
 
 from mixedglm.models.results.estimates import Estimates
-from mixedglm.report import effect_plots, residual_plots
+from mixedglm.report.plots import effects as effect_plots
+from mixedglm.report.plots import residuals as residual_plots
 
 
 class Plots(Estimates):

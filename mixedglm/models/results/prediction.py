@@ -6,10 +6,10 @@ from typing import Any
 
 from mixedglm.fitting.fit import Fit
 from mixedglm.fitting.partitioned.passes import is_partitioned, map_rows
-from mixedglm.inference import prediction
-from mixedglm.inference.emmeans import MarginalMeans
-from mixedglm.inference.intervals import Prediction
-from mixedglm.inference.target import find_target, predict
+from mixedglm.inference.prediction import fitted as prediction
+from mixedglm.inference.prediction.emmeans import MarginalMeans
+from mixedglm.inference.prediction.intervals import Prediction
+from mixedglm.inference.prediction.target import find_target, predict
 from mixedglm.models.results.estimates import Estimates
 
 

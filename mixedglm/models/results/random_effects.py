@@ -7,11 +7,12 @@ import numpy as np
 import pandas as pd
 
 from mixedglm._types import Array
-from mixedglm.inference import effects, explained
-from mixedglm.inference.prediction import response_covariance
+from mixedglm.inference.diagnostics import explained
+from mixedglm.inference.prediction import effects
+from mixedglm.inference.prediction.fitted import response_covariance
 from mixedglm.models.results.estimates import Estimates
-from mixedglm.report.mixedlm_view import MixedLMView
-from mixedglm.report.tidy import varcorr
+from mixedglm.report.tables.mixedlm_view import MixedLMView
+from mixedglm.report.tables.tidy import varcorr
 
 
 class RandomEffects(Estimates):

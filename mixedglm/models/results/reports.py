@@ -8,12 +8,16 @@ import pandas as pd
 
 from mixedglm._checks import flag
 from mixedglm.fitting.fit import Fit
-from mixedglm.inference import covariance, criteria, ddf, diagnosis, effects, explained, grid, prediction
+from mixedglm.inference.covariance import estimates as covariance
+from mixedglm.inference.diagnostics import criteria, diagnosis, explained
+from mixedglm.inference.hypotheses import ddf
+from mixedglm.inference.prediction import effects, grid
+from mixedglm.inference.prediction import fitted as prediction
 from mixedglm.models import storage
 from mixedglm.models.results.estimates import Estimates
 from mixedglm.models.results.wrapper import MixedResultsWrapper
-from mixedglm.report.summary import Summary, Summary2, build_summary
-from mixedglm.report.tidy import tidy
+from mixedglm.report.tables.summary import Summary, Summary2, build_summary
+from mixedglm.report.tables.tidy import tidy
 
 
 def _without_rows(fit: Fit) -> Fit:

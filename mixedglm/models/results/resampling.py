@@ -8,8 +8,9 @@ import pandas as pd
 
 from mixedglm._checks import flag
 from mixedglm.fitting.fit import Fit
-from mixedglm.inference import criteria, simulate
-from mixedglm.inference.bootstrap import Bootstrap, bootstrap
+from mixedglm.inference.diagnostics import criteria
+from mixedglm.inference.resampling import simulate
+from mixedglm.inference.resampling.bootstrap import Bootstrap, bootstrap
 from mixedglm.models.results.estimates import Estimates
 
 

@@ -12,10 +12,10 @@ from statsmodels.stats.contrast import ContrastResults, MultiCompResult, WaldTes
 from mixedglm._checks import listing
 from mixedglm.formula.columns import level_names
 from mixedglm.formula.new_rows import is_estimable
-from mixedglm.inference import wald
-from mixedglm.inference.anova import anova, part_positions
-from mixedglm.inference.deletion import drop1
-from mixedglm.inference.gof import gof
+from mixedglm.inference.diagnostics.gof import gof
+from mixedglm.inference.hypotheses import wald
+from mixedglm.inference.hypotheses.anova import anova, part_positions
+from mixedglm.inference.hypotheses.deletion import drop1
 from mixedglm.models.results.estimates import Estimates
 
 

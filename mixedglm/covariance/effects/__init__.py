@@ -1,0 +1,17 @@
+"""Covariance within a level: free parameters, the matrix that they give, and the parameters that people report."""
+
+from mixedglm.covariance.effects.autoregressive import Autoregressive
+from mixedglm.covariance.effects.base import Structure
+from mixedglm.covariance.effects.compound import CompoundSymmetry
+from mixedglm.covariance.effects.diagonal import Diagonal, HomogeneousDiagonal
+from mixedglm.covariance.effects.toeplitz import Toeplitz
+from mixedglm.covariance.effects.unstructured import Unstructured
+
+STRUCTURES: dict[str, type[Structure]] = {
+    "us": Unstructured,
+    "diag": Diagonal,
+    "homdiag": HomogeneousDiagonal,
+    "cs": CompoundSymmetry,
+    "ar1": Autoregressive,
+    "toep": Toeplitz,
+}

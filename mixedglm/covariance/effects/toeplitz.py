@@ -1,0 +1,81 @@
+"""Toeplitz: a variance for each effect and a correlation for each lag.
+
+The free coordinates are partial autocorrelations, so that every matrix is valid. At a lag that no two times are
+apart by, the partial autocorrelation is zero.
+"""
+
+from functools import cached_property
+
+import numpy as np
+
+from mixedglm._parameters import Parameter
+from mixedglm._types import Array
+from mixedglm.covariance.effects.base import Structure, from_angle, to_angle
+
+_LONGEST_LAG = 10_000
+
+
+class Toeplitz(Structure):
+    needs_positions = True
+
+    @cached_property
+    def _lags(self) -> tuple[Array, Array]:
+        """The lags that occur, from 0, and the place among them of each pair's lag."""
+        assert self.effects.positions is not None
+        lags = np.abs(np.subtract.outer(self.effects.positions, self.effects.positions))
+        distinct, places = np.unique(lags, return_inverse=True)
+        return distinct, places.reshape(lags.shape)
+
+    def describe(self) -> list[Parameter]:
+        correlations = [self.effects.cor(f"{self.effects.title}[lag {lag}]") for lag in self._lags[0][1:]]
+        return [*map(self.effects.sd, self.effects.names), *correlations]
+
+    def assemble(self, values: Array) -> Array:
+        sd = values[: self.dimension]
+        return np.append(1, values[self.dimension :])[self._lags[1]] * np.outer(sd, sd)
+
+    def extended(self, values: Array, positions: Array) -> tuple[Array, Array]:
+        """The standard deviation at another time is interpolated, or beyond the ends is that of the nearest time."""
+        fitted, sd = np.asarray(self.effects.positions), values[: self.dimension]
+        lags = np.abs(np.subtract.outer(fitted, positions))
+        if np.any(lags % 1) or lags.max() > _LONGEST_LAG:
+            raise ValueError(f"it has correlations only at whole lags, up to {_LONGEST_LAG:,}")
+        partial = self._convert(values[self.dimension :], False)
+        correlations = np.append(1, self._convert(partial, True, np.arange(1, int(lags.max()) + 1)))
+        other = np.interp(positions, np.sort(fitted), sd[np.argsort(fitted)])
+        return correlations[lags.astype(np.intp)] * np.outer(sd, other), other**2
+
+    def _convert(self, given: Array, partial_given: bool, lags: Array | None = None) -> Array:
+        """The Durbin-Levinson recursion, from partial to plain autocorrelations or back, along the first axis."""
+        stated = dict(zip(self._lags[0][1:].tolist(), given))
+        lags = self._lags[0][1:] if lags is None else lags
+        plain, partial = np.zeros((2, lags[-1] + 1, *given.shape[1:]), given.dtype)
+        weights, variance = partial[:0], 1.0
+        for lag in range(1, lags[-1] + 1):
+            predicted = (weights * plain[lag - 1 : 0 : -1]).sum(0)
+            if lag in stated and partial_given:
+                partial[lag] = stated[lag]
+            elif lag in stated:
+                if abs(stated[lag] - predicted) > variance + 1e-8:
+                    raise ValueError(f"The correlations within {self.effects.group!r} do not make a valid matrix.")
+                partial[lag] = np.clip((stated[lag] - predicted) / max(variance, 1e-14), -1, 1)
+            plain[lag] = predicted + partial[lag] * variance
+            weights = np.concatenate([weights - partial[lag] * weights[::-1], partial[lag : lag + 1]])
+            variance *= 1 - partial[lag] ** 2
+        return (plain if partial_given else partial)[lags]
+
+    def values(self, x: Array) -> Array:
+        return np.append(x[: self.dimension] ** 2, self._convert(from_angle(x[self.dimension :]), True))
+
+    def derivatives(self, x: Array) -> Array:
+        """All complex steps in one pass of the recursion."""
+        steps = x[:, None] + 1e-100j * np.eye(self.size)
+        sd, correlations = steps[: self.dimension] ** 2, self._convert(from_angle(steps[self.dimension :]), True)
+        matrices = np.vstack([np.ones(self.size), correlations])[self._lags[1]] * sd * sd[:, None]
+        return 1e100 * np.moveaxis(matrices.imag, -1, 0)
+
+    def coordinates(self, values: Array) -> Array:
+        return np.append(np.sqrt(values[: self.dimension]), to_angle(self._convert(values[self.dimension :], False)))
+
+    def start(self, sd: Array) -> Array:
+        return np.append(np.sqrt(sd), np.zeros(self.size - self.dimension))

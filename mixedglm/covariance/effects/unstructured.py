@@ -1,0 +1,143 @@
+"""Any covariance matrix, as the square of a symmetric matrix.
+
+Unlike a Cholesky factor, the symmetric root has no first pivot to go small, and does not depend on the effects' order.
+"""
+
+from functools import cache
+
+import numpy as np
+from scipy.linalg import lapack
+
+from mixedglm._parameters import NEAR_BOUNDARY, Parameter
+from mixedglm._types import Array
+from mixedglm.covariance.effects.base import Structure
+
+
+@cache
+def _pairs(dimension: int) -> tuple[Array, Array]:
+    """The rows and columns of the diagonal, then of the entries above it."""
+    diagonal, (rows, columns) = np.arange(dimension), np.triu_indices(dimension, 1)
+    return np.append(diagonal, rows), np.append(diagonal, columns)
+
+
+@cache
+def _unit_matrices(dimension: int) -> Array:
+    rows, columns = _pairs(dimension)
+    units = np.zeros((len(rows), dimension, dimension))
+    units[np.arange(len(rows)), rows, columns] = units[np.arange(len(rows)), columns, rows] = 1
+    return units
+
+
+class Unstructured(Structure):
+    is_linear = True
+    fewest_effects = 1
+
+    def describe(self) -> list[Parameter]:
+        names = self.effects.names
+        return [
+            self.effects.sd(names[i]) if i == j else self.effects.cor(f"{names[i]},{names[j]}")
+            for i, j in zip(*_pairs(self.dimension))
+        ]
+
+    def condition(self, triangle: Array) -> Array:
+        return lapack.dtrtri(triangle)[0]
+
+    def symmetric(self, x: Array) -> Array:
+        """The symmetric root. Further axes of `x` become further axes of the result."""
+        matrix = np.empty((self.dimension, self.dimension, *x.shape[1:]), x.dtype)
+        rows, columns = _pairs(self.dimension)
+        matrix[rows, columns] = matrix[columns, rows] = x
+        return matrix
+
+    def assemble(self, values: Array) -> Array:
+        sd = values[: self.dimension]
+        return self.symmetric(np.where(self.is_sd, 1, values)) * np.outer(sd, sd)
+
+    def _describe_root(self, root: Array) -> Array:
+        covariance = root @ root.T
+        rows, columns = _pairs(self.dimension)
+        sd = np.sqrt(covariance.diagonal())
+        scale = sd[rows] * sd[columns]
+        return np.where(self.is_sd, sd[rows], covariance[rows, columns] / np.where(scale == 0, 1, scale))
+
+    def _from_root(self, root: Array) -> Array:
+        vectors, scales, _ = np.linalg.svd(root)
+        return self._from_spectrum(vectors, scales)
+
+    def _from_spectrum(self, vectors: Array, scales: Array) -> Array:
+        return ((vectors * scales) @ vectors.T)[_pairs(self.dimension)]
+
+    def _root_of(self, values: Array) -> Array:
+        variances, vectors = np.linalg.eigh(self.symmetric(np.where(self.is_sd, 1, values)))
+        if variances[0] < -1e-9:
+            raise ValueError(f"The correlations within {self.effects.group!r} do not make a valid matrix.")
+        return values[: self.dimension, None] * vectors * np.sqrt(np.where(variances > 2e-16, variances, 0))
+
+    def values(self, x: Array) -> Array:
+        return self._describe_root(self.symmetric(x))
+
+    def coordinates(self, values: Array) -> Array:
+        return self._from_root(self._root_of(values))
+
+    def report(self, x: Array) -> Array:
+        values = self._describe_root(self.basis @ self.symmetric(x))
+        if np.iscomplexobj(x) or self.dimension == 1:
+            return values
+        rounded = ~self.is_sd & ((np.abs(values) > 1 - 4e-16) | (np.count_nonzero(self.root(x)[1]) == 1))
+        return np.where(rounded, np.sign(values), values)
+
+    def internal(self, values: Array) -> Array:
+        return self._from_root(np.linalg.solve(self.basis, self._root_of(values)))
+
+    def start(self, sd: Array) -> Array:
+        return np.append(sd, np.zeros(self.size - self.dimension))
+
+    def start_at(self, root: Array) -> Array:
+        return self._from_root(root)
+
+    def random_start(self, sd: Array, rng: np.random.Generator) -> Array:
+        spread = np.exp(rng.normal(size=self.dimension))
+        return self._from_root(sd[:, None] * rng.normal(size=(self.dimension, self.dimension)) * spread)
+
+    def covariance(self, x: Array) -> Array:
+        root = self.symmetric(x)
+        return root @ root
+
+    def root(self, x: Array) -> tuple[Array, Array]:
+        if self.dimension == 1:
+            return np.ones((1, 1)), np.abs(x)
+        scales, vectors = np.linalg.eigh(self.symmetric(x))
+        scales = np.abs(scales)
+        return vectors, np.where(scales > 1e-13 * scales.max(), scales, 0.0)
+
+    def derivatives(self, x: Array) -> Array:
+        half = _unit_matrices(self.dimension) @ self.symmetric(x)
+        return half + half.transpose(0, 2, 1)
+
+    def curvature(self, x: Array, slope: Array) -> Array:
+        units = _unit_matrices(self.dimension)
+        return 2 * (slope @ units).reshape(self.size, -1) @ units.reshape(self.size, -1).T
+
+    def tangents(self, x: Array) -> Array:
+        return _unit_matrices(self.dimension)
+
+    def deviations_behind(self, at: int) -> list[int]:
+        return [int(index[at]) for index in _pairs(self.dimension)]
+
+    def step_limit(self, x: Array) -> Array:
+        return np.full(self.size, max(2 * np.abs(x).max(), 0.5))
+
+    def boundaries(self, x: Array) -> list[Array]:
+        vectors, scales = self.root(x)
+        near = np.sort(scales[(scales > 0) & (scales < NEAR_BOUNDARY)])[::-1]
+        return [self._from_spectrum(vectors, np.where(scales <= cut, 0, scales)) for cut in near]
+
+    def on_boundary(self, x: Array) -> Array:
+        rank = np.count_nonzero(self.root(x)[1])
+        if rank == self.dimension:
+            return np.zeros(self.size, bool)
+        return ~self.is_sd | (self.report(x) == 0)
+
+    def interior(self, x: Array, distance: float) -> Array:
+        vectors, scales = self.root(x)
+        return x if scales.min() >= distance else self._from_spectrum(vectors, np.maximum(scales, distance))

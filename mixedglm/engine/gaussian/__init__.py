@@ -1,0 +1,1 @@
+"""The Gaussian likelihood, in which the random effects integrate out exactly."""

@@ -1,0 +1,249 @@
+"""The Gaussian likelihood and restricted likelihood, from cross-products.
+
+V = σ²(ZΣZ' + R). The conditioned X and the response, less its least-squares fit, travel together as D = [X y].
+"""
+
+import copy
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from scipy.linalg import lapack
+
+from mixedglm._types import Array
+from mixedglm.covariance.residual.combined import Residual, ResidualWhitening
+from mixedglm.engine.linalg.blocks import pieces, row_products
+from mixedglm.engine.linalg.system import Factorization, Gram, Root, Vectors, inner
+from mixedglm.engine.optimize.layout import Coefficients, Layout
+from mixedglm.engine.optimize.objective import Objective, Point, add_structure_curvature, chain_structures
+from mixedglm.engine.random import Arrangement, RandomDesign
+
+
+@dataclass
+class CrossProducts:
+    """Z'Z, Z'D and D'D of whitened rows, and the log determinant of the R that whitened them."""
+
+    zz: Gram
+    zd: Vectors
+    dd: Array
+    rows: int
+    logdet: float = 0.0
+
+
+@dataclass
+class Rows:
+    random: RandomDesign
+    data: Array
+
+    def transformed(self, transform: Callable[[Array], Array]) -> "Rows":
+        terms = [replace(term, columns=transform(term.columns)) for term in self.random.terms]
+        return Rows(self.random.with_terms(terms), transform(self.data))
+
+    def cross_products(self, logdet: float = 0.0) -> CrossProducts:
+        zd = self.random.sums({"m": self.data})
+        return CrossProducts(self.random.gram(), zd, row_products(self.data, self.data), self.data.shape[1], logdet)
+
+
+class Solution:
+    """Generalised least squares at one V, with σ = 1."""
+
+    def __init__(self, arrangement: Arrangement, products: CrossProducts, roots: list[Root]) -> None:
+        self.arrangement, self.products = arrangement, products
+        self.factor = Factorization(arrangement.system, products.zz, roots)
+        self.solution, absorbed = self.factor.absorb(self.factor.scale(products.zd))
+        self.reduced = products.dd - absorbed
+        self.fixed = len(self.reduced) - 1
+        # The last row of this Cholesky factor holds the fit of y on X, and its last pivot the residual sum of squares.
+        upper, failed = lapack.dpotrf(self.reduced)
+        if failed:
+            raise np.linalg.LinAlgError("The residual variance vanishes.")
+        self.inverse_root = lapack.dtrtri(upper)[0]
+        self.logdet_fixed = 2 * np.log(upper.diagonal()[:-1]).sum()
+        self.rss = upper[-1, -1] ** 2
+        self.beta = -self.inverse_root[:-1, -1] * upper[-1, -1]
+
+    @cached_property
+    def fixed_covariance(self) -> Array:
+        root = self.inverse_root[:-1, :-1]
+        return root @ root.T
+
+    def combine(self, weights: Array) -> Vectors:
+        """The solution for the combinations `weights.T @ D`."""
+        return [weights.T @ part for part in self.solution]
+
+    def covariance_gradient(self, weights: Array) -> list[Array]:
+        """For each term, the sum over levels of Z'V⁻¹Z - EE', with E = Z'V⁻¹D weights."""
+        totals = self.factor.precision_sums()
+        for total, root, part in zip(totals, self.factor.roots, self.solution):
+            flats = ((weights.T @ piece).reshape(len(part), -1) for (piece,) in pieces(part))
+            total -= root.dual @ sum(row_products(flat, flat) for flat in flats) @ root.dual.T
+        return [place.collect(totals[place.factor]) for place in self.arrangement.places]
+
+    def residuals(self, rows: Rows, weights: Array) -> Array:
+        """The whitened combinations `weights.T @ D`, less their fitted random effects."""
+        fitted = rows.random.times(self.factor.effects(self.combine(weights)))
+        return weights.T @ rows.data - fitted.get("m", 0.0)
+
+    def row_moments(self, rows: Rows, weights: Array) -> tuple[Array, Array]:
+        """Two sets of vectors whose products give, within residual blocks, ZCZ' plus the residuals' outer product."""
+        residuals = self.residuals(rows, weights)
+        columns = [rows.random.columns(f) for f in range(len(self.solution))]
+        return np.vstack([*rows.random.project(self.factor.covariance), residuals]), np.vstack([*columns, residuals])
+
+    def products_of(
+        self, effects: Vectors, rows: Rows | None = None, extra: Array | None = None
+    ) -> tuple[Array, Array]:
+        """T'V⁻¹T and T'V⁻¹D, where T is Z times the columns of `effects` followed by the whitened vectors `extra`."""
+        pushed = self.factor.multiply(effects)
+        square = inner(effects, pushed) if effects else np.empty((0, 0))
+        across = inner(effects, self.products.zd) if effects else np.empty((0, self.fixed + 1))
+        if rows is not None and extra is not None:
+            sums = rows.random.sums({"m": extra})
+            mixed = inner(effects, sums) if effects else np.empty((0, len(extra)))
+            square = np.block([[square, mixed], [mixed.T, row_products(extra, extra)]])
+            across = np.vstack([across, row_products(extra, rows.data)])
+            pushed = [np.concatenate(pair, axis=1) for pair in zip(pushed, sums)]
+        scaled = self.factor.scale(pushed)
+        # This comes first, since `absorb` may overwrite `scaled`.
+        across = across - inner(scaled, self.solution)
+        return square - self.factor.absorb(scaled)[1], across
+
+
+class GaussianObjective(Objective):
+    """The likelihood in all parameters. Under REML it is the criterion less the quadratic loss of moving β."""
+
+    def __init__(
+        self, layout: Layout, arrangement: Arrangement, rows: Rows | None, products: CrossProducts | None = None
+    ) -> None:
+        mean, residual = layout.blocks["m"], layout.blocks["residual"]
+        assert isinstance(mean, Coefficients) and isinstance(residual, Residual)
+        self.layout, self.arrangement, self.rows, self.residual = layout, arrangement, rows, residual
+        self.reml = self.profiled = self.profiles_beta = False
+        self.information: Callable[[GaussianPoint], Array] = average_information
+        self.fixed, self.residual_part = mean.size, slice(layout.slices["residual"].start, -1)
+        self.logdet_basis = 2 * np.log(np.abs(mean.basis.diagonal())).sum()
+        self.products = products
+        if products is None and residual.size == 1:
+            whitening, whitened = self.whitened(np.empty(0))
+            self.products = whitened.cross_products(whitening.logdet)
+
+    def variant(self, reml: bool, profiled: bool = False) -> "GaussianObjective":
+        """With `profiled`, β and σ are set to their best values."""
+        other = copy.copy(self)
+        other.reml, other.profiled, other.profiles_beta = reml, profiled, profiled
+        other.free = slice(self.fixed, -1) if profiled else slice(None)
+        return other
+
+    def whitened(self, coordinates: Array) -> tuple[ResidualWhitening, Rows]:
+        assert self.rows is not None
+        whitening = self.residual.at(coordinates)
+        plain = whitening.inner is None and whitening.scale is None
+        return whitening, self.rows if plain else self.rows.transformed(whitening.whiten)
+
+    def cross_products(self, coordinates: Array) -> CrossProducts:
+        return self.products or self.whitened(coordinates)[1].cross_products()
+
+    def evaluate(self, x: Array, slack: float = 0.0) -> "GaussianPoint":
+        return GaussianPoint(self, x)
+
+
+class GaussianPoint(Point):
+    def __init__(self, objective: GaussianObjective, x: Array) -> None:
+        self.objective, self.layout, fixed = objective, objective.layout, objective.fixed
+        self.coordinates = x[objective.residual_part]
+        products = objective.products or self.whitened[1].cross_products(self.whitened[0].logdet)
+        self.gls = gls = Solution(objective.arrangement, products, objective.arrangement.roots(self.layout.spectra(x)))
+        self.dof = products.rows - fixed * objective.reml
+        self.x = x = x.copy()
+        if objective.profiles_beta:
+            x[:fixed] = gls.beta
+        if objective.profiled:
+            x[-1] = np.log(gls.rss / self.dof) / 2
+        self.variance = np.exp(2 * x[-1])
+        self.contrast = np.ones(fixed + 1)
+        self.contrast[:-1] = -x[:fixed]
+        miss = x[:fixed] - gls.beta
+        self.pull = gls.reduced[:-1, :-1] @ miss
+        self.squares = gls.rss + miss @ self.pull
+        logdet = gls.factor.logdet + products.logdet + objective.reml * (gls.logdet_fixed - objective.logdet_basis)
+        self.value = (logdet + self.dof * np.log(2 * np.pi * self.variance) + self.squares / self.variance) / 2
+        self.noise = 1e-15 * (abs(self.value) + 4 * products.dd[-1, -1] / self.variance)
+
+    @property
+    def position(self) -> Array:
+        return self.x[self.objective.free]
+
+    def within(self, objective: GaussianObjective) -> "GaussianPoint":
+        """This point of the profiled objective as a point of the whole one."""
+        other = copy.copy(self)
+        other.objective = objective
+        for name in ("gradient", "_curvature"):
+            other.__dict__.pop(name, None)
+        return other
+
+    @cached_property
+    def whitened(self) -> tuple[ResidualWhitening, Rows]:
+        return self.objective.whitened(self.coordinates)
+
+    @cached_property
+    def weights(self) -> Array:
+        """The combinations of D that the gradient subtracts: the scaled residual and, under REML, whitened X."""
+        residual = self.contrast[:, None] / np.sqrt(self.variance)
+        return np.hstack([self.gls.inverse_root[:, :-1], residual]) if self.objective.reml else residual
+
+    @cached_property
+    def slopes(self) -> list[Array]:
+        return [total / 2 for total in self.gls.covariance_gradient(self.weights)]
+
+    def _gradient(self) -> Array:
+        gradient = np.empty(self.layout.size)
+        gradient[: self.objective.fixed] = self.pull / self.variance
+        gradient[self.layout.random] = chain_structures(self.layout, self.x, self.slopes)
+        if len(self.coordinates):
+            whitening, rows = self.whitened
+            gradient[self.objective.residual_part] = whitening.gradient(*self.gls.row_moments(rows, self.weights)) / 2
+        gradient[-1] = self.dof - self.squares / self.variance
+        return gradient[self.objective.free]
+
+    def changes(self) -> list[Array]:
+        return [structure.derivatives(self.x[part]) for structure, part in self.layout.structures]
+
+    def pushed(self, changes: list[Array], directions: Array, weights: Array) -> tuple[Array, Array]:
+        """`products_of` for dV V⁻¹ D weights, over the given changes of each Σ and directions of R."""
+        gls = self.gls
+        effects = gls.arrangement.embed(changes, gls.factor.remainder(gls.combine(weights)))
+        if not len(directions):
+            return gls.products_of(effects)
+        whitening, rows = self.whitened
+        extra = whitening.sensitivities(gls.residuals(rows, weights), directions)
+        return gls.products_of(effects, rows, extra.reshape(-1, extra.shape[-1]))
+
+    def information(self) -> Array:
+        """The objective's information matrix, for all coordinates."""
+        fixed, matrix = self.objective.fixed, np.zeros((self.layout.size, self.layout.size))
+        matrix[:fixed, :fixed] = self.gls.reduced[:-1, :-1] / self.variance
+        matrix[fixed:, fixed:] = self.objective.information(self)
+        return matrix
+
+    @cached_property
+    def _curvature(self) -> Array:
+        objective, hessian = self.objective, self.information()
+        add_structure_curvature(hessian, self.layout, self.x, self.slopes)
+        if objective.profiled:
+            hessian -= hessian[-1] * hessian[-1, :, None] / hessian[-1, -1]
+        return hessian[objective.free, objective.free]
+
+    def curvature(self) -> Array:
+        return self._curvature
+
+
+def average_information(point: GaussianPoint) -> Array:
+    """For the covariance coordinates and log σ."""
+    square, across = point.pushed(point.changes(), np.eye(len(point.coordinates)), point.contrast[:, None])
+    information = np.empty((len(square) + 1, len(square) + 1))
+    explained = across[:, :-1] @ point.gls.inverse_root[:-1, :-1]
+    information[:-1, :-1] = (square - explained @ explained.T) / 2
+    information[-1, :-1] = information[:-1, -1] = across[:, -1] - across[:, :-1] @ point.gls.beta
+    information[-1, -1] = 2 * point.squares
+    return information / point.variance

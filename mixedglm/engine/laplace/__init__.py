@@ -1,0 +1,1 @@
+"""Likelihoods that integrate the random effects about their mode."""

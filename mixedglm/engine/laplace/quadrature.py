@@ -1,0 +1,126 @@
+"""Adaptive Gauss-Hermite quadrature over one grouping factor, with its exact gradient.
+
+A level's nodes are u + R z, with u its mode and RR' the inverse of M. The gradient follows the nodes as they move, so
+it has the Laplace gradient's form, with a matrix Ω in the place of M⁻¹. The rule depends on which root of Σ defines
+u; the symmetric one makes it a smooth function of Σ.
+"""
+
+from functools import cached_property, reduce
+
+import numpy as np
+from numpy.polynomial.hermite_e import hermegauss
+
+from mixedglm._types import Array
+from mixedglm.engine.laplace.mode import Mode
+from mixedglm.engine.laplace.objective import Laplace, LaplacePoint
+from mixedglm.engine.linalg.blocks import congruence, premultiply, product, transposed, whitener
+from mixedglm.engine.linalg.system import Root, Vectors
+
+_CHUNK = 2**16
+# The gradient in Σ divides by the scales, and here their cancellation is not exact.
+_SMALLEST_SCALE = 1e-6
+
+
+class Quadrature(Laplace):
+    def __init__(self, plain: Laplace, nodes: int) -> None:
+        super().__init__(plain.layout, plain.observation, plain.linear, plain.random)
+        effects = plain.random.pattern.effects[0]
+        points, weights = hermegauss(nodes)
+        self.nodes = np.array([axis.ravel() for axis in np.meshgrid(*[points] * effects, indexing="ij")])
+        self.log_weights = reduce(np.add.outer, [np.log(weights / weights.sum()) + points**2 / 2] * effects).ravel()
+
+    def roots(self, x: Array) -> list[Root]:
+        return [Root(root.vectors, np.maximum(root.scales, _SMALLEST_SCALE)) for root in super().roots(x)]
+
+    def evaluate(self, x: Array, slack: float = 0.0) -> "QuadraturePoint":
+        # The nodes are spaced by the curvature, so the last Newton step is taken rather than allowed for.
+        near = self.mode(x, 0.0)
+        mode = Mode(self.observation, self.random, near.fixed, near.roots, near.target)
+        mode.linearise()
+        mode.slack = 0.0
+        return QuadraturePoint(self, x, mode)
+
+
+class QuadraturePoint(LaplacePoint):
+    objective: Quadrature
+
+    def _integral(self) -> float:
+        mode, root = self.mode, self.mode.roots[0]
+        self.symmetric = root.matrix @ root.vectors.T
+        self.centre = premultiply(root.vectors, mode.target[0])
+        inverse_root, logdets = whitener(congruence(self.symmetric, mode.factor.gram[0, 0], self.symmetric))
+        self.spread = transposed(inverse_root)
+        peak = self.random.cells[0, 0].sum(mode.rows) - np.sum(mode.u[0][:, 0] ** 2, axis=0) / 2
+        step = max(_CHUNK // self.random.rows, 1)
+        sums = self._node_sums(slice(0, step), peak)
+        for start in range(step, len(self.objective.log_weights), step):
+            for name, value in self._node_sums(slice(start, start + step), peak).items():
+                sums[name] += value
+        total = sums.pop("total")
+        by_row = self.random.cells[0, 0].spread(total)
+        self.means = {name: value / (by_row if name in mode.fixed else total) for name, value in sums.items()}
+        return float(np.sum(peak + np.log(total) - logdets / 2))
+
+    def _node_sums(self, part: slice, peak: Array) -> dict[str, Array]:
+        """Sums over some nodes, weighted by the integrand, of all that the gradient averages."""
+        random, cells, nodes = self.random, self.random.cells[0, 0], self.objective.nodes[:, part]
+        u = self.centre + nodes.T @ self.spread
+        predictors = dict(self.mode.fixed)
+        for letter, shift in random.times([premultiply(self.symmetric, u)]).items():
+            predictors[letter] = shift + predictors[letter]
+        stages = self.objective.observation.kernel(predictors, "z" in random.predictors)
+        logs = cells.sum(next(stages)[""]) - np.sum(u * u, axis=0) / 2
+        weights = np.exp(logs - peak + self.objective.log_weights[part, None])
+        jet = next(stages)
+        if not jet.keys() >= predictors.keys():
+            jet |= next(stages)
+        if not np.all(weights > 0):
+            # A node far out may leave the link's domain or overflow. It has no weight.
+            weights = np.nan_to_num(weights, nan=0.0, posinf=np.inf)
+            jet = {letter: np.where(cells.spread(weights) > 0, jet[letter], 0) for letter in predictors}
+        by_row = cells.spread(weights)
+        scores = random.sums({letter: jet[letter] for letter in random.predictors})[0] * weights
+        slopes = premultiply(self.symmetric, scores) - u * weights
+        return {
+            "total": weights.sum(0),
+            "slope": slopes.sum(1, keepdims=True),
+            "slope by node": nodes @ slopes,
+            "score by effect": product(scores, transposed(u)),
+            **{letter: np.einsum("kn,kn->n", by_row, jet[letter]) for letter in predictors},
+        }
+
+    @cached_property
+    def _omega(self) -> Array:
+        moments = product(transposed(self.means["slope by node"]), self.spread)
+        identity = np.eye(len(moments))[:, :, None]
+        middle = identity + np.where(np.tri(len(moments), dtype=bool)[:, :, None], moments, transposed(moments))
+        return product(product(self.spread, middle), transposed(self.spread))
+
+    @cached_property
+    def _leverage(self) -> dict[str, Array]:
+        return self.random.leverage({(0, 0): congruence(self.symmetric, self._omega / 2, self.symmetric)})
+
+    @cached_property
+    def _adjoint(self) -> Vectors:
+        factor, vectors = self.mode.factor, self.mode.roots[0].vectors
+        return factor.solve([factor.scale(self._pulls)[0] + premultiply(vectors.T, self.means["slope"])])
+
+    def _direct(self, letter: str) -> Array:
+        return self.means[letter] + self.normaliser.get(letter, 0.0)
+
+    def level_scores(self) -> list[Array]:
+        factor, root = self.mode.factor, self.mode.roots[0]
+        rest = self._pulls[0] - factor.multiply(factor.effects(self._adjoint))[0]
+        in_root = (
+            self.means["score by effect"]
+            - product(factor.gram[0, 0], premultiply(self.symmetric, self._omega))
+            + self.mode.scores[0] * transposed(premultiply(root.vectors, self._adjoint[0]))
+            + rest * transposed(self.centre)
+        )
+        rotated = congruence(root.vectors.T, (in_root + transposed(in_root)) / 2, root.vectors.T)
+        return [congruence(root.vectors, rotated / np.add.outer(root.scales, root.scales)[:, :, None], root.vectors)]
+
+    @cached_property
+    def slopes(self) -> list[Array]:
+        total = -self.level_scores()[0].sum(-1)
+        return [place.collect(total) for place in self.random.arrangement.places]

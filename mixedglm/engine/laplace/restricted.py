@@ -1,0 +1,75 @@
+"""REML for a GLMM: the fixed effects join the random ones in the Laplace integral, with a flat prior."""
+
+from functools import cached_property
+
+import numpy as np
+
+from mixedglm._types import Array
+from mixedglm.engine.laplace.objective import Laplace, LaplacePoint
+from mixedglm.engine.linalg.system import Root
+from mixedglm.engine.optimize.layout import Coefficients
+from mixedglm.engine.optimize.objective import Objective, Point
+from mixedglm.engine.random import RandomDesign, Term
+
+# A prior this wide on conditioned coefficients changes the criterion by less than rounding does.
+_FLAT = 1e7
+
+
+class RestrictedCriterion(Laplace):
+    """A function of all parameters but β. Its points carry the mode of β."""
+
+    def __init__(self, plain: Laplace) -> None:
+        mean, columns = plain.layout.blocks["m"], plain.linear["m"].columns
+        assert isinstance(mean, Coefficients) and columns is not None
+        flat = Term("", np.zeros(plain.random.rows, np.intp), 1, columns)
+        random = RandomDesign([*plain.random.terms, flat], plain.random.rows)
+        super().__init__(plain.layout, plain.observation, plain.linear, random)
+        self.free = slice(mean.size, None)
+        self.constant += mean.size * np.log(np.sqrt(2 * np.pi) * _FLAT) + np.log(np.abs(mean.basis.diagonal())).sum()
+
+    def roots(self, x: Array) -> list[Root]:
+        fixed = self.free.start
+        return self.random.arrangement.roots([*self.layout.spectra(x), (np.eye(fixed), np.full(fixed, _FLAT))])
+
+    def evaluate(self, x: Array, slack: float = 0.0) -> LaplacePoint:
+        point = super().evaluate(x, slack)
+        point.x = x.copy()
+        point.x[: self.free.start] += point.mode.factor.effects(point.mode.target)[-1].ravel()
+        return point
+
+
+class RestrictedLikelihood(Objective):
+    """The criterion, less the loss in penalised likelihood from moving β off its mode."""
+
+    def __init__(self, plain: Laplace) -> None:
+        self.layout, self.tolerance = plain.layout, plain.tolerance
+        self.criterion = RestrictedCriterion(plain)
+        self.penalised = Laplace(plain.layout, plain.observation, plain.linear, plain.random, integrated=False)
+
+    def evaluate(self, x: Array, slack: float = 0.0) -> "RestrictedPoint":
+        return RestrictedPoint(self, x)
+
+
+class RestrictedPoint(Point):
+    def __init__(self, objective: RestrictedLikelihood, x: Array) -> None:
+        self.x, self.free = x, objective.criterion.free
+        self.criterion = objective.criterion.evaluate(x)
+        self.best, self.here = objective.penalised.evaluate(self.criterion.x), objective.penalised.evaluate(x)
+        self.value = self.criterion.value + self.here.value - self.best.value
+        self.noise = 3 * self.criterion.noise
+
+    def _gradient(self) -> Array:
+        gradient = self.here.gradient.copy()
+        gradient[self.free] += self.criterion.gradient - self.best.gradient[self.free]
+        return gradient
+
+    @cached_property
+    def slopes(self) -> list[Array]:
+        return [a + b - c for a, b, c in zip(self.criterion.slopes, self.here.slopes, self.best.slopes)]
+
+    def curvature(self) -> Array:
+        fixed = slice(self.free.start)
+        hessian = np.zeros((len(self.x), len(self.x)))
+        hessian[fixed, fixed] = self.here.curvature()[fixed, fixed]
+        hessian[self.free, self.free] = self.criterion.curvature()
+        return hessian

@@ -1,0 +1,83 @@
+"""Starting values for a generalized model: a fit without random effects, then moments of its residuals."""
+
+import numpy as np
+from scipy.special import logit
+
+from mixedglm._types import Array
+from mixedglm.engine.laplace.objective import Laplace, LaplacePoint
+from mixedglm.engine.optimize.layout import Layout, Vanishing
+from mixedglm.engine.optimize.newton import minimize
+from mixedglm.engine.random import RandomDesign
+from mixedglm.families.base import Response
+from mixedglm.families.observation import Observation
+
+
+def first_fit(observation: Observation, columns: Array, offset: Array | None) -> tuple[Array, Array, float]:
+    """Rough coefficients of orthonormal columns, the linear predictor that they give, and its natural unit."""
+    y, link = observation.response.observed, observation.link
+    typical = y[y != 0].mean() if observation.is_hurdle else y.mean()
+    base = np.zeros(len(y)) if offset is None else offset
+    with np.errstate(all="ignore"):
+        guesses = [link((y + typical) / 2), np.full(len(y), link(typical))]
+        for target in guesses:
+            coefficients = columns @ (target - base) / len(y)
+            eta = coefficients @ columns + base
+            if np.isfinite(eta).all() and (link.is_unitless or _in_domain(observation, eta)):
+                unit = 1.0 if link.is_unitless else float(np.std(guesses[0][np.isfinite(guesses[0])] - eta.mean()))
+                return coefficients, eta, unit or float(np.abs(eta).mean())
+    raise ValueError(f"The {link.name} link cannot give these responses valid means. Use the family's default link.")
+
+
+def _in_domain(observation: Observation, eta: Array) -> bool:
+    return bool(np.isfinite(observation.link.on_scale(eta, observation.family.scale)[0]).all())
+
+
+def _constant(objective: Laplace, letter: str, value: float) -> Array:
+    """The coordinates that bring a linear predictor nearest to `value` in every row."""
+    linear = objective.linear[letter]
+    target = value - (0.0 if linear.offset is None else linear.offset)
+    if linear.columns is not None:
+        return np.mean(linear.columns * target, axis=1)
+    level = np.array([np.mean(target)])
+    return np.exp(level / 2) if isinstance(objective.layout.blocks[letter], Vanishing) else level
+
+
+def starting_coordinates(objective: Laplace) -> Array:
+    observation, layout, random = objective.observation, objective.layout, objective.random
+    x, response = np.zeros(layout.size), observation.response
+    if "z" in objective.linear:
+        share = np.mean(response.y == 0) * (1 if observation.is_hurdle else 0.5)
+        x[layout.slices["z"]] = _constant(objective, "z", logit(np.clip(share, 0.02, 0.98)))
+    if "d" in objective.linear:
+        rows = response.y != 0 if observation.inflated else slice(None)
+        mu = observation.link.inverse(np.asarray(objective.linear["m"].offset)[rows])
+        rough = observation.family.start_dispersion(Response(response.observed[rows]), mu)
+        x[layout.slices["d"]] = _constant(objective, "d", np.log(max(rough, 1e-300)))
+    if not random.terms:
+        return x
+    own = np.ones(layout.size, bool)
+    own[layout.random] = False
+    plain = Layout({letter: block for letter, block in layout.blocks.items() if letter in objective.linear})
+    pooled = Laplace(plain, observation, objective.linear, RandomDesign([], random.rows))
+    point = minimize(pooled, x[own], maxiter=8, tolerance=1e-3 * random.rows).point
+    assert isinstance(point, LaplacePoint)
+    x[own] = plain.interior(point.x, 0.2)
+    for (structure, part), sd in zip(layout.structures, _deviations(objective, point)):
+        x[part] = structure.start(sd)
+    return x
+
+
+def _deviations(objective: Laplace, point: LaplacePoint) -> list[Array]:
+    """From how far the scores of each level exceed what its information explains."""
+    random, mode = objective.random, point.mode
+    scores = random.sums({a: mode.derivative(a)[None] for a in random.predictors})
+    deviations = []
+    for term, place in zip(random.terms, random.arrangement.places):
+        rows = np.maximum(-mode.derivative(2 * term.predictor), 0)
+        weight = random.cells[place.factor, place.factor].sum(term.columns**2 * rows) + 1e-300
+        excess = np.sum(scores[place.factor][place.effects, 0] ** 2 - weight, axis=1)
+        with np.errstate(all="ignore"):
+            variance = np.nan_to_num(excess / np.sum(weight**2, axis=1))
+        floor = np.minimum(0.3 / weight.mean(1), 0.25)
+        deviations.append(np.sqrt(np.log1p(np.clip(variance, floor, 50))))
+    return deviations

@@ -1,0 +1,83 @@
+"""Orthonormal versions of design columns, which is what lets a timestamp be a predictor."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.linalg import lapack
+
+from mixedglm._threads import threads_for_model
+from mixedglm._types import Array
+from mixedglm.engine.linalg.blocks import row_products
+
+_CHUNK = 2**14
+
+
+@dataclass(frozen=True)
+class Basis:
+    """`matrix.T @ columns[kept]` has mean square one and no cross-products. `null` spans what the rest add to that."""
+
+    kept: Array
+    matrix: Array
+    null: Array
+
+
+def _is_well_conditioned(upper: Array) -> bool:
+    return bool(np.all(upper.diagonal() ** 2 > 1e-6 * np.einsum("ij,ij->j", upper, upper)))
+
+
+def qr_triangle(matrix: Array) -> Array:
+    return np.asarray(np.linalg.qr(matrix, mode="r"))
+
+
+def triangle(columns: Array) -> Array:
+    """The upper triangle R for which R'R holds the columns' mean products. QR takes over where Cholesky is inexact."""
+    size, rows = columns.shape
+    with np.errstate(over="ignore", invalid="ignore"), threads_for_model(size):
+        upper, failed = lapack.dpotrf(row_products(columns, columns) / rows)
+        if not failed and _is_well_conditioned(upper):
+            return upper
+    step = max(_CHUNK, 4 * size)
+    parts = [qr_triangle(columns[:, start : start + step].T) for start in range(0, rows, step)]
+    return merge_triangles(parts) / np.sqrt(rows)
+
+
+def merge_triangles(parts: list[Array]) -> Array:
+    size = parts[0].shape[1]
+    upper = qr_triangle(np.concatenate([*parts, np.zeros((size, size))]))
+    return upper * np.where(upper.diagonal() < 0, -1, 1)[:, None]
+
+
+def find_basis(columns: Array) -> Basis:
+    """Of columns that determine one another, the later ones are dropped."""
+    size = len(columns)
+    if not size:
+        return Basis(np.empty(0, np.intp), np.empty((0, 0)), np.empty((0, 0)))
+    upper = triangle(columns)
+    if _is_well_conditioned(upper):
+        return Basis(np.arange(size), lapack.dtrtri(upper)[0], np.empty((size, 0)))
+    return basis_from_triangle(upper, columns.mean(1))
+
+
+def basis_from_triangle(upper: Array, means: Array) -> Basis:
+    """`upper.T @ upper` holds the columns' mean products."""
+    size = upper.shape[1]
+    norms = np.linalg.norm(upper, axis=0)
+    # Judging a column against its spread, not its size, keeps one with a far origin.
+    cutoffs = np.maximum(1e-7 * np.sqrt(np.maximum(norms**2 - means**2, 0)), 1e-12 * norms)
+    axes = np.empty((size, len(upper)))
+    kept: list[int] = []
+    for at in range(size):
+        rest, known = upper[:, at], axes[: len(kept)]
+        for _ in range(2):
+            rest = rest - (known @ rest) @ known
+        if (length := np.linalg.norm(rest)) > cutoffs[at]:
+            axes[len(kept)] = rest / length
+            kept.append(at)
+    reduced = axes[: len(kept)] @ upper
+    matrix = lapack.dtrtri(np.triu(reduced[:, kept]))[0] if kept else np.empty((0, 0))
+    dropped = np.setdiff1d(np.arange(size), kept)
+    null = np.eye(size)[:, dropped]
+    null[kept] = -matrix @ reduced[:, dropped]
+    null[np.abs(null) * norms[:, None] < 1e-9 * norms[dropped]] = 0
+    null[dropped, np.arange(len(dropped))] = 1
+    return Basis(np.array(kept, np.intp), matrix, null)

@@ -1,0 +1,197 @@
+"""Elimination of crossed factors: the first level by level, the rest as one Schur complement.
+
+An entry is a pair of a first-factor level and a column of the rest that meet. With F the whitened coupling, held as
+(effects, entries), the complement is I + K - F'F.
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+from scipy import sparse
+from scipy.linalg.blas import dsymm, dsyrk
+
+from mixedglm import _limits
+from mixedglm._threads import threads_for_matrix
+from mixedglm._types import Array
+from mixedglm.engine.linalg.blocks import product, transposed, whitener
+from mixedglm.engine.linalg.cells import Cells
+from mixedglm.engine.linalg.schur import DenseSchur, Schur
+from mixedglm.engine.linalg.sparse_schur import choose_schur
+from mixedglm.engine.linalg.system import Elimination, Gram, Pattern, Vectors
+
+# One pair of entries costs about as much as this many multiplications in BLAS.
+_PAIR_COST = 150
+_CHUNK = 2**22
+
+
+class CrossedSystem:
+    def __init__(self, pattern: Pattern) -> None:
+        self.pattern = pattern
+        self.rest = range(1, len(pattern.levels))
+        self.offsets = np.cumsum([0, 0, *(pattern.effects[g] * pattern.levels[g] for g in self.rest)])
+        self.size = int(self.offsets[-1])
+        self._index_entries()
+        corners = {(g, g): self._corner(g, g, np.arange(pattern.levels[g]), None) for g in self.rest}
+        corners |= {(g, h): self._corner(g, h, a.codes, b.codes) for (g, h), (a, b) in pattern.links.items() if g}
+        counts = np.diff(self.pointers)
+        pairs = float(counts @ (counts + 1.0) / 2)
+        self.coupling: _BlasCoupling | _PairCoupling
+        if _PAIR_COST * pairs < pattern.levels[0] * self.size**2 and _limits.fits_in_memory(7 * pairs):
+            self.coupling = _PairCoupling(self, list(corners.values()))
+        else:
+            self.coupling = _BlasCoupling(self)
+        self.schur: Schur = self.coupling.schur
+        self.slots = {pair: self.schur.locate(*corner) for pair, corner in corners.items()}
+        self.diagonal = self.schur.locate(np.arange(self.size), np.arange(self.size))
+
+    def _columns(self, g: int, levels: Array) -> Array:
+        return self.offsets[g] + self.pattern.levels[g] * np.arange(self.pattern.effects[g])[:, None] + levels
+
+    def _corner(self, g: int, h: int, first: Array, second: Array | None) -> tuple[Array, Array]:
+        rows, columns = self._columns(g, first)[:, None], self._columns(h, first if second is None else second)[None]
+        return np.maximum(rows, columns), np.minimum(rows, columns)
+
+    def _index_entries(self) -> None:
+        links = [self.pattern.links[0, g] for g in self.rest]
+        columns = [self._columns(g, second.codes) for g, (_, second) in zip(self.rest, links)]
+        levels = np.concatenate([np.tile(first.codes, len(part)) for part, (first, _) in zip(columns, links)])
+        order = np.argsort(levels, kind="stable")
+        self.level = Cells(levels[order], self.pattern.levels[0])
+        self.column = np.concatenate([part.ravel() for part in columns])[order]
+        self.pointers = np.searchsorted(self.level.codes, np.arange(self.level.size + 1))
+        rank = np.empty(len(order), np.intp)
+        rank[order] = np.arange(len(order))
+        pieces = np.split(rank, np.cumsum([part.size for part in columns])[:-1])
+        self.order = order
+        self.entries = {g: piece.reshape(part.shape) for g, piece, part in zip(self.rest, pieces, columns)}
+
+    def eliminate(self, scaled: Gram) -> Elimination:
+        return _Crossed(self, scaled)
+
+
+class _BlasCoupling:
+    """F as dense chunks of levels, for factors that meet in a good share of their combinations."""
+
+    def __init__(self, system: CrossedSystem) -> None:
+        self.size, self.pointers, self.schur = system.size, system.pointers, DenseSchur(system.size)
+        self.step = max(_CHUNK // (system.size * system.pattern.effects[0]), 1)
+        self.places = system.level.codes % self.step * system.size + system.column
+        self.levels = system.level.size
+
+    def _chunks(self, coupling: Array) -> Iterator[tuple[slice, Array]]:
+        for start in range(0, self.levels, self.step):
+            stop = min(start + self.step, self.levels)
+            entries = slice(self.pointers[start], self.pointers[stop])
+            dense = np.zeros((len(coupling), (stop - start) * self.size))
+            for target, values in zip(dense, coupling):
+                target[self.places[entries]] = values[entries]
+            yield entries, dense.reshape(-1, self.size)
+
+    def negative_square(self, coupling: Array) -> tuple[Array, Array | None]:
+        """-F'F, and F as one matrix if it is small enough to keep."""
+        total = np.zeros((self.size, self.size), order="F")
+        for _, dense in self._chunks(coupling):
+            with threads_for_matrix(self.size):
+                total = dsyrk(-1.0, dense.T, 1.0, total, overwrite_c=True)
+        return total.T.ravel(), dense if self.step >= self.levels else None
+
+    def times(self, coupling: Array, inverse: Array) -> Array:
+        """F S⁻¹ on the entries of F."""
+        result = np.empty(coupling.shape)
+        for entries, dense in self._chunks(coupling):
+            with threads_for_matrix(self.size):
+                whole = dsymm(1.0, inverse.reshape(self.size, self.size).T, dense.T).T
+            result[:, entries] = whole.reshape(len(coupling), -1).take(self.places[entries], 1)
+        return result
+
+
+class _PairCoupling:
+    """F'F as a sum over the pairs of entries that share a level, through a map that is built once."""
+
+    def __init__(self, system: CrossedSystem, corners: list[tuple[Array, Array]]) -> None:
+        self.count = len(system.column)
+        starts = system.pointers[system.level.codes]
+        lengths = np.arange(1, self.count + 1) - starts
+        pointers = np.concatenate([[0], np.cumsum(lengths)])
+        self.pointers = pointers
+        self.partner = np.arange(pointers[-1]) - np.repeat(pointers[:-1] - starts, lengths)
+        # Within a level the entries are in column order, so each pair falls in the lower triangle.
+        rows, columns = np.repeat(system.column, lengths), system.column.take(self.partner, mode="clip")
+        self.schur = choose_schur(system.size, [(rows, columns), *corners])
+        self.slots = self.schur.locate(rows, columns)
+
+    def negative_square(self, coupling: Array) -> tuple[Array, Array | None]:
+        shape = (self.schur.length, self.count)
+        terms = (
+            sparse.csc_array((row.take(self.partner, mode="clip"), self.slots, self.pointers), shape) @ -row
+            for row in coupling
+        )
+        total = next(terms)
+        for term in terms:
+            total += term
+        return total, None
+
+    def times(self, coupling: Array, inverse: Array) -> Array:
+        values = inverse.take(self.slots, mode="clip")
+        values[self.pointers[1:] - 1] /= 2
+        lower = sparse.csr_array((values, self.partner, self.pointers), (self.count, self.count))
+        return np.array([lower @ row + lower.T @ row for row in coupling])
+
+
+class _Crossed(Elimination):
+    def __init__(self, system: CrossedSystem, scaled: Gram) -> None:
+        self.system, self.first = system, scaled[0, 0]
+        self.whitener, logdets = whitener(self.first)
+        effects = len(self.first)
+        raw = np.concatenate([scaled[0, g].reshape(effects, -1) for g in system.rest], axis=1).take(system.order, 1)
+        self.coupling = product(system.level.spread(self.whitener), raw[:, None])[:, 0]
+        complement, dense = system.coupling.negative_square(self.coupling)
+        for pair, slots in system.slots.items():
+            complement[slots] += scaled[pair]
+        self.matrix = self._sparse_coupling() if dense is None else dense
+        # One minus a diagonal of the inverse cancels where a variance is nearly zero; K is then needed again.
+        self.reduced = complement.copy() if complement[system.diagonal].min() < 1e-4 else None
+        complement[system.diagonal] += 1
+        self.factor = system.schur.factor(complement)
+        self.logdet = logdets.sum() + self.factor.logdet
+
+    def _sparse_coupling(self) -> sparse.csr_array:
+        system, (effects, entries) = self.system, self.coupling.shape
+        pointers = np.append((system.pointers[:-1] + entries * np.arange(effects)[:, None]).ravel(), effects * entries)
+        shape = (effects * system.level.size, system.size)
+        return sparse.csr_array((self.coupling.ravel(), np.tile(system.column, effects), pointers), shape)
+
+    def solve(self, vectors: Vectors) -> Vectors:
+        columns = vectors[0].shape[1]
+
+        def flat(vector: Array) -> Array:
+            return vector.transpose(0, 2, 1).reshape(-1, columns)
+
+        def shaped(matrix: Array, like: Array) -> Array:
+            return np.ascontiguousarray(matrix.reshape(len(like), -1, columns).transpose(0, 2, 1))
+
+        head = flat(product(self.whitener, vectors[0]))
+        tail = self.factor.solve(np.concatenate([flat(vector) for vector in vectors[1:]]) - self.matrix.T @ head)
+        first = product(transposed(self.whitener), shaped(head - self.matrix @ tail, vectors[0]))
+        offsets = self.system.offsets
+        return [first, *(shaped(tail[offsets[g] : offsets[g + 1]], vectors[g]) for g in self.system.rest)]
+
+    def invert(self) -> tuple[Gram, list[Array]]:
+        system, back = self.system, transposed(self.whitener)
+        values = self.factor.invert()
+        inverse = {pair: values[slots] for pair, slots in system.slots.items()}
+        carried = system.coupling.times(self.coupling, values)
+        across = -product(system.level.spread(back), carried[:, None])[:, 0]
+        inverse |= {(0, g): across[:, entries] for g, entries in system.entries.items()}
+        inherited = product(product(back, system.level.sum(carried[:, None] * self.coupling)), self.whitener)
+        own = product(back, self.whitener)
+        inverse[0, 0] = own + inherited
+        shrinkage = [product(own, self.first) - inherited]
+        diagonal = 1 - values[system.diagonal] if self.reduced is None else system.schur.row_sums(values * self.reduced)
+        for g in system.rest:
+            blocks = -inverse[g, g]
+            blocks[np.diag_indices(len(blocks))] = diagonal[system.offsets[g] : system.offsets[g + 1]].reshape(
+                len(blocks), -1
+            )
+            shrinkage.append(blocks)
+        return inverse, shrinkage

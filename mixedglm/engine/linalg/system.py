@@ -1,0 +1,169 @@
+"""The one linear system of every model: M = I + Λ'AΛ, with A = Z'WZ and Σ = ΛΛ' for each grouping factor.
+
+A `Gram` holds a symmetric matrix over the random effects by its nonzero cells: under the key (f, g), with f <= g, a
+(q_f, q_g, cells) array. Vectors over the random effects are lists with a (q_f, columns, levels) array for each factor.
+
+Λ is taken along the eigenvectors of Σ, with a zero scale raised to a negligible one. Every quantity that belongs to
+such a direction is then tiny but keeps its relative accuracy, so dividing by the scale gives the exact gradient in Σ
+on the boundary too.
+"""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Protocol, TypeAlias
+
+import numpy as np
+
+from mixedglm._types import Array
+from mixedglm.engine.linalg.blocks import congruence, premultiply, product, row_products, transposed
+from mixedglm.engine.linalg.cells import Cells
+
+Gram: TypeAlias = dict[tuple[int, int], Array]
+Vectors: TypeAlias = list[Array]
+
+_NEGLIGIBLE = 1e-20
+# Two factors are multiplied as a dense matrix if at least one in this many of their combinations occurs.
+_DENSE_SHARE = 8
+
+
+class Root:
+    """Λ for one factor, and the transpose of its inverse."""
+
+    def __init__(self, vectors: Array, scales: Array) -> None:
+        self.vectors, self.scales = vectors, scales
+        floored = np.maximum(scales, _NEGLIGIBLE)
+        self.matrix, self.dual = vectors * floored, vectors / floored
+
+    def times(self, vector: Array) -> Array:
+        return premultiply(self.matrix, vector)
+
+
+@dataclass
+class Pattern:
+    """Which levels meet. `links[f, g]` maps the cells of that pair to the levels of f and of g."""
+
+    effects: list[int]
+    levels: list[int]
+    links: dict[tuple[int, int], tuple[Cells, Cells]]
+
+    @property
+    def is_nested(self) -> bool:
+        return all(len(first.codes) == first.size for first, _ in self.links.values())
+
+    def multiply(self, gram: Gram, vectors: Vectors) -> Vectors:
+        result = [product(gram[f, f], vector) for f, vector in enumerate(vectors)]
+        for (f, g), (first, second) in self.links.items():
+            if first.size * second.size < len(first.codes) * min(vectors[f].shape[1], _DENSE_SHARE):
+                dense = np.zeros((self.effects[f], first.size, self.effects[g], second.size))
+                dense[:, first.codes, :, second.codes] = gram[f, g].transpose(2, 0, 1)
+                result[f] += np.tensordot(dense, vectors[g], ((2, 3), (0, 2))).transpose(0, 2, 1)
+                result[g] += np.tensordot(dense, vectors[f], ((0, 1), (0, 2))).transpose(0, 2, 1)
+                continue
+            result[f] += first.sum(product(gram[f, g], second.spread(vectors[g])))
+            result[g] += second.sum(product(transposed(gram[f, g]), first.spread(vectors[f])))
+        return result
+
+
+class Elimination(ABC):
+    """A factorisation of I + K."""
+
+    logdet: float
+
+    @abstractmethod
+    def solve(self, vectors: Vectors) -> Vectors: ...
+
+    def absorb(self, vectors: Vectors) -> tuple[Vectors, Array]:
+        """The solution, which may overwrite `vectors`, and its inner products with them."""
+        solution = self.solve(vectors)
+        return solution, inner(vectors, solution)
+
+    @abstractmethod
+    def invert(self) -> tuple[Gram, list[Array]]:
+        """The inverse on the cells of K, and the diagonal blocks of I minus the inverse, without cancellation."""
+
+
+class System(Protocol):
+    pattern: Pattern
+
+    def eliminate(self, scaled: Gram) -> Elimination: ...
+
+
+class Factorization:
+    """M at given weights and covariances. C = Λ M⁻¹ Λ' is the conditional covariance of the random effects."""
+
+    def __init__(self, system: System, gram: Gram, roots: list[Root]) -> None:
+        self.pattern, self.gram, self.roots = system.pattern, gram, roots
+        self._elimination = system.eliminate(
+            {(f, g): congruence(roots[f].matrix.T, cells, roots[g].matrix.T) for (f, g), cells in gram.items()}
+        )
+        self.logdet = self._elimination.logdet
+        self.solve, self.absorb = self._elimination.solve, self._elimination.absorb
+
+    def scale(self, vectors: Vectors) -> Vectors:
+        """Λ'r."""
+        return [premultiply(root.matrix.T, vector) for root, vector in zip(self.roots, vectors)]
+
+    def effects(self, solution: Vectors) -> Vectors:
+        """Λu, which is C r for u = solve(scale(r))."""
+        return [root.times(vector) for root, vector in zip(self.roots, solution)]
+
+    def remainder(self, solution: Vectors) -> Vectors:
+        """(I - AC) r for u = solve(scale(r)). With r = Z'Wy it is Z'V⁻¹y."""
+        return [premultiply(root.dual, vector) for root, vector in zip(self.roots, solution)]
+
+    def multiply(self, vectors: Vectors) -> Vectors:
+        return self.pattern.multiply(self.gram, vectors)
+
+    @cached_property
+    def _inverse(self) -> tuple[Gram, list[Array]]:
+        return self._elimination.invert()
+
+    @property
+    def widest(self) -> float:
+        """The largest ratio of an effect's conditional variance to its prior one."""
+        return max(float(np.einsum("iil->il", self._inverse[0][f, f]).max()) for f in range(len(self.roots)))
+
+    @cached_property
+    def covariance(self) -> Gram:
+        """C on the cells of A."""
+        matrices = [root.matrix for root in self.roots]
+        return {(f, g): congruence(matrices[f], cells, matrices[g]) for (f, g), cells in self._inverse[0].items()}
+
+    def covariance_at(self, f: int, g: int, first: Array, second: Array) -> Array:
+        """C between pairs of levels of the factors f and g, which need not have met in the data."""
+        if f >= g:
+            return self.covariance[f, f][..., first] if f == g else transposed(self.covariance_at(g, f, second, first))
+        effects, levels = self.pattern.effects, self.pattern.levels
+        known, wanted = (a * levels[g] + b for a, b in ((c.codes for c in self.pattern.links[f, g]), (first, second)))
+        cell = np.minimum(np.searchsorted(known, wanted), len(known) - 1)
+        blocks, unmet = self.covariance[f, g][..., cell], np.flatnonzero(known[cell] != wanted)
+        needed, place = np.unique(second[unmet], return_inverse=True)
+        step = max(2**22 // (effects[g] * int(np.dot(effects, levels))), 1)
+        for start in range(0, len(needed), step):
+            chunk, here = needed[start : start + step], (place >= start) & (place < start + step)
+            units = [np.zeros((q, effects[g] * len(chunk), size)) for q, size in zip(effects, levels)]
+            columns = np.arange(units[g].shape[1])
+            units[g][columns // len(chunk), columns, np.tile(chunk, effects[g])] = 1
+            solved = self.effects(self.solve(self.scale(units)))[f].reshape(effects[f], effects[g], len(chunk), -1)
+            blocks[..., unmet[here]] = solved[:, :, place[here] - start, first[unmet[here]]]
+        return blocks
+
+    def precision_blocks(self) -> list[Array]:
+        """The diagonal blocks of A - ACA, which is Z'V⁻¹Z."""
+        return [congruence(root.dual, blocks, root.dual) for root, blocks in zip(self.roots, self._inverse[1])]
+
+    def precision_sums(self) -> list[Array]:
+        """`precision_blocks`, summed over levels."""
+        return [root.dual @ blocks.sum(-1) @ root.dual.T for root, blocks in zip(self.roots, self._inverse[1])]
+
+
+def inner(left: Vectors, right: Vectors) -> Array:
+    """The inner product of each column of `left` with each of `right`; zero where there are no random effects."""
+    total = np.zeros(())
+    for first, second in zip(left, right):
+        if first.shape[1] == second.shape[1] == 1:
+            total = total + np.vdot(first, second).reshape(1, 1)
+        else:
+            total = sum(map(row_products, first, second), total)
+    return total

@@ -1,0 +1,1 @@
+"""The parameter vector, and the search for the minimum of an objective."""

@@ -1,0 +1,164 @@
+"""The whole parameter vector: blocks in order, and the maps between free coordinates and reported parameters."""
+
+from functools import cached_property
+
+import numpy as np
+from scipy.special import expit, logit
+
+from mixedglm._parameters import NEAR_BOUNDARY, Block, Parameter, floored
+from mixedglm._types import Array
+from mixedglm.covariance.effects.base import Structure
+
+
+class Coefficients(Block):
+    """Coefficients of conditioned columns. The user's are `shift + basis @ x`."""
+
+    def __init__(self, names: list[str], kind: str, basis: Array, shift: Array | float = 0.0) -> None:
+        self.parameters = [Parameter(name, kind) for name in names]
+        self.basis, self.shift = basis, shift
+
+    def report(self, x: Array) -> Array:
+        return self.shift + self.basis @ x
+
+    def internal(self, values: Array) -> Array:
+        # Scaling the rows keeps the pivots honest when predictors differ in size by many orders.
+        scale = np.abs(self.basis).max(1, initial=0)
+        return np.linalg.solve(self.basis / scale[:, None], (values - self.shift) / scale)
+
+    def jacobian(self, x: Array) -> Array:
+        return self.basis
+
+    def step_limit(self, x: Array) -> Array:
+        return np.full(self.size, max(3.0, np.abs(x).max(initial=0) / 2))
+
+
+class Scalar(Block):
+    """A parameter in an open range, whose coordinate is its logarithm or logit."""
+
+    def __init__(self, parameter: Parameter) -> None:
+        self.parameters = [parameter]
+        self.lower, self.width = parameter.lower, parameter.upper - parameter.lower
+
+    def report(self, x: Array) -> Array:
+        return self.lower + (np.exp(x) if np.isinf(self.width) else self.width * expit(x))
+
+    def internal(self, values: Array) -> Array:
+        return np.log(values - self.lower) if np.isinf(self.width) else logit((values - self.lower) / self.width)
+
+    def jacobian(self, x: Array) -> Array:
+        return (np.exp(x) if np.isinf(self.width) else self.width * expit(x) * expit(-x))[None]
+
+
+class Vanishing(Block):
+    """A quantity that may be zero, as the square of its coordinate. A coefficient reports its logarithm."""
+
+    def __init__(self, parameter: Parameter) -> None:
+        self.parameters = [parameter]
+        self.logged = parameter.is_coefficient
+
+    def report(self, x: Array) -> Array:
+        with np.errstate(divide="ignore"):
+            return np.log(x**2) if self.logged else x**2
+
+    def internal(self, values: Array) -> Array:
+        return np.exp(values / 2) if self.logged else np.sqrt(values)
+
+    def jacobian(self, x: Array) -> Array:
+        return (2 / floored(x) if self.logged else 2 * floored(x))[None]
+
+    def step_limit(self, x: Array) -> Array:
+        return np.maximum(np.abs(x), 0.3)
+
+    def boundaries(self, x: Array) -> list[Array]:
+        return [np.zeros(1)] if 0 < abs(x[0]) < NEAR_BOUNDARY else []
+
+    def on_boundary(self, x: Array) -> Array:
+        return x == 0
+
+    def interior(self, x: Array, distance: float) -> Array:
+        return np.maximum(np.abs(x), distance)
+
+
+class Layout:
+    """With `relative`, the last coordinate is log(sigma), and the random effects are measured in units of sigma."""
+
+    def __init__(self, blocks: dict[str, Block], relative: bool = False) -> None:
+        self.blocks, self.relative = blocks, relative
+        self.parameters = [parameter for block in blocks.values() for parameter in block.parameters]
+        self.size = len(self.parameters)
+        self.slices, start = {}, 0
+        for key, block in blocks.items():
+            self.slices[key] = slice(start, start := start + block.size)
+        self.parts = [(block, self.slices[key]) for key, block in blocks.items()]
+        self.structures = [(block, part) for block, part in self.parts if isinstance(block, Structure)]
+
+    @cached_property
+    def names(self) -> list[str]:
+        return [parameter.name for parameter in self.parameters]
+
+    @cached_property
+    def scaled(self) -> Array:
+        """Which reported parameters carry a factor of sigma."""
+        return np.array([self.relative and parameter.kind == "sd" for parameter in self.parameters], bool)
+
+    @cached_property
+    def random(self) -> slice:
+        """The coordinates of all random terms, which lie together."""
+        return slice(self.structures[0][1].start, self.structures[-1][1].stop) if self.structures else slice(0, 0)
+
+    def sigma(self, x: Array) -> float:
+        return float(np.exp(x[-1])) if self.relative else 1.0
+
+    def report(self, x: Array) -> Array:
+        values = np.concatenate([block.report(x[part]) for block, part in self.parts])
+        values[self.scaled] *= self.sigma(x)
+        return values
+
+    def internal(self, values: Array) -> Array:
+        self._validate(values)
+        x, values = np.zeros(self.size), values.copy()
+        for block, part in reversed(self.parts):
+            values[part][self.scaled[part]] /= self.sigma(x)
+            x[part] = block.internal(values[part])
+        return x
+
+    def _validate(self, values: Array) -> None:
+        if values.shape != (self.size,):
+            raise ValueError(f"Expected {self.size} parameters, {', '.join(self.names)}; got shape {values.shape}.")
+        for value, (name, _, lower, upper, closed) in zip(values, self.parameters):
+            at_limit = closed and (value == lower or value == upper != np.inf)
+            if not (lower < value < upper or at_limit):
+                raise ValueError(f"{name} = {value:g} is outside its range, from {lower:g} to {upper:g}.")
+
+    def jacobian(self, x: Array) -> Array:
+        jacobian = np.zeros((self.size, self.size))
+        for block, part in self.parts:
+            jacobian[part, part] = block.jacobian(x[part])
+        if self.relative:
+            jacobian[self.scaled] *= self.sigma(x)
+            jacobian[self.scaled, -1] = self.report(x)[self.scaled]
+        return jacobian
+
+    def spectra(self, x: Array) -> list[tuple[Array, Array]]:
+        return [structure.root(x[part]) for structure, part in self.structures]
+
+    def score(self, x: Array, gradient: Array, slopes: list[Array]) -> Array:
+        """The gradient in the reported parameters, from those in `x` and in each term's covariance."""
+        score, gradient = np.zeros(self.size), gradient.copy()
+        for (structure, part), slope in zip(self.structures, slopes):
+            score[part] = structure.score(structure.report(x[part]), slope)
+        score[self.scaled] /= self.sigma(x)
+        gradient[-1] -= score[self.scaled] @ self.report(x)[self.scaled]
+        for block, part in self.parts:
+            if not isinstance(block, Structure):
+                score[part] = np.linalg.solve(block.jacobian(x[part]).T, gradient[part])
+        return score
+
+    def step_limit(self, x: Array) -> Array:
+        return np.concatenate([block.step_limit(x[part]) for block, part in self.parts])
+
+    def on_boundary(self, x: Array) -> Array:
+        return np.concatenate([block.on_boundary(x[part]) for block, part in self.parts])
+
+    def interior(self, x: Array, distance: float) -> Array:
+        return np.concatenate([block.interior(x[part], distance) for block, part in self.parts])

@@ -1,0 +1,100 @@
+"""What the optimiser and the inference layer need from a likelihood."""
+
+from abc import ABC, abstractmethod
+from functools import cached_property
+
+import numpy as np
+
+from mixedglm._threads import threads_for_model
+from mixedglm._types import Array
+from mixedglm.engine.optimize.layout import Layout
+
+
+class Point(ABC):
+    """The negative log-likelihood at `x`. `value` is off by `noise` from rounding and `slack` from stopping early."""
+
+    x: Array
+    value: float
+    noise: float = 0.0
+    slack: float = 0.0
+
+    @property
+    def position(self) -> Array:
+        """The coordinates that `gradient` refers to."""
+        return self.x
+
+    @cached_property
+    def gradient(self) -> Array:
+        return self._gradient()
+
+    @abstractmethod
+    def _gradient(self) -> Array: ...
+
+    @abstractmethod
+    def curvature(self) -> Array:
+        """A cheap stand-in for the Hessian, exact in the directions that leave a boundary."""
+
+    @property
+    def slopes(self) -> list[Array]:
+        """The gradient in each random term's conditioned covariance matrix."""
+        return []
+
+    @property
+    def is_spurious(self) -> bool:
+        """Whether `value` is low only because the approximation has broken down here."""
+        return False
+
+
+class Objective(ABC):
+    """`free` picks the coordinates that are searched. A point's `x` has the others filled in."""
+
+    layout: Layout
+    free = slice(None)
+    # The predicted fall in `value` below which a search stops.
+    tolerance = 1e-11
+    # Whether a search may correct the points' curvature from what it sees of the gradient.
+    learns_curvature = True
+
+    @abstractmethod
+    def evaluate(self, x: Array, slack: float = 0.0) -> Point:
+        """May raise `LinAlgError` where the likelihood is undefined, and may be off by up to `slack`."""
+
+    def attempt(self, x: Array, slack: float = 0.0) -> Point | None:
+        """`evaluate`, or None where that fails."""
+        try:
+            with np.errstate(all="ignore"):
+                point = self.evaluate(x, slack)
+        except np.linalg.LinAlgError:
+            return None
+        return point if np.isfinite(point.value) else None
+
+    def hessian(self, point: Point, central: bool = True) -> Array:
+        """Differences of the exact gradient, in steps that are a small share of a standard error."""
+        with np.errstate(all="ignore"), threads_for_model(self.layout.size):
+            limits = self.layout.step_limit(point.x)[self.free]
+            share = min(max(1e-3 if central else 3e-4, 3 * point.noise**0.5), 0.03)
+            steps = share / np.sqrt(np.abs(point.curvature().diagonal()) + 1e2 / limits**2)
+            rows = np.empty((len(steps), len(steps)))
+            for at, step in enumerate(steps):
+                shift = np.zeros(self.layout.size)
+                shift[self.free][at] = step
+                ahead = self.attempt(point.x + shift)
+                behind = self.attempt(point.x - shift) if central or ahead is None else None
+                span = step * ((ahead is not None) + (behind is not None))
+                rows[at] = ((ahead or point).gradient - (behind or point).gradient) / span
+        return (rows + rows.T) / 2
+
+
+def chain_structures(layout: Layout, x: Array, slopes: list[Array]) -> Array:
+    """The gradient in the coordinates of the random terms."""
+    parts = [
+        structure.derivatives(x[part]).reshape(structure.size, -1) @ slope.ravel()
+        for (structure, part), slope in zip(layout.structures, slopes)
+    ]
+    return np.concatenate(parts) if parts else np.empty(0)
+
+
+def add_structure_curvature(hessian: Array, layout: Layout, x: Array, slopes: list[Array]) -> None:
+    """Add the exact term from the curvature of Σ(x), which makes convergence fast at a boundary."""
+    for (structure, part), slope in zip(layout.structures, slopes):
+        hessian[part, part] += structure.curvature(x[part], slope)

@@ -1,0 +1,139 @@
+"""Sandwich covariances, in the optimiser's coordinates."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from mixedglm import _limits
+from mixedglm._checks import listing
+from mixedglm._types import Array
+from mixedglm.engine.laplace.objective import LaplacePoint
+from mixedglm.engine.laplace.poisson_gamma import FrailtyPoint
+from mixedglm.engine.linalg.cells import parents
+from mixedglm.fitting.fit import Fit, kept
+from mixedglm.fitting.gaussian import nearest_point
+from mixedglm.formula.design import Design
+from mixedglm.inference.prediction.effects import marginal_covariance
+from mixedglm.inference.prediction.fitted import fitted_distribution
+
+HETEROSCEDASTIC = ("HC0", "HC1", "HC2", "HC3")
+CLUSTERED = ("CR0", "CR1", "CR2")
+
+
+def dependence(design: Design) -> dict[str, Array]:
+    """The codes of every factor that makes observations dependent."""
+    name = design.spec.blocks.name if design.spec.blocks else "the row"
+    return design.codes | ({} if design.blocks is None else {name: design.blocks.codes})
+
+
+def straddling(design: Design, clusters: Array) -> list[str]:
+    """The factors that have a level in more than one cluster."""
+    return [name for name, codes in dependence(design).items() if parents(codes, codes.max() + 1, clusters) is None]
+
+
+def outermost(design: Design, purpose: str) -> Array:
+    """The codes of the factor within which all others are nested."""
+    factors = dependence(design)
+    for codes in factors.values():
+        if not straddling(design, codes):
+            return codes
+    raise ValueError(f"{purpose} needs independent groups, but {listing(factors)} are crossed.")
+
+
+def _adjustment(fit: Fit, leverage: Array | None) -> tuple[Array, Array | float]:
+    """Each observation's cluster, and the factor on each cluster's squared score."""
+    kind, clusters = fit.settings.cov_type, fit.settings.clusters
+    if clusters is not None:
+        count = int(clusters.max()) + 1
+        return clusters, count / (count - 1) if kind == "CR1" else 1.0
+    if kind in ("HC2", "HC3"):
+        assert leverage is not None
+        if leverage.max() > 1 - 1e-10:
+            raise ValueError(
+                f"{kind} is undefined: the row {listing(fit.design.index[[leverage.argmax()]])} has leverage 1."
+            )
+        return np.arange(fit.nobs), (1 - leverage) ** (-1 if kind == "HC2" else -2)
+    return np.arange(fit.nobs), fit.nobs / (fit.nobs - fit.fixed) if kind == "HC1" else 1.0
+
+
+def gaussian_sandwich(fit: Fit) -> Array:
+    point = nearest_point(fit.point)
+    if fit.settings.cov_type == "CR2":
+        return bias_reduced(fit).covariance
+    rows, bread = point.whitened[1], point.gls.fixed_covariance
+    columns, residuals = rows.data[:-1], point.gls.residuals(rows, point.contrast[:, None])[0]
+    clusters, factor = _adjustment(fit, np.sum(bread @ columns * columns, axis=0))
+    scores = bread @ np.array([np.bincount(clusters, column * residuals) for column in columns])
+    return (scores * factor) @ scores.T
+
+
+def likelihood_sandwich(fit: Fit, bread: Array) -> Array:
+    point, leverage = fit.point, None
+    assert isinstance(point, LaplacePoint | FrailtyPoint)
+    if isinstance(point, LaplacePoint) and not fit.spec.random:
+        fitted, columns = fitted_distribution(fit, "A sandwich"), point.objective.linear["m"].columns
+        assert columns is not None
+        weights = -point.mode.derivative("mm")
+        if fitted.family.is_glm and "z" not in fit.spec.parts:
+            # As in R's sandwich, a GLM takes the expected information, in which the mean is apart from the dispersion.
+            prior = 1.0 if fit.design.weights is None else fit.design.weights
+            weights = prior * fitted.link.mean(fitted.predictors["m"])[1] ** 2 / np.maximum(fitted.variance(), 1e-300)
+            bread, fixed = bread.copy(), fit.fixed
+            bread[:fixed], bread[:, :fixed] = 0, 0
+            bread[:fixed, :fixed] = np.linalg.inv((columns * weights) @ columns.T)
+        leverage = weights * np.sum(np.linalg.solve((columns * weights) @ columns.T, columns) * columns, axis=0)
+    clusters, factor = _adjustment(fit, leverage)
+    scores = bread @ point.cluster_scores(clusters, int(clusters.max()) + 1)
+    return (scores * factor) @ scores.T
+
+
+@dataclass
+class BiasReduced:
+    """The CR2 covariance. For its degrees of freedom, with G a cluster's weights on its residuals: `own` holds each
+    cluster's G'VG, and `shared` its X'G times a root of the model's covariance."""
+
+    covariance: Array
+    own: Array
+    shared: Array
+
+    def degrees(self, contrasts: Array) -> float:
+        """Of the Wishart distribution that matches the estimate's mean and total variance under the model."""
+        own, shared = contrasts @ self.own @ contrasts.T, self.shared @ contrasts.T
+        within = shared.swapaxes(1, 2) @ shared
+        root = np.linalg.inv(np.linalg.cholesky((own - within).sum(0)))
+        own, within, shared = root @ own @ root.T, root @ within @ root.T, shared @ root.T
+        moments = np.tensordot(shared, shared, (0, 0))
+
+        def spread(blocks: Array) -> float:
+            return float(np.sum(blocks**2) + np.sum(np.einsum("jss->j", blocks) ** 2))
+
+        total = np.sum(moments**2) + np.einsum("asbt,atbs->", moments, moments) - spread(within) + spread(own - within)
+        return float(len(contrasts) * (len(contrasts) + 1) / total)
+
+
+@kept
+def bias_reduced(fit: Fit) -> BiasReduced:
+    """Bell and McCaffrey's adjustment, with the fitted V as the working model. Clusters of one size go together."""
+    point, clusters = nearest_point(fit.point), fit.settings.clusters
+    assert clusters is not None and point.objective.rows is not None
+    data, bread, sizes = point.objective.rows.data, point.variance * point.gls.fixed_covariance, np.bincount(clusters)
+    what = f"CR2 with {len(sizes):,} clusters of up to {sizes.max():,} rows"
+    _limits.check_memory(what, 10.0 * sizes.max() ** 2 + 4.0 * len(sizes) * bread.size, "Use CR1.")
+    order, starts = np.argsort(clusters, kind="stable"), np.cumsum(sizes) - sizes
+    residuals, root = point.contrast @ data, np.linalg.cholesky(bread)
+    scores, own, shared = [], [], []
+    for size in np.unique(sizes):
+        firsts = starts[sizes == size]
+        for chunk in np.array_split(firsts, min(1 + len(firsts) * size**2 // 2**21, len(firsts))):
+            rows = order[chunk[:, None] + np.arange(size)]
+            x, v = np.moveaxis(data[:-1, rows], 0, -1), marginal_covariance(fit, rows)
+            lower = np.linalg.cholesky(v)
+            values, axes = np.linalg.eigh(lower.swapaxes(1, 2) @ (v - x @ bread @ x.swapaxes(1, 2)) @ lower)
+            cutoff = 1e-12 * np.einsum("bii->b", v)[:, None] ** 2 / size
+            axes = lower @ axes * np.where(values > cutoff, np.maximum(values, cutoff) ** -0.25, 0)[:, None]
+            weights = axes @ (axes.swapaxes(1, 2) @ np.linalg.solve(v, x @ bread))
+            scores.append(np.einsum("bn,bnp->bp", residuals[rows], weights))
+            own.append(weights.swapaxes(1, 2) @ v @ weights)
+            shared.append(root.T @ x.swapaxes(1, 2) @ weights)
+    total = np.concatenate(scores)
+    return BiasReduced(total.T @ total, np.concatenate(own), np.concatenate(shared))

@@ -1,0 +1,187 @@
+"""What is doubtful about a fit, and what to try."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from mixedglm._checks import listing
+from mixedglm._warnings import (
+    BoundaryWarning,
+    ConvergenceWarning,
+    IdentifiabilityWarning,
+    InferenceWarning,
+    SeparationWarning,
+)
+from mixedglm.engine.optimize.newton import MOST_NOISE
+from mixedglm.families.links import LINKS
+from mixedglm.fitting.fit import Fit, kept
+from mixedglm.fitting.gaussian import nearest_point
+from mixedglm.fitting.generalized import family_of
+from mixedglm.formula.request import bar_text
+from mixedglm.inference.covariance.estimates import information
+
+WARNINGS = {
+    "convergence": ConvergenceWarning,
+    "separation": SeparationWarning,
+    "boundary": BoundaryWarning,
+    "flat": IdentifiabilityWarning,
+    "accuracy": InferenceWarning,
+}
+# A standard error of this many logits or logs in some row's linear predictor means that it is running away.
+_RUNAWAY = 50.0
+
+
+class Finding(NamedTuple):
+    """Kinds that are in `WARNINGS` are also given as warnings; the rest are notes."""
+
+    kind: str
+    message: str
+
+
+@kept
+def immediate_findings(fit: Fit) -> list[Finding]:
+    """Those that cost next to nothing, so that `fit` can warn of them."""
+    return [*_convergence(fit), *_separation(fit), *_boundaries(fit), *_accuracy(fit)]
+
+
+def curvature_findings(fit: Fit) -> list[Finding]:
+    found = information(fit)
+    if any(finding.kind in ("separation", "convergence") for finding in immediate_findings(fit)):
+        return []
+    if not found.is_definite:
+        return [
+            Finding(
+                "flat", "The Hessian is not negative definite, so standard errors are unreliable. Simplify the model."
+            )
+        ]
+    if not found.flat.any():
+        return []
+    names = listing(np.array(fit.names)[found.flat])
+    return [
+        Finding(
+            "flat", f"The likelihood is flat in {names}: the data do not determine them. Drop or simplify that part."
+        )
+    ]
+
+
+def findings(fit: Fit) -> list[Finding]:
+    return immediate_findings(fit) + curvature_findings(fit)
+
+
+def _convergence(fit: Fit) -> Iterator[Finding]:
+    if not fit.converged:
+        advice = "Try start_params, a simpler model or the default link"
+        if fit.iterations >= fit.settings.maxiter:
+            advice = "Raise maxiter"
+        elif fit.point.noise >= MOST_NOISE:
+            advice = "Its likelihood is mostly rounding error, since the effects fit the response almost exactly"
+        elif fit.point.is_spurious:
+            advice = (
+                "The Laplace approximation breaks down for some group, whose zeros its random effect and the zero "
+                "part explain equally well. Try a hurdle model, or no zi"
+                if "z" in fit.spec.parts
+                else "The Laplace approximation breaks down for some group. Try the default link"
+            )
+        yield Finding(
+            "convergence", f"The fit did not converge in {fit.iterations} iterations, so do not rely on it. {advice}."
+        )
+
+
+def _separation(fit: Fit) -> Iterator[Finding]:
+    if fit.request.kind == "lmm" or not LINKS[fit.request.link].is_unitless:
+        return
+    point, layout = fit.point, fit.likelihood.layout
+    curvature = nearest_point(point).gls.reduced[:-1, :-1] if fit.is_quasi else point.curvature()
+    for letter, part in fit.spec.parts.items():
+        own = layout.slices[letter]
+        if not len(part.names) or fit.parameters[own.start].closed or not np.isfinite(curvature[own, own]).all():
+            continue
+        sizes, axes = np.linalg.eigh(curvature[own, own])
+        basis, columns = layout.blocks[letter].jacobian(point.x[own]), fit.design.columns[letter]
+        directions = basis @ (axes / np.sqrt(np.maximum(np.abs(sizes), 1e-30)))[:, np.abs(sizes) < 1e-3 * fit.nobs]
+        directions = directions[:, np.abs(directions.T @ columns).max(1) > _RUNAWAY]
+        if directions.size and (fit.request.family != "gaussian" or letter != "m"):
+            shares = np.abs(directions) * np.ptp(columns, axis=1)[:, None]
+            involved = (shares > 0.01 * shares.max(0)).any(1)
+            if directions.shape[1] == len(columns) > 1:
+                shares = np.abs(fit.values[own]) * np.ptp(columns, axis=1)
+                involved = shares > 0.3 * shares.max()
+            terms = listing(dict.fromkeys(np.array(part.column_terms)[involved if involved.any() else ~involved]))
+            cause = {
+                "m": "predicts some responses perfectly (separation)",
+                "z": "drives the zero part to 0 or 1 for some rows",
+                "d": "drives the dispersion to a limit for some rows",
+            }[letter]
+            yield Finding(
+                "separation",
+                f"The term {terms} {cause}, so its estimate is not finite and Wald errors mean nothing. "
+                "Merge levels or drop it, or use profile intervals and lrtest.",
+            )
+
+
+def _boundaries(fit: Fit) -> Iterator[Finding]:
+    for parameter, held in zip(fit.parameters, fit.held):
+        if held and parameter.kind == "zi":
+            yield Finding(
+                "boundary",
+                "The data show no zero inflation: it is on its boundary, and the fit equals the one without zi.",
+            )
+        elif held and parameter.kind == "sigma" and parameter.closed:
+            yield Finding(
+                "singular",
+                f"Singular fit: {parameter.name} is zero, so the random effects fit those rows exactly. The fit is "
+                "valid; use a profile interval for it.",
+            )
+        elif held and parameter.kind == "dispersion":
+            simpler = family_of(fit.request).reduces_to or "poisson"
+            yield Finding(
+                "boundary",
+                f"The data show no overdispersion: alpha is on its boundary, 0, and the fit equals the {simpler} one.",
+            )
+    for term, (structure, part) in zip(fit.spec.random, fit.likelihood.layout.structures):
+        if fit.held[part].any():
+            what = (
+                "a variance is zero"
+                if (fit.values[part][structure.is_sd] == 0).any()
+                else "its effects are perfectly correlated"
+            )
+            yield Finding(
+                "singular",
+                f"Singular fit: in {bar_text(term.bar)} {what}. The fit is valid; use profile intervals for that term, "
+                "or simplify it.",
+            )
+
+
+def _accuracy(fit: Fit) -> Iterator[Finding]:
+    layout, x = fit.likelihood.layout, fit.point.x
+    if fit.point.noise > 1e-3:
+        yield Finding(
+            "accuracy",
+            f"Rounding error in llf is about {fit.point.noise:.1g}: the noise is tiny beside the signal. "
+            "Treat the groups as fixed.",
+        )
+    if fit.request.kind == "glmm" and LINKS[fit.request.link].is_unitless and not fit.is_quasi:
+        for term, (_, scales) in zip(fit.spec.random, layout.spectra(x)):
+            if scales.max() > 10:
+                yield Finding(
+                    "accuracy",
+                    f"{bar_text(term.bar)} has a standard deviation above 10 on the link scale: its groups "
+                    "nearly separate the responses, so the approximation is poor. Check it with importance_sampling.",
+                )
+    for parameter, value in zip(fit.parameters, fit.values):
+        if (
+            parameter.kind in ("rho", "shape")
+            and parameter.lower != 0
+            and min(value - parameter.lower, parameter.upper - value) < 1e-4
+        ):
+            yield Finding(
+                "accuracy",
+                f"{parameter.name} has run to the edge of its range, where errors mean little. Choose another model.",
+            )
+    for name, grouping in fit.spec.groupings.items():
+        if grouping.size < 5:
+            yield Finding(
+                "few levels",
+                f"{name!r} has only {grouping.size} levels, so its variance is poorly known. Consider a fixed effect.",
+            )

@@ -1,0 +1,68 @@
+"""R² and the intraclass correlation, after Nakagawa and Schielzeth, with Johnson's extension to random slopes."""
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from mixedglm._types import Array
+from mixedglm.fitting.fit import Fit, kept
+from mixedglm.fitting.generalized import family_of
+from mixedglm.formula.design import Design
+from mixedglm.inference.hypotheses.deletion import fit_instead
+from mixedglm.inference.prediction.effects import term_roots
+from mixedglm.inference.prediction.fitted import distribution, linear_predictors, residual_deviations
+
+_LATENT_VARIANCES = {"logit": np.pi**2 / 3, "probit": 1.0, "cloglog": np.pi**2 / 6}
+
+
+@kept
+def variance_shares(fit: Fit) -> Array:
+    """On the link scale, a row for each response: the fixed part, each random term, and the residual."""
+    design = fit.rows("r2 and icc")
+    parts = [fit.values[: fit.fixed] @ design.columns["m"]]
+    for at, (term, root) in enumerate(zip(fit.spec.random, term_roots(fit))):
+        variance = np.sum((root.T @ design.effects[at]) ** 2, axis=0) * (term.predictor == "m")
+        parts.append(np.log1p(variance) if fit.request.kind == "poisson_gamma" else variance)
+    parts.append(_residual_variance(fit, design) * np.ones(design.size))
+    outcome = np.zeros(design.size, np.intp) if design.outcome is None else design.outcome
+    own = [np.array(parts)[:, outcome == at] for at in range(outcome.max() + 1)]
+    return np.array([[rows[0].var(ddof=1), *rows[1:].mean(1)] for rows in own])
+
+
+def _residual_variance(fit: Fit, design: Design) -> Array | float:
+    if fit.request.kind == "lmm":
+        return residual_deviations(fit, replace(design, weights=None)) ** 2
+    family, predictors = family_of(fit.request), linear_predictors(fit, design, None)
+    if family.has_trials and fit.request.link in _LATENT_VARIANCES:
+        return _LATENT_VARIANCES[fit.request.link]
+    # The distribution's own variance is taken at the mean of a model without predictors.
+    sides = fit.request.sides
+    null = fit_instead(fit, replace(fit.request, sides=sides | {"m": replace(sides["m"], terms=((),))}))
+    typical = null.values[0] + np.mean(design.offsets.get("m", 0.0))
+    fitted = distribution(fit, design, predictors | {"m": np.full(design.size, typical)})
+    variance = fitted.variance()
+    if fit.request.link == "log":
+        return np.log1p(variance / fitted.mean() ** 2)
+    return variance / fitted.link.mean(fitted.predictors["m"])[1] ** 2
+
+
+def _labelled(fit: Fit, shares: dict[str, Array]) -> pd.Series | pd.DataFrame:
+    table = pd.DataFrame(shares, list(fit.request.outcomes) or None)
+    return table.T if fit.request.outcomes else table.iloc[0].rename(None)
+
+
+def r2(fit: Fit) -> pd.Series | pd.DataFrame:
+    shares = variance_shares(fit)
+    return _labelled(fit, {"marginal": shares[:, 0] / shares.sum(1), "conditional": 1 - shares[:, -1] / shares.sum(1)})
+
+
+def icc(fit: Fit, by_group: bool) -> pd.Series | pd.DataFrame:
+    if not fit.spec.random:
+        raise ValueError("icc needs a model with random effects.")
+    shares = variance_shares(fit)
+    random, unexplained = shares[:, 1:-1], shares[:, 1:].sum(1)
+    if by_group:
+        groups = np.array([term.group for term in fit.spec.random])
+        return _labelled(fit, {name: random[:, groups == name].sum(1) / unexplained for name in fit.spec.groupings})
+    return _labelled(fit, {"adjusted": random.sum(1) / unexplained, "unadjusted": random.sum(1) / shares.sum(1)})

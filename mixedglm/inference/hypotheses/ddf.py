@@ -1,0 +1,201 @@
+"""Denominator degrees of freedom for contrasts of the fixed effects."""
+
+from itertools import pairwise
+
+import numpy as np
+
+from mixedglm._checks import listing
+from mixedglm._types import Array
+from mixedglm.engine.gaussian.information import Sensitivity
+from mixedglm.engine.linalg.cells import parents
+from mixedglm.fitting.fit import Fit, kept
+from mixedglm.fitting.gaussian import GaussianLikelihood
+from mixedglm.formula.design import Design
+from mixedglm.inference.covariance.estimates import coefficient_spread, information, kenward_roger_parts
+from mixedglm.inference.covariance.sandwich import bias_reduced
+from mixedglm.inference.hypotheses.constant import spanned_constant
+
+METHODS = ("satterthwaite", "kenward-roger", "containment", None)
+
+
+def nested_factors(design: Design) -> list[Array] | None:
+    """The codes of the grouping factors, outermost first, or None if some are crossed."""
+    chain = sorted(design.codes.values(), key=np.max)
+    return chain if all(parents(b, b.max() + 1, a) is not None for a, b in pairwise(chain)) else None
+
+
+def check_containment(design: Design) -> None:
+    if not len(design.y):
+        raise ValueError("ddf='containment' needs the rows of the data, which this model does not hold.")
+    if nested_factors(design) is None:
+        raise ValueError(
+            f"Containment needs nested factors, but {listing(design.codes)} are crossed. Use Satterthwaite."
+        )
+
+
+@kept
+def column_degrees(fit: Fit) -> Array:
+    """For the methods that give each coefficient a count: clusters less one, or nlme's containment."""
+    design, settings = fit.design, fit.settings
+    if settings.clusters is not None and settings.ddf != "containment":
+        return np.full(fit.fixed, float(settings.clusters.max()))
+    chain, columns = nested_factors(design) or [], design.columns["m"]
+    stratum = np.zeros(len(columns), np.intp)
+    for codes in chain:
+        typical = np.zeros((len(columns), codes.max() + 1))
+        typical[:, codes] = columns
+        stratum += np.abs(columns - typical[:, codes]).max(1) > 1e-9 * np.ptp(columns, axis=1)
+    constant = np.ptp(columns, axis=1) == 0
+    degrees = np.diff([0, *(codes.max() + 1 for codes in chain), fit.nobs]) - np.bincount(
+        stratum, minlength=len(chain) + 1
+    )
+    if not constant.any():
+        degrees[1:] += 1
+    result = np.where(constant, degrees.max(), degrees[stratum]).astype(float)
+    return np.where(result > 0, result, np.nan)
+
+
+@kept
+def strata(fit: Fit) -> list[tuple[Array, float]]:
+    """Containment without regard to coding. For each stratum, outermost first: the fixed effects that are constant
+    within its groups, as orthonormal directions among the conditioned columns, and its degrees of freedom."""
+    basis = fit.spec.parts["m"].basis.matrix
+    if not fit.has_rows:
+        # A file that was saved without strata still tells of the constant.
+        level = np.linalg.solve(basis, spanned_constant(fit))[:, None]
+        groups = min([fit.nobs, *(grouping.size for grouping in fit.spec.groupings.values())])
+        return [(level / np.linalg.norm(level), float(np.minimum(column_degrees(fit).min(), groups - 1)))]
+    conditioned, found, used = basis.T @ fit.design.columns["m"], [], 0
+    for codes in nested_factors(fit.design) or []:
+        means = np.array([np.bincount(codes, column) for column in conditioned]) / np.bincount(codes)
+        within = conditioned - means[:, codes]
+        sizes, axes = np.linalg.eigh(within @ within.T / len(codes))
+        found.append((axes[:, sizes < 1e-12], codes.max() + 1 - np.sum(sizes < 1e-12) - used))
+        used += found[-1][1]
+    found.append((np.eye(fit.fixed), fit.nobs - fit.fixed - used))
+    return [(directions, float(degrees) if degrees > 0 else np.nan) for directions, degrees in found]
+
+
+@kept
+def satterthwaite_parts(fit: Fit) -> Sensitivity:
+    assert isinstance(fit.likelihood, GaussianLikelihood)
+    return fit.likelihood.satterthwaite(fit.point, information(fit).covariance[fit.fixed :, fit.fixed :])
+
+
+def method(fit: Fit) -> str | None:
+    """One of "satterthwaite", "kenward-roger", "CR2", "count" and None."""
+    ddf, cov_type = fit.settings.ddf, fit.settings.cov_type
+    if ddf is None or (ddf != "containment" and cov_type == "nonrobust"):
+        return ddf
+    return "CR2" if cov_type == "CR2" and ddf != "containment" else "count"
+
+
+def _sensitivity(fit: Fit) -> Sensitivity:
+    return kenward_roger_parts(fit)[0] if method(fit) == "kenward-roger" else satterthwaite_parts(fit)
+
+
+def _matched(sensitivity: Sensitivity, rows: Array) -> Array:
+    """The chi-square that has the mean and variance of each row's estimated variance."""
+    variance = np.sum(rows @ sensitivity.covariance * rows, axis=1)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        slopes = np.sum(rows @ sensitivity.derivatives * rows, axis=2) / variance
+        return 2 / np.sum(sensitivity.spread @ slopes * slopes, axis=0)
+
+
+def contrast_degrees(fit: Fit, contrasts: Array) -> Array:
+    """For each row of weights on the parameters. It is infinite for one that involves more than fixed effects."""
+    degrees, how = np.full(len(contrasts), np.inf), method(fit)
+    own = ~contrasts[:, fit.fixed :].any(1) & contrasts.any(1)
+    if how is None or not own.any():
+        return degrees
+    weights = contrasts[own, : fit.fixed]
+    if how == "count":
+        degrees[own] = np.where(weights != 0, column_degrees(fit), np.inf).min(1)
+    elif how == "CR2":
+        degrees[own] = [bias_reduced(fit).degrees(row[None]) for row in weights @ coefficient_spread(fit).basis]
+    else:
+        degrees[own] = _matched(_sensitivity(fit), weights @ coefficient_spread(fit).basis)
+    return degrees
+
+
+def _has_strata(fit: Fit) -> bool:
+    by_cluster = fit.settings.cov_type.startswith("CR") and fit.settings.ddf != "containment"
+    return method(fit) == "count" and bool(fit.spec.random) and not by_cluster and bool(spanned_constant(fit).any())
+
+
+def _stratum_degrees(fit: Fit, contrasts: Array) -> Array:
+    """Those of the outermost stratum that each contrast involves."""
+    degrees, rows = contrast_degrees(fit, contrasts), contrasts[:, : fit.fixed] @ fit.spec.parts["m"].basis.matrix
+    for directions, own in reversed(strata(fit)):
+        degrees[np.linalg.norm(rows @ directions, axis=1) > 1e-7 * np.linalg.norm(rows, axis=1)] = own
+    return degrees
+
+
+def mean_degrees(fit: Fit, contrasts: Array) -> Array:
+    """`contrast_degrees` for means and their differences, as rows of weights on the fixed effects or all parameters.
+
+    Containment gives the intercept the innermost degrees of freedom, but the overall level varies between the
+    outermost groups. A contrast that involves it gets the fewest of any stratum with fixed effects.
+    """
+    degrees = contrast_degrees(fit, contrasts)
+    if not _has_strata(fit):
+        return degrees
+    weights, constant, basis = contrasts[:, : fit.fixed], spanned_constant(fit), fit.spec.parts["m"].basis.matrix
+    added = np.diff([0, *(directions.shape[1] for directions, _ in strata(fit))])
+    fewest = np.min([own for (_, own), count in zip(strata(fit), added) if count])
+    has_level = np.abs(weights @ constant) > np.minimum(1e-7 * np.linalg.norm(weights @ basis, axis=1), 0.5)
+    own = np.where(has_level, fewest, np.minimum(degrees, _stratum_degrees(fit, contrasts)))
+    return np.where(contrasts[:, fit.fixed :].any(1), degrees, own)
+
+
+def joint_degrees(fit: Fit, contrasts: Array, canonical: bool = False) -> tuple[float, float]:
+    """The denominator degrees of freedom of an F test of independent rows, and the factor on its statistic."""
+    how, size = method(fit), len(contrasts)
+    if canonical and _has_strata(fit):
+        return float(_stratum_degrees(fit, contrasts).min()), 1.0
+    if how in (None, "count") or size == 1 or contrasts[:, fit.fixed :].any():
+        return np.inf if contrasts[:, fit.fixed :].any() else float(contrast_degrees(fit, contrasts).min()), 1.0
+    rows = contrasts[:, : fit.fixed] @ coefficient_spread(fit).basis
+    if how == "CR2":
+        wishart = bias_reduced(fit).degrees(rows)
+        return (wishart - size + 1, (wishart - size + 1) / wishart) if wishart > size - 1 else (np.nan, np.nan)
+    sensitivity = _sensitivity(fit)
+    rows = rows if canonical else _in_like_units(fit, contrasts, rows, sensitivity.covariance)
+    rows = np.linalg.svd(rows @ np.linalg.cholesky(sensitivity.covariance), full_matrices=False)[0].T @ rows
+    rows /= np.sqrt(np.sum(rows @ sensitivity.covariance * rows, axis=1))[:, None]
+    if how == "kenward-roger":
+        return _kenward_roger(rows @ sensitivity.derivatives @ rows.T, sensitivity.spread)
+    degrees = _matched(sensitivity, rows)
+    if np.ptp(degrees) < 1e-4 * degrees.min() or degrees.min() <= 2:
+        return float(degrees.mean() if np.ptp(degrees) < 1e-4 * degrees.min() else 2), 1.0
+    mean = np.sum(degrees / (degrees - 2))
+    return float(2 * mean / (mean - size)), 1.0
+
+
+def _in_like_units(fit: Fit, contrasts: Array, rows: Array, covariance: Array) -> Array:
+    """Satterthwaite's F depends on the rows' relative sizes. Rows that involve different terms have no common unit."""
+    terms = np.array(fit.spec.parts["m"].column_terms)
+    kinds = [str(sorted(set(terms[np.abs(row) > 0]))) for row in contrasts[:, : fit.fixed]]
+    kind = np.unique(kinds, return_inverse=True)[1]
+    variances = np.sum(rows @ covariance * rows, axis=1)
+    return rows / np.sqrt(np.bincount(kind, variances) / np.bincount(kind))[kind, None]
+
+
+def _kenward_roger(derivatives: Array, spread: Array) -> tuple[float, float]:
+    """Kenward and Roger's (1997) moment match, for contrasts whose covariance is the identity."""
+    q, traces, flat = derivatives.shape[1], np.einsum("aii->a", derivatives), derivatives.reshape(len(spread), -1)
+    a1, a2 = traces @ spread @ traces, np.sum(spread * (flat @ flat.T))
+    if abs(a1 - q * a2) < 1e-6 * a1:
+        return float(2 * q / a2), 1.0
+    b, g = (a1 + 6 * a2) / (2 * q), ((q + 1) * a1 - (q + 4) * a2) / ((q + 2) * a2)
+    c1, c2, c3 = np.array([g, q - g, q + 2 - g]) / (3 * q + 2 * (1 - g))
+    ratio = (1 - a2 / q) ** 2 * (1 + c1 * b) / ((1 - c2 * b) ** 2 * (1 - c3 * b))
+    degrees = 4 + (q + 2) / (ratio - 1)
+    factor = degrees * (1 - a2 / q) / (degrees - 2)
+    return (float(degrees), float(factor)) if degrees > 0 and factor > 0 else (np.nan, np.nan)
+
+
+def keep_degrees(fit: Fit) -> None:
+    """Compute now what the fit's method will need once its rows are gone."""
+    spanned_constant(fit)
+    mean_degrees(fit, np.eye(fit.fixed))

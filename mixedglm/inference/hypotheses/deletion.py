@@ -1,0 +1,71 @@
+"""Single-term deletions, each tested by its likelihood ratio."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import pandas as pd
+
+from mixedglm._checks import one_of
+from mixedglm._warnings import CollinearityWarning, DataWarning, silenced
+from mixedglm.fitting.fit import Fit, estimate
+from mixedglm.fitting.settings import Settings
+from mixedglm.formula.build import build_design
+from mixedglm.formula.design import PREFIXES
+from mixedglm.formula.parse import Side, Term, term_name
+from mixedglm.formula.request import Request, bar_text
+from mixedglm.inference.hypotheses.lrtest import criteria, nested_test
+
+
+def _outer_terms(terms: tuple[Term, ...]) -> list[Term]:
+    """Those that no other term contains."""
+    return [term for term in terms if term and not any(set(term) < set(other) for other in terms)]
+
+
+def _without(terms: tuple[Term, ...], term: Term) -> tuple[Term, ...]:
+    return tuple(other for other in terms if other != term)
+
+
+def _fixed_deletions(side: Side) -> Iterator[tuple[str, Side]]:
+    for term in _outer_terms(side.terms):
+        yield term_name(term), replace(side, terms=_without(side.terms, term) or ((),))
+
+
+def _random_deletions(side: Side) -> Iterator[tuple[str, Side]]:
+    for at, bar in enumerate(side.bars):
+        before, after = side.bars[:at], side.bars[at + 1 :]
+        if len(bar.terms) == 1 or bar.structure not in ("us", "diag"):
+            yield bar_text(bar), replace(side, bars=before + after)
+            continue
+        for term in _outer_terms(bar.terms):
+            smaller = replace(bar, terms=_without(bar.terms, term))
+            yield f"{term_name(term)} in {bar_text(bar)}", replace(side, bars=(*before, smaller, *after))
+
+
+def fit_instead(fit: Fit, request: Request) -> Fit:
+    """Another model on the same rows, by the same criterion."""
+    with silenced(CollinearityWarning, DataWarning):
+        has_bars = any(side.bars for side in request.sides.values())
+        request = replace(request, kind="glmm") if request.kind == "poisson_gamma" and not has_bars else request
+        design = build_design(request, fit.rows("Refitting a smaller model").table, fit.spec.context)
+    approx = fit.settings.approx if has_bars or request.kind == "lmm" or fit.is_quasi else "laplace"
+    # A refit's response is not the one in the table.
+    design = design.with_response(fit.design.y, fit.design.trials)
+    return estimate(design, Settings(approx, fit.settings.reml, fit.settings.nagq))
+
+
+def drop1(fit: Fit, terms: str) -> pd.DataFrame:
+    one_of("terms", terms, ("fixed", "random", "all"))
+    fit.require_likelihood("drop1")
+    rows = {}
+    for kind, deletions in (("fixed", _fixed_deletions), ("random", _random_deletions)):
+        for letter, side in fit.request.sides.items() if terms in (kind, "all") else ():
+            for name, reduced in deletions(side):
+                large = fit.by_ml if kind == "fixed" else fit
+                small = fit_instead(large, replace(fit.request, sides=fit.request.sides | {letter: reduced}))
+                if len(small.values) < len(large.values):
+                    test = nested_test(small, large)
+                    row = [kind, small.llf, criteria(small)[0], test.statistic, test.df, test.pvalue, test.criterion]
+                    rows[PREFIXES[letter] + name] = row
+    return pd.DataFrame(
+        list(rows.values()), list(rows), ["kind", "llf", "aic", "statistic", "df", "pvalue", "criterion"]
+    )

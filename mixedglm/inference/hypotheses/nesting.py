@@ -1,0 +1,250 @@
+"""Whether one model is a special case of another, and whether it lies on the other's boundary."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import cast
+
+import numpy as np
+from scipy.linalg import block_diag
+from scipy.optimize import least_squares
+
+from mixedglm._types import Array
+from mixedglm.covariance.effects.base import Structure
+from mixedglm.engine.linalg.cells import parents
+from mixedglm.fitting.fit import Fit
+from mixedglm.fitting.gaussian import GaussianLikelihood
+from mixedglm.fitting.generalized import family_of
+from mixedglm.fitting.partitioned.likelihood import PartitionedLikelihood
+from mixedglm.fitting.partitioned.spanning import spanning_designs
+from mixedglm.formula.design import Design
+from mixedglm.formula.request import bar_text
+from mixedglm.formula.residual import same_partition
+from mixedglm.inference.covariance.sandwich import dependence
+from mixedglm.inference.prediction.effects import roots_at
+
+_SAMPLE_ROWS = 120
+
+
+class NotNested(ValueError):
+    def __init__(self, reason: str) -> None:
+        super().__init__(f"The models are not nested: {reason}. Pass the smaller model first, or compare them by AIC.")
+
+
+@dataclass
+class Difference:
+    """What the larger model adds that is on a boundary under the null: `simple` additions each give one half-line."""
+
+    simple: list[str] = field(default_factory=list)
+    awkward: list[str] = field(default_factory=list)
+
+
+def designs_to_compare(fits: Sequence[Fit]) -> list[Design]:
+    """Each fit's rows; for fits to partitions, a few that stand for them."""
+    if all(fit.is_partitioned for fit in fits):
+        return spanning_designs([cast(PartitionedLikelihood, fit.likelihood) for fit in fits])
+    return [fit.rows("Comparing fits") for fit in fits]
+
+
+def check_same_data(a: Design, b: Design) -> None:
+    if a.size != b.size:
+        dropped = " Drop the rows that either lacks before fitting." if a.table.dropped or b.table.dropped else ""
+        raise ValueError(f"The fits use different rows: {a.size:,} and {b.size:,} observations.{dropped}")
+    if a.request.formula and b.request.formula and not a.table.index.equals(b.table.index):
+        raise ValueError("The fits use different rows, or the same rows in another order.")
+    for what, left, right in (
+        ("responses", a.y, b.y),
+        ("trials", a.trials, b.trials),
+        ("weights", a.weights, b.weights),
+    ):
+        if not np.allclose(1.0 if left is None else left, 1.0 if right is None else right, 1e-12, 0):
+            raise ValueError(
+                f"The fits have different {what} ({a.request.response_name!r}, {b.request.response_name!r})."
+            )
+
+
+def express(columns: Array, within: Array) -> Array | None:
+    """M with columns = M within, or None if they are not in that span."""
+    if not len(within):
+        return None if columns.any() else np.zeros((len(columns), 0))
+    scale = np.maximum(np.linalg.norm(within, axis=1), 1e-300)
+    weights = np.linalg.lstsq((within / scale[:, None]).T, columns.T, rcond=1e-14)[0].T / scale
+    allowed = 1e-6 * columns.std(1) + 1e-11 * np.abs(columns).max(1)
+    return weights if np.all(np.abs(columns - weights @ within).max(1) <= allowed) else None
+
+
+def same_fixed_effects(a: Design, b: Design) -> bool:
+    """Whether REML criteria are comparable: the same span, with the same volume."""
+    weights = express(a.columns["m"], b.columns["m"]) if len(a.columns["m"]) == len(b.columns["m"]) else None
+    return weights is not None and abs(np.linalg.slogdet(weights)[1]) < 1e-7 and _linear_nested(a, b, "m")
+
+
+def _linear_nested(small: Design, large: Design, letter: str) -> bool:
+    constant = np.ones((1, small.size))
+    shift = (small.offsets.get(letter, 0.0) - large.offsets.get(letter, 0.0)) * constant
+    return (
+        express(np.vstack([small.columns.get(letter, constant), shift]), large.columns.get(letter, constant))
+        is not None
+    )
+
+
+def difference(small: Fit, large: Fit) -> Difference:
+    found = Difference()
+    if not _linear_nested(small.design, large.design, "m"):
+        raise NotNested("the second lacks a fixed effect or an offset of the first")
+    _compare_families(small, large, found)
+    try:
+        _compare_residuals(small.design, large.design, found)
+        _compare_random(small, large, found)
+    except NotNested:
+        linear = small.request.kind == large.request.kind == "lmm"
+        if not linear or small.is_partitioned or not _reproduces_covariance(small, large):
+            raise
+        found.awkward.append("a covariance of another form")
+    return found
+
+
+def _compare_families(small: Fit, large: Fit, found: Difference) -> None:
+    a, b, parts = small.request, large.request, large.spec.parts
+    if a.link != b.link:
+        raise NotNested(f"their links are {a.link} and {b.link}")
+    if a.family == family_of(b).reduces_to:
+        (found.awkward if "d" in parts and not parts["d"].is_constant else found.simple).append("overdispersion")
+    elif a.family != b.family and (a.family, b.family) != ("exponential", "gamma"):
+        raise NotNested(f"their families are {a.family} and {b.family}")
+    elif not _linear_nested(small.design, large.design, "d"):
+        raise NotNested("the second lacks a dispersion term of the first")
+    if "z" in small.spec.parts:
+        if "z" not in parts or not _linear_nested(small.design, large.design, "z"):
+            raise NotNested("the second lacks a zero-inflation term of the first")
+    elif "z" in parts:
+        (found.simple if parts["z"].is_constant else found.awkward).append("zero inflation")
+
+
+def _compare_residuals(small: Design, large: Design, found: Difference) -> None:
+    def indicators(design: Design) -> Array:
+        return np.vstack(
+            [np.ones(design.size), *(np.eye(codes.max() + 1)[:, codes] for codes in design.variance_codes)]
+        )
+
+    if express(indicators(small), indicators(large)) is None:
+        raise NotNested("the second lacks residual variances of the first")
+    a, b = small.request.correlation, large.request.correlation
+    if a is None:
+        if b is not None and b.structure == "car1":
+            found.simple.append("a positive serial correlation")
+        return
+    first, second = small.blocks, large.blocks
+    if b is not None and first and second and same_partition(first.codes, second.codes):
+        same_time = first.times is not None and second.times is not None and np.array_equal(first.times, second.times)
+        if (a.structure == b.structure and (first.times is None or same_time)) or (
+            b.structure == "us" and a.structure == "cs"
+        ):
+            return
+        if b.structure == "us" and first.times is not None and second.times is not None:
+            times = np.unique(first.times, return_inverse=True)[1]
+            if parents(second.times, len(second.visits), times) is not None:
+                return
+    raise NotNested(f"the second lacks the residual correlation {bar_text(a, True)}")
+
+
+def _bundles(fit: Fit) -> list[list[int]]:
+    """Terms that share their groups and their linear predictor."""
+    bundles: dict[tuple[str, str], list[int]] = {}
+    for at, term in enumerate(fit.spec.random):
+        bundles.setdefault((term.group, term.predictor), []).append(at)
+    return list(bundles.values())
+
+
+def _compare_random(small: Fit, large: Fit, found: Difference) -> None:
+    if small.spec.random and (small.request.kind == "poisson_gamma") != (large.request.kind == "poisson_gamma"):
+        raise NotNested("one has gamma random effects and the other has not")
+    unmatched = _bundles(small)
+    for bundle in _bundles(large):
+        term = large.spec.random[bundle[0]]
+        own = next((b for b in unmatched if _alike(small, b[0], large, bundle[0])), [])
+        if own:
+            unmatched.remove(own)
+            if large.request.kind == "poisson_gamma":
+                continue
+            _check_covariance_nested(small, own, large, bundle)
+        effects, parameters = (
+            _total(large, bundle, what) - _total(small, own, what) for what in ("effects", "parameters")
+        )
+        if effects:
+            (found.simple if effects == 1 or parameters == 1 else found.awkward).append(
+                f"random effects of {term.group}"
+            )
+    if unmatched:
+        raise NotNested(f"the second lacks the random term {bar_text(small.spec.random[unmatched[0][0]].bar)}")
+
+
+def _alike(small: Fit, first: int, large: Fit, second: int) -> bool:
+    a, b = small.spec.random[first], large.spec.random[second]
+    if small.is_partitioned:
+        return a.group == b.group
+    return a.predictor == b.predictor and same_partition(small.design.codes[a.group], large.design.codes[b.group])
+
+
+def _structures(fit: Fit, bundle: list[int]) -> list[Structure]:
+    return [fit.likelihood.layout.structures[at][0] for at in bundle]
+
+
+def _total(fit: Fit, bundle: list[int], what: str) -> int:
+    if what == "effects" or fit.request.kind == "poisson_gamma":
+        return sum(len(fit.spec.random[at].effects.names) for at in bundle)
+    return sum(structure.size for structure in _structures(fit, bundle))
+
+
+def _check_covariance_nested(small: Fit, own: list[int], large: Fit, bundle: list[int]) -> None:
+    """Can the larger structures reproduce an arbitrary covariance of the smaller ones?"""
+    inner, outer = _structures(small, own), _structures(large, bundle)
+    columns = [
+        np.vstack([s.basis.T @ fit.design.effects[at] for s, at in zip(structures, terms)])
+        for fit, structures, terms in ((small, inner, own), (large, outer, bundle))
+    ]
+    weights, rng = express(*columns), np.random.default_rng(0)
+    if weights is not None:
+        target = (
+            weights.T @ block_diag(*(s.covariance(s.random_start(np.ones(s.dimension), rng)) for s in inner)) @ weights
+        )
+        bounds = np.cumsum([0, *(s.size for s in outer)])
+
+        def miss(x: Array) -> Array:
+            own = [x[start:stop] for start, stop in zip(bounds, bounds[1:])]
+            parts = [np.tensordot(v, s.tangents(v), 1) if s.is_linear else s.covariance(v) for s, v in zip(outer, own)]
+            return (block_diag(*parts) - target).ravel() / np.abs(target).max()
+
+        start = np.concatenate([s.start(np.full(s.dimension, np.abs(target).max() ** 0.5)) for s in outer])
+        if np.abs(least_squares(miss, start, gtol=1e-13, max_nfev=100).fun).max() < 1e-4:
+            return
+    raise NotNested(f"the second cannot reproduce the random term {bar_text(small.spec.random[own[0]].bar)}")
+
+
+def _reproduces_covariance(small: Fit, large: Fit) -> bool:
+    """On some related rows, can the larger model match a V of the smaller? It settles, say, a slope against `us`."""
+    factors = sorted([*dependence(small.design).values(), *dependence(large.design).values()], key=np.max, reverse=True)
+    order = np.lexsort(factors) if factors else np.arange(small.nobs)
+    rows = np.unique(np.concatenate([part[: _SAMPLE_ROWS // 4] for part in np.array_split(order, 4)]))
+
+    def covariance(fit: Fit, x: Array) -> Array:
+        likelihood = fit.likelihood
+        assert isinstance(likelihood, GaussianLikelihood)
+        total = likelihood.residual.between(x[likelihood.layout.slices["residual"]], rows[:, None], rows)
+        for at, root in enumerate(roots_at(likelihood.layout, x)):
+            loadings, codes = (
+                fit.design.effects[at][:, rows].T @ root,
+                fit.design.codes[fit.spec.random[at].group][rows],
+            )
+            total += loadings @ loadings.T * (codes == codes[:, None])
+        return total
+
+    target = covariance(small, small.likelihood.layout.interior(small.point.x, 0.3) + 0.05)
+    sd, start = np.sqrt(target.diagonal()), large.likelihood.layout.interior(large.point.x, 0.3)
+
+    def miss(x: Array) -> Array:
+        return ((covariance(large, np.append(start[: large.fixed], x)) - target) / sd / sd[:, None])[
+            np.tri(len(rows), dtype=bool)
+        ]
+
+    with np.errstate(all="ignore"):
+        return bool(np.abs(least_squares(miss, start[large.fixed :], gtol=1e-13, max_nfev=60).fun).max() < 1e-4)

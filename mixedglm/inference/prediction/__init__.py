@@ -1,0 +1,1 @@
+"""Fitted values, predicted effects, predictions for new rows and marginal means."""

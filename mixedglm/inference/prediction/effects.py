@@ -1,0 +1,180 @@
+"""The random part of a fit on the user's scale: predicted effects, their covariances, and the covariance of rows."""
+
+import itertools
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.polynomial.hermite_e import hermegauss
+
+from mixedglm import _limits
+from mixedglm._checks import listing
+from mixedglm._types import Array
+from mixedglm.covariance.effects import STRUCTURES, Structure
+from mixedglm.engine.optimize.layout import Layout
+from mixedglm.fitting.fit import Fit, kept
+from mixedglm.fitting.gaussian import GaussianLikelihood
+from mixedglm.formula.columns import match_levels, read_column
+from mixedglm.formula.design import PREFIXES, Design, by_outcome
+from mixedglm.formula.groups import Grouping
+
+
+@kept
+def predicted_effects(fit: Fit) -> list[Array]:
+    effects = fit.likelihood.effects(fit.point) if fit.spec.random else []
+    # The engine holds a zero variance as a negligible one.
+    return [
+        np.where(root.any(1, keepdims=True) | (fit.request.kind == "poisson_gamma"), values, 0.0)
+        for root, values in zip(term_roots(fit), effects)
+    ]
+
+
+@kept
+def effect_covariances(fit: Fit) -> dict[str, Array]:
+    return fit.likelihood.effect_covariances(fit.point) if fit.spec.random else {}
+
+
+def roots_at(layout: Layout, x: Array) -> list[Array]:
+    return [
+        layout.sigma(x) * s.basis @ (v * scales) for (s, _), (v, scales) in zip(layout.structures, layout.spectra(x))
+    ]
+
+
+@kept
+def term_roots(fit: Fit) -> list[Array]:
+    """For each term, a matrix whose product with its transpose is the covariance of the effects."""
+    if fit.request.kind == "poisson_gamma":
+        return [np.sqrt(fit.values[-1:, None])]
+    return roots_at(fit.likelihood.layout, fit.point.x)
+
+
+def term_structures(fit: Fit) -> list[tuple[Structure, slice]]:
+    """Each term's structure and its place among the parameters. They need no rows, and so are not conditioned."""
+    found, start = [], sum(parameter.is_coefficient for parameter in fit.parameters)
+    for term in fit.spec.random:
+        structure = STRUCTURES[term.bar.structure](term.effects, np.eye(len(term.effects.names)))
+        found.append((structure, slice(start, start := start + structure.size)))
+    return found
+
+
+def term_covariance(fit: Fit, at: int) -> pd.DataFrame:
+    names, root = list(fit.spec.random[at].effects.names), term_roots(fit)[at]
+    return pd.DataFrame(root @ root.T, names, names)
+
+
+def grouping_named(fit: Fit, factor: str | None, also: Grouping | None = None) -> Grouping:
+    """The grouping `factor`, or the only one."""
+    groupings = ({also.name: also} if also else {}) | fit.spec.groupings
+    if factor is None and len(groupings) == 1:
+        return next(iter(groupings.values()))
+    if factor not in groupings:
+        known = f"The grouping factors are {listing(groupings)}" if groupings else "The model has no random effects"
+        raise ValueError(f"{known}; got factor={factor!r}.")
+    return groupings[factor]
+
+
+def effects_by_level(fit: Fit, group: str) -> pd.DataFrame:
+    """A row for each level and a column for each effect."""
+    own = [at for at, term in enumerate(fit.spec.random) if term.group == group]
+    names = [name for at in own for name in fit.spec.random[at].effects.names]
+    values = np.concatenate([predicted_effects(fit)[at] for at in own])
+    return pd.DataFrame(values.T, fit.spec.groupings[group].levels, names)
+
+
+def effects_table(fit: Fit) -> pd.DataFrame:
+    tables = []
+    variances = {group: iter(np.einsum("iil->il", blocks)) for group, blocks in effect_covariances(fit).items()}
+    for term, values, root in zip(fit.spec.random, predicted_effects(fit), term_roots(fit)):
+        levels, names = fit.spec.groupings[term.group].levels, term.effects.names
+        table = {
+            "factor": term.group,
+            "level": levels.take(np.tile(np.arange(len(levels)), len(names))),
+            "term": np.repeat(np.array(names, object), len(levels)),
+            "value": values.ravel(),
+            "sd": np.concatenate([np.sqrt(np.abs(next(variances[term.group]))) * row.any() for row in root]),
+        }
+        tables.append(pd.DataFrame(table))
+    if len({table["level"].dtype for table in tables}) > 1:
+        tables = [table.astype({"level": object}) for table in tables]
+    return (
+        pd.concat(tables, ignore_index=True)
+        if tables
+        else pd.DataFrame(columns=["factor", "level", "term", "value", "sd"])
+    )
+
+
+def _first_spellings(fit: Fit) -> dict[str, str]:
+    """For each column, the name of the first that is the same product, as `a:b` is for `b:a`."""
+    first: dict[tuple[str, frozenset[str]], str] = {}
+    spellings = {}
+    owners = [(letter, part.matrix) for letter, part in fit.spec.parts.items()]
+    for letter, matrix in owners + [(term.predictor, term.matrix) for term in fit.spec.random]:
+        stems = [PREFIXES[letter] + stem for stem in by_outcome([""], fit.request.outcomes)]
+        for product in filter(None, matrix.products):
+            for stem, *pieces in itertools.product(stems, *(matrix.factors[f].names(r) for f, r in product)):
+                name = stem + ":".join(pieces)
+                spellings[name] = first.setdefault((stem, frozenset(pieces)), name)
+    return spellings
+
+
+def level_coefficients(fit: Fit, factor: str | None) -> pd.DataFrame:
+    effects = effects_by_level(fit, grouping_named(fit, factor).name)
+    if fit.request.kind == "poisson_gamma":
+        effects = np.log(effects)
+    names = fit.spec.parts["m"].names
+    if any(term.predictor == "z" for term in fit.spec.random):
+        names = names + fit.spec.parts["z"].names
+    table = pd.DataFrame(np.tile(fit.values[: len(names)], (len(effects), 1)), effects.index, names)
+    spellings = _first_spellings(fit)
+    for name, column in effects.items():
+        name = spellings.get(name, name)
+        # The array interface calls the intercept `const` among the fixed effects.
+        name = "const" if name == "Intercept" and name not in table and "const" in table else name
+        table[name] = table.get(name, 0.0) + column
+    return table
+
+
+def random_covariance(fit: Fit, rows: Array, predictor: str = "m") -> Array:
+    """ZΣZ' among the observations along the last axis of `rows`."""
+    design, total = fit.design, np.zeros((*rows.shape, rows.shape[-1]))
+    for at, (term, root) in enumerate(zip(fit.spec.random, term_roots(fit))):
+        if term.predictor == predictor:
+            loadings, codes = np.moveaxis(design.effects[at][:, rows], 0, -1) @ root, design.codes[term.group][rows]
+            total += (loadings @ loadings.swapaxes(-1, -2)) * (codes[..., None] == codes[..., None, :])
+    return total
+
+
+def marginal_covariance(fit: Fit, rows: Array) -> Array:
+    """V among the observations along the last axis of `rows`, for a Gaussian model."""
+    likelihood = fit.likelihood
+    assert isinstance(likelihood, GaussianLikelihood)
+    x = fit.point.x[likelihood.layout.slices["residual"]]
+    return random_covariance(fit, rows) + likelihood.residual.between(x, rows[..., None], rows[..., None, :])
+
+
+def rows_of_level(fit: Fit, level: Any, factor: str | None) -> Array:
+    """The observations at a level of `factor`; by default of the factor with fewest levels that has it."""
+    design = fit.rows("marginal_cov")
+    groupings = [*fit.spec.groupings.values(), *filter(None, [fit.spec.blocks])]
+    candidates = [grouping_named(fit, factor, fit.spec.blocks)] if factor or not groupings else groupings
+    column = read_column(pd.Series([level]), "level")[0]
+    wanted = column if isinstance(column, np.ndarray) else column.levels
+    for grouping in sorted(candidates, key=lambda grouping: grouping.size):
+        if (code := match_levels(wanted, np.asarray(grouping.levels))[0]) >= 0:
+            rows = np.flatnonzero(group_codes(design, grouping.name) == code)
+            _limits.check_memory(f"The covariance of {len(rows):,} rows", 6.0 * len(rows) ** 2, "Name a finer factor.")
+            return rows
+    raise ValueError(f"There is no level {level!r} in {listing(grouping.name for grouping in candidates)}.")
+
+
+def group_codes(design: Design, name: str) -> Array:
+    """Each observation's level of a grouping factor or of the residual's blocks."""
+    if name in design.codes:
+        return design.codes[name]
+    assert design.blocks is not None
+    return design.blocks.codes
+
+
+def normal_nodes(count: int = 40) -> tuple[Array, Array]:
+    points, weights = hermegauss(count)
+    return points, weights / weights.sum()

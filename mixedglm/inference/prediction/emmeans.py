@@ -1,0 +1,229 @@
+"""Estimated marginal means, slopes, and contrasts between them."""
+
+import re
+from collections.abc import Mapping
+from itertools import combinations
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+from statsmodels.stats.multitest import multipletests
+
+from mixedglm import _limits
+from mixedglm._checks import listing, one_of, significance
+from mixedglm._plotting import axes_for, finish, plain
+from mixedglm._types import Array
+from mixedglm.families.links import LINKS, Link
+from mixedglm.fitting.fit import Fit
+from mixedglm.formula.new_rows import is_estimable
+from mixedglm.inference.hypotheses.wald import contrast_table, critical, two_sided
+from mixedglm.inference.prediction.grid import OUTCOME, Grid
+
+_RATIOS = {"log": "ratio", "logit": "odds ratio"}
+
+
+def _names(given: Any) -> list[str]:
+    return [] if given is None else [given] if isinstance(given, str) else list(given)
+
+
+def _response_link(fit: Fit) -> Link:
+    """The link, or the log or square root that the formula takes of a Gaussian response."""
+    call = re.fullmatch(r"(?:np\.)?(log|sqrt)\(([^(),]*)\)", fit.request.response_name)
+    if fit.request.link != "identity" or fit.request.outcomes or fit.request.responses[0].code is None:
+        return LINKS[fit.request.link]
+    if call and call[2].strip("`") in fit.spec.variables:
+        return LINKS[call[1]]
+    raise ValueError(f"scale='response' can undo log and sqrt, but not {fit.request.response_name!r}.")
+
+
+class MarginalMeans:
+    """Marginal means or slopes.
+
+    Attributes
+    ----------
+    table : DataFrame
+        The variables' values, then estimate, se, df, lower, upper and estimable. What the design cannot estimate
+        has NaN.
+    """
+
+    def __init__(
+        self,
+        fit: Fit,
+        specs: Any,
+        by: Any,
+        at: Mapping[str, Any] | None,
+        slope: str | None,
+        scale: str,
+        weights: str,
+        offset: float | None,
+        alpha: float,
+    ) -> None:
+        one_of("scale", scale, ("link", "response"))
+        one_of("weights", weights, ("equal", "proportional"))
+        self._fit, self._specs, self._by, self._alpha = fit, _names(specs), _names(by), significance(alpha)
+        if len({*self._specs, *self._by}) < len(self._specs) + len(self._by):
+            raise ValueError(f"A variable is named twice in {listing(self._specs + self._by)}.")
+        self._link = _response_link(fit) if scale == "response" else LINKS["identity"]
+        if slope is not None and (self._link.name != "identity" or offset is not None):
+            raise ValueError("Slopes are on the link scale, and no offset affects them.")
+        outcomes = fit.request.outcomes
+        shown = [name for name in self._by + self._specs if not (outcomes and name == OUTCOME)]
+        grid = Grid(fit, shown, at or {}, weights == "proportional")
+        self._rows, self._labels = grid.contrasts() if slope is None else grid.slopes(slope), grid.labels
+        if outcomes:
+            self._labels = pd.concat([grid.labels.assign(**{OUTCOME: name}) for name in outcomes], ignore_index=True)
+            self._by = self._by if OUTCOME in self._by + self._specs else [OUTCOME, *self._by]
+        self._labels = self._labels[self._by + self._specs]
+        stated = slope is not None or offset is not None
+        self._offsets = np.full(len(self._rows), float(offset or 0)) if stated else grid.offsets()
+        self._title = f"slope of {slope}" if slope else fit.request.response_name
+        self._title += f" ({fit.request.link} scale)" * (scale == "link" and fit.request.link != "identity")
+        self._averaged = [name for name in grid.averaged if len(grid.values[name]) > 1]
+        numbers = self._estimate(self._rows, self._offsets)
+        self.table = pd.concat(
+            [self._labels, self._finish(numbers, critical(alpha, numbers["df"].to_numpy()), self._link)], axis=1
+        )
+
+    def _estimate(self, rows: Array, offset: Array) -> pd.DataFrame:
+        basis = self._fit.spec.parts["m"].basis
+        weights = np.pad(rows[:, basis.kept], ((0, 0), (0, len(self._fit.values) - len(basis.kept))))
+        estimate, error, degrees = contrast_table(self._fit, weights)
+        table = pd.DataFrame({"estimate": estimate + offset, "se": error, "df": degrees})
+        estimable = is_estimable(basis, rows)
+        table[~estimable] = np.nan
+        return table.assign(estimable=estimable)
+
+    @staticmethod
+    def _finish(table: pd.DataFrame, multiplier: Array, link: Link) -> pd.DataFrame:
+        estimate, error = table["estimate"].to_numpy(), table["se"].to_numpy()
+        ends = estimate + np.array([[-1], [1]]) * multiplier * error
+        with np.errstate(all="ignore"):
+            lower, upper = np.sort(
+                link.inverse(np.maximum(ends, 0) if link.name in ("sqrt", "inverse") else ends), axis=0
+            )
+            mean, rate = link.mean(estimate)[:2]
+        estimable = table.pop("estimable")
+        return table.assign(estimate=mean, se=np.abs(rate) * error, lower=lower, upper=upper, estimable=estimable)
+
+    def _families(self) -> list[Array]:
+        if not self._by:
+            return [np.arange(len(self._labels))]
+        codes = self._labels.groupby(self._by, sort=False).ngroup().to_numpy()
+        return [np.flatnonzero(codes == code) for code in range(codes.max() + 1)]
+
+    def _cell_names(self, rows: Array) -> list[str]:
+        return [" ".join(map(str, cell)) for cell in self._labels[self._specs].astype(object).to_numpy()[rows]]
+
+    def _coefficients(self, method: Any, control: Any, names: list[str], joint: str) -> dict[str, Array]:
+        unit = np.eye(len(names))
+        if isinstance(method, str):
+            one_of("method", method, ("pairwise", "control"))
+            if len(names) < 2:
+                raise ValueError("Contrasts need at least two means. For a covariate, give values with at=.")
+            if control is not None and str(control) not in names:
+                raise ValueError(f"control={control!r} is not among {listing(names)}.")
+            base = 0 if control is None else names.index(str(control))
+            _limits.check(
+                "Means in pairwise contrasts", len(names) * (method == "pairwise"), 300, "Use by= or 'control'."
+            )
+            pairs = (
+                combinations(range(len(names)), 2)
+                if method == "pairwise"
+                else ((i, base) for i in range(len(names)) if i != base)
+            )
+            return {f"{names[i]} {joint} {names[j]}": unit[i] - unit[j] for i, j in pairs}
+        given = (
+            method
+            if isinstance(method, Mapping)
+            else {f"c{at + 1}": row for at, row in enumerate(np.atleast_2d(method))}
+        )
+        for name, row in given.items():
+            if np.shape(row) != (len(names),):
+                raise ValueError(f"The contrast {name!r} needs {len(names)} weights, for {listing(names)}.")
+        return {str(name): np.asarray(row, float) for name, row in given.items()}
+
+    def contrast(self, method: Any = "pairwise", adjust: str | None = None, control: Any = None) -> pd.DataFrame:
+        """Contrasts of the means, within each combination of `by`.
+
+        Parameters
+        ----------
+        method : "pairwise", "control", dict or array
+            A dict maps names to weights on the means; an array has a row of weights for each contrast.
+        adjust : {"tukey", "holm", "bonferroni", "none"}, optional
+            By default Tukey for pairs, Holm against a control, and none otherwise. Holm's limits are Bonferroni's.
+        control : optional
+            The level that the others are compared with; by default the first.
+
+        Returns
+        -------
+        DataFrame
+            On the response scale of a log or logit link the estimates are ratios or odds ratios; otherwise they
+            are differences on the link scale. `attrs["scale"]` says which.
+        """
+        kind = method if isinstance(method, str) else "custom"
+        adjust = adjust or {"pairwise": "tukey", "control": "holm"}.get(kind, "none")
+        one_of("adjust", adjust, ("holm", "bonferroni", "none", *["tukey"] * (kind == "pairwise")))
+        if control is not None and kind != "control":
+            raise ValueError("control applies to method='control' only.")
+        ratio, tables = _RATIOS.get(self._link.name), []
+        for rows in self._families():
+            weights = self._coefficients(method, control, self._cell_names(rows), "/" if ratio else "-")
+            matrix = np.array(list(weights.values()))
+            combined = matrix @ self._rows[rows]
+            combined[np.abs(combined) < 1e-13 * (np.abs(matrix) @ np.abs(self._rows[rows]))] = 0
+            table = self._estimate(combined, matrix @ self._offsets[rows])
+            statistic, degrees = (table["estimate"] / table["se"]).to_numpy(), table["df"].to_numpy()
+            pvalue, multiplier = _adjusted(adjust, statistic, degrees, self._alpha)
+            table = self._finish(
+                table.assign(statistic=statistic, pvalue=pvalue), multiplier, LINKS["log" if ratio else "identity"]
+            )
+            labels = self._labels[self._by].iloc[[rows[0]] * len(table)].reset_index(drop=True)
+            tables.append(pd.concat([labels, pd.Series(list(weights), name="contrast"), table], axis=1))
+        result = pd.concat(tables, ignore_index=True)
+        result.attrs.update(adjust=adjust, scale=ratio or "difference")
+        return result
+
+    def pairs(self, adjust: str = "tukey") -> pd.DataFrame:
+        """All pairwise contrasts, with the given `adjust`; see `contrast`."""
+        return self.contrast("pairwise", adjust)
+
+    def plot(self, ax: Any = None) -> Any:
+        """Plot the means with their limits, on `ax` if given, and return the figure."""
+        ax, families = axes_for(ax), self._families()
+        names, numbers = self._cell_names(families[0]), self.table.iloc[:, self._labels.shape[1] :]
+        for at, rows in enumerate(families):
+            own, x = numbers.iloc[rows], np.arange(len(rows)) + 0.4 * ((at + 0.5) / len(families) - 0.5)
+            label = ", ".join(f"{name} = {self._labels[name].iloc[rows[0]]}" for name in self._by)
+            errors = np.abs(own[["lower", "upper"]].to_numpy().T - own["estimate"].to_numpy())
+            ax.errorbar(x, own["estimate"], errors, fmt="o", capsize=3, label=plain(label) or None)
+        step = 1 + len(names) // 25
+        ax.set_xticks(
+            np.arange(len(names))[::step], map(plain, names[::step]), rotation=45 * (len("".join(names)) > 60)
+        )
+        ax.set_xlim(-0.5, len(names) - 0.5)
+        return finish(ax, " ".join(self._specs), self._title, f"Marginal means with {1 - self._alpha:.0%} limits")
+
+    def __repr__(self) -> str:
+        return f"{self._title}\n{self.table}" + f"\nAveraged over {', '.join(self._averaged)}" * bool(self._averaged)
+
+    def _repr_html_(self) -> str:
+        return str(self.table.to_html())
+
+
+def _adjusted(adjust: str, statistic: Array, degrees: Array, alpha: float) -> tuple[Array, Array]:
+    """The p-values and critical values of a family. Contrasts that cannot be estimated do not count."""
+    pvalue, good = two_sided(statistic, degrees), np.isfinite(statistic) & ~np.isnan(degrees)
+    size = int(good.sum())
+    if adjust == "none" or size <= 1:
+        return pvalue, critical(alpha, degrees)
+    if adjust != "tukey":
+        pvalue[good] = multipletests(pvalue[good], method=adjust)[1]
+        return pvalue, critical(alpha / size, degrees)
+    means, multiplier = (1 + np.sqrt(1 + 8 * size)) / 2, np.full(len(pvalue), np.nan)
+    # The range's tail is integrated numerically, so far out Bonferroni's bound is the sharper.
+    tail = stats.studentized_range.sf(np.sqrt(2) * np.abs(statistic[good]), means, degrees[good])
+    pvalue[good] = np.clip(tail, pvalue[good], size * pvalue[good])
+    distinct, place = np.unique(np.round(degrees[good], 2), return_inverse=True)
+    multiplier[good] = stats.studentized_range.ppf(1 - alpha, means, distinct)[place] / np.sqrt(2)
+    return pvalue, multiplier

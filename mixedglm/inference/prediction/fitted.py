@@ -1,0 +1,170 @@
+"""Linear predictors, the distributions that they give, fitted values and residuals."""
+
+import numpy as np
+from scipy.special import logit
+
+from mixedglm._types import Array, PerRow
+from mixedglm.families.base import Response
+from mixedglm.families.links import LINKS
+from mixedglm.families.observation import Distribution, Observation
+from mixedglm.fitting.fit import Fit, kept
+from mixedglm.fitting.gaussian import GaussianLikelihood, variance_model
+from mixedglm.fitting.generalized import family_of
+from mixedglm.formula.design import KINDS, Design
+from mixedglm.inference.prediction.effects import (
+    marginal_covariance,
+    normal_nodes,
+    predicted_effects,
+    random_covariance,
+)
+
+
+def fitted_effects(fit: Fit) -> list[Array]:
+    """The predicted effects on the scale of the linear predictor."""
+    effects = predicted_effects(fit)
+    return [np.log(effects[0])] if fit.request.kind == "poisson_gamma" else effects
+
+
+def linear_predictors(fit: Fit, design: Design, effects: list[Array] | None) -> dict[str, PerRow]:
+    """`effects` has a (..., effects, levels) array for each term. An unseen level has no effect."""
+    predictors: dict[str, PerRow] = {}
+    for letter, columns in design.columns.items():
+        predictors[letter] = fit.of_kind(KINDS[letter]) @ columns + design.offsets.get(letter, 0.0)
+    for at, columns in design.effects.items() if effects else ():
+        assert effects is not None
+        term = fit.spec.random[at]
+        codes, levels = design.codes[term.group], effects[at].shape[-1]
+        columns = columns if codes.max(initial=0) < levels else columns * (codes < levels)
+        shift = np.einsum("qn,...qn->...n", columns, effects[at].take(codes, -1, mode="clip"))
+        predictors[term.predictor] = predictors[term.predictor] + shift
+    return predictors
+
+
+def residual_deviations(fit: Fit, design: Design, values: Array | None = None) -> Array:
+    """Each observation's residual standard deviation in a linear mixed model."""
+    sd = variance_model(design).deviations(fit.of_kind("sigma") if values is None else values)
+    return sd if design.weights is None else sd / np.sqrt(design.weights)
+
+
+def distribution(fit: Fit, design: Design, predictors: dict[str, PerRow]) -> Distribution:
+    """Adds the parameters that have no linear predictor of their own."""
+    family, predictors = family_of(fit.request), dict(predictors)
+    if fit.request.kind == "lmm":
+        complete = len(design.variance_codes) == len(fit.spec.variance_levels)
+        with np.errstate(divide="ignore"):
+            predictors["d"] = np.log(residual_deviations(fit, design)) if complete else np.nan
+    elif family.dispersion and fit.is_quasi:
+        predictors["d"] = 0.0
+    elif family.dispersion and "d" not in fit.spec.parts:
+        # An overdispersion of zero is evaluated as a negligible one; a sigma of zero leaves no variance.
+        least = 0.0 if family.dispersion.kind == "sigma" else 1e-60
+        with np.errstate(divide="ignore"):
+            predictors["d"] = np.log(max(fit.of_kind(family.dispersion.kind)[0], least))
+    if shape := family.shape:
+        predictors["p"] = logit((fit.of_kind(shape.kind)[0] - shape.lower) / (shape.upper - shape.lower))
+    if "z" in predictors:
+        predictors["z"] = np.maximum(predictors["z"], -700.0)
+    return Distribution(family, LINKS[fit.request.link], predictors, design.trials, scale(fit) if fit.is_quasi else 1.0)
+
+
+def fitted_distribution(fit: Fit, purpose: str) -> Distribution:
+    design = fit.rows(purpose)
+    return distribution(fit, design, linear_predictors(fit, design, fitted_effects(fit)))
+
+
+def scale(fit: Fit) -> float:
+    """The factor in front of the variance function; NaN where it differs between rows."""
+    if fit.is_quasi:
+        return float(fit.all_values[-1] ** 2)
+    family = family_of(fit.request)
+    values = fit.of_kind(family.dispersion.kind) if family.dispersion else np.ones(1)
+    return float(family.glm_scale(values[0] if len(values) == 1 else np.nan))
+
+
+def is_truncated(fit: Fit) -> bool:
+    """Whether the mean differs from the inverse link of its predictor even without a zero part."""
+    support = family_of(fit.request).support
+    return support.whole and not support.zero
+
+
+def observed(design: Design) -> Array:
+    return Response(design.y, design.trials).observed
+
+
+def pearson_residuals(fit: Fit) -> Array:
+    fitted, design = fitted_distribution(fit, "resid_pearson"), fit.design
+    weights = 1.0 if design.weights is None or fit.request.kind == "lmm" else design.weights
+    # As in statsmodels and R, a quasi-likelihood's free scale is left in.
+    variance = fitted.variance()
+    return (observed(design) - fitted.mean()) * np.sqrt(
+        weights * fitted.scale / np.where(variance > 0, variance, np.inf)
+    )
+
+
+def normalized_residuals(fit: Fit) -> Array:
+    design, likelihood = fit.rows("resid_normalized"), fit.likelihood
+    assert isinstance(likelihood, GaussianLikelihood)
+    residuals = design.y - linear_predictors(fit, design, fitted_effects(fit))["m"]
+    return likelihood.residual.normalize(likelihood.residual_coordinates(fit.point), residuals[None])[0]
+
+
+def has_deviance(fit: Fit) -> bool:
+    return family_of(fit.request).is_glm and "z" not in fit.spec.parts and fit.design.blocks is None
+
+
+def unit_deviances(fit: Fit, fitted: Distribution) -> Array:
+    """Twice each row's loss in log-likelihood against a perfect fit, times the scale."""
+    design, family = fit.design, fitted.family
+    link, y = LINKS[family.scale], observed(design)
+    model = Observation(family, link, Response(design.y, design.trials), design.weights, False)
+    limits = {"identity": (-np.inf, np.inf), "log": (1e-300, np.inf), "logit": (1e-300, 1 - 1e-16)}[family.scale]
+    best, actual = (
+        next(model.kernel({**fitted.predictors, "m": link(np.clip(mu, *limits))}))[""] for mu in (y, fitted.moments.mu)
+    )
+    return 2 * np.maximum(best - actual, 0) * family.glm_scale(fitted.moments.dispersion)
+
+
+@kept
+def deviance(fit: Fit) -> float:
+    if fit.spec.random or not fit.has_rows or not has_deviance(fit) or fit.spec.variance_levels or np.isnan(scale(fit)):
+        return -2 * fit.llf
+    return float(unit_deviances(fit, fitted_distribution(fit, "deviance")).sum())
+
+
+def quantity(which: str, fitted: Distribution) -> Array:
+    if which == "linear":
+        return fitted.predictors["m"]
+    if which == "prob-inflate":
+        return fitted.inflation
+    if which == "mean-main":
+        return fitted.family.mean(fitted.moments)
+    return {"mean": fitted.mean, "prob-zero": fitted.zero_probability, "var": fitted.variance}[which]()
+
+
+def response_covariance(fit: Fit, rows: Array) -> Array:
+    """The covariance of some responses, with the random effects integrated out."""
+    if fit.request.kind == "lmm":
+        return marginal_covariance(fit, rows)
+    if any(term.predictor == "z" for term in fit.spec.random):
+        raise ValueError("marginal_cov does not cover random effects in the zero part; use simulate.")
+    design = fit.design
+    fixed = {name: value[rows] for name, value in linear_predictors(fit, design, None).items()}
+    covariance, own = random_covariance(fit, rows), Design(fit.spec, design.table.take(rows))
+    own.trials = None if design.trials is None else design.trials[rows]
+    if fit.request.kind == "poisson_gamma":
+        mu = np.exp(fixed["m"])
+        return np.diag(mu) + covariance * np.outer(mu, mu)
+    (points, weights), sd = normal_nodes(), np.sqrt(covariance.diagonal())
+
+    def at(shift: Array) -> Distribution:
+        return distribution(fit, own, {**fixed, "m": fixed["m"] + shift})
+
+    means = at(points[:, None] * sd).mean()
+    products = np.empty(covariance.shape)
+    for i, slope in enumerate(covariance / np.maximum(sd, 1e-300)[:, None]):
+        rest = np.sqrt(np.maximum(sd**2 - slope**2, 0))
+        products[i] = (weights * means[:, i]) @ (
+            weights @ at(points[:, None, None] * slope + points[:, None] * rest).mean()
+        )
+    within = weights @ np.broadcast_to(at(points[:, None] * sd).variance(), means.shape)
+    return (products + products.T) / 2 - np.outer(weights @ means, weights @ means) + np.diag(within)

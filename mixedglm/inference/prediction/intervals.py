@@ -1,0 +1,233 @@
+"""Confidence and prediction intervals for predicted values."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.special import ndtri
+
+from mixedglm._checks import one_of, significance
+from mixedglm._types import Array, PerRow
+from mixedglm.families.links import LINKS
+from mixedglm.fitting.fit import Fit
+from mixedglm.inference.covariance.estimates import coefficient_spread, parameter_spread
+from mixedglm.inference.hypotheses.ddf import contrast_degrees, method, satterthwaite_parts
+from mixedglm.inference.hypotheses.wald import critical
+from mixedglm.inference.prediction.effects import term_roots, term_structures
+from mixedglm.inference.prediction.fitted import (
+    distribution,
+    fitted_effects,
+    is_truncated,
+    linear_predictors,
+    residual_deviations,
+)
+from mixedglm.inference.prediction.target import Target, bridged
+
+_DRAWS = 4_000
+
+
+@dataclass
+class _Variances:
+    """Of the error in a predicted value; and what a new observation adds, from random effects and from its residual."""
+
+    mean: Array
+    left_out: Array
+    residual: PerRow = 0.0
+
+    @property
+    def observation(self) -> Array:
+        return self.mean + self.left_out + self.residual
+
+
+class Prediction:
+    """Predicted values with their uncertainty.
+
+    Attributes
+    ----------
+    predicted_mean, se_mean : Series
+        On the scale that `which` asked for; DataFrames for several responses.
+    variance : str
+        "prediction-error" or "sampling".
+    """
+
+    def __init__(self, fit: Fit, target: Target, which: str, variance: str) -> None:
+        one_of("which", which, ("mean", "linear"))
+        one_of("variance", variance, ("prediction-error", "sampling"))
+        if variance == "sampling" and fit.request.kind != "lmm":
+            raise ValueError("variance='sampling' is defined for linear mixed models only.")
+        self._fit, self._target, self._groups, self._which, self.variance = fit, target, target.groups, which, variance
+        self._link = LINKS["identity" if which == "linear" else fit.request.link]
+        self._predictors = linear_predictors(fit, target.design, fitted_effects(fit))
+        self._centre, self._weights = self._linearise()
+        self._variances = self._variances_at(None)
+        with np.errstate(all="ignore"):
+            mean, slope = self._link.mean(self._centre)[:2]
+        self.predicted_mean = target.labelled(mean, "mean")
+        self.se_mean = target.labelled(np.abs(slope) * np.sqrt(self._variances.mean), "mean_se")
+
+    def _linearise(self) -> tuple[Array, dict[str, Array]]:
+        """The link of the mean, and its derivative in each linear predictor."""
+        fit, design, predictors = self._fit, self._target.design, self._predictors
+        if self._which == "linear" or ("z" not in predictors and not is_truncated(fit)):
+            return predictors["m"], {"m": np.ones(design.size)}
+
+        def linked(letter: str, step: float) -> Array:
+            with np.errstate(all="ignore"):
+                return self._link(distribution(fit, design, predictors | {letter: predictors[letter] + step}).mean())
+
+        steps = dict.fromkeys(predictors, 1e-06)
+        steps["m"] *= 1 if self._link.is_unitless else np.abs(predictors["m"])
+        with np.errstate(invalid="ignore"):
+            slopes = {a: np.nan_to_num((linked(a, h) - linked(a, -h)) / (2 * h)) for a, h in steps.items()}
+        return linked("m", 0), slopes
+
+    @cached_property
+    def _contrasts(self) -> Array:
+        columns = self._target.design.columns
+        return np.vstack([columns[letter] * self._weights.get(letter, 0.0) for letter in self._fit.spec.parts]).T
+
+    def _components(self, step: Array | None) -> tuple[list[Array], Array, Array]:
+        """Each term's covariance, all parameters, and the covariance of the coefficients.
+
+        They are at the estimates, or for a linear model a `step` away in the coordinates of the variances.
+        """
+        fit, covariances = self._fit, [root @ root.T for root in term_roots(self._fit)]
+        if step is None:
+            return covariances, fit.values, coefficient_spread(fit).covariance
+        values = fit.values + parameter_spread(fit).basis[:, fit.fixed :] @ step
+        sensitivity = satterthwaite_parts(fit)
+        return (
+            [structure.assemble(values[part]) for structure, part in term_structures(fit)],
+            values,
+            sensitivity.covariance + np.tensordot(step, sensitivity.derivatives, 1),
+        )
+
+    def _variances_at(self, step: Array | None) -> _Variances:
+        fit, spread = self._fit, coefficient_spread(self._fit)
+        covariances, values, covariance = self._components(step)
+        target, sigmas = bridged(fit, self._target, values), values[[own.kind == "sigma" for own in fit.parameters]]
+        design = target.design
+        seen, unseen, left_out = np.zeros((3, design.size))
+        for at, columns in design.effects.items():
+            term = fit.spec.random[at]
+            prior, weight = np.sum(covariances[at] @ columns * columns, axis=0), self._weights.get(term.predictor, 0.0)
+            prior = (np.log1p(prior) if fit.request.kind == "poisson_gamma" else np.maximum(prior, 0)) * weight**2
+            known = design.codes[term.group] < fit.spec.groupings[term.group].size
+            seen += prior * known
+            added = unseen if term.group in self._groups else left_out
+            added += prior * ~known + target.innovations.get(at, 0.0) * weight**2
+        rows = self._contrasts @ spread.basis
+        conditional, falls = np.zeros(design.size), np.zeros(rows.shape)
+        if seen.any():
+            if not fit.has_likelihood:
+                raise ValueError(
+                    "Intervals for known groups need the data, which this fit does not hold. Pass re=False."
+                )
+            point = fit.point
+            if step is not None and step.any():
+                point = fit.likelihood.objective.evaluate(point.x + np.pad(step, (fit.fixed, 0)))
+            conditional, falling = fit.likelihood.effect_errors(point, design, self._weights)
+            falls = falling.T
+
+        def quadratic(weights: Array) -> Array:
+            return np.sum(weights @ covariance * weights, axis=1)
+
+        error = quadratic(rows - falls) + conditional + unseen
+        with np.errstate(divide="ignore"):
+            residual = residual_deviations(fit, design, sigmas) ** 2 if fit.request.kind == "lmm" else 0.0
+        if self.variance == "sampling":
+            sampling = quadratic(rows) + np.maximum(seen - conditional - quadratic(falls), 0)
+            return _Variances(sampling, left_out + error - sampling, residual)
+        return _Variances(error, left_out, residual)
+
+    @cached_property
+    def _degrees(self) -> tuple[Array, Array]:
+        """For the mean and for an observation: Satterthwaite's match, from differences in the variance parameters."""
+        fit = self._fit
+        plain = contrast_degrees(fit, self._contrasts)
+        if method(fit) not in ("satterthwaite", "kenward-roger") or not fit.can_give(satterthwaite_parts):
+            return plain, plain
+        spread = satterthwaite_parts(fit).spread
+        here, slopes = self._variances_at(np.zeros(len(spread))), []
+        for step in 1e-6 * np.eye(len(spread)):
+            there = self._variances_at(step)
+            with np.errstate(all="ignore"):
+                slopes.append(
+                    [np.log(there.mean / here.mean) / 1e-6, np.log(there.observation / here.observation) / 1e-6]
+                )
+        with np.errstate(all="ignore"):
+            matched = np.nan_to_num(
+                2 / np.einsum("akn,ab,bkn->kn", np.array(slopes), spread, np.array(slopes)), nan=np.inf
+            )
+        return np.maximum(matched[0], 1) if self._groups else plain, np.maximum(matched[1], 1)
+
+    def _limits(self, variance: Array, degrees: Array, alpha: float) -> Array:
+        width = critical(alpha, degrees) * np.sqrt(variance)
+        ends = np.array([self._centre - width, self._centre + width])
+        if self._link.name in ("sqrt", "inverse"):
+            ends = np.maximum(ends, 0)
+        with np.errstate(all="ignore"):
+            return np.sort(self._link.inverse(ends), axis=0)
+
+    def _simulated_limits(self, alpha: float) -> Array:
+        """Quantiles of responses drawn round draws of the linear predictor. The seed is fixed."""
+        fit, design, rng = self._fit, self._target.design, np.random.default_rng(0)
+        limits = np.full((2, design.size), np.nan)
+        if fit.is_quasi or self._target.lacks_sizes:
+            return limits
+        # All uncertainty in the mean is carried by the predictor of the count part.
+        sd = np.sqrt(self._variances.observation) / np.maximum(np.abs(self._weights["m"]), 0.05)
+        shift = -self._variances.left_out / 2 if fit.request.kind == "poisson_gamma" else np.zeros(design.size)
+        normal = ndtri((np.arange(_DRAWS) + 0.5) / _DRAWS)[:, None]
+        known = np.flatnonzero(np.isfinite(sd) & (True if design.trials is None else design.trials > 0))
+        for rows in np.array_split(known, 1 + len(known) // 250):
+            predictors = {letter: values[rows] for letter, values in self._predictors.items()}
+            predictors["m"] = predictors["m"] + shift[rows] + sd[rows] * normal
+            if not LINKS[fit.request.link].is_unitless and fit.request.family != "gaussian":
+                predictors["m"] = np.maximum(predictors["m"], 1e-12 * sd[rows])
+            trials = None if design.trials is None else design.trials[rows]
+            fitted = replace(distribution(fit, design, predictors), trials=trials)
+            draws = np.quantile(fitted.draw(rng), [alpha / 2, 1 - alpha / 2], axis=0, method="inverted_cdf")
+            limits[:, rows] = draws if trials is None else draws / trials
+        return limits
+
+    def conf_int(self, obs: bool = False, alpha: float = 0.05) -> Array:
+        """Lower and upper limits, as two columns.
+
+        Parameters
+        ----------
+        obs : bool
+            For a new observation instead of its mean.
+        alpha : float
+            One minus the confidence level.
+        """
+        return np.column_stack([np.ravel(self._target.labelled(limit)) for limit in self._interval(obs, alpha)])
+
+    def _interval(self, obs: bool, alpha: float) -> Array:
+        if not obs:
+            return self._limits(self._variances.mean, self._degrees[0], significance(alpha))
+        if self._fit.request.kind != "lmm" and self._which != "linear":
+            return self._simulated_limits(significance(alpha))
+        if self._fit.request.kind == "lmm":
+            self._target.warn_of_sizes()
+        return self._limits(self._variances.observation, self._degrees[1], alpha)
+
+    def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
+        """The columns mean, mean_se, mean_ci_lower, mean_ci_upper, obs_ci_lower and obs_ci_upper.
+
+        Parameters
+        ----------
+        alpha : float
+            One minus the confidence level.
+        """
+        columns: dict[str, Any] = {"mean": self.predicted_mean, "mean_se": self.se_mean}
+        for name, pair in (("mean", self._interval(False, alpha)), ("obs", self._interval(True, alpha))):
+            columns |= {f"{name}_ci_{end}": self._target.labelled(v) for end, v in zip(("lower", "upper"), pair)}
+        index, outcomes = self._target.whole.index, self._fit.request.outcomes
+        if outcomes:
+            index = pd.MultiIndex.from_product([index.to_flat_index(), outcomes], names=[index.name, "response"])
+        frame = pd.DataFrame({name: np.ravel(values) for name, values in columns.items()}, index)
+        frame.attrs["variance"] = self.variance
+        return frame

@@ -1,0 +1,154 @@
+"""The rows that a prediction is for, and the prediction."""
+
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mixedglm._checks import listing, one_of
+from mixedglm._types import Array
+from mixedglm._warnings import InferenceWarning, warn
+from mixedglm.covariance.effects import Structure
+from mixedglm.fitting.fit import Fit
+from mixedglm.fitting.generalized import family_of
+from mixedglm.formula.arrays import positional_table
+from mixedglm.formula.design import Design
+from mixedglm.formula.groups import Grouping
+from mixedglm.formula.new_rows import apply_spec
+from mixedglm.formula.request import bar_text
+from mixedglm.formula.table import Table
+from mixedglm.inference.prediction.effects import term_structures
+from mixedglm.inference.prediction.fitted import distribution, fitted_effects, is_truncated, linear_predictors, quantity
+
+# What `which` can ask for, and the linear predictors that each needs.
+QUANTITIES = {"mean": "mz", "linear": "m", "mean-main": "m", "prob-zero": "mzd", "prob-inflate": "z", "var": "mzd"}
+
+
+@dataclass
+class Target:
+    """The rows to predict for. `whole` also has those with missing values, which get NaN."""
+
+    design: Design
+    whole: Table
+    # The grouping factors whose effects are part of the prediction.
+    groups: list[str]
+    # For a term at times that the fit lacks: each row's time, and the variance of its effect given the fitted ones.
+    unseen_times: dict[int, Array] = field(default_factory=dict)
+    innovations: dict[int, Array] = field(default_factory=dict)
+
+    @property
+    def lacks_sizes(self) -> bool:
+        """Whether the rows lack the weights or the trials that the fitted ones had."""
+        design, request = self.design, self.design.request
+        if request.kind == "lmm":
+            return request.weights is not None and design.weights is None
+        return design.trials is None and (design.spec.is_proportion or len(request.responses) > 1)
+
+    def warn_of_sizes(self) -> None:
+        request = self.design.request
+        if self.lacks_sizes:
+            what = "a weight of 1" if request.kind == "lmm" else "one trial"
+            by_weights = request.weights and (request.kind == "lmm" or self.design.spec.is_proportion)
+            source = request.weights.label.strip("()") if request.weights and by_weights else request.response_name
+            advice = "Add it to them" + ", or pass weights=" * bool(by_weights)
+            warn(f"The new rows lack {source!r}, so each has {what}. {advice}.", InferenceWarning)
+
+    def labelled(self, values: Array, name: str | None = None) -> Any:
+        outcomes, rows = list(self.design.request.outcomes), self.design.table
+        if rows is self.whole:
+            return self.design.labelled(np.broadcast_to(values, self.design.size), name)
+        full = np.full((len(self.whole), max(len(outcomes), 1)), np.nan)
+        full[rows.positions] = np.broadcast_to(values, self.design.size).reshape(len(rows), full.shape[1])
+        index = self.whole.index
+        return pd.DataFrame(full, index, outcomes) if outcomes else pd.Series(full[:, 0], index, name=name)
+
+
+def find_target(
+    fit: Fit, new: Any, re: Any, which: str, new_levels: str, spread: bool = False, **arguments: Any
+) -> Target:
+    """With `spread`, all that the variance of a new observation needs is built too."""
+    one_of("which", which, QUANTITIES)
+    one_of("new_levels", new_levels, ("raise", "population"))
+    spec, family = fit.spec, family_of(fit.request)
+    if which == "prob-inflate" and "z" not in spec.parts:
+        raise ValueError("which='prob-inflate' needs a model with zi=.")
+    if which == "prob-zero" and (fit.is_quasi or family.support.lower < 0):
+        raise ValueError(f"which='prob-zero' has no meaning for this {fit.request.family} fit.")
+    if arguments.get("exposure") is not None and fit.request.link not in ("log", "cloglog"):
+        raise ValueError(f"exposure needs the log link, not {fit.request.link}.")
+    letters = "mzd" if spread else QUANTITIES[which] + "d" * is_truncated(fit)
+    letters += "m" * (which == "prob-inflate")
+    groups = list(spec.groupings) if isinstance(re, bool | np.bool_) and re else re or []
+    groups = [groups] if isinstance(groups, str) else groups
+    if not isinstance(groups, list | tuple) or set(groups) - spec.groupings.keys():
+        raise ValueError(
+            f"re must be True, False or some of the grouping factors {listing(spec.groupings)}, not {re!r}."
+        )
+    terms = [at for at, term in enumerate(spec.random) if term.predictor in letters and term.group in groups]
+    loose = [at for at, term in enumerate(spec.random) if spread and at not in terms]
+    if new is None:
+        if given := [name for name, value in arguments.items() if value is not None]:
+            raise ValueError(f"{given[0]} applies to new data only.")
+        design = fit.rows("Predicting without new data")
+        target = Target(design.with_terms(terms + loose), design.table, list(groups))
+    else:
+        if not spec.request.formula and isinstance(new, np.ndarray | list):
+            new = positional_table(new, spec.parts["m"].matrix.names)
+        variances = spread or which in ("var", "prob-zero")
+        built = apply_spec(spec, new, letters, terms, loose, variances, **arguments)
+        target = bridged(fit, Target(built.design, built.whole, list(groups), built.unseen_times), fit.values)
+        if which in ("var", "prob-zero"):
+            target.warn_of_sizes()
+    design = target.design
+    for group, codes in design.codes.items():
+        if group in groups and new_levels == "raise" and (unseen := codes >= spec.groupings[group].size).any():
+            rows = design.table.take(np.flatnonzero(unseen) if design.row is None else design.row[unseen])
+            labels = Grouping.learn(group, spec.groupings[group].expressions, spec.evaluator(rows))
+            raise ValueError(
+                f"{group!r} has the level {listing(labels[0].levels)}, which the fit has not seen. "
+                "Pass new_levels='population' to predict for it without its random effects."
+            )
+    for at in loose:
+        group = spec.random[at].group
+        design.codes[group] = np.full(design.size, spec.groupings[group].size)
+    return target
+
+
+def bridged(fit: Fit, target: Target, values: Array) -> Target:
+    """With the effects at unseen times, at the parameters `values`."""
+    other = replace(target, design=target.design.with_terms(list(target.design.effects)), innovations={})
+    for at, positions in target.unseen_times.items():
+        structure, part = term_structures(fit)[at]
+        _bridge(other, at, structure, values[part], positions)
+    return other
+
+
+def _bridge(target: Target, at: int, structure: Structure, values: Array, positions: Array) -> None:
+    """An effect at an unseen time is its regression on those at the fitted times, plus an independent innovation."""
+    design, term = target.design, target.design.spec.random[at]
+    rows = np.flatnonzero(~np.isnan(positions))
+    innovation = target.innovations[at] = np.zeros(design.size)
+    distinct, place = np.unique(positions[rows], return_inverse=True)
+    try:
+        if np.isinf(distinct).any():
+            raise ValueError("it has no place among the fitted times; give times as numbers or dates")
+        covariances, variances = structure.extended(values, distinct)
+    except ValueError as error:
+        if term.group in target.groups:
+            raise ValueError(
+                f"{bar_text(term.bar)} cannot predict at the unseen time of the row "
+                f"{listing(design.table.index[rows[positions[rows].argmax()][None]])}: {error}."
+            ) from None
+        innovation[rows] = np.nan
+        return
+    weights = np.linalg.pinv(structure.assemble(values), 1e-12, hermitian=True) @ covariances
+    design.effects[at] = design.effects[at].copy()
+    design.effects[at][:, rows] = weights[:, place]
+    innovation[rows] = np.maximum(variances - np.sum(weights * covariances, axis=0), 0)[place]
+
+
+def predict(fit: Fit, target: Target, which: str) -> Array:
+    predictors = linear_predictors(fit, target.design, fitted_effects(fit))
+    with np.errstate(divide="ignore", invalid="ignore"):
+        return quantity(which, distribution(fit, target.design, predictors))

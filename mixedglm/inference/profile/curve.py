@@ -1,0 +1,232 @@
+"""Points on a profile likelihood, and the search for where it crosses a cut-off.
+
+A parameter is held by a quadratic penalty, not by a change of variables. Wherever the penalised minimum lands, it is
+exactly a point of the profile, and the pull of the penalty is the profile's slope there. So one method serves every
+parameter of every structure, in the coordinates in which the fit is well conditioned.
+"""
+
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from mixedglm._types import Array
+from mixedglm.covariance.effects.base import Structure
+from mixedglm.engine.optimize.layout import Coefficients, Vanishing
+from mixedglm.engine.optimize.newton import minimize
+from mixedglm.engine.optimize.objective import Objective, Point
+from mixedglm.fitting.fit import Fit
+from mixedglm.inference.covariance.estimates import invert
+from mixedglm.inference.hypotheses.wald import unbounded
+
+_STIFFNESS = 400.0
+
+
+class Measure:
+    """A parameter on a scale along which its profile is nearly straight. A closed boundary lies at a finite point."""
+
+    def __init__(self, fit: Fit, at: int) -> None:
+        self.layout, self.parameter = fit.likelihood.layout, fit.parameters[at]
+        self.block, self.part = next((b, part) for b, part in self.layout.parts if part.start <= at < part.stop)
+        self.inner, self.scaled = at - self.part.start, self.layout.scaled[at]
+        lower, upper = self.parameter.lower, self.parameter.upper
+        self.ends = (0.0, np.inf) if self.parameter.closed else (-np.inf, np.inf)
+        self.forward, self.back = unbounded(self.parameter)
+        if isinstance(self.block, Vanishing):
+            self.back = self.block.report
+        elif self.parameter.closed and np.isinf(upper):
+            self.forward = self.back = lambda value: value
+        elif self.parameter.closed:
+            self.ends = (0.0, np.pi / 2)
+            self.forward = lambda value: np.arctan2(np.sqrt(max(value - lower, 0)), np.sqrt(max(upper - value, 0)))
+            self.back = lambda angle: lower + (upper - lower) * np.sin(angle) ** 2
+
+    def __call__(self, x: Array) -> float:
+        if isinstance(self.block, Vanishing):
+            return abs(x[self.part.start])
+        value = self.block.report(x[self.part])[self.inner]
+        return float(self.forward(value * self.layout.sigma(x) if self.scaled else value))
+
+    def gradient(self, x: Array) -> Array:
+        gradient, own = np.zeros(len(x)), x[self.part]
+        if isinstance(self.block, Vanishing):
+            gradient[self.part] = np.sign(own)
+            return gradient
+        value, (_, _, lower, upper, closed) = self.block.report(own)[self.inner], self.parameter
+        if closed:
+            rate = 1.0 if np.isinf(upper) else 0.5 / np.sqrt(max((value - lower) * (upper - value), 1e-16))
+        else:
+            rate = np.imag(self.forward(value + 1e-100j)) * 1e100
+        gradient[self.part] = rate * self.block.jacobian(own)[self.inner]
+        if self.scaled:
+            gradient[-1] = value
+        return gradient * self.layout.sigma(x) if self.scaled else gradient
+
+    def hessian(self, x: Array, gradient: Array) -> Array:
+        hessian = np.zeros((len(x), len(x)))
+        if isinstance(self.block, Structure) and (self.block.size > 1 or self.scaled):
+            step = 1e-7 * max(np.abs(x[self.part]).max(), 1e-6)
+            for at in range(self.part.start, self.part.stop):
+                hessian[at] = (self.gradient(x + step * np.eye(len(x))[at]) - gradient) / step
+            hessian[-1] = gradient if self.scaled else hessian[-1]
+        return (hessian + hessian.T) / 2
+
+
+class _Pulled(Objective):
+    tolerance = 1e-7
+
+    def __init__(self, base: Objective, measure: Measure, target: float, stiffness: float) -> None:
+        self.base, self.layout, self.measure, self.target, self.stiffness = (
+            base,
+            base.layout,
+            measure,
+            target,
+            stiffness,
+        )
+
+    def evaluate(self, x: Array, slack: float = 0.0) -> "_PulledPoint":
+        return _PulledPoint(self, self.base.evaluate(x, slack))
+
+
+class _PulledPoint(Point):
+    def __init__(self, objective: _Pulled, base: Point) -> None:
+        self.objective, self.base, self.x, self.noise, self.slack = objective, base, base.x, base.noise, base.slack
+        self.at = objective.measure(self.x)
+        self.pull = objective.stiffness * (self.at - objective.target)
+        self.value = base.value + self.pull * (self.at - objective.target) / 2
+
+    @cached_property
+    def normal(self) -> Array:
+        return self.objective.measure.gradient(self.x)
+
+    def _gradient(self) -> Array:
+        return self.base.gradient + self.pull * self.normal
+
+    def curvature(self) -> Array:
+        # The pull that balances the likelihood, not the one still closing the gap, sets how the valley bends.
+        balance = -(self.base.gradient @ self.normal) / max(self.normal @ self.normal, 1e-300)
+        bend = balance * self.objective.measure.hessian(self.x, self.normal)
+        return self.base.curvature() + self.objective.stiffness * np.outer(self.normal, self.normal) + bend
+
+
+class Knot(NamedTuple):
+    """`distance` runs outward from the estimate; `zeta` is the root of the likelihood ratio there."""
+
+    distance: float
+    zeta: float
+    slope: float
+    x: Array
+
+
+class Tracer:
+    """One side of one parameter's profile."""
+
+    def __init__(self, fit: Fit, at: int, side: int) -> None:
+        self.fit, self.side, self.measure = fit, side, Measure(fit, at)
+        self.objective, self.best = fit.likelihood.objective, fit.point
+        self.centre = self.measure(self.best.x)
+        self.room = abs(self.measure.ends[side > 0] - self.centre)
+        self.knots = [Knot(0.0, 0.0, np.nan, self.best.x)]
+        self.gain = 0.0
+
+    def value(self, distance: float) -> float:
+        with np.errstate(over="ignore", divide="ignore"):
+            return float(self.measure.back(np.float64(self.centre + self.side * distance)))
+
+    @cached_property
+    def unit(self) -> float:
+        """Roughly one standard error."""
+        layout = self.objective.layout
+        x = layout.interior(self.best.x, 0.05 if self.fit.held.any() else 0.0)
+        normal, limits = self.measure.gradient(x), layout.step_limit(x)
+        error = np.sqrt(normal @ invert(self.best.curvature(), limits)[0] @ normal)
+        return float(
+            np.fmin(error, np.abs(normal) @ limits / (1 if isinstance(self.measure.block, Coefficients) else 3))
+        )
+
+    def solve(self, distance: float) -> Knot | None:
+        """A knot near `distance`, started from the nearest one inside it."""
+        near = max((knot for knot in self.knots if knot.distance <= distance), key=lambda knot: knot.distance)
+        stiffness = _STIFFNESS / min(distance, self.room - distance) ** 2
+        expected = np.nan_to_num(near.slope * near.zeta) / stiffness
+        target = self.centre + self.side * (distance + min(expected, (self.room - distance) / 10))
+        pulled, layout, found = _Pulled(self.objective, self.measure, target, stiffness), self.objective.layout, []
+        nudge = 0.05 if near.distance == 0 and self.fit.held.any() else 0.0
+        for start in (layout.interior(near.x, nudge), layout.interior(near.x, 0.2), layout.interior(self.best.x, 0.4)):
+            try:
+                found.append(minimize(pulled, start, maxiter=60))
+            except np.linalg.LinAlgError:
+                continue
+            if found[-1].converged:
+                break
+        if not found:
+            return None
+        optimum = min(found, key=lambda optimum: optimum.point.value - 1e-4 * optimum.converged)
+        point = optimum.point
+        assert isinstance(point, _PulledPoint)
+        loss = point.base.value - self.best.value
+        self.gain = max(self.gain, -loss)
+        zeta = np.sqrt(2 * max(loss, 0))
+        slope = -self.side * point.pull / max(zeta, 1e-6) if optimum.converged else np.nan
+        knot = Knot(self.side * (point.at - self.centre), zeta, slope, point.x)
+        if knot.distance <= 0:
+            return None
+        self.knots.append(knot)
+        return knot
+
+    def _bracket(self, cutoff: float) -> tuple[Knot, Knot | None]:
+        beyond = min((knot for knot in self.knots if knot.zeta > cutoff), key=lambda knot: knot.distance, default=None)
+        inside = [knot for knot in self.knots if beyond is None or knot.distance < beyond.distance]
+        return max(inside, key=lambda knot: knot.distance), beyond
+
+    def crossing(self, cutoff: float) -> tuple[float, str]:
+        """The distance at which the profile reaches `cutoff`, and "found", "boundary", "unbounded" or "failed"."""
+        failures, ceiling = 0, np.inf
+        for _ in range(40):
+            inside, beyond = self._bracket(cutoff)
+            close = min(filter(None, (inside, beyond)), key=lambda knot: abs(knot.zeta - cutoff))
+            newton = close.distance + (cutoff - close.zeta) / close.slope if close.slope > 0 else np.nan
+            if abs(close.zeta - cutoff) < 2e-3 and np.isfinite(newton):
+                return min(newton, self.room), "found"
+            if beyond is not None:
+                low, high = inside.distance, beyond.distance
+                if high - low < 1e-4 * high:
+                    # Only a converged knot proves that the profile is above the cut-off.
+                    return ((low + high) / 2, "found") if np.isfinite(beyond.slope) else (np.nan, "failed")
+                secant = low + (high - low) * np.clip((cutoff - inside.zeta) / (beyond.zeta - inside.zeta), 0.1, 0.9)
+                distance = newton if low < newton < high else secant
+            elif np.isfinite(self.room) and self.room - inside.distance <= 1e-3 * min(self.room, self.unit):
+                return self.room, "boundary"
+            elif self._has_levelled(inside):
+                return np.inf, "boundary" if np.isfinite(self.value(np.inf)) else "unbounded"
+            else:
+                reach = 3 * inside.distance if inside.distance else 0.6 * cutoff * self.unit
+                distance = min(np.fmin(newton, reach), inside.distance + 0.9 * (self.room - inside.distance))
+            distance = min(distance, (inside.distance + ceiling) / 2)
+            if self.solve(distance) is None:
+                failures, ceiling = failures + 1, distance
+                if failures > 5:
+                    break
+        return np.nan, "failed"
+
+    def _has_levelled(self, last: Knot) -> bool:
+        """Whether an open range has been followed so far, with so little change, that the limit is its end."""
+        if np.isfinite(self.room) or last.distance < 10 * self.unit:
+            return False
+        earlier = max(
+            (knot for knot in self.knots if knot.distance < last.distance / 2), key=lambda knot: knot.distance
+        )
+        at_range_end = np.isfinite(self.value(np.inf)) and last.distance > 12
+        return bool(last.zeta - earlier.zeta < 1e-3 or at_range_end)
+
+    def fill(self, cutoff: float) -> None:
+        """Add knots up to `cutoff` until they draw a smooth curve."""
+        self.crossing(cutoff)
+        for _ in range(12):
+            knots = sorted(self.knots, key=lambda knot: knot.distance)
+            reach = self._bracket(cutoff)[0].distance or 1.0
+            gaps = [(b.distance - a.distance) / reach * (a.zeta < cutoff - 0.01) for a, b in zip(knots, knots[1:])]
+            if not gaps or max(gaps) < 0.17:
+                return
+            widest = int(np.argmax(gaps))
+            self.solve((knots[widest].distance + knots[widest + 1].distance) / 2)

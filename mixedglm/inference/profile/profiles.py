@@ -1,0 +1,119 @@
+"""Profile likelihoods."""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.special import ndtri
+
+from mixedglm._checks import significance
+from mixedglm._plotting import BLUE, GREY, ORANGE, axes_for, finish
+from mixedglm._warnings import ConvergenceWarning, warn
+from mixedglm.covariance.effects.base import Structure
+from mixedglm.fitting.fit import Fit
+from mixedglm.inference.profile.curve import Knot, Tracer
+
+# How far the table goes, as the root of the likelihood ratio: past the 99% limits.
+_REACH = 2.8
+
+
+class Profile:
+    """The likelihood of one parameter, maximised over the others.
+
+    Attributes
+    ----------
+    name : str
+    criterion : str
+        "REML" for a variance parameter of a REML fit, otherwise "ML".
+    estimate : float
+        The value that maximises that criterion.
+    status : tuple of str
+        For the two limits of the last `conf_int`: "found", "boundary", "unbounded" or "failed".
+    """
+
+    def __init__(self, fit: Fit, at: int) -> None:
+        fit.require_likelihood("A profile")
+        self._fit = fit = fit.by_ml if fit.parameters[at].kind == "mean" else fit
+        self._at, self.name, self.estimate = at, fit.names[at], float(fit.values[at])
+        self.criterion = "REML" if fit.settings.reml else "ML"
+        self.status: tuple[str, ...] = ()
+        self._sides = [Tracer(fit, at, side) for side in (-1, 1)]
+
+    def _plateau(self, cutoff: float) -> Knot | None:
+        """A correlation can be anything where one of its standard deviations is zero. This is the best such point
+        within `cutoff`, and the correlation's profile never rises above it."""
+        measure = self._sides[0].measure
+        if self._fit.parameters[self._at].kind != "cor" or not isinstance(measure.block, Structure):
+            return None
+        behind = [measure.part.start + at for at in measure.block.deviations_behind(measure.inner)]
+        reaching = [side for at in behind if (side := Tracer(self._fit, at, -1)).crossing(cutoff)[1] == "boundary"]
+        ends = [max(side.knots, key=lambda knot: knot.distance) for side in reaching]
+        return min(ends, key=lambda knot: knot.zeta, default=None)
+
+    def conf_int(self, alpha: float = 0.05) -> tuple[float, float]:
+        """The lower and upper limits.
+
+        Parameters
+        ----------
+        alpha : float
+            One minus the confidence level.
+        """
+        cutoff, parameter = float(ndtri(1 - significance(alpha) / 2)), self._fit.parameters[self._at]
+        ends = (parameter.lower, parameter.upper)
+        if self._plateau(cutoff) is not None:
+            self.status = ("boundary", "boundary")
+            return ends
+        crossings = [side.crossing(cutoff) for side in self._sides]
+        self.status = tuple(status for _, status in crossings)
+        for word, status in zip(("lower", "upper"), self.status):
+            if status in ("unbounded", "failed"):
+                reason = "the profile never reaches the cut-off" if status == "unbounded" else "the search failed"
+                warn(f"The {word} profile limit of {self.name} was not found: {reason}.", ConvergenceWarning)
+        if (gain := max(side.gain for side in self._sides)) > 1e-3:
+            warn(f"Profiling {self.name} found a log-likelihood {gain:.3g} above the fit's.", ConvergenceWarning)
+        lower, upper = (
+            end if status in ("boundary", "unbounded") else side.value(distance)
+            for end, side, (distance, status) in zip(ends, self._sides, crossings)
+        )
+        return lower, upper
+
+    @cached_property
+    def table(self) -> pd.DataFrame:
+        """Points of the profile: the parameter's `value`, the signed root `zeta`, `llf`, and the other parameters."""
+        fit, rows, plateau = self._fit, [], self._plateau(_REACH)
+        for side in self._sides:
+            side.fill(_REACH)
+            knots = side.knots[side.side > 0 :]
+            if plateau is not None and max(knot.zeta for knot in side.knots) > plateau.zeta:
+                knots = [k if k.zeta <= plateau.zeta else plateau._replace(distance=k.distance) for k in knots]
+                knots.append(plateau._replace(distance=side.room))
+            for knot in knots:
+                values = fit.likelihood.layout.report(knot.x)
+                if plateau is not None and knot.x is plateau.x:
+                    values[self._at] = side.value(knot.distance)
+                rows.append([values[self._at], side.side * knot.zeta + 0.0, fit.llf - knot.zeta**2 / 2, *values])
+        table = pd.DataFrame(rows, columns=["value", "zeta", "llf", *fit.names])
+        table = table.iloc[np.argsort(table.iloc[:, 0].to_numpy())].reset_index(drop=True)
+        table.attrs["criterion"] = self.criterion
+        return table
+
+    def plot(self, alpha: float = 0.05, ax: Any = None) -> Any:
+        """Plot the profile with its cut-off and return the figure.
+
+        Parameters
+        ----------
+        alpha : float
+            One minus the confidence level of the cut-off.
+        ax : matplotlib Axes, optional
+        """
+        limits, ax, cutoff = self.conf_int(alpha), axes_for(ax), ndtri(1 - alpha / 2) ** 2
+        value, zeta = self.table.to_numpy()[:, :2].T
+        ax.plot(value[np.abs(zeta) < 4], zeta[np.abs(zeta) < 4] ** 2, color=BLUE, marker="o", markersize=3)
+        ax.axhline(cutoff, color=ORANGE, linestyle="--", label=f"{1 - alpha:.0%} cut-off")
+        ax.vlines([limit for limit in limits if np.isfinite(limit)], 0, cutoff, color=GREY, linestyle=":")
+        ax.set_ylim(bottom=0)
+        return finish(ax, self.name, f"likelihood ratio statistic ({self.criterion})")
+
+    def __repr__(self) -> str:
+        return f"<Profile of {self.name} on the {self.criterion} criterion, at {self.estimate:.6g}>"

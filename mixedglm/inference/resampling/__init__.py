@@ -1,0 +1,1 @@
+"""Simulation from a fit, and refits to simulated or resampled data."""

@@ -1,0 +1,141 @@
+"""The bootstrap."""
+
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mixedglm._checks import count, one_of, significance
+from mixedglm._types import Array
+from mixedglm._warnings import ConvergenceWarning, warn
+from mixedglm.fitting.fit import Fit
+from mixedglm.inference.resampling.replicates import chunk_size, refit_all, run_replicates, try_refit
+from mixedglm.inference.resampling.resample import independent_units, resample_groups, residual_responses
+from mixedglm.inference.resampling.simulate import draw_responses, warn_of_weights
+
+KINDS = {"parametric": "parametric", "residual": "residual", "group": "group", "cluster": "group", "case": "group"}
+
+
+@dataclass(repr=False)
+class Bootstrap:
+    """Replicates of the parameters or of a statistic.
+
+    Attributes
+    ----------
+    params : DataFrame
+        A row for each replicate that succeeded, indexed by its number.
+    estimate : Series
+        The value in the original fit.
+    failed : int
+        How many replicates could not be fitted or did not converge.
+    kind : str
+    """
+
+    params: pd.DataFrame
+    estimate: pd.Series
+    failed: int
+    kind: str
+
+    @property
+    def bse(self) -> pd.Series:
+        """The standard deviation of the replicates."""
+        with np.errstate(invalid="ignore"):
+            return self.params.std()
+
+    def conf_int(self, alpha: float = 0.05, method: str = "percentile") -> pd.DataFrame:
+        """Limits, in the columns 0 and 1.
+
+        Parameters
+        ----------
+        alpha : float
+            One minus the confidence level.
+        method : {"percentile", "basic"}
+            The basic interval reflects the percentiles about the estimate.
+        """
+        one_of("method", method, ("percentile", "basic"))
+        tails, values = [significance(alpha) / 2, 1 - alpha / 2], self.params.to_numpy()
+        with np.errstate(invalid="ignore"):
+            limits = np.quantile(values, tails, axis=0)
+            # Interpolation fails next to the infinite logit of no zero inflation.
+            limits = np.where(np.isnan(limits), np.quantile(values, tails, axis=0, method="lower"), limits).T
+            limits = 2 * self.estimate.to_numpy()[:, None] - limits[:, ::-1] if method == "basic" else limits
+        return pd.DataFrame(limits, self.params.columns)
+
+    def summary(self, alpha: float = 0.05) -> pd.DataFrame:
+        """The estimate, bias, standard error and percentile limits at the level 1 - `alpha`."""
+        limits = self.conf_int(alpha)
+        with np.errstate(invalid="ignore"):
+            bias = self.params.mean() - self.estimate
+        return pd.DataFrame(
+            {"estimate": self.estimate, "bias": bias, "se": self.bse, "lower": limits[0], "upper": limits[1]}
+        )
+
+    def __repr__(self) -> str:
+        return (
+            f"{self.kind.capitalize()} bootstrap: {len(self.params)} replicates, {self.failed} failed\n{self.summary()}"
+        )
+
+
+def group_refits(fit: Fit, draws: int, rng: np.random.Generator) -> Iterator[Fit | None]:
+    units = independent_units(fit.design, "Resampling groups")
+    for _ in range(draws):
+        try:
+            design, rows = resample_groups(fit.design, units, rng)
+        except ValueError:
+            yield None
+            continue
+        other = try_refit(fit, design)
+        if other and (clusters := fit.settings.clusters) is not None:
+            drawn = independent_units(design, "") if np.array_equal(clusters, units) else clusters[rows]
+            other.settings = replace(fit.settings, clusters=np.unique(drawn, return_inverse=True)[1])
+        yield other
+
+
+def _as_series(value: Any) -> pd.Series:
+    if isinstance(value, Mapping | pd.Series):
+        return pd.Series(value, dtype=float)
+    return pd.Series(np.ravel(np.asarray(value, float)), None if np.ndim(value) else ["statistic"])
+
+
+def _replicates(
+    fit: Fit, kind: str, statistic: Callable[[Fit], Any] | None, draws: int, rng: np.random.Generator
+) -> list[Array | None]:
+    if kind == "group":
+        fits = group_refits(fit, draws, rng)
+    else:
+        fits = refit_all(fit, (draw_responses if kind == "parametric" else residual_responses)(fit, draws, rng))
+    if statistic is None:
+        return [other.values if other else None for other in fits]
+    return [_as_series(statistic(other)).to_numpy() if other else None for other in fits]
+
+
+def report_failures(failed: int, total: int, what: str) -> None:
+    if failed == total:
+        raise ValueError(f"All {total} {what} failed to fit.")
+    if failed:
+        warn(f"{failed} of {total} {what} failed to fit and are left out.", ConvergenceWarning)
+
+
+def bootstrap(
+    fit: Fit, nrep: int, kind: str, statistic: Callable[[Fit], Any] | None, seed: Any, n_jobs: Any, progress: bool
+) -> Bootstrap:
+    one_of("kind", kind, KINDS)
+    kind, design = KINDS[kind], fit.rows("The bootstrap")
+    if kind == "residual" and fit.request.kind != "lmm":
+        raise ValueError("The residual bootstrap needs additive errors, as in lmm. Use kind='parametric' or 'group'.")
+    if kind == "group":
+        independent_units(design, "Resampling groups")
+    else:
+        fit.require_likelihood("The parametric bootstrap")
+        warn_of_weights(fit)
+    estimate = pd.Series(fit.values, fit.names) if statistic is None else _as_series(statistic(fit))
+    size = 10 if kind == "group" else chunk_size(fit)
+    rows = run_replicates(partial(_replicates, fit, kind, statistic), count("nrep", nrep), size, seed, n_jobs, progress)
+    good = [at for at, row in enumerate(rows) if row is not None]
+    report_failures(nrep - len(good), nrep, "bootstrap replicates")
+    return Bootstrap(
+        pd.DataFrame(np.array([rows[at] for at in good]), good, estimate.index), estimate, nrep - len(good), kind
+    )

@@ -1,0 +1,102 @@
+"""Many refits: seeded in chunks so that any number of workers gives one result, and batched where that is possible."""
+
+import time
+from collections.abc import Callable, Iterator
+from numbers import Integral
+from typing import Any, TypeVar
+
+import numpy as np
+
+from mixedglm._threads import single_blas_thread
+from mixedglm._types import Array
+from mixedglm._warnings import silenced
+from mixedglm.engine.gaussian.batch import batch_size, fit_batch
+from mixedglm.engine.gaussian.objective import GaussianObjective
+from mixedglm.fitting.fit import Fit, fit_at
+from mixedglm.fitting.gaussian import GaussianLikelihood
+from mixedglm.formula.design import Design
+from mixedglm.formula.response import check_varies
+
+T = TypeVar("T")
+_SECONDS_BEFORE_PROGRESS = 3.0
+
+
+def chunk_size(fit: Fit) -> int:
+    return max(_batch_size(fit), 10)
+
+
+def _batch_size(fit: Fit) -> int:
+    likelihood = fit.likelihood
+    batched = isinstance(likelihood.objective, GaussianObjective) and not fit.is_quasi
+    return batch_size(likelihood.objective) if batched else 0  # type: ignore[arg-type]
+
+
+def try_refit(fit: Fit, design: Design, thorough: bool = False) -> Fit | None:
+    """None if the data do not allow the model or the fit does not converge."""
+    try:
+        check_varies(design.y, design.trials, "replicate", design.offsets.get("m"))
+        other = fit.refit(design, thorough)
+    except (ValueError, np.linalg.LinAlgError):
+        return None
+    return other if other.converged else None
+
+
+def refit_all(fit: Fit, responses: Array) -> Iterator[Fit | None]:
+    """The model fitted to each row of `responses`."""
+    design, likelihood = fit.design, fit.likelihood
+    if not _batch_size(fit):
+        yield from (try_refit(fit, design.with_response(y)) for y in responses)
+        return
+    assert isinstance(likelihood, GaussianLikelihood)
+    layout = likelihood.layout
+    centre = likelihood.mean.shift @ design.columns["m"] + design.offsets.get("m", 0.0)
+    start = layout.interior(fit.point.x, 0.2)[layout.random]
+    for chunk in np.array_split(responses, -(-len(responses) // _batch_size(fit))):
+        batch = fit_batch(likelihood.relative, chunk - centre, start)
+        for y, x, value, converged in zip(chunk, batch.x, batch.value, batch.converged):
+            other = design.with_response(y)
+            yield fit_at(other, likelihood, x, -value, True, 0) if converged else try_refit(fit, other)
+
+
+def _run_chunk(task: Callable[[int, np.random.Generator], list[T]], size: int, seed: np.random.SeedSequence) -> list[T]:
+    with silenced(Warning), np.errstate(all="ignore"), single_blas_thread():
+        return task(size, np.random.default_rng(seed))
+
+
+def seed_sequence(seed: Any) -> np.random.SeedSequence:
+    return np.random.SeedSequence(np.random.default_rng(seed).integers(2**63, size=2).tolist())
+
+
+def run_replicates(
+    task: Callable[[int, np.random.Generator], list[T]],
+    total: int,
+    size: int,
+    seed: Any,
+    n_jobs: Any,
+    progress: bool = True,
+) -> list[T]:
+    """Call `task(count, rng)` on chunks of `size` and join the results in order."""
+    from joblib import Parallel, delayed
+
+    if n_jobs is not None and (not isinstance(n_jobs, Integral) or n_jobs == 0):
+        raise ValueError(f"n_jobs must be a positive number of workers, or -1 for all cores, not {n_jobs!r}.")
+    sizes = [min(size, total - start) for start in range(0, total, size)]
+    jobs = [delayed(_run_chunk)(task, *pair) for pair in zip(sizes, seed_sequence(seed).spawn(len(sizes)))]
+    results: list[T] = []
+    began, bar = time.monotonic(), None
+    try:
+        parallel = Parallel(n_jobs, return_as="generator")
+    except ValueError:
+        # Some backends, such as multiprocessing, only return all results at once.
+        parallel = Parallel(n_jobs)
+    for chunk in parallel(jobs):
+        results += chunk
+        if bar is not None:
+            bar.update(len(chunk))
+        elif progress and time.monotonic() - began > _SECONDS_BEFORE_PROGRESS:
+            from tqdm.auto import tqdm
+
+            bar = tqdm(total=total, initial=len(results), leave=False, disable=None, unit="fit")
+    if bar is not None:
+        bar.close()
+    return results

@@ -1,0 +1,86 @@
+"""New data sets made from the observed one: by residuals, or by whole groups."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from mixedglm._types import Array
+from mixedglm.engine.linalg.conditioning import Basis, find_basis
+from mixedglm.fitting.fit import Fit
+from mixedglm.formula.columns import Labels
+from mixedglm.formula.design import Design
+from mixedglm.formula.groups import Grouping
+from mixedglm.inference.covariance.sandwich import dependence, outermost
+from mixedglm.inference.prediction.effects import predicted_effects, term_roots
+from mixedglm.inference.prediction.fitted import linear_predictors, normalized_residuals
+from mixedglm.inference.resampling.simulate import coloured
+
+
+def _standardised(values: Array) -> Array:
+    """Centred, with the identity as covariance in the directions in which they vary."""
+    values = values - values.mean(1, keepdims=True)
+    left, sizes, right = np.linalg.svd(values, full_matrices=False)
+    return np.sqrt(values.shape[1]) * (left * (sizes > 1e-8 * sizes.max())) @ right
+
+
+def residual_responses(fit: Fit, draws: int, rng: np.random.Generator) -> Array:
+    """Predicted effects and residuals are shrunk, so they are stretched to the fitted variances before resampling."""
+    effects = []
+    for root, predicted in zip(term_roots(fit), predicted_effects(fit)):
+        pool = root @ _standardised(np.linalg.lstsq(root, predicted, rcond=1e-13)[0])
+        effects.append(np.moveaxis(pool[:, rng.integers(pool.shape[1], size=(draws, pool.shape[1]))], 0, 1))
+    noise = rng.choice(_standardised(normalized_residuals(fit)[None])[0], (draws, fit.nobs))
+    return linear_predictors(fit, fit.design, effects)["m"] + coloured(fit, noise)
+
+
+def independent_units(design: Design, purpose: str) -> Array:
+    """The outermost groups, or the rows of a model that has none."""
+    return outermost(design, purpose) if dependence(design) else np.arange(design.size)
+
+
+def resample_groups(design: Design, units: Array, rng: np.random.Generator) -> tuple[Design, Array]:
+    """Draw units with replacement. Each draw is a new group, as is all that is nested in it. Gives the rows too."""
+    sizes, order = np.bincount(units), np.argsort(units, kind="stable")
+    drawn = rng.integers(len(sizes), size=len(sizes))
+    draw = np.repeat(np.arange(len(drawn)), sizes[drawn])
+    within = np.arange(len(draw)) - np.repeat(np.cumsum(sizes[drawn]) - sizes[drawn], sizes[drawn])
+    rows = order[(np.cumsum(sizes) - sizes)[drawn][draw] + within]
+
+    def recode(codes: Array) -> tuple[Array, Array]:
+        """New codes, and an observation of each."""
+        return np.unique(draw * (codes.max() + 1) + codes[rows], return_index=True, return_inverse=True)[:0:-1]
+
+    def regroup(grouping: Grouping, codes: Array, example: Array) -> Grouping:
+        labels = [part[codes[rows[example]]] for part in grouping.components]
+        return replace(grouping, components=[*labels, Labels(draw[example], np.arange(len(drawn)))])
+
+    def take(values: Array | None) -> Array | None:
+        return None if values is None else values[rows]
+
+    spec = replace(design.spec, groupings={})
+    other = Design(spec, design.table, design.y[rows], take(design.trials), take(design.weights))
+    other.columns = {letter: columns[:, rows] for letter, columns in design.columns.items()}
+    other.offsets = {letter: values[rows] for letter, values in design.offsets.items()}
+    other.effects = {at: columns[:, rows] for at, columns in design.effects.items()}
+    other.variance_codes = [codes[rows] for codes in design.variance_codes]
+    for name, codes in design.codes.items():
+        other.codes[name], example = recode(codes)
+        spec.groupings[name] = regroup(design.spec.groupings[name], codes, example)
+    if blocks := design.blocks:
+        codes, example = recode(blocks.codes)
+        other.blocks = replace(blocks, codes=codes, times=take(blocks.times))
+        spec.blocks = spec.blocks and regroup(spec.blocks, blocks.codes, example)
+    if design.row is None:
+        other.table = design.table.take(rows)
+    else:
+        (other.row, example), other.outcome = recode(design.row), take(design.outcome)
+        other.table = design.table.take(design.row[rows[example]])
+    spec.parts = {letter: replace(part, basis=_rebased(other, letter)) for letter, part in spec.parts.items()}
+    return other, rows
+
+
+def _rebased(design: Design, letter: str) -> Basis:
+    basis = find_basis(design.columns[letter])
+    if basis.null.shape[1]:
+        raise ValueError("The resample lacks a level of a fixed factor.")
+    return replace(design.spec.parts[letter].basis, matrix=basis.matrix)

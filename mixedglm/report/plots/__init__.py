@@ -1,0 +1,1 @@
+"""Plots. They import matplotlib only when they are drawn."""

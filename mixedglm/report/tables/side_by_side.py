@@ -1,0 +1,95 @@
+"""Several fits in one table."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mixedglm.fitting.fit import Fit
+from mixedglm.inference.covariance.estimates import standard_errors
+from mixedglm.inference.diagnostics.diagnosis import immediate_findings
+from mixedglm.inference.hypotheses.lrtest import criteria
+from mixedglm.report.tables.render import Document, Grid, Number, fixed, number
+from mixedglm.report.tables.summary import method_name
+from mixedglm.report.tables.tidy import coefficient_tests
+
+
+class ModelTable(Document):
+    """A table of fits, with `as_text`, `as_html`, `as_latex`, `as_csv`, `as_markdown` and `to_frame`."""
+
+    def to_frame(self) -> pd.DataFrame:
+        """The cells, as text."""
+        grid = self.grids[0]
+        return pd.DataFrame([row[1:] for row in grid.rows], [row[0] for row in grid.rows], grid.header[1:])
+
+
+@dataclass
+class _Column:
+    """`coefficients` maps a name to its estimate, error and p-value."""
+
+    coefficients: dict[str, Any]
+    variances: dict[str, float]
+    levels: dict[str, int]
+    facts: dict[str, str]
+
+
+def _facts(nobs: float, method: str, llf: float, aic: float, bic: float) -> dict[str, str]:
+    return {
+        "Observations": fixed(nobs, 0),
+        "Method": method,
+        "Log-likelihood": fixed(llf, 2),
+        "AIC": fixed(aic, 2),
+        "BIC": fixed(bic, 2),
+    }
+
+
+def _own(fit: Fit) -> _Column:
+    size = sum(parameter.is_coefficient for parameter in fit.parameters)
+    return _Column(
+        dict(zip(fit.names, zip(fit.values, standard_errors(fit, size), coefficient_tests(fit)[2]))),
+        dict(zip(fit.names[size:], fit.values[size:])),
+        {name: grouping.size for name, grouping in fit.spec.groupings.items()},
+        _facts(fit.nobs, method_name(fit), fit.llf, *criteria(fit)),
+    )
+
+
+def _foreign(result: Any) -> _Column:
+    """Any statsmodels result."""
+    if not all(hasattr(result, name) for name in ("params", "bse", "pvalues", "nobs")):
+        raise ValueError(f"model_table takes fitted results, not {type(result).__name__}.")
+    names = getattr(result.model.data, "param_names", None) or result.model.exog_names
+    rows = list(zip(names, zip(*(np.asarray(values) for values in (result.params, result.bse, result.pvalues)))))
+    size = len(getattr(result, "fe_params", rows))
+    variances = {name: row[0] * result.scale for name, row in rows[size:]}
+    levels = {"Group": result.model.n_groups} if hasattr(result.model, "n_groups") else {}
+    likelihood = [
+        getattr(result, name, np.nan) for name in ("llf", "aic", "bic_llf" if hasattr(result, "bic_llf") else "bic")
+    ]
+    return _Column(dict(rows[:size]), variances, levels, _facts(result.nobs, type(result.model).__name__, *likelihood))
+
+
+def side_by_side(models: Sequence[Any], names: Sequence[str], digits: int, stars: bool, title: str) -> ModelTable:
+    columns = [_own(model) if isinstance(model, Fit) else _foreign(model) for model in models]
+    rows: list[list[str]] = []
+    for name in dict.fromkeys(name for column in columns for name in column.coefficients):
+        cells = [column.coefficients.get(name, (np.nan,) * 3) for column in columns]
+        marks = ["*" * int(np.sum(p < np.array([0.05, 0.01, 0.001]))) * stars for _, _, p in cells]
+        rows.append([name, *(Number(number(cell[0], digits) + mark) for cell, mark in zip(cells, marks))])
+        rows.append(["", *(Number("" if np.isnan(cell[1]) else f"({number(cell[1], digits)})") for cell in cells)])
+    rules = [len(rows)]
+    for name in dict.fromkeys(name for column in columns for name in column.variances):
+        rows.append([name, *(number(column.variances.get(name, np.nan), digits) for column in columns)])
+    rules.append(len(rows))
+    for name in dict.fromkeys(name for column in columns for name in column.levels):
+        rows.append([f"Levels of {name}", *(Number(column.levels.get(name, "")) for column in columns)])
+    rows += [[name, *(column.facts[name] for column in columns)] for name in columns[0].facts]
+    notes = ["Standard errors in parentheses." + " * p < 0.05, ** p < 0.01, *** p < 0.001." * stars]
+    for name, model in zip(names, models):
+        notes += [
+            f"{name}: {f.message}"
+            for f in (immediate_findings(model) if isinstance(model, Fit) else [])
+            if f.kind != "few levels"
+        ]
+    return ModelTable(title, [Grid(["", *names], rows, rules=tuple(rules))], notes)

@@ -1,0 +1,175 @@
+"""The summary of one fit."""
+
+from collections.abc import Sequence
+from itertools import zip_longest
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from statsmodels.iolib import summary, summary2
+from statsmodels.iolib.table import SimpleTable
+
+from mixedglm._checks import flag
+from mixedglm.families import QUASI
+from mixedglm.fitting.fit import Fit
+from mixedglm.inference.diagnostics.diagnosis import findings
+from mixedglm.inference.hypotheses import ddf
+from mixedglm.inference.hypotheses.lrtest import criteria
+from mixedglm.inference.prediction.fitted import deviance, scale
+from mixedglm.report.tables.render import Document, Grid, Number, fixed, number, probability
+from mixedglm.report.tables.tidy import tidy
+
+_DDF_NAMES = {"satterthwaite": "Satterthwaite", "kenward-roger": "Kenward-Roger", "CR2": "Bell-McCaffrey"}
+
+
+class Summary(Document, summary.Summary):
+    """A statsmodels summary, whose `tables` are SimpleTables, that also writes Markdown."""
+
+    def __init__(self, title: str, grids: list[Grid], notes: list[str]) -> None:
+        summary.Summary.__init__(self)
+        Document.__init__(self, title, grids, notes)
+        self.tables = [SimpleTable(grid.rows, grid.header or None) for grid in grids]
+        self.extra_txt = "\n".join(notes) or None
+
+    def add_extra_txt(self, etext: Sequence[str]) -> None:
+        """Add the lines `etext` to the notes."""
+        self.notes += etext
+        self.extra_txt = "\n".join(self.notes)
+
+
+class Summary2(Document, summary2.Summary):
+    """A statsmodels summary, whose `tables` are DataFrames, that also writes CSV and Markdown."""
+
+    def __init__(self, title: str, grids: list[Grid], notes: list[str], frames: list[pd.DataFrame]) -> None:
+        summary2.Summary.__init__(self)
+        Document.__init__(self, title, grids, notes)
+        self.tables, self.extra_txt = [pd.DataFrame(grids[0].rows), *frames], self.notes
+
+
+def method_name(fit: Fit) -> str:
+    settings = fit.settings
+    if fit.is_quasi:
+        return "PQL" if fit.spec.random else "quasi-likelihood"
+    how = {"laplace": ", Laplace", "agq": f", {settings.nagq}-node quadrature"}.get(settings.approx, "")
+    return ("REML" if settings.reml else "ML") + how * bool(fit.spec.random or settings.reml)
+
+
+def model_name(fit: Fit) -> str:
+    if fit.request.kind == "poisson_gamma":
+        return "Poisson-gamma model"
+    words = "multivariate " * bool(fit.request.outcomes) + "generalized " * (fit.request.kind == "glmm")
+    return f"{words}linear {'mixed ' * bool(fit.spec.random)}model".capitalize()
+
+
+def _facts(fit: Fit, response: str) -> Grid:
+    request, (aic, bic) = fit.request, criteria(fit)
+    left = [("Response:", response), ("Method:", method_name(fit))]
+    if request.kind != "lmm":
+        left.append(("Family:", f"{request.family} ({request.link})"))
+    if request.residual_text:
+        left.append(("Residuals:", request.residual_text))
+    left.append(("Observations:", Number(fit.nobs)))
+    groupings = ({fit.spec.blocks.name: fit.spec.blocks} if fit.spec.blocks else {}) | fit.spec.groupings
+    left += [(f"Levels of {name}:", Number(grouping.size)) for name, grouping in groupings.items()]
+    right = (
+        []
+        if fit.is_quasi
+        else [("Log-likelihood:", fixed(fit.llf, 3)), ("AIC:", fixed(aic, 3)), ("BIC:", fixed(bic, 3))]
+    )
+    if request.kind == "glmm" and not fit.spec.random:
+        right += [("Deviance:", fixed(deviance(fit), 3)), ("Residual df:", Number(fit.df_resid))]
+    right += [("Scale:", number(scale(fit)))] * fit.is_quasi
+    rest = [("Converged:", "yes" if fit.converged else "NO")]
+    if how := ddf.method(fit):
+        rest.append(
+            (
+                "Df:",
+                _DDF_NAMES.get(how)
+                or (
+                    "clusters - 1"
+                    if fit.settings.cov_type[0] == "C" and fit.settings.ddf != "containment"
+                    else "containment"
+                    if fit.spec.random
+                    else "residual"
+                ),
+            )
+        )
+    rest += [("Covariance:", fit.settings.cov_type)] * (fit.settings.cov_type != "nonrobust")
+    return Grid([], [[*a, *b] for a, b in zip_longest(left, [*right, *rest], fillvalue=("", ""))], left=(0, 2))
+
+
+def _notes(fit: Fit, limits: str) -> list[str]:
+    notes = [f"Dropped {count:,} row{'s' * (count > 1)} with {why}." for why, count in fit.design.table.dropped.items()]
+    notes += fit.spec.notes + [finding.message for finding in findings(fit)]
+    if fit.is_quasi:
+        notes.append(f"A {fit.request.family if fit.request.family in QUASI else 'PQL'} fit has no likelihood.")
+    return notes + [f"Limits: {limits}."] * (limits != "Wald")
+
+
+def _derived(fit: Fit, table: pd.DataFrame) -> pd.DataFrame:
+    """R reports the reciprocal of alpha."""
+    word = {"poisson_gamma": "shape"}.get(fit.request.kind) or ("theta" if "nbinom2" in fit.request.family else None)
+    if word is None or "d" in fit.spec.parts:
+        return table
+    alpha = table.iloc[-1]
+    with np.errstate(divide="ignore", invalid="ignore"):
+        estimate, lower, upper = 1 / alpha[["estimate", "upper", "lower"]].to_numpy(float)
+        row = pd.DataFrame(
+            {"estimate": estimate, "se": alpha["se"] * estimate**2, "lower": lower, "upper": upper},
+            [f"{word} = 1/alpha"],
+        )
+    return pd.concat([table, row])
+
+
+def build_summary(
+    fit: Fit,
+    yname: str | None,
+    xname: Sequence[str] | None,
+    title: str | None,
+    alpha: float,
+    method: str,
+    exponentiate: bool = False,
+    **options: Any,
+) -> tuple[str, list[Grid], list[str], list[pd.DataFrame]]:
+    table = tidy(fit, alpha, flag("exponentiate", exponentiate), method, **options)
+    if xname is not None:
+        if len(xname) not in (fit.fixed, len(table)):
+            raise ValueError(
+                f"xname needs {fit.fixed} names for the fixed effects, or {len(table)} for all parameters."
+            )
+        table["term"] = [*map(str, xname), *fit.names[len(xname) :]]
+    notes = _notes(fit, table.attrs["limits"])
+    notes += ["Coefficients and their limits are exponentiated; the tests are on the link scale."] * bool(exponentiate)
+    table = table.set_index("term").rename_axis(None)
+    coefficient = np.array([parameter.is_coefficient for parameter in fit.parameters])
+    letter, ends = "t" if ddf.method(fit) else "z", [f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
+    columns = {"estimate": "Coef.", "se": "Std.Err.", "df": "df", "statistic": letter, "pvalue": f"P>|{letter}|"}
+    columns["estimate"] = "exp(Coef.)" if exponentiate else "Coef."
+    columns = {name: label for name, label in columns.items() if name != "df" or letter == "t"} | dict(
+        zip(("lower", "upper"), ends)
+    )
+    others = {"estimate": "Estimate", "se": "Std.Err.", "lower": ends[0], "upper": ends[1]}
+    formats: dict[str, Any] = {
+        "df": lambda value: fixed(value, 1),
+        "statistic": lambda value: fixed(value, 2),
+        "pvalue": probability,
+    }
+    grids, frames = [_facts(fit, yname or fit.request.response_name)], []
+    for heading, rows, shown in (
+        ("Fixed effects", table[coefficient], columns),
+        ("Variance parameters", _derived(fit, table[~coefficient]), others),
+    ):
+        if len(rows):
+            cells = [
+                [label, *(formats.get(name, number)(row[name]) for name in shown)] for label, row in rows.iterrows()
+            ]
+            kinds = rows["effect"].tolist() if shown is columns else []
+            grids.append(
+                Grid(
+                    [heading, *shown.values()],
+                    cells,
+                    rules=tuple(at for at in range(1, len(kinds)) if kinds[at] != kinds[at - 1]),
+                )
+            )
+            frames.append(rows[list(shown)].rename(columns=shown))
+    return title or model_name(fit), grids, notes, frames
