@@ -25,7 +25,8 @@ class Parameter(NamedTuple):
 
     @property
     def is_coefficient(self) -> bool:
-        return self.kind in ("mean", "zi", "disp")
+        """The kind of a coefficient is the name of its linear predictor."""
+        return self.kind not in ("sd", "cor", "sigma", "rho", "dispersion", "shape")
 
 
 class Block(ABC):

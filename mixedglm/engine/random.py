@@ -16,11 +16,12 @@ from mixedglm.engine.linalg.cells import Cells, combinations, parents
 from mixedglm.engine.linalg.crossed import CrossedSystem
 from mixedglm.engine.linalg.nested import NestedSystem
 from mixedglm.engine.linalg.system import Gram, Pattern, Root, System, Vectors
+from mixedglm.families.predictors import Derivatives, key
 
 
 @dataclass(frozen=True)
-class Term:
-    """Conditioned columns whose effects vary by `codes`. `predictor` is "m" for the mean and "z" for the zero part.
+class TermMatrix:
+    """Conditioned columns whose effects vary by `codes`. They add to the linear predictor `predictor`.
 
     With `copies` above one, a level holds that many independent copies of the effects, one after another.
     """
@@ -29,7 +30,7 @@ class Term:
     codes: Array
     levels: int
     columns: Array
-    predictor: str = "m"
+    predictor: str = "mean"
     copies: int = 1
 
 
@@ -97,7 +98,7 @@ def arrange(groups: list[str], sizes: list[tuple[int, int, int]]) -> tuple[list[
     return order, places
 
 
-class _Lane(NamedTuple):
+class _Nonzero(NamedTuple):
     """One nonzero of Z in each row: its value (None for one) and which effect of the row's level it multiplies."""
 
     values: Array | None
@@ -105,12 +106,12 @@ class _Lane(NamedTuple):
     predictor: str
 
 
-def _lanes(term: Term, first: int) -> list[_Lane]:
+def _nonzeros(term: TermMatrix, first: int) -> list[_Nonzero]:
     columns = term.columns
     if len(columns) > 2 and np.count_nonzero(columns) <= columns.shape[1] and (columns != 0).sum(0).max() == 1:
-        return [_Lane(columns.sum(0), first + np.argmax(columns != 0, 0), term.predictor)]
+        return [_Nonzero(columns.sum(0), first + np.argmax(columns != 0, 0), term.predictor)]
     return [
-        _Lane(None if column[0] == 1 and np.all(column == 1) else column, first + at, term.predictor)
+        _Nonzero(None if column[0] == 1 and np.all(column == 1) else column, first + at, term.predictor)
         for at, column in enumerate(columns)
     ]
 
@@ -120,7 +121,7 @@ def _times(first: PerRow, second: PerRow) -> PerRow:
 
 
 class RandomDesign:
-    def __init__(self, terms: list[Term], rows: int) -> None:
+    def __init__(self, terms: list[TermMatrix], rows: int) -> None:
         self.rows = rows
         groups = [term.group for term in terms]
         order, places = arrange(groups, [(term.levels, len(term.columns), term.copies) for term in terms])
@@ -140,13 +141,13 @@ class RandomDesign:
         self.predictors = sorted({term.predictor for term in terms})
         self._set_terms(terms)
 
-    def _set_terms(self, terms: list[Term]) -> None:
+    def _set_terms(self, terms: list[TermMatrix]) -> None:
         self.terms = terms
-        self._lanes: list[list[_Lane]] = [[] for _ in self.pattern.levels]
+        self._nonzeros: list[list[_Nonzero]] = [[] for _ in self.pattern.levels]
         for term, place in zip(terms, self.arrangement.places):
-            self._lanes[place.factor] += _lanes(term, place.effects.start)
+            self._nonzeros[place.factor] += _nonzeros(term, place.effects.start)
 
-    def with_terms(self, terms: list[Term]) -> "RandomDesign":
+    def with_terms(self, terms: list[TermMatrix]) -> "RandomDesign":
         """The same levels with other columns."""
         other = copy.copy(self)
         other._set_terms(terms)
@@ -163,10 +164,10 @@ class RandomDesign:
     def times(self, vectors: Vectors) -> dict[str, Array]:
         """Z b for each predictor, as (columns, rows)."""
         result: dict[str, Array] = {}
-        for f, (lanes, vector) in enumerate(zip(self._lanes, vectors)):
+        for f, (nonzeros, vector) in enumerate(zip(self._nonzeros, vectors)):
             cells = self.cells[f, f]
-            for values, effect, predictor in lanes:
-                part = cells.spread(vector[effect]) if isinstance(effect, int) else vector[effect, :, cells.codes].T
+            for values, effect, predictor in nonzeros:
+                part = cells.expand(vector[effect]) if isinstance(effect, int) else vector[effect, :, cells.codes].T
                 if values is not None:
                     part *= values
                 result[predictor] = np.add(result[predictor], part, out=part) if predictor in result else part
@@ -175,9 +176,9 @@ class RandomDesign:
     def sums(self, vectors: Mapping[str, Array]) -> Vectors:
         """Z'v, from a (columns, rows) array for each predictor."""
         result = self.zeros(len(next(iter(vectors.values()))))
-        for f, lanes in enumerate(self._lanes):
+        for f, nonzeros in enumerate(self._nonzeros):
             cells, target = self.cells[f, f], result[f]
-            for values, effect, predictor in lanes:
+            for values, effect, predictor in nonzeros:
                 for at, vector in enumerate(vectors.get(predictor, ())):
                     if isinstance(effect, int):
                         target[effect, at] = cells.sum_products(values, vector)
@@ -186,29 +187,24 @@ class RandomDesign:
                         target[:, at] += sums.reshape(len(target), -1)
         return result
 
-    def _lane_pairs(self, f: int, g: int) -> Iterator[tuple[_Lane, _Lane, str, bool]]:
-        """Each unordered pair of lanes, the key of its weight, and whether it is a lane with itself."""
-        for at, first in enumerate(self._lanes[f]):
-            for second in self._lanes[g][at if f == g else 0 :]:
-                yield (
-                    first,
-                    second,
-                    min(first.predictor, second.predictor) + max(first.predictor, second.predictor),
-                    first is second,
-                )
+    def _nonzero_pairs(self, f: int, g: int) -> Iterator[tuple[_Nonzero, _Nonzero, tuple[str, ...], bool]]:
+        """Each unordered pair of nonzeros, the key of its weight, and whether it is a nonzero with itself."""
+        for at, first in enumerate(self._nonzeros[f]):
+            for second in self._nonzeros[g][at if f == g else 0 :]:
+                yield first, second, key(first.predictor, second.predictor), first is second
 
-    def gram(self, weights: Mapping[str, Array] | None = None) -> Gram:
-        """Z'WZ. `weights` has the keys "mm", and with random effects in the zero part "mz" and "zz"."""
+    def gram(self, weights: Derivatives | None = None) -> Gram:
+        """Z'WZ. `weights` has an entry for each pair of the predictors that have random effects."""
         gram = {}
         for (f, g), cells in self.cells.items():
             shape = (self.pattern.effects[f], self.pattern.effects[g], cells.size)
             if cells.size == 1 and len(self.predictors) == 1:
-                weight = None if weights is None else weights[2 * self.predictors[0]]
+                weight = None if weights is None else weights[key(self.predictors[0], self.predictors[0])]
                 gram[f, g] = (_times(self.columns(f), weight) @ self.columns(g).T)[:, :, None]
                 continue
             gram[f, g] = total = np.zeros(shape)
-            for first, second, key, same in self._lane_pairs(f, g):
-                factors = [first.values, second.values, None if weights is None else weights[key]]
+            for first, second, pair, same in self._nonzero_pairs(f, g):
+                factors = [first.values, second.values, None if weights is None else weights[pair]]
                 present = [values for values in factors if values is not None]
                 head, last = reduce(_times, present[:-1], None), present[-1] if present else None
                 if isinstance(first.effect, int) and isinstance(second.effect, int):
@@ -223,24 +219,24 @@ class RandomDesign:
                     total += part + transposed(part) if f == g and not same else part
         return gram
 
-    def leverage(self, covariance: Gram) -> dict[str, Array]:
-        """The diagonal of Z C Z', keyed like the weights. "mz" holds the sum of both orders."""
-        result: dict[str, Array] = {}
+    def leverage(self, covariance: Gram) -> Derivatives:
+        """The diagonal of Z C Z', keyed like the weights. A pair of two predictors holds the sum of both orders."""
+        result: Derivatives = {}
         for (f, g), cells in self.cells.items():
-            for first, second, key, same in self._lane_pairs(f, g):
+            for first, second, pair, same in self._nonzero_pairs(f, g):
                 if isinstance(first.effect, int) and isinstance(second.effect, int):
-                    part = cells.spread((2 - same) * covariance[f, g][first.effect, second.effect])
+                    part = cells.expand((2 - same) * covariance[f, g][first.effect, second.effect])
                 else:
                     part = (2 - same) * covariance[f, g][first.effect, second.effect, cells.codes]
                 for values in (first.values, second.values):
                     if values is not None:
                         part *= values
-                result[key] = np.add(result[key], part, out=part) if key in result else part
+                result[pair] = np.add(result[pair], part, out=part) if pair in result else part
         return result
 
     def project(self, covariance: Gram) -> list[Array]:
         """C z for each row z of Z, on the effects that the row has."""
-        columns = [self.columns(f) for f in range(len(self._lanes))]
+        columns = [self.columns(f) for f in range(len(self._nonzeros))]
         result = [np.zeros(part.shape) for part in columns]
         for (f, g), cells in self.cells.items():
             if cells.size == 1:
@@ -248,8 +244,8 @@ class RandomDesign:
                 result[g] += (f != g) * covariance[f, g][:, :, 0].T @ columns[f]
                 continue
             for i, row in enumerate(covariance[f, g]):
-                spread = cells.spread(row)
-                result[f][i] += np.einsum("jn,jn->n", spread, columns[g])
+                by_row = cells.expand(row)
+                result[f][i] += np.einsum("jn,jn->n", by_row, columns[g])
                 if f != g:
-                    result[g] += spread * columns[f][i]
+                    result[g] += by_row * columns[f][i]
         return result

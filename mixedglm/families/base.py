@@ -1,7 +1,8 @@
 """What every family provides.
 
-A family works with its mean on its own `scale` (the predictor "m"), the log of its dispersion ("d") and the logit of
-a shape ("p"). A jet maps a string of these letters to that derivative of each row's log-likelihood; "" is the value.
+A family declares its linear predictors. Its kernel sees the mean on the family's own `scale`, whatever the link, and
+gives derivatives as a jet: a dict in which a string of the predictors' symbols, the mean's first, holds that derivative
+of each row's log-likelihood. So "" is the value, "mm" the second derivative in the mean and "md" a mixed one.
 """
 
 from abc import ABC, abstractmethod
@@ -15,6 +16,7 @@ from scipy.special import gammaln
 
 from mixedglm._parameters import Parameter
 from mixedglm._types import Array, PerRow
+from mixedglm.families.predictors import MEAN, Predictor, Predictors
 
 Jet: TypeAlias = dict[str, PerRow]
 
@@ -76,22 +78,37 @@ POSITIVE = Support(0, np.inf, zero=False, whole=False)
 
 
 class Family(ABC):
+    # The link on whose scale the kernel takes the mean, which is also the default link.
     scale = "log"
     support = COUNTS
-    dispersion: Parameter | None = None
-    shape: Parameter | None = None
+    predictors: tuple[Predictor, ...] = (MEAN,)
     has_trials = False
     # Whether, at a given dispersion, this is an exponential family in its mean, and so has a deviance.
     is_glm = True
     # The simpler family that a dispersion of zero gives.
     reduces_to: str | None = None
 
-    @abstractmethod
-    def kernel(self, response: Response, m: Array, d: PerRow, p: PerRow) -> Iterator[Jet]:
-        """Yields the value; then "m" and "mm"; then "mmm" and, for "d" and "p" if any, "d", "md" and "mmd"."""
+    @property
+    def dispersion(self) -> Parameter | None:
+        return self._constant_of("disp")
 
-    def normaliser(self, response: Response, d: PerRow, p: PerRow) -> Jet:
-        """The part that depends on "d" or "p" but not on the mean. It must vanish at a response of zero."""
+    @property
+    def shape(self) -> Parameter | None:
+        return self._constant_of("shape")
+
+    def _constant_of(self, name: str) -> Parameter | None:
+        return next((predictor.constant for predictor in self.predictors if predictor.name == name), None)
+
+    @abstractmethod
+    def kernel(self, response: Response, eta: Predictors) -> Iterator[Jet]:
+        """The part of each row's log-likelihood that depends on the mean, in three stages.
+
+        It yields the value ""; then "m" and "mm"; then "mmm" and, for each other symbol such as d, "d", "md" and "mmd".
+        `eta["mean"]` is (..., rows), and every other predictor is (rows,) or one number.
+        """
+
+    def normaliser(self, response: Response, eta: Predictors) -> Jet:
+        """The part that depends on the other predictors alone, with its first derivatives. It must vanish at zero."""
         return {}
 
     def constant(self, response: Response) -> PerRow:

@@ -8,6 +8,7 @@ from scipy.special import digamma, expit, gammaln
 from mixedglm._types import Array, PerRow
 from mixedglm.families.base import PHI, Family, Jet, Moments, Response, Support
 from mixedglm.families.calculus import chain
+from mixedglm.families.predictors import MEAN, Predictors, log_dispersion
 from mixedglm.families.special import polygammas
 
 
@@ -26,10 +27,11 @@ def two_sided(sides: list[list[Array]], mu: Array, rest: Array, sign: int) -> It
 class Beta(Family):
     scale = "logit"
     support = Support(0, 1, zero=False, whole=False)
-    dispersion = PHI
+    predictors = (MEAN, log_dispersion(PHI))
     is_glm = False
 
-    def kernel(self, response: Response, m: Array, d: PerRow, p: PerRow) -> Iterator[Jet]:
+    def kernel(self, response: Response, eta: Predictors) -> Iterator[Jet]:
+        m, d = eta["mean"], eta["disp"]
         mu, rest = expit(m), expit(-m)
         shapes, logs = (mu * np.exp(d), rest * np.exp(d)), (response.log, np.log1p(-response.y))
         yield {"": sum(shape * log - gammaln(shape) for shape, log in zip(shapes, logs))}
@@ -40,7 +42,8 @@ class Beta(Family):
             sides.append([first, first - square * trigamma, first - square * (3 * trigamma + shape * tetragamma)])
         yield from two_sided(sides, mu, rest, 1)
 
-    def normaliser(self, response: Response, d: PerRow, p: PerRow) -> Jet:
+    def normaliser(self, response: Response, eta: Predictors) -> Jet:
+        d = eta["disp"]
         return {"": gammaln(np.exp(d)), "d": np.exp(d) * digamma(np.exp(d))}
 
     def constant(self, response: Response) -> PerRow:

@@ -9,20 +9,22 @@ from mixedglm._types import Array, PerRow
 from mixedglm.families.base import ALPHA, Jet, Moments, Response
 from mixedglm.families.beta import two_sided
 from mixedglm.families.binomial import Binomial
+from mixedglm.families.predictors import MEAN, Predictors, log_dispersion
 from mixedglm.families.special import rising
 
 
 class BetaBinomial(Binomial):
-    dispersion = ALPHA
+    predictors = (MEAN, log_dispersion(ALPHA))
     reduces_to = "binomial"
     is_glm = False
 
-    def kernel(self, response: Response, m: Array, d: PerRow, p: PerRow) -> Iterator[Jet]:
+    def kernel(self, response: Response, eta: Predictors) -> Iterator[Jet]:
+        m, d = eta["mean"], eta["disp"]
         alpha, mu, rest = np.exp(d), expit(m), expit(-m)
         successes = rising(response.y, alpha / mu, 3)
         failures = rising(response.size - response.y, alpha / rest, 3)
         trials = rising(response.size, alpha, 1)
-        binomial = super().kernel(response, m, d, p)
+        binomial = super().kernel(response, eta)
         yield {"": next(binomial)[""] + successes[0] + failures[0] - trials[0]}
         for plain, extra in zip(binomial, two_sided([list(successes[1:]), list(failures[1:])], mu, rest, -1)):
             if "d" in extra:

@@ -7,13 +7,15 @@ from scipy.special import gammaln
 
 from mixedglm._types import Array, PerRow
 from mixedglm.families.base import Family, Jet, Moments, Response
+from mixedglm.families.predictors import Predictors
 
 
 class Binomial(Family):
     scale = "logit"
     has_trials = True
 
-    def kernel(self, response: Response, m: Array, d: PerRow, p: PerRow) -> Iterator[Jet]:
+    def kernel(self, response: Response, eta: Predictors) -> Iterator[Jet]:
+        m = eta["mean"]
         y, trials = response.y, response.trials
         odds = np.exp(-np.abs(m))
         total = 1 + odds

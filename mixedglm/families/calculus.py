@@ -5,13 +5,6 @@ from collections.abc import Sequence
 from mixedglm._types import PerRow
 from mixedglm.families.base import Jet
 
-_ORDER = "mzdp"
-
-
-def key(*letters: str) -> str:
-    """The one spelling of a mixed derivative."""
-    return "".join(sorted("".join(letters), key=_ORDER.index))
-
 
 def chain(outer: Sequence[PerRow], inner: Sequence[PerRow], order: int) -> PerRow:
     """A derivative of f(g(x)), from the first, second and third derivatives of f and of g."""

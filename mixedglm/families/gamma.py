@@ -6,14 +6,16 @@ import numpy as np
 
 from mixedglm._types import Array, PerRow
 from mixedglm.families.base import PHI, POSITIVE, Family, Jet, Moments, Response
+from mixedglm.families.predictors import MEAN, Predictors, log_dispersion
 from mixedglm.families.special import stirling_error
 
 
 class Gamma(Family):
     support = POSITIVE
-    dispersion = PHI
+    predictors = (MEAN, log_dispersion(PHI))
 
-    def kernel(self, response: Response, m: Array, d: PerRow, p: PerRow) -> Iterator[Jet]:
+    def kernel(self, response: Response, eta: Predictors) -> Iterator[Jet]:
+        m, d = eta["mean"], eta["disp"]
         shape, log_ratio = np.exp(-d), response.log - m
         first = shape * np.expm1(log_ratio)
         value = shape * log_ratio - first
@@ -22,7 +24,8 @@ class Gamma(Family):
         yield {"m": first, "mm": -weight}
         yield {"mmm": weight, "d": -value, "md": -first, "mmd": weight}
 
-    def normaliser(self, response: Response, d: PerRow, p: PerRow) -> Jet:
+    def normaliser(self, response: Response, eta: Predictors) -> Jet:
+        d = eta["disp"]
         shape = np.exp(-d)
         error, slope = stirling_error(shape)
         return {"": -(d + np.log(2 * np.pi)) / 2 - error, "d": shape * slope - 0.5}
@@ -46,7 +49,8 @@ class Gamma(Family):
 class Exponential(Family):
     support = POSITIVE
 
-    def kernel(self, response: Response, m: Array, d: PerRow, p: PerRow) -> Iterator[Jet]:
+    def kernel(self, response: Response, eta: Predictors) -> Iterator[Jet]:
+        m = eta["mean"]
         ratio = response.y * np.exp(-m)
         yield {"": -m - ratio}
         yield {"m": ratio - 1, "mm": -ratio}

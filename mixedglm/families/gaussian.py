@@ -7,14 +7,16 @@ import numpy as np
 from mixedglm._parameters import Parameter
 from mixedglm._types import Array, PerRow
 from mixedglm.families.base import Family, Jet, Moments, Response, Support
+from mixedglm.families.predictors import MEAN, Predictors, log_dispersion
 
 
 class Gaussian(Family):
     scale = "identity"
     support = Support(-np.inf, np.inf, zero=True, whole=False)
-    dispersion = Parameter("sigma", "sigma", 0.0)
+    predictors = (MEAN, log_dispersion(Parameter("sigma", "sigma", 0.0)))
 
-    def kernel(self, response: Response, m: Array, d: PerRow, p: PerRow) -> Iterator[Jet]:
+    def kernel(self, response: Response, eta: Predictors) -> Iterator[Jet]:
+        m, d = eta["mean"], eta["disp"]
         precision, residual = np.exp(-2 * d), response.y - m
         first = precision * residual
         squares = first * residual
@@ -23,7 +25,8 @@ class Gaussian(Family):
         yield {"m": first, "mm": second}
         yield {"mmm": np.zeros(first.shape), "d": squares, "md": -2 * first, "mmd": -2 * second}
 
-    def normaliser(self, response: Response, d: PerRow, p: PerRow) -> Jet:
+    def normaliser(self, response: Response, eta: Predictors) -> Jet:
+        d = eta["disp"]
         return {"": -d - np.log(2 * np.pi) / 2, "d": -1.0}
 
     def variance(self, at: Moments) -> PerRow:

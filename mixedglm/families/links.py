@@ -36,8 +36,8 @@ class Link(ABC):
         return _logarithm(self.mean(eta))
 
     def log_complement(self, eta: Array) -> Derivatives:
-        mu, *slopes = self.mean(eta)
-        return _logarithm((1 - mu, *(-slope for slope in slopes)))
+        mu, *derivatives = self.mean(eta)
+        return _logarithm((1 - mu, *(-value for value in derivatives)))
 
     def on_scale(self, eta: Array, scale: str) -> Derivatives:
         if scale == "identity":

@@ -7,15 +7,17 @@ import numpy as np
 from mixedglm._types import Array, PerRow
 from mixedglm.families.base import ALPHA, Family, Jet, Moments, Response
 from mixedglm.families.poisson import gamma_frailty
+from mixedglm.families.predictors import MEAN, Predictors, log_dispersion
 from mixedglm.families.special import log1p_less_ratio, rising
 
 
 class NegativeBinomial1(Family):
-    dispersion = ALPHA
+    predictors = (MEAN, log_dispersion(ALPHA))
     reduces_to = "poisson"
     is_glm = False
 
-    def kernel(self, response: Response, m: Array, d: PerRow, p: PerRow) -> Iterator[Jet]:
+    def kernel(self, response: Response, eta: Predictors) -> Iterator[Jet]:
+        m, d = eta["mean"], eta["disp"]
         y, alpha, mu = response.y, np.exp(d), np.exp(m)
         logarithm, ratio = np.log1p(alpha), alpha / (1 + alpha)
         value, first, second, third = rising(y, alpha / mu, 3)

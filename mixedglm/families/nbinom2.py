@@ -8,14 +8,16 @@ from scipy import stats
 from mixedglm._types import Array, PerRow
 from mixedglm.families.base import ALPHA, Jet, Moments, Response
 from mixedglm.families.poisson import Poisson, gamma_frailty
+from mixedglm.families.predictors import MEAN, Predictors, log_dispersion
 from mixedglm.families.special import log1p_less_ratio, rising
 
 
 class NegativeBinomial2(Poisson):
-    dispersion = ALPHA
+    predictors = (MEAN, log_dispersion(ALPHA))
     reduces_to = "poisson"
 
-    def kernel(self, response: Response, m: Array, d: PerRow, p: PerRow) -> Iterator[Jet]:
+    def kernel(self, response: Response, eta: Predictors) -> Iterator[Jet]:
+        m, d = eta["mean"], eta["disp"]
         y, alpha, mu = response.y, np.exp(d), np.exp(m)
         t = alpha * mu
         logarithm, total = np.log1p(t), y + 1 / alpha
@@ -33,7 +35,8 @@ class NegativeBinomial2(Poisson):
             "mmd": second * minus_r + first * bend,
         }
 
-    def normaliser(self, response: Response, d: PerRow, p: PerRow) -> Jet:
+    def normaliser(self, response: Response, eta: Predictors) -> Jet:
+        d = eta["disp"]
         if np.ndim(d):
             return dict(zip(("", "d"), rising(response.y, np.exp(d), 1)))
         values, codes = response.distinct

@@ -1,21 +1,20 @@
 """A family with its link, its zero part and its weights: each row's log-likelihood in the linear predictors.
 
-The zero part, with the logit "z", adds zeros to a family that has them and is a hurdle for one that has none.
+The zero part, whose predictor is a logit, adds zeros to a family that has them and is a hurdle for one that has none.
 """
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache, cached_property
 
 import numpy as np
 from scipy.special import expit
 
 from mixedglm._types import Array, PerRow
 from mixedglm.families.base import Family, Jet, Moments, Response
-from mixedglm.families.calculus import chain, compose, key
+from mixedglm.families.calculus import chain, compose
 from mixedglm.families.links import Link
-
-Predictors = Mapping[str, PerRow]
+from mixedglm.families.predictors import MEAN, ZERO_PART, Derivatives, Predictors, key
 
 
 @dataclass(frozen=True)
@@ -31,46 +30,54 @@ class Distribution:
 
     @cached_property
     def moments(self) -> Moments:
-        dispersion = np.exp(self.predictors["d"]) if "d" in self.predictors else None
+        dispersion = np.exp(self.predictors["disp"]) if "disp" in self.predictors else None
         shape = self.family.shape
-        power = shape and shape.lower + (shape.upper - shape.lower) * expit(self.predictors["p"])
+        power = shape and shape.lower + (shape.upper - shape.lower) * expit(self.predictors["shape"])
         trials = 1.0 if self.trials is None else self.trials
-        return Moments(self.link.inverse(self.predictors["m"]), dispersion, power, trials)
+        return Moments(self.link.inverse(self.predictors["mean"]), dispersion, power, trials)
 
     @property
     def inflation(self) -> PerRow:
-        return expit(self.predictors["z"]) if "z" in self.predictors else 0.0
+        return expit(self.predictors["zi"]) if "zi" in self.predictors else 0.0
 
     def mean(self) -> Array:
         return (1 - self.inflation) * self.family.mean(self.moments)
 
     def variance(self) -> Array:
-        spread = self.family.variance(self.moments) + self.inflation * self.family.mean(self.moments) ** 2
-        return self.scale * (1 - self.inflation) * spread
+        variance = self.family.variance(self.moments) + self.inflation * self.family.mean(self.moments) ** 2
+        return self.scale * (1 - self.inflation) * variance
 
     def density(self, value: float) -> Array:
         """The probability, or the density, of one value in each row."""
-        y = np.full(np.shape(self.predictors["m"])[-1], float(value))
-        model = Observation(self.family, self.link, Response(y, self.trials), None, "z" in self.predictors)
+        y = np.full(np.shape(self.predictors["mean"])[-1], float(value))
+        model = Observation(self.family, self.link, Response(y, self.trials), None, "zi" in self.predictors)
         with np.errstate(all="ignore"):
             return np.nan_to_num(np.exp(model.log_density(self.predictors)), nan=0.0)
 
     def zero_probability(self) -> Array:
         if self.family.support.zero and self.family.support.lower == 0:
             return self.density(0)
-        return np.broadcast_to(self.inflation, np.shape(self.predictors["m"]))
+        return np.broadcast_to(self.inflation, np.shape(self.predictors["mean"]))
 
     def draw(self, rng: np.random.Generator) -> Array:
         values = self.family.draw(rng, self.moments)
-        return values * (rng.random(values.shape) >= self.inflation) if "z" in self.predictors else values
+        return values * (rng.random(values.shape) >= self.inflation) if "zi" in self.predictors else values
+
+
+@cache
+def _key_of(symbols: str, names: tuple[tuple[str, str], ...]) -> tuple[str, ...]:
+    return key(*(dict(names)[symbol] for symbol in symbols))
 
 
 class Observation:
+    """The log-likelihood of the observed rows, as the engine needs it."""
+
     def __init__(self, family: Family, link: Link, response: Response, weights: Array | None, inflated: bool) -> None:
         self.family, self.link, self.weights, self.inflated = family, link, weights, inflated
         self.response = self._safe = response
         self.zeros = np.flatnonzero(response.y == 0) if inflated else np.empty(0, np.intp)
         self.is_hurdle = inflated and not family.support.zero
+        self._names = tuple((own.symbol, own.name) for own in (*family.predictors, ZERO_PART))
         self._shares = weights
         if self.is_hurdle:
             self._safe = Response(np.where(response.y == 0, min(1, family.support.upper / 2), response.y))
@@ -84,30 +91,32 @@ class Observation:
     def constant(self) -> Array:
         return self._shared(self.family.constant(self._safe))
 
-    def normaliser(self, predictors: Predictors) -> Jet:
-        jet = self.family.normaliser(self._safe, predictors.get("d"), predictors.get("p"))
-        return {name: self._shared(values) for name, values in jet.items()}
+    def normaliser(self, predictors: Predictors) -> Derivatives:
+        jet = self.family.normaliser(self._safe, predictors)
+        return {_key_of(symbols, self._names): self._shared(values) for symbols, values in jet.items()}
 
     def log_density(self, predictors: Predictors) -> Array:
-        return next(self.kernel(predictors))[""] + self.normaliser(predictors).get("", 0.0) + self.constant
+        return next(self.kernel(predictors))[()] + self.normaliser(predictors).get((), 0.0) + self.constant
 
-    def kernel(self, predictors: Predictors, random_zeros: bool = False) -> Iterator[Jet]:
-        """The family's three jets. With `random_zeros`, "z" is differentiated as often as "m"."""
-        jets = self._linked(predictors)
+    def kernel(self, predictors: Predictors, random: Collection[str] = ()) -> Iterator[Derivatives]:
+        """The family's three stages. The predictors in `random` are differentiated as often as the mean."""
+        jets, weights = self._linked(predictors), self.weights
         if self.inflated:
-            jets = self._inflate(jets, predictors["z"], random_zeros)
-        if self.weights is None:
-            return jets
-        return ({name: values * self.weights for name, values in jet.items()} for jet in jets)
+            jets = self._inflate(jets, predictors[ZERO_PART.name], ZERO_PART.name in random)
+        for jet in jets:
+            yield {
+                _key_of(symbols, self._names): values if weights is None else values * weights
+                for symbols, values in jet.items()
+            }
 
     def _linked(self, predictors: Predictors) -> Iterator[Jet]:
-        eta, others = predictors["m"], (predictors.get("d"), predictors.get("p"))
+        """By the chain rule, from the family's own scale to the link's."""
         if self.link.name == self.family.scale:
-            yield from self.family.kernel(self._safe, eta, *others)
+            yield from self.family.kernel(self._safe, predictors)
             return
-        m, *inner = self.link.on_scale(eta, self.family.scale)
+        m, *inner = self.link.on_scale(predictors[MEAN.name], self.family.scale)
         known: Jet = {}
-        for jet in self.family.kernel(self._safe, m, *others):
+        for jet in self.family.kernel(self._safe, {**predictors, MEAN.name: m}):
             known |= jet
             for name in jet:
                 if order := name.count("m"):
@@ -134,8 +143,8 @@ class Observation:
         sampled, structural = np.where(t > 0, larger, odds * larger), np.where(t > 0, odds * larger, larger)
         outer = (sampled, sampled * structural, sampled * structural * (structural - sampled))
         share = expit(z)
-        spread = share * expit(-z)
-        own = {"z": share, "zz": spread, "zzz": spread * (1 - 2 * share)}
+        variance = share * expit(-z)
+        own = {"z": share, "zz": variance, "zzz": variance * (1 - 2 * share)}
         inner: Jet = {"z": -1.0}
         for last, jet in enumerate(jets):
             inner |= {name: at_zeros(values) for name, values in jet.items()}
@@ -145,6 +154,7 @@ class Observation:
             if last:
                 names.append("mmz")
             if last and random_zeros:
-                names += ["mzz", "zzz", *(key(pair, a) for a in "dp" if a in jet for pair in ("z", "mz", "zz"))]
+                others = [own.symbol for own in self.family.predictors if own is not MEAN]
+                names += ["mzz", "zzz", *(stem + symbol for symbol in others for stem in ("z", "mz", "zz"))]
             result = {n: merged(jet.get(n, 0.0), structural if n == "z" else compose(outer, inner, n)) for n in names}
             yield {name: values - own[name] if name in own else values for name, values in result.items()}

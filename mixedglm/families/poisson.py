@@ -7,10 +7,12 @@ from scipy import stats
 
 from mixedglm._types import Array, PerRow
 from mixedglm.families.base import Family, Jet, Moments, Response
+from mixedglm.families.predictors import Predictors
 
 
 class Poisson(Family):
-    def kernel(self, response: Response, m: Array, d: PerRow, p: PerRow) -> Iterator[Jet]:
+    def kernel(self, response: Response, eta: Predictors) -> Iterator[Jet]:
+        m = eta["mean"]
         minus_mu = np.exp(m)
         minus_mu *= -1
         value = response.y * m

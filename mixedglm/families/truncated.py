@@ -8,6 +8,7 @@ from mixedglm._types import Array, PerRow
 from mixedglm.families.base import Family, Jet, Moments, Response
 from mixedglm.families.calculus import compose
 from mixedglm.families.poisson import Poisson
+from mixedglm.families.predictors import Predictors
 
 _ZERO = Response(np.zeros(1))
 
@@ -16,12 +17,12 @@ class Truncated(Family):
     is_glm = False
 
     def __init__(self, parent: Poisson) -> None:
-        self.parent, self.dispersion = parent, parent.dispersion
+        self.parent, self.predictors = parent, parent.predictors
         self.support = parent.support._replace(zero=False)
         self.reduces_to = parent.reduces_to and f"truncated_{parent.reduces_to}"
 
-    def kernel(self, response: Response, m: Array, d: PerRow, p: PerRow) -> Iterator[Jet]:
-        whole, zeros = self.parent.kernel(response, m, d, p), self.parent.kernel(_ZERO, m, d, p)
+    def kernel(self, response: Response, eta: Predictors) -> Iterator[Jet]:
+        whole, zeros = self.parent.kernel(response, eta), self.parent.kernel(_ZERO, eta)
         zero = next(zeros)
         positive = -np.expm1(zero[""])
         yield {"": next(whole)[""] - np.log(positive)}
@@ -31,15 +32,15 @@ class Truncated(Family):
             zero |= more
             yield {name: value + compose(outer, zero, name) for name, value in jet.items()}
 
-    def normaliser(self, response: Response, d: PerRow, p: PerRow) -> Jet:
-        return self.parent.normaliser(response, d, p)
+    def normaliser(self, response: Response, eta: Predictors) -> Jet:
+        return self.parent.normaliser(response, eta)
 
     def constant(self, response: Response) -> PerRow:
         return self.parent.constant(response)
 
     def _positive(self, at: Moments) -> PerRow:
         d = None if at.dispersion is None else np.log(np.maximum(at.dispersion, 1e-60))
-        return -np.expm1(next(self.parent.kernel(_ZERO, np.log(at.mu), d, None))[""])
+        return -np.expm1(next(self.parent.kernel(_ZERO, {"mean": np.log(at.mu), "disp": d}))[""])
 
     def mean(self, at: Moments) -> PerRow:
         return at.mu / self._positive(at)

@@ -8,16 +8,17 @@ from scipy.special import digamma, expit, gammaln
 from mixedglm._parameters import Parameter
 from mixedglm._types import Array, PerRow
 from mixedglm.families.base import PHI, Family, Jet, Moments, Response, Support
+from mixedglm.families.predictors import MEAN, Predictors, log_dispersion, logit_shape
 
 _CHUNK = 2_048
 
 
 class Tweedie(Family):
     support = Support(0, np.inf, zero=True, whole=False)
-    dispersion = PHI
-    shape = Parameter("power", "shape", 1.0, 2.0)
+    predictors = (MEAN, log_dispersion(PHI), logit_shape(Parameter("power", "shape", 1.0, 2.0)))
 
-    def kernel(self, response: Response, m: Array, d: PerRow, p: PerRow) -> Iterator[Jet]:
+    def kernel(self, response: Response, eta: Predictors) -> Iterator[Jet]:
+        m, d, p = eta["mean"], eta["disp"], eta["shape"]
         low, high = expit(p), expit(-p)
         amount, rate = response.y * np.exp(-low * m - d), np.exp(high * m - d)
         value = -amount / low - rate / high
@@ -35,7 +36,8 @@ class Tweedie(Family):
             "mmp": -slope * (m * second + first),
         }
 
-    def normaliser(self, response: Response, d: PerRow, p: PerRow) -> Jet:
+    def normaliser(self, response: Response, eta: Predictors) -> Jet:
+        d, p = eta["disp"], eta["shape"]
         low, high = expit(p), expit(-p)
         shape, rows = high / low, np.flatnonzero(response.y > 0)
         log_y, log_phi = np.log(response.y[rows]), np.broadcast_to(d, response.y.shape)[rows]
@@ -73,10 +75,10 @@ def _series(base: Array, peak: Array, shape: float) -> tuple[Array, Array, Array
 
     Only a window round the largest term counts. Where it is wide the terms are smooth, and a stride loses nothing.
     """
-    spread = np.sqrt(peak / (1 + shape))
-    stride = np.maximum(np.floor(spread / 2), 1)
-    first = np.maximum(np.floor(peak - 8.5 * spread - 1), 1)
-    terms = np.max((peak + 8.5 * spread + 3 + 10 / (1 + shape) - first) / stride)
+    sd = np.sqrt(peak / (1 + shape))
+    stride = np.maximum(np.floor(sd / 2), 1)
+    first = np.maximum(np.floor(peak - 8.5 * sd - 1), 1)
+    terms = np.max((peak + 8.5 * sd + 3 + 10 / (1 + shape) - first) / stride)
     if not terms < 200:
         return (np.full(len(base), np.nan),) * 3
     j = first + stride * np.arange(int(terms) + 1)[:, None]

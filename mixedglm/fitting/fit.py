@@ -39,13 +39,16 @@ LIKELIHOODS: dict[str, Callable[[Design, Settings], Likelihood]] = {
 
 @dataclass(eq=False)
 class Fit:
-    """`held` marks parameters on a boundary. `memo` holds what `kept` functions found, and survives `without_rows`."""
+    """`values` are the reported parameters, and `x` the optimiser's coordinates.
+
+    `memo` holds what `memoized` functions found, and survives `without_rows`.
+    """
 
     design: Design
     settings: Settings
     parameters: list[Parameter]
     values: Array
-    held: Array
+    on_boundary: Array
     x: Array
     llf: float
     nobs: int
@@ -69,7 +72,7 @@ class Fit:
 
     @property
     def fixed(self) -> int:
-        return len(self.spec.parts["m"].names)
+        return len(self.spec.parts["mean"].names)
 
     @property
     def is_quasi(self) -> bool:
@@ -147,7 +150,7 @@ class Fit:
         return estimate(self.design, settings, likelihood=likelihood)
 
     def can_give(self, function: Callable[["Fit"], Any]) -> bool:
-        """Whether a `kept` function can be computed, or was before the rows went."""
+        """Whether a `memoized` function can be computed, or was before the rows went."""
         return self.has_likelihood or function.__name__ in self.memo
 
     def forgetting(self) -> "Fit":
@@ -158,7 +161,7 @@ class Fit:
         return replace(self, design=self.design.without_rows(), settings=settings, working_predictor=None)
 
 
-def kept(function: Callable[[Fit], T]) -> Callable[[Fit], T]:
+def memoized(function: Callable[[Fit], T]) -> Callable[[Fit], T]:
     """Compute once for each fit. The result is saved with the fit under the function's name, so it holds no rows."""
 
     @wraps(function)
@@ -192,7 +195,7 @@ def estimate(
     if fit.is_quasi:
         fit.llf = np.nan
         if not design.spec.random:
-            fit.parameters, fit.values, fit.held = fit.parameters[:-1], fit.values[:-1], fit.held[:-1]
+            fit.parameters, fit.values, fit.on_boundary = fit.parameters[:-1], fit.values[:-1], fit.on_boundary[:-1]
     fit.likelihood, fit.point = likelihood, optimum.point
     return fit
 
@@ -202,8 +205,17 @@ def fit_at(design: Design, likelihood: Likelihood, x: Array, llf: float, converg
     if len(set(layout.names)) < layout.size:
         twice = next(name for name in layout.names if layout.names.count(name) > 1)
         raise ValueError(f"Two parameters are both called {twice!r}: rename that column, or drop the repeated term.")
-    values, held = layout.report(x), layout.on_boundary(x)
+    values, on_boundary = layout.report(x), layout.on_boundary(x)
     nobs = likelihood.observations
     return Fit(
-        design, likelihood.settings, layout.parameters, values, held, x, float(llf), nobs, bool(converged), iterations
+        design,
+        likelihood.settings,
+        layout.parameters,
+        values,
+        on_boundary,
+        x,
+        float(llf),
+        nobs,
+        bool(converged),
+        iterations,
     )

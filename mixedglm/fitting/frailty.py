@@ -6,7 +6,7 @@ from mixedglm._checks import listing
 from mixedglm._types import Array
 from mixedglm.engine.laplace.poisson_gamma import FrailtyPoint, GammaFrailty
 from mixedglm.engine.linalg.cells import Cells
-from mixedglm.engine.optimize.layout import Layout, Vanishing
+from mixedglm.engine.optimize.layout import Layout, NonNegative
 from mixedglm.engine.optimize.newton import Optimum
 from mixedglm.engine.optimize.objective import Point
 from mixedglm.families.base import ALPHA
@@ -20,7 +20,7 @@ class FrailtyLikelihood(Likelihood):
     def __init__(self, design: Design, settings: Settings) -> None:
         self.design, self.settings = design, settings
         mean, linear, _ = conditioned_mean(design, observation_of(design))
-        self.layout = Layout({"m": mean, "d": Vanishing(ALPHA)})
+        self.layout = Layout({"mean": mean, "disp": NonNegative(ALPHA)})
         (self.grouping,) = design.spec.groupings.values()
         groups = Cells(design.codes[self.grouping.name], self.grouping.size)
         self.exact = GammaFrailty(self.layout, linear, groups, design.y, design.weights, laplace=False)
@@ -53,7 +53,7 @@ class FrailtyLikelihood(Likelihood):
     def effect_errors(self, point: Point, rows: Design, weights: dict[str, Array]) -> tuple[Array, Array]:
         assert isinstance(point, FrailtyPoint)
         codes = rows.codes[self.grouping.name]
-        weight, codes = weights["m"] * (codes < self.grouping.size), codes % self.grouping.size
+        weight, codes = weights["mean"] * (codes < self.grouping.size), codes % self.grouping.size
         variance = np.log1p(point.alpha / (1 + point.alpha * self.exact.totals.y))
         falls = self.exact.groups.sum(self.exact.columns * point.mu) * point.alpha / (1 + point.alpha * point.exposure)
         return weight**2 * variance[codes], weight * falls[:, codes]

@@ -35,11 +35,11 @@ def variance_model(design: Design) -> Variances:
     return Variances.by_level(design.size, outcomes + factors)
 
 
-def check_residual_remains(name: str, rows: int, fixed: int, spread: float, size: float) -> None:
-    """`spread` is the root mean square of the least-squares residuals, and `size` that of the response."""
+def check_residual_remains(name: str, rows: int, fixed: int, residual_sd: float, size: float) -> None:
+    """`residual_sd` is the root mean square of the least-squares residuals, and `size` that of the response."""
     if rows <= fixed:
         raise ValueError(f"There are {fixed} fixed effects and only {rows} rows, so no variance can be estimated.")
-    if not spread > 1e-14 * size:
+    if not residual_sd > 1e-14 * size:
         raise ValueError(f"The fixed effects fit {name!r} exactly, so there is no variance left to model.")
 
 
@@ -49,10 +49,10 @@ def may_fit_exactly(design: Design, rows: int, among: Array | slice = slice(None
     effects = Counter[str]()
     for term in spec.random:
         effects[term.group] += len(term.effects.names)
-    rank = len(spec.parts["m"].names) + sum(count * spec.groupings[group].size for group, count in effects.items())
+    rank = len(spec.parts["mean"].names) + sum(count * spec.groupings[group].size for group, count in effects.items())
     if rank >= rows and len(design.y):
         usable = (np.minimum(np.bincount(design.codes[group][among]), count).sum() for group, count in effects.items())
-        rank = len(spec.parts["m"].names) + sum(usable)
+        rank = len(spec.parts["mean"].names) + sum(usable)
     return bool(effects) and rank >= rows
 
 
@@ -64,38 +64,38 @@ class GaussianLikelihood(Likelihood):
 
     def __init__(self, design: Design, settings: Settings) -> None:
         self.design, self.settings = design, settings
-        part, correlation = design.spec.parts["m"], design.request.correlation
+        part, correlation = design.spec.parts["mean"], design.request.correlation
         kind = CORRELATIONS[correlation.structure] if correlation else General
         self.residual = Residual(variance_model(design), kind(design.blocks) if design.blocks else None, design.weights)
-        columns, basis = design.columns["m"], part.basis.matrix
-        y = design.y - design.offsets["m"] if "m" in design.offsets else design.y
+        columns, basis = design.columns["mean"], part.basis.matrix
+        y = design.y - design.offsets["mean"] if "mean" in design.offsets else design.y
         data = np.empty((len(columns) + 1, design.size))
         premultiply_into(data[:-1], basis.T, columns)
         fit = data[:-1] @ y / design.size
         np.subtract(y, np.matmul(fit, data[:-1], out=data[-1]), out=data[-1])
-        spread = np.sqrt(data[-1] @ data[-1] / design.size)
+        residual_sd = np.sqrt(data[-1] @ data[-1] / design.size)
         check_residual_remains(
-            design.request.response_name, design.size, len(columns), spread, float(np.linalg.norm(fit))
+            design.request.response_name, design.size, len(columns), residual_sd, float(np.linalg.norm(fit))
         )
         shift, scale = basis @ fit, None
         self.residual_start = self.residual.start(data[-1]) if self.residual.size > 1 else np.empty(0)
         if design.weights is not None or self.residual.split:
             scale = self.residual.at(self.residual_start).scale
-            spread = np.sqrt(np.mean((scale * data[-1]) ** 2))
-            if len((rescaled := find_basis(data[:-1] * scale)).kept) == len(columns):
+            residual_sd = np.sqrt(np.mean((scale * data[-1]) ** 2))
+            if len((rescaled := find_basis(data[:-1] * scale)).independent) == len(columns):
                 basis, data[:-1] = basis @ rescaled.matrix, rescaled.matrix.T @ data[:-1]
-        data[:-1] *= spread
-        self.random = RandomTerms.of(design, {"m": 1.0}, scale)
+        data[:-1] *= residual_sd
+        self.random = RandomTerms.of(design, {}, scale)
         rows = Rows(RandomDesign(self.random.terms, design.size), data)
-        self._lay_out(Coefficients(part.names, "mean", spread * basis, shift))
-        self._adopt(GaussianObjective(self.layout, rows.random.arrangement, rows).variant(settings.reml), spread)
+        self._lay_out(Coefficients(part.names, "mean", residual_sd * basis, shift))
+        self._adopt(GaussianObjective(self.layout, rows.random.arrangement, rows).variant(settings.reml), residual_sd)
 
     def _lay_out(self, mean: Coefficients) -> None:
         self.mean = mean
-        self.layout = Layout({"m": mean, **self.random.blocks, "residual": self.residual}, relative=True)
+        self.layout = Layout({"mean": mean, **self.random.blocks, "residual": self.residual}, relative=True)
 
-    def _adopt(self, relative: GaussianObjective, spread: float) -> None:
-        """`spread` is the root mean square of the least-squares residuals, scaled as at the start."""
+    def _adopt(self, relative: GaussianObjective, residual_sd: float) -> None:
+        """`residual_sd` is the root mean square of the least-squares residuals, scaled as at the start."""
         self.objective = self.relative = relative
         products = relative.cross_products(self.residual_start)
         check_identified(self.design.spec, self.random.structures, relative.arrangement, products.zz, products.rows)
@@ -107,7 +107,7 @@ class GaussianLikelihood(Likelihood):
         if any(exact or [may_fit_exactly(self.design, products.rows)]) and not isinstance(
             self.residual.correlation, General
         ):
-            units = self.residual.scales(np.append(self.residual_start, np.log(spread)))[: variances.sigmas]
+            units = self.residual.scales(np.append(self.residual_start, np.log(residual_sd)))[: variances.sigmas]
             self.objective = SaturatedObjective(relative, units)
             self.layout, self.residual = self.objective.layout, self.objective.residual
 
@@ -161,9 +161,9 @@ class GaussianLikelihood(Likelihood):
         """(X'V⁻¹X)⁻¹, for the conditioned fixed effects."""
         return _limit(point, lambda own: own.variance * own.gls.fixed_covariance)
 
-    def satterthwaite(self, point: Point, spread: Array) -> Sensitivity:
-        """`spread` is the covariance of the coordinates other than β."""
-        found, fixed = satterthwaite(nearest_point(point), spread), self.relative.fixed
+    def satterthwaite(self, point: Point, theta_covariance: Array) -> Sensitivity:
+        """`theta_covariance` is that of the coordinates other than β."""
+        found, fixed = satterthwaite(nearest_point(point), theta_covariance), self.relative.fixed
         if isinstance(point, SaturatedPoint):
             found.derivatives = np.tensordot(point.jacobian[fixed:, fixed:], found.derivatives, (0, 0))
         return found
@@ -193,8 +193,8 @@ class GaussianLikelihood(Likelihood):
 
     def effect_errors(self, point: Point, rows: Design, weights: dict[str, Array]) -> tuple[Array, Array]:
         def errors(own: GaussianPoint) -> Array:
-            slopes = own.gls.factor.effects([part[:, :-1] for part in own.gls.solution])
-            variance, falls = self.random.errors(own.gls.arrangement, own.gls.factor, slopes, rows, weights)
+            derivatives = own.gls.factor.effects([part[:, :-1] for part in own.gls.solution])
+            variance, falls = self.random.errors(own.gls.arrangement, own.gls.factor, derivatives, rows, weights)
             return np.vstack([own.variance * variance, falls])
 
         found = _limit(point, errors)
@@ -209,7 +209,7 @@ class GaussianFamilyLikelihood(GaussianLikelihood):
     @staticmethod
     def serves(design: Design) -> bool:
         request = design.request
-        linear = (request.family, request.link, *request.sides) == ("gaussian", "identity", "m")
+        linear = (request.family, request.link, *request.sides) == ("gaussian", "identity", "mean")
         return linear and design.weights is None and may_fit_exactly(design, design.size)
 
     def hessian(self, point: Point) -> Array:

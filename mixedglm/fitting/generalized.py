@@ -7,12 +7,12 @@ import numpy as np
 from mixedglm import _limits
 from mixedglm._parameters import Block, Parameter
 from mixedglm._types import Array
-from mixedglm.engine.laplace.objective import Laplace, LaplacePoint, Linear
+from mixedglm.engine.laplace.objective import Laplace, LaplacePoint, LinearPredictor
 from mixedglm.engine.laplace.quadrature import Quadrature
 from mixedglm.engine.laplace.restricted import RestrictedLikelihood, RestrictedPoint
 from mixedglm.engine.laplace.start import first_fit, starting_coordinates
 from mixedglm.engine.linalg.blocks import premultiply_into
-from mixedglm.engine.optimize.layout import Coefficients, Layout, Scalar, Vanishing
+from mixedglm.engine.optimize.layout import Coefficients, Layout, NonNegative, Scalar
 from mixedglm.engine.optimize.newton import Optimum
 from mixedglm.engine.optimize.objective import Point
 from mixedglm.engine.random import RandomDesign
@@ -23,7 +23,7 @@ from mixedglm.families.observation import Observation
 from mixedglm.fitting.identify import check_identified
 from mixedglm.fitting.likelihood import Likelihood, RandomTerms
 from mixedglm.fitting.settings import Settings
-from mixedglm.formula.design import KINDS, Design
+from mixedglm.formula.design import Design
 from mixedglm.formula.request import Request
 
 
@@ -33,17 +33,17 @@ def family_of(request: Request) -> Family:
 
 def observation_of(design: Design) -> Observation:
     request, response = design.request, Response(design.y, design.trials)
-    return Observation(family_of(request), LINKS[request.link], response, design.weights, "z" in request.sides)
+    return Observation(family_of(request), LINKS[request.link], response, design.weights, "zi" in request.sides)
 
 
-def conditioned_mean(design: Design, observation: Observation) -> tuple[Coefficients, Linear, float]:
+def conditioned_mean(design: Design, observation: Observation) -> tuple[Coefficients, LinearPredictor, float]:
     """The mean's coefficients, measured from a first fit in the linear predictor's unit; their columns; that unit."""
-    part = design.spec.parts["m"]
-    columns = np.empty(design.columns["m"].shape)
-    premultiply_into(columns, part.basis.matrix.T, design.columns["m"])
-    coefficients, offset, unit = first_fit(observation, columns, design.offsets.get("m"))
+    part = design.spec.parts["mean"]
+    columns = np.empty(design.columns["mean"].shape)
+    premultiply_into(columns, part.basis.matrix.T, design.columns["mean"])
+    coefficients, offset, unit = first_fit(observation, columns, design.offsets.get("mean"))
     block = Coefficients(part.names, "mean", unit * part.basis.matrix, part.basis.matrix @ coefficients)
-    return block, Linear(columns if unit == 1 else unit * columns, offset), unit
+    return block, LinearPredictor(columns if unit == 1 else unit * columns, offset), unit
 
 
 def check_quadrature(design: Design, nodes: int) -> None:
@@ -69,15 +69,16 @@ class GeneralizedLikelihood(Likelihood):
         observation = observation_of(design)
         family = observation.family
         mean, columns, unit = conditioned_mean(design, observation)
-        blocks: dict[str, Block] = {"m": mean}
-        linear = {"m": columns}
-        for letter in [letter for letter in design.spec.parts if letter != "m"]:
-            blocks[letter], linear[letter] = self._submodel(letter, observation)
-        self.random = RandomTerms.of(design, {"m": unit, "z": 1.0})
+        blocks: dict[str, Block] = {"mean": mean}
+        linear = {"mean": columns}
+        for predictor in [predictor for predictor in design.spec.parts if predictor != "mean"]:
+            blocks[predictor], linear[predictor] = self._submodel(predictor, observation)
+        self.random = RandomTerms.of(design, {"mean": unit})
         blocks |= self.random.blocks
-        for letter, parameter in (("d", family.dispersion), ("p", family.shape)):
-            if parameter and letter not in blocks:
-                blocks[letter], linear[letter] = (Vanishing if parameter.closed else Scalar)(parameter), Linear()
+        for name, _, constant, _ in family.predictors:
+            if constant and name not in blocks:
+                blocks[name] = NonNegative(constant) if constant.closed else Scalar(constant)
+                linear[name] = LinearPredictor()
         self.layout = Layout(blocks)
         random = RandomDesign(self.random.terms, design.size)
         self.objective = self.laplace = Laplace(self.layout, observation, linear, random)
@@ -90,13 +91,13 @@ class GeneralizedLikelihood(Likelihood):
         elif settings.approx == "agq":
             self.objective = Quadrature(self.laplace, settings.nagq)
 
-    def _submodel(self, letter: str, observation: Observation) -> tuple[Block, Linear]:
-        design, part = self.design, self.design.spec.parts[letter]
-        offset = design.offsets.get(letter)
-        if letter == "z" and part.is_constant and not design.request.sides["z"].bars:
-            return Vanishing(Parameter(part.names[0], "zi", closed=True)), Linear(None, offset)
-        columns = part.basis.matrix.T @ design.columns[letter]
-        return Coefficients(part.names, KINDS[letter], part.basis.matrix), Linear(columns, offset)
+    def _submodel(self, predictor: str, observation: Observation) -> tuple[Block, LinearPredictor]:
+        design, part = self.design, self.design.spec.parts[predictor]
+        offset = design.offsets.get(predictor)
+        if predictor == "zi" and part.is_constant and not design.request.sides["zi"].bars:
+            return NonNegative(Parameter(part.names[0], "zi", closed=True)), LinearPredictor(None, offset)
+        columns = part.basis.matrix.T @ design.columns[predictor]
+        return Coefficients(part.names, predictor, part.basis.matrix), LinearPredictor(columns, offset)
 
     def maximize(self, start: Array | None, thorough: bool) -> Optimum:
         objective = self.objective
@@ -121,5 +122,5 @@ class GeneralizedLikelihood(Likelihood):
 
     def effect_errors(self, point: Point, rows: Design, weights: dict[str, Array]) -> tuple[Array, Array]:
         found = self.at_mode(point)
-        slopes = found.mode_slopes(list(self.design.spec.parts))
-        return self.random.errors(self.laplace.random.arrangement, found.mode.factor, slopes, rows, weights)
+        derivatives = found.mode_derivatives(list(self.design.spec.parts))
+        return self.random.errors(self.laplace.random.arrangement, found.mode.factor, derivatives, rows, weights)

@@ -22,7 +22,7 @@ from mixedglm.engine.optimize.layout import Layout
 from mixedglm.engine.optimize.newton import Optimum
 from mixedglm.engine.optimize.objective import Objective, Point
 from mixedglm.engine.optimize.search import SCIPY_METHODS, run_scipy, search
-from mixedglm.engine.random import Arrangement, Term
+from mixedglm.engine.random import Arrangement, TermMatrix
 from mixedglm.fitting.settings import Settings
 from mixedglm.formula.design import Design, RandomTerm
 from mixedglm.formula.request import bar_text
@@ -88,14 +88,14 @@ class Likelihood(ABC):
 
 
 @dataclass
-class Folding:
+class MergedLevels:
     """Levels gathered into wider ones: level `j` is the copy `slot[j]` of the wide level `owner[j]`."""
 
     owner: Array
     slot: Array
 
     @classmethod
-    def around(cls, codes: Array, levels: int, blocks: Array) -> "Folding | None":
+    def around(cls, codes: Array, levels: int, blocks: Array) -> "MergedLevels | None":
         """Gather the levels that residual blocks connect, since whitening mixes a block's rows."""
         count = int(blocks.max()) + 1
         if parents(blocks, count, codes) is not None:
@@ -108,17 +108,19 @@ class Folding:
     def copies(self) -> int:
         return int(self.slot.max()) + 1
 
-    def fold(self, term: Term) -> Term:
+    def merge(self, term: TermMatrix) -> TermMatrix:
         columns = term.columns * (self.slot[term.codes] == np.arange(self.copies)[:, None, None])
         columns = columns.reshape(-1, len(term.codes))
-        return Term(term.group, self.owner[term.codes], self.owner.max() + 1, columns, term.predictor, self.copies)
+        return TermMatrix(
+            term.group, self.owner[term.codes], self.owner.max() + 1, columns, term.predictor, self.copies
+        )
 
 
 def make_structure(term: RandomTerm, upper: Array, means: Array, unit: float = 1.0) -> Structure:
     """From the triangle and the means of the term's columns."""
     names = np.array(term.effects.names)
     if term.bar.structure == "us" and np.any(upper.diagonal() <= 1e-6 * np.linalg.norm(upper, axis=0)):
-        idle = np.delete(names, basis_from_triangle(upper, means).kept)
+        idle = np.delete(names, basis_from_triangle(upper, means).independent)
     else:
         idle = names[~upper.any(0) & (not STRUCTURES[term.bar.structure].shares_variance or not upper.any())]
     if len(idle):
@@ -129,13 +131,18 @@ def make_structure(term: RandomTerm, upper: Array, means: Array, unit: float = 1
 class RandomTerms:
     """The design's random terms as the engine sees them, and the way back to the user's effects."""
 
-    def __init__(self, structures: list[Structure], terms: list[Term], foldings: list[Folding | None]) -> None:
-        self.structures, self.terms, self.foldings = structures, terms, foldings
+    def __init__(
+        self, structures: list[Structure], terms: list[TermMatrix], mergers: list[MergedLevels | None]
+    ) -> None:
+        self.structures, self.terms, self.mergers = structures, terms, mergers
         self.blocks = {f"term {at}": structure for at, structure in enumerate(structures)}
 
     @classmethod
     def of(cls, design: Design, units: dict[str, float], scale: Array | None = None) -> "RandomTerms":
-        """`scale` roughly whitens the rows; it serves only to condition the columns."""
+        """`units` has that of each predictor whose unit is not one.
+
+        `scale` roughly whitens the rows; it serves only to condition the columns.
+        """
         built = cls([], [], [])
         for at, term in enumerate(design.spec.random):
             columns, codes, levels = (
@@ -144,46 +151,53 @@ class RandomTerms:
                 design.spec.groupings[term.group].size,
             )
             rough = columns if scale is None else columns * scale
-            built.structures.append(make_structure(term, triangle(rough), rough.mean(1), units[term.predictor]))
-            built.foldings.append(None if design.blocks is None else Folding.around(codes, levels, design.blocks.codes))
-            if folding := built.foldings[-1]:
+            built.structures.append(
+                make_structure(term, triangle(rough), rough.mean(1), units.get(term.predictor, 1.0))
+            )
+            built.mergers.append(
+                None if design.blocks is None else MergedLevels.around(codes, levels, design.blocks.codes)
+            )
+            if merger := built.mergers[-1]:
                 what = f"Effects of {bar_text(term.bar)} that residual blocks tie together"
                 advice = "Use a grouping factor that is constant within the residual's groups."
-                _limits.check(what, folding.copies * len(columns), _limits.EFFECTS_PER_LEVEL, advice)
-                _limits.check_memory(what, 8 * folding.copies * columns.size, advice)
+                _limits.check(what, merger.copies * len(columns), _limits.EFFECTS_PER_LEVEL, advice)
+                _limits.check_memory(what, 8 * merger.copies * columns.size, advice)
             built.terms.append(built.conditioned(at, term, codes, levels, columns))
-        return cls(built.structures, built.terms, built.foldings)
+        return cls(built.structures, built.terms, built.mergers)
 
-    def conditioned(self, at: int, term: RandomTerm, codes: Array, levels: int, columns: Array) -> Term:
-        plain = Term(term.group, codes, levels, premultiply(self.structures[at].basis.T, columns), term.predictor)
-        folding = self.foldings[at]
-        return folding.fold(plain) if folding else plain
+    def conditioned(self, at: int, term: RandomTerm, codes: Array, levels: int, columns: Array) -> TermMatrix:
+        plain = TermMatrix(term.group, codes, levels, premultiply(self.structures[at].basis.T, columns), term.predictor)
+        merger = self.mergers[at]
+        return merger.merge(plain) if merger else plain
 
     def effects(self, arrangement: Arrangement, vectors: Vectors) -> list[Array]:
         """Each term's part of `vectors` on the user's scale, as (effects, columns, levels)."""
         result = []
-        for structure, place, folding in zip(self.structures, arrangement.places, self.foldings):
+        for structure, place, merger in zip(self.structures, arrangement.places, self.mergers):
             own = vectors[place.factor][place.effects]
-            if folding:
-                own = np.moveaxis(
-                    own.reshape(place.copies, -1, *own.shape[1:])[folding.slot, :, :, folding.owner], 0, -1
-                )
+            if merger:
+                own = np.moveaxis(own.reshape(place.copies, -1, *own.shape[1:])[merger.slot, :, :, merger.owner], 0, -1)
             result.append(premultiply(structure.basis, own))
         return result
 
     def errors(
-        self, arrangement: Arrangement, factor: Factorization, slopes: Vectors, rows: Design, weights: dict[str, Array]
+        self,
+        arrangement: Arrangement,
+        factor: Factorization,
+        derivatives: Vectors,
+        rows: Design,
+        weights: dict[str, Array],
     ) -> tuple[Array, Array]:
-        """z'Cz and z' slopes for each row."""
+        """z'Cz and z' derivatives for each row."""
         parts = []
         for at, columns in rows.effects.items():
             term = rows.spec.random[at]
             codes, levels = rows.codes[term.group], rows.spec.groupings[term.group].size
             columns = columns * weights.get(term.predictor, 0.0) * (codes < levels)
             parts.append((arrangement.places[at], self.conditioned(at, term, codes % levels, levels, columns)))
-        variance, falls = np.zeros(rows.size), np.zeros((slopes[0].shape[1], rows.size))
+        variance, falls = np.zeros(rows.size), np.zeros((derivatives[0].shape[1], rows.size))
         for at, (a, first) in enumerate(parts):
-            falls += np.einsum("qn,qkn->kn", first.columns, slopes[a.factor][a.effects][..., first.codes])
+            falls += np.einsum("qn,qkn->kn", first.columns, derivatives[a.factor][a.effects][..., first.codes])
             for b, second in parts[at:]:
                 block = factor.covariance_at(a.factor, b.factor, first.codes, second.codes)[a.effects, b.effects]
                 variance += (1 + (first is not second)) * np.einsum(
@@ -198,9 +212,9 @@ class RandomTerms:
 
     def _between(self, arrangement: Arrangement, factor: Factorization, first: int, second: int) -> Array:
         """The conditional covariance, level by level, of the effects of two terms with one grouping factor."""
-        a, b, folding = arrangement.places[first], arrangement.places[second], self.foldings[first]
+        a, b, merger = arrangement.places[first], arrangement.places[second], self.mergers[first]
         own = factor.covariance[a.factor, a.factor][a.effects, b.effects]
-        if folding:
+        if merger:
             shape = (a.copies, len(own) // a.copies, a.copies, -1, own.shape[-1])
-            own = np.moveaxis(own.reshape(shape)[folding.slot, :, folding.slot, :, folding.owner], 0, -1)
+            own = np.moveaxis(own.reshape(shape)[merger.slot, :, merger.slot, :, merger.owner], 0, -1)
         return congruence(self.structures[first].basis, own, self.structures[second].basis)

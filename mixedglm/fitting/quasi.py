@@ -31,7 +31,7 @@ def working_likelihood(design: Design, settings: Settings, eta: Array) -> Gaussi
 
 
 def linear_predictor(design: Design, beta: Array, effects: list[Array]) -> Array:
-    eta = beta @ design.columns["m"] + design.offsets.get("m", 0.0)
+    eta = beta @ design.columns["mean"] + design.offsets.get("mean", 0.0)
     for at, term in enumerate(design.spec.random):
         eta += np.einsum("qn,qn->n", design.effects[at], effects[at][:, design.codes[term.group]])
     return eta
@@ -39,14 +39,14 @@ def linear_predictor(design: Design, beta: Array, effects: list[Array]) -> Array
 
 def fit_quasi(design: Design, settings: Settings, start: Array | None) -> tuple[GaussianLikelihood, Optimum, Array]:
     """The last linear model, its optimum and the linear predictor that it was formed at. `start` holds parameters."""
-    fixed = len(design.columns["m"])
+    fixed = len(design.columns["mean"])
     pooled = GeneralizedLikelihood(replace(design, spec=replace(design.spec, random=[])), Settings("laplace"))
     first = (
         None
         if start is None
-        else np.append(pooled.layout.blocks["m"].internal(start[:fixed]), [0.0] * (pooled.layout.size - fixed))
+        else np.append(pooled.layout.blocks["mean"].internal(start[:fixed]), [0.0] * (pooled.layout.size - fixed))
     )
-    eta = pooled.at_mode(pooled.maximize(first, False).point).mode.predictors["m"]
+    eta = pooled.at_mode(pooled.maximize(first, False).point).mode.predictors["mean"]
     values = start if design.spec.random else None
     iteration = 0
     while iteration < max(settings.maxiter, 1):

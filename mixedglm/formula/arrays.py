@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from mixedglm._types import Array
 from mixedglm.formula.expression import Expression
 from mixedglm.formula.parse import Bar, Side, Term
 from mixedglm.formula.table import Source

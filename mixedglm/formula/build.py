@@ -14,8 +14,9 @@ from mixedglm._types import Array
 from mixedglm._warnings import CollinearityWarning, warn
 from mixedglm.engine.linalg.conditioning import Basis, find_basis
 from mixedglm.families import FAMILIES, QUASI
+from mixedglm.families.predictors import prefix_of
 from mixedglm.formula.coding import check_booleans
-from mixedglm.formula.design import PREFIXES, Design, Part, Spec
+from mixedglm.formula.design import Design, Part, Spec
 from mixedglm.formula.expression import Expression
 from mixedglm.formula.headers import check_shifted
 from mixedglm.formula.matrix import Evaluator, Matrix
@@ -66,15 +67,15 @@ def build_design(request: Request, table: Table, context: dict[str, Any]) -> Des
         rows = design.outcome == at if request.outcomes else slice(None)
         if not len(design.y[rows]):
             raise ValueError(f"The response {name!r} has no values.")
-        check_varies(design.y[rows], design.trials, name, design.offsets.get("m"))
+        check_varies(design.y[rows], design.trials, name, design.offsets.get("mean"))
         check_total(name, design.y[rows])
-    for letter, side in request.sides.items():
+    for predictor, side in request.sides.items():
         matrix = Matrix.learn(side.terms, evaluator)
         columns = design.stack_columns(matrix.build(evaluator))
-        add_part(spec, letter, matrix, find_basis(columns))
-        design.add_fixed(letter, columns)
+        add_part(spec, predictor, matrix, find_basis(columns))
+        design.add_fixed(predictor, columns)
         for bar in side.bars:
-            spec.random.append(term := learn_term(design, evaluator, bar, letter))
+            spec.random.append(term := learn_term(design, evaluator, bar, predictor))
             design.effects[len(spec.random) - 1] = design.stack_columns(term.matrix.build(evaluator))
     check_levels(design)
     check_booleans(spec, [part.matrix for part in spec.parts.values()], evaluator)
@@ -82,8 +83,8 @@ def build_design(request: Request, table: Table, context: dict[str, Any]) -> Des
     return design
 
 
-def add_part(spec: Spec, letter: str, matrix: Matrix, basis: Basis) -> None:
-    spec.parts[letter] = part = Part(matrix, basis, PREFIXES[letter], spec.request.outcomes)
+def add_part(spec: Spec, predictor: str, matrix: Matrix, basis: Basis) -> None:
+    spec.parts[predictor] = part = Part(matrix, basis, prefix_of(predictor), spec.request.outcomes)
     if twice := [name for name, count in Counter(part.all_names).items() if count > 1]:
         raise ValueError(f"Two columns of the design are both called {twice[0]!r}; rename one.")
     if basis.null.shape[1]:
@@ -116,12 +117,11 @@ def informative_rows(spec: Spec, table: Table) -> tuple[Design, Evaluator]:
             continue
         add_offsets(design, evaluator, request)
         family = FAMILIES[QUASI.get(request.family, request.family)]
-        if "m" in design.offsets and request.link in ("log", "cloglog") and family.support[:3:2] == (0, True):
-            unexposed = design.offsets["m"] == -np.inf
+        if "mean" in design.offsets and request.link in ("log", "cloglog") and family.support[:3:2] == (0, True):
+            unexposed = design.offsets["mean"] == -np.inf
             if (positive := unexposed & (design.y > 0)).any():
-                problem = (
-                    f"The exposure in {_offset_names(request, 'm')} is zero but {request.response_name!r} is positive"
-                )
+                offsets = _offset_names(request, "mean")
+                problem = f"The exposure in {offsets} is zero but {request.response_name!r} is positive"
                 evaluator.refuse_rows(positive, problem)
             if unexposed.any():
                 table = table.drop(unexposed, "zero exposure and a zero count")
@@ -153,29 +153,29 @@ def _stack_responses(design: Design, evaluator: Evaluator) -> None:
     design.y = wide[design.row, design.outcome]
 
 
-def _offset_expressions(request: Request, letter: str) -> list[Expression]:
-    arguments = [request.offset, request.exposure] if letter == "m" else []
-    return [*request.sides[letter].offsets, *filter(None, arguments)]
+def _offset_expressions(request: Request, predictor: str) -> list[Expression]:
+    arguments = [request.offset, request.exposure] if predictor == "mean" else []
+    return [*request.sides[predictor].offsets, *filter(None, arguments)]
 
 
-def _offset_names(request: Request, letter: str) -> str:
-    return listing(expression.label for expression in _offset_expressions(request, letter))
+def _offset_names(request: Request, predictor: str) -> str:
+    return listing(expression.label for expression in _offset_expressions(request, predictor))
 
 
 def add_offsets(design: Design, evaluator: Evaluator, request: Request) -> None:
-    for letter in request.sides:
-        for expression in _offset_expressions(request, letter):
+    for predictor in request.sides:
+        for expression in _offset_expressions(request, predictor):
             values = evaluator.numbers(expression, "an offset")
             if expression is request.exposure:
                 if (values < 0).any():
                     evaluator.refuse_rows(values < 0, f"The exposure {expression.label.strip('()')!r} is negative")
                 with np.errstate(divide="ignore"):
                     values = np.log(values)
-            design.offsets[letter] = design.offsets.get(letter, 0.0) + design.stack(values)
+            design.offsets[predictor] = design.offsets.get(predictor, 0.0) + design.stack(values)
 
 
 def check_offsets(design: Design, evaluator: Evaluator, request: Request, allowed: float = np.nan) -> None:
-    for letter, values in design.offsets.items():
+    for predictor, values in design.offsets.items():
         if (bad := ~np.isfinite(values) & (values != allowed)).any():
             rows = bad if design.row is None else np.bincount(design.row, bad) > 0
-            evaluator.refuse_rows(rows, f"The offset {_offset_names(request, letter)} is infinite or undefined")
+            evaluator.refuse_rows(rows, f"The offset {_offset_names(request, predictor)} is infinite or undefined")

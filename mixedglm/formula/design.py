@@ -18,9 +18,6 @@ from mixedglm.formula.parse import Bar
 from mixedglm.formula.request import Request
 from mixedglm.formula.table import Table
 
-PREFIXES = {"m": "", "z": "zi_", "d": "disp_"}
-KINDS = {"m": "mean", "z": "zi", "d": "disp"}
-
 
 def by_outcome(names: list[str], outcomes: tuple[str, ...]) -> list[str]:
     return [f"{outcome}:{name}" for outcome in outcomes for name in names] if outcomes else names
@@ -28,7 +25,7 @@ def by_outcome(names: list[str], outcomes: tuple[str, ...]) -> list[str]:
 
 @dataclass
 class Part:
-    """The fixed effects of one linear predictor. `basis.kept` picks the columns that are not collinear."""
+    """The fixed effects of one linear predictor. `basis.independent` picks the columns that are not collinear."""
 
     matrix: Matrix
     basis: Basis
@@ -42,12 +39,12 @@ class Part:
     @cached_property
     def names(self) -> list[str]:
         names = self.all_names
-        return [names[at] for at in self.basis.kept]
+        return [names[at] for at in self.basis.independent]
 
     @cached_property
     def column_terms(self) -> list[str]:
         terms = by_outcome(self.matrix.column_terms, self.outcomes)
-        return [self.prefix + terms[at] for at in self.basis.kept]
+        return [self.prefix + terms[at] for at in self.basis.independent]
 
     @property
     def is_constant(self) -> bool:
@@ -59,7 +56,7 @@ class RandomTerm:
     bar: Bar
     matrix: Matrix
     effects: Effects
-    predictor: str = "m"
+    predictor: str = "mean"
 
     @property
     def group(self) -> str:
@@ -127,9 +124,9 @@ class Design:
         stacked = self.stack(columns)
         return np.concatenate([stacked * (self.outcome == at) for at in range(len(self.request.outcomes))])
 
-    def add_fixed(self, letter: str, columns: Array) -> None:
-        kept = self.spec.parts[letter].basis.kept
-        self.columns[letter] = columns if len(kept) == len(columns) else columns[kept]
+    def add_fixed(self, predictor: str, columns: Array) -> None:
+        independent = self.spec.parts[predictor].basis.independent
+        self.columns[predictor] = columns if len(independent) == len(columns) else columns[independent]
 
     @property
     def index(self) -> pd.Index:

@@ -36,7 +36,7 @@ class NewRows:
 def apply_spec(
     spec: Spec,
     data: Any,
-    letters: Collection[str],
+    predictors: Collection[str],
     terms: Collection[int],
     loose: Collection[int] = (),
     variances: bool = False,
@@ -52,7 +52,9 @@ def apply_spec(
     source = Source(data)
     expressions, extra = per_row_arguments(**arguments)
     sides = {
-        letter: Side(side.terms, (), side.offsets) for letter, side in spec.request.sides.items() if letter in letters
+        predictor: Side(side.terms, (), side.offsets)
+        for predictor, side in spec.request.sides.items()
+        if predictor in predictors
     }
     request = replace(spec.request, sides=sides, weights=None, correlation=None, variance_by=None, **expressions)
     for name in ("offset", "exposure"):
@@ -139,13 +141,13 @@ def _trials(spec: Spec, source: Source) -> Array:
     return np.where(np.isclose(totals[0], totals[1]) & ~np.asarray(lacks_both), totals[0], np.nan)
 
 
-def fill_design(design: Design, evaluator: Evaluator, letters: Collection[str]) -> None:
+def fill_design(design: Design, evaluator: Evaluator, predictors: Collection[str]) -> None:
     """Build the fixed effects' columns of a learnt spec."""
     spec = design.spec
-    for letter in letters:
-        columns = design.stack_columns(spec.parts[letter].matrix.build(evaluator))
-        design.add_fixed(letter, columns)
-        if not (estimable := is_estimable(spec.parts[letter].basis, columns.T)).all():
+    for predictor in predictors:
+        columns = design.stack_columns(spec.parts[predictor].matrix.build(evaluator))
+        design.add_fixed(predictor, columns)
+        if not (estimable := is_estimable(spec.parts[predictor].basis, columns.T)).all():
             warn(
                 f"{np.sum(~estimable):,} of the rows break the relation by which collinear columns were dropped, so "
                 "their predictions are arbitrary.",
@@ -154,5 +156,5 @@ def fill_design(design: Design, evaluator: Evaluator, letters: Collection[str]) 
 
 
 def is_estimable(basis: Basis, contrasts: Array) -> Array:
-    """For each row of weights on all columns, whether the kept columns determine it."""
+    """For each row of weights on all columns, whether the independent columns determine it."""
     return np.all(np.abs(contrasts @ basis.null) <= 1e-6 * (np.abs(contrasts) @ np.abs(basis.null)) + 1e-12, axis=1)

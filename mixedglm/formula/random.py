@@ -4,8 +4,9 @@ from mixedglm import _limits
 from mixedglm._types import Array
 from mixedglm.covariance.effects import STRUCTURES
 from mixedglm.covariance.effects.base import Effects
+from mixedglm.families.predictors import prefix_of
 from mixedglm.formula.columns import Labels
-from mixedglm.formula.design import PREFIXES, Design, RandomTerm, by_outcome
+from mixedglm.formula.design import Design, RandomTerm, by_outcome
 from mixedglm.formula.expression import Expression, parse_expression
 from mixedglm.formula.functions import Categorical
 from mixedglm.formula.groups import Grouping
@@ -42,7 +43,7 @@ def learn_term(design: Design, evaluator: Evaluator, bar: Bar, predictor: str) -
         raise ValueError(f"{text} has one effect, and that structure needs at least two.")
     if structure.needs_positions:
         positions, spacing = _positions(design, bar, time, evaluator, spec.groupings[group].match(evaluator))
-    prefix = PREFIXES[predictor]
+    prefix = prefix_of(predictor)
     names = tuple(prefix + name for name in by_outcome(matrix.names, outcomes))
     title = bar.title or "+".join(term_name(term) for term in bar.terms if term) or "Intercept"
     return RandomTerm(bar, matrix, Effects(names, group, prefix + title, positions, spacing), predictor)

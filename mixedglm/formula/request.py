@@ -14,7 +14,7 @@ from mixedglm.formula.parse import Bar, Side, Term, term_name
 
 @dataclass(frozen=True)
 class Request:
-    """`kind` is "lmm", "glmm" or "poisson_gamma". `sides` has the keys "m" (mean), "z" (zeros) and "d" (dispersion)."""
+    """`kind` is "lmm", "glmm" or "poisson_gamma". `sides` has the right-hand side of each linear predictor."""
 
     kind: str
     formula: str

@@ -114,7 +114,7 @@ def check_support(request: Request, y: Array, trials: Array | None) -> Array:
         refuse(y > trials, what, "Write cbind(successes, failures).", trials - y)
     if support.upper == 1:
         refuse(y >= 1, "a value of 1 or more", "Use binomial with the counts, or quasibinomial, which allows 0 and 1.")
-    if not support.zero and "z" not in request.sides:
+    if not support.zero and "zi" not in request.sides:
         other = (
             name.removeprefix("truncated_") if support.whole else "quasibinomial" if support.upper == 1 else "tweedie"
         )

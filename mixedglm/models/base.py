@@ -47,8 +47,8 @@ class MixedModel(LikelihoodModel):
     def _adopt(self, design: Design, source: Source | None = None) -> None:
         self._design, self._source, self._settings = design, source, self._default
         self._likelihoods: dict[Any, Likelihood] = {}
-        part = design.spec.parts["m"]
-        exog = design.columns.get("m", np.empty((len(part.names), 0))).T
+        part = design.spec.parts["mean"]
+        exog = design.columns.get("mean", np.empty((len(part.names), 0))).T
         # Nothing of the formula goes up, since statsmodels would parse it again.
         LikelihoodModel.__init__(self, design.y, exog if exog.shape[1] else None, hasconst=False)
         self.k_constant = self.data.k_constant = int(constant_of(design).any())
@@ -122,7 +122,7 @@ class MixedModel(LikelihoodModel):
             raise ValueError(f"The likelihood is undefined at these parameters: {error}") from None
 
     def _score_at(self, point: Point) -> Array:
-        return -self._likelihood().layout.score(point.x, point.gradient, point.slopes)
+        return -self._likelihood().layout.score(point.x, point.gradient, point.covariance_gradients)
 
     def loglike(self, params: Any) -> float:
         """The log-likelihood, with all constants.

@@ -5,6 +5,7 @@ from typing import Any, cast
 
 from mixedglm._checks import count, one_of
 from mixedglm.families import QUASI
+from mixedglm.families.predictors import ZERO_PART
 from mixedglm.fitting.generalized import check_quadrature, family_of
 from mixedglm.fitting.settings import Settings
 from mixedglm.formula.arrays import ArrayTable
@@ -24,15 +25,16 @@ def _check_request(request: Request, exposure: Any) -> None:
     family, name, sides = family_of(request), request.family, request.sides
     if exposure is not None and request.link not in ("log", "cloglog"):
         raise ValueError(f"exposure needs the log link, not {request.link}. Use offset.")
-    if "z" in sides and (name in QUASI or family.support.lower < 0):
+    if "zi" in sides and (name in QUASI or family.support.lower < 0):
         raise ValueError(f"zi does not apply to the {name} family.")
-    if "d" in sides and (name in QUASI or family.dispersion is None):
+    if "disp" in sides and (name in QUASI or family.dispersion is None):
         raise ValueError(f"disp does not apply to the {name} family, which has no dispersion in its likelihood.")
-    if "d" in sides and sides["d"].bars:
-        raise ValueError("disp takes fixed effects only.")
-    for letter, argument in (("z", "zi"), ("d", "disp")):
-        if letter in sides and not sides[letter].terms:
-            raise ValueError(f"{argument} has no terms. Leave it out, or write '1'.")
+    for predictor in (ZERO_PART, *family.predictors[1:]):
+        side = sides.get(predictor.name)
+        if side and side.bars and not predictor.takes_random_terms:
+            raise ValueError(f"{predictor.name} takes fixed effects only.")
+        if side and not side.terms:
+            raise ValueError(f"{predictor.name} has no terms. Leave it out, or write '1'.")
 
 
 class GLMM(MixedModel):
@@ -70,10 +72,10 @@ class GLMM(MixedModel):
         missing: str = "drop",
     ) -> None:
         arrays = ArrayTable(endog)
-        sides = {"m": arrays.mean(exog, groups, exog_re)}
-        for letter, values, argument, stem in (("z", exog_zi, "exog_zi", "w"), ("d", exog_disp, "exog_disp", "v")):
+        sides = {"mean": arrays.mean(exog, groups, exog_re)}
+        for predictor, values, stem in (("zi", exog_zi, "w"), ("disp", exog_disp, "v")):
             if values is not None:
-                sides[letter] = Side(arrays.terms(values, argument, stem))
+                sides[predictor] = Side(arrays.terms(values, f"exog_{predictor}", stem))
         request = Request("glmm", "", arrays.responses, sides, *resolve(family, link), missing=missing)
         _check_request(request, exposure)
         self._read(request, arrays.source(), None, {}, weights=weights, offset=offset, exposure=exposure)
@@ -122,11 +124,11 @@ class GLMM(MixedModel):
         model, source = cls.__new__(cls), Source(data)
         responses, side = parse_formula(formula, tuple(source.names))
         others = {
-            letter: parse_side(text, name, formula, tuple(source.names))
-            for letter, name, text in (("z", "zi", zi), ("d", "disp", disp))
+            name: parse_side(text, name, formula, tuple(source.names))
+            for name, text in (("zi", zi), ("disp", disp))
             if text is not None
         }
-        request = Request("glmm", formula, responses, {"m": side, **others}, *resolve(family, link), missing=missing)
+        request = Request("glmm", formula, responses, {"mean": side, **others}, *resolve(family, link), missing=missing)
         _check_request(request, exposure)
         model._read(request, source, subset, eval_env, weights=weights, offset=offset, exposure=exposure)
         return model
@@ -139,8 +141,8 @@ class GLMM(MixedModel):
             self._settings = Settings("pql")
         family = family_of(request)
         single = design.trials is None or design.trials.max(initial=2 * (not len(design.y))) <= 1
-        if len(design.y) and family.has_trials and single and (family.dispersion or "z" in request.sides):
-            what = "zi" if "z" in request.sides else f"The {request.family} family"
+        if len(design.y) and family.has_trials and single and (family.dispersion or "zi" in request.sides):
+            what = "zi" if "zi" in request.sides else f"The {request.family} family"
             raise ValueError(
                 f"{what} cannot be identified from {request.response_name!r}, which has one trial in each row."
             )

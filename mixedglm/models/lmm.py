@@ -54,7 +54,7 @@ class LMM(MixedModel):
         missing: str = "drop",
     ) -> None:
         arrays = ArrayTable(endog)
-        request = Request("lmm", "", arrays.responses, {"m": arrays.mean(exog, groups, exog_re)}, missing=missing)
+        request = Request("lmm", "", arrays.responses, {"mean": arrays.mean(exog, groups, exog_re)}, missing=missing)
         self._read(request, arrays.source(), None, {}, weights=weights, offset=offset)
 
     @classmethod
@@ -96,7 +96,7 @@ class LMM(MixedModel):
         grouping = variables(correlation.group if correlation else (), source.names)
         responses, side = parse_formula(formula, tuple(name for name in source.names if name not in grouping))
         request = Request(
-            "lmm", formula, responses, {"m": side}, correlation=correlation, variance_by=variance_by, missing=missing
+            "lmm", formula, responses, {"mean": side}, correlation=correlation, variance_by=variance_by, missing=missing
         )
         if is_partitioned(data):
             likelihood = read_partitions(request, data, subset, eval_env, weights=weights, offset=offset)

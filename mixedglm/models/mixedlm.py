@@ -51,10 +51,10 @@ class SwitchedLMM(LMM):
             raise ValueError("free can only make the random effects uncorrelated, with an identity matrix for cov_re.")
         if mask.all():
             return self
-        side, model = design.request.sides["m"], SwitchedLMM.__new__(SwitchedLMM)
+        side, model = design.request.sides["mean"], SwitchedLMM.__new__(SwitchedLMM)
         side = replace(side, bars=(replace(side.bars[0], structure="diag"), *side.bars[1:]))
         model._adopt(
-            build_design(replace(design.request, sides={"m": side}), design.table, design.spec.context), self._source
+            build_design(replace(design.request, sides={"mean": side}), design.table, design.spec.context), self._source
         )
         return model
 
@@ -150,7 +150,7 @@ def mixedlm(
     if terms := _fixed_only(re_formula or ("0" if bars else "1"), "re_formula"):
         bars.insert(0, Bar(terms, (group,), label=name))
     request = Request(
-        "lmm", formula, responses, {"m": replace(side, bars=tuple(bars))}, missing=missing, like_mixedlm=True
+        "lmm", formula, responses, {"mean": replace(side, bars=tuple(bars))}, missing=missing, like_mixedlm=True
     )
     model = SwitchedLMM.__new__(SwitchedLMM)
     model._read(request, source, subset, eval_env, extra)

@@ -18,7 +18,7 @@ def _request(formula: str, responses: tuple[Expression, ...], side: Side, missin
     if len(side.bars) != 1 or side.bars[0].terms != ((),):
         found = " + ".join(map(bar_text, side.bars)) or "none"
         raise ValueError(f"A Poisson-gamma model needs exactly one random term, (1|group); got {found}. See glmm.")
-    return Request("poisson_gamma", formula, responses, {"m": side}, "poisson", "log", missing=missing)
+    return Request("poisson_gamma", formula, responses, {"mean": side}, "poisson", "log", missing=missing)
 
 
 class PoissonGamma(MixedModel):

@@ -33,7 +33,7 @@ from mixedglm.formula.names import Module, Ours, Unsaved
 from mixedglm.formula.parse import Bar, Side
 from mixedglm.formula.request import Request
 from mixedglm.formula.table import Table
-from mixedglm.inference.covariance.estimates import Information, Linearised
+from mixedglm.inference.covariance.estimates import DeltaCovariance, Information
 from mixedglm.inference.covariance.sandwich import BiasReduced
 from mixedglm.inference.diagnostics.diagnosis import Finding
 from mixedglm.inference.prediction.grid import Reference
@@ -45,7 +45,7 @@ RECORDS: dict[str, Any] = {
     for record in (
         *(Fit, Settings, Parameter, Design, Spec, Request, Side, Bar, Expression, Module, Table, Labels, Part),
         *(Matrix, Factor, Basis, RandomTerm, Effects, Grouping, Blocks, ColumnType, Ours, Unsaved),
-        *(Linearised, Information, Sensitivity, BiasReduced, Finding, Reference),
+        *(DeltaCovariance, Information, Sensitivity, BiasReduced, Finding, Reference),
     )
 }
 # From each older version, a function that turns its JSON document into the next version's.

@@ -9,9 +9,9 @@ from scipy.special import expit
 
 from mixedglm.families import FAMILIES
 from mixedglm.families.base import Response
-from mixedglm.families.calculus import key
 from mixedglm.families.links import LINKS
 from mixedglm.families.observation import Distribution, Observation
+from mixedglm.families.predictors import key
 
 TRIALS = 12.0
 VARIANTS = [(name, zi) for name in FAMILIES for zi in (False, True) if not (zi and name == "gaussian")]
@@ -22,14 +22,16 @@ LINKS_BY_SCALE["logit"] = ["logit", "probit", "cloglog", "log"]
 def distribution(name, inflated, size, link=None, d=None):
     family = FAMILIES[name]
     link = LINKS[link or family.scale]
-    predictors = {"m": np.full(size, link(0.35 if family.scale == "logit" else 2.5))}
-    others = {"d": family.dispersion and (d or (2.0 if name == "beta" else -0.7)), "p": family.shape and -0.3}
-    predictors |= {letter: value for letter, value in (others | {"z": inflated and -1.0}).items() if value}
+    predictors = {"mean": np.full(size, link(0.35 if family.scale == "logit" else 2.5))}
+    others = {"disp": d or (2.0 if name == "beta" else -0.7)}
+    predictors |= {own.name: others.get(own.name, -0.3) for own in family.predictors[1:]}
+    if inflated:
+        predictors["zi"] = -1.0
     return Distribution(family, link, predictors, np.full(size, TRIALS) if family.has_trials else None)
 
 
 def observation(law, y):
-    return Observation(law.family, law.link, Response(y, law.trials), None, "z" in law.predictors)
+    return Observation(law.family, law.link, Response(y, law.trials), None, "zi" in law.predictors)
 
 
 @pytest.mark.parametrize(("name", "inflated"), VARIANTS)
@@ -63,15 +65,17 @@ def test_density_derivatives_and_draws(name, inflated):
 def check_derivatives(law, y):
     model = observation(law, np.rint(y) if law.family.support.whole else y)
 
-    def jet(letter="m", step=0.0):
-        predictors = law.predictors | {letter: law.predictors[letter] + step}
-        found = {name: values for stage in model.kernel(predictors, True) for name, values in stage.items()}
+    def jet(moved="mean", step=0.0):
+        predictors = law.predictors | {moved: law.predictors[moved] + step}
+        found = {name: values for stage in model.kernel(predictors, ["mean", "zi"]) for name, values in stage.items()}
         return found | {name: found[name] + values for name, values in model.normaliser(predictors).items()}
 
     here = jet()
-    assert here.keys() >= {"m", "mm", "mmm", *(key(a, b) for a in ("", "m", "mm") for b in law.predictors)}
+    assert here.keys() >= {key(*["mean"] * order, name) for order in range(3) for name in law.predictors}
     for name in filter(None, here):
-        ahead, behind = (jet(name[-1], step)[name[:-1]] for step in (1e-6, -1e-6))
+        # Where a derivative involves the dispersion or the shape, it is one in that of a derivative in the others.
+        at = next((at for at, own in enumerate(name) if own not in ("mean", "zi")), len(name) - 1)
+        ahead, behind = (jet(name[at], step)[name[:at] + name[at + 1 :]] for step in (1e-6, -1e-6))
         assert_allclose(here[name], (ahead - behind) / 2e-6, rtol=1e-5, atol=1e-6, err_msg=f"{name}, {law.link.name}")
 
 

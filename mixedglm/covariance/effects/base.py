@@ -121,23 +121,23 @@ class Structure(Block):
     def derivatives(self, x: Array) -> Array:
         return complex_step(self.covariance, x)
 
-    def curvature(self, x: Array, slope: Array) -> Array:
-        """The Hessian of sum(slope * covariance(x))."""
+    def curvature(self, x: Array, gradient: Array) -> Array:
+        """The Hessian of sum(gradient * covariance(x))."""
         steps = 1e-6 * np.eye(self.size)
         rows = np.array(
             [(self.derivatives(x + step) - self.derivatives(x - step)).reshape(self.size, -1) for step in steps]
         )
-        hessian = rows @ slope.ravel() / 2e-6
+        hessian = rows @ gradient.ravel() / 2e-6
         return (hessian + hessian.T) / 2
 
     def tangents(self, x: Array) -> Array:
         """A basis of the directions in which the covariance can move, which stays whole on the boundary."""
         return complex_step(self.assemble, self.values(self.interior(x, NEAR_BOUNDARY)))
 
-    def score(self, values: Array, slope: Array) -> Array:
-        """The gradient in the reported values, from `slope`, the gradient in the conditioned covariance."""
+    def score(self, values: Array, gradient: Array) -> Array:
+        """The gradient in the reported values, from `gradient`, the gradient in the conditioned covariance."""
         inverse = np.linalg.inv(self.basis)
-        return complex_step(self.assemble, values).reshape(self.size, -1) @ (inverse.T @ slope @ inverse).ravel()
+        return complex_step(self.assemble, values).reshape(self.size, -1) @ (inverse.T @ gradient @ inverse).ravel()
 
     def extended(self, values: Array, positions: Array) -> tuple[Array, Array]:
         """For effects at other times: their covariances with the fitted ones, (effects, times), and their variances."""
@@ -160,9 +160,9 @@ class Structure(Block):
         return [np.where(choice, limits, x) for choice in choices if choice.any()]
 
     def on_boundary(self, x: Array) -> Array:
-        held = x == self._limits(x)
-        too_few_effects = np.sum(~held[self.is_sd]) < (1 if self.shares_variance else 2)
-        return held | (~self.is_sd & too_few_effects)
+        on_boundary = x == self._limits(x)
+        too_few_effects = np.sum(~on_boundary[self.is_sd]) < (1 if self.shares_variance else 2)
+        return on_boundary | (~self.is_sd & too_few_effects)
 
     def interior(self, x: Array, distance: float) -> Array:
         limits = self._limits(x)

@@ -40,8 +40,8 @@ class Diagonal(Structure):
     def derivatives(self, x: Array) -> Array:
         return 2 * x[:, None, None] * self.tangents(x)
 
-    def curvature(self, x: Array, slope: Array) -> Array:
-        return np.diag(2 * np.sum(self.tangents(x) * slope, axis=(1, 2)))
+    def curvature(self, x: Array, gradient: Array) -> Array:
+        return np.diag(2 * np.sum(self.tangents(x) * gradient, axis=(1, 2)))
 
     def step_limit(self, x: Array) -> Array:
         return np.maximum(2 * np.abs(x), 0.5)

@@ -96,8 +96,8 @@ class Unstructured(Structure):
         return self._from_root(root)
 
     def random_start(self, sd: Array, rng: np.random.Generator) -> Array:
-        spread = np.exp(rng.normal(size=self.dimension))
-        return self._from_root(sd[:, None] * rng.normal(size=(self.dimension, self.dimension)) * spread)
+        stretch = np.exp(rng.normal(size=self.dimension))
+        return self._from_root(sd[:, None] * rng.normal(size=(self.dimension, self.dimension)) * stretch)
 
     def covariance(self, x: Array) -> Array:
         root = self.symmetric(x)
@@ -114,9 +114,9 @@ class Unstructured(Structure):
         half = _unit_matrices(self.dimension) @ self.symmetric(x)
         return half + half.transpose(0, 2, 1)
 
-    def curvature(self, x: Array, slope: Array) -> Array:
+    def curvature(self, x: Array, gradient: Array) -> Array:
         units = _unit_matrices(self.dimension)
-        return 2 * (slope @ units).reshape(self.size, -1) @ units.reshape(self.size, -1).T
+        return 2 * (gradient @ units).reshape(self.size, -1) @ units.reshape(self.size, -1).T
 
     def tangents(self, x: Array) -> Array:
         return _unit_matrices(self.dimension)

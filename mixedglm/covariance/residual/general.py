@@ -82,7 +82,7 @@ class _GeneralWhitening(Whitening):
         self.logdet = 2 * owner.frequency @ np.log(np.diagonal(self.root, axis1=1, axis2=2)).sum(1)
         self.inverse = np.linalg.inv(self.root) * owner.present
         self.by_block = self.inverse[owner.pattern]
-        self.slopes = complex_step(owner.matrix, x)
+        self.derivatives = complex_step(owner.matrix, x)
 
     def _multiply(self, matrices: Array, vectors: Array, transpose: bool) -> Array:
         return (matrices.transpose(0, 2, 1) if transpose else matrices) @ self.owner.pad(vectors)
@@ -94,10 +94,10 @@ class _GeneralWhitening(Whitening):
         return self.owner.unpad(self._multiply(self.root[self.owner.pattern], vectors, transpose))
 
     def sensitivity(self, vectors: Array, direction: Array) -> Array:
-        change = self.inverse @ np.tensordot(direction, self.slopes, 1) @ self.inverse.transpose(0, 2, 1)
+        change = self.inverse @ np.tensordot(direction, self.derivatives, 1) @ self.inverse.transpose(0, 2, 1)
         return self.owner.unpad(self._multiply(change[self.owner.pattern], vectors, False))
 
     def gradient(self, left: Array, right: Array) -> Array:
         pulled = [self._multiply(self.by_block, vectors, True) for vectors in (left, right)]
         precision = np.einsum("p,pki,pkj->ij", self.owner.frequency, self.inverse, self.inverse)
-        return np.tensordot(self.slopes, precision - np.tensordot(pulled[0], pulled[1], ([0, 2], [0, 2])), 2)
+        return np.tensordot(self.derivatives, precision - np.tensordot(pulled[0], pulled[1], ([0, 2], [0, 2])), 2)

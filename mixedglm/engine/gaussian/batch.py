@@ -49,7 +49,7 @@ class _Problem:
         )
         if layout.structures:
             self.zz, self.zx = products.zz[0, 0][..., None], products.zd[0][:, :-1, :, None]
-            self.zy = np.ascontiguousarray(rows.random.sums({"m": responses})[0].transpose(0, 2, 1)[:, None])
+            self.zy = np.ascontiguousarray(rows.random.sums({"mean": responses})[0].transpose(0, 2, 1)[:, None])
         # Each coordinate's share of the symmetric root, which is linear in them.
         self.units = np.zeros((layout.size, *self.zz.shape[:2]))
         for (structure, part), place in zip(layout.structures, objective.arrangement.places):

@@ -114,7 +114,7 @@ class Sensitivity:
 
     covariance: Array
     derivatives: Array
-    spread: Array
+    theta_covariance: Array
 
 
 def _covariance_derivatives(point: GaussianPoint, changes: list[Array]) -> Array:
@@ -136,10 +136,10 @@ def _covariance_derivatives(point: GaussianPoint, changes: list[Array]) -> Array
     return point.variance * np.array([*derivatives, 2 * gls.fixed_covariance])
 
 
-def satterthwaite(point: GaussianPoint, spread: Array) -> Sensitivity:
-    """`spread` is the covariance of the coordinates other than β, from the observed information."""
+def satterthwaite(point: GaussianPoint, theta_covariance: Array) -> Sensitivity:
+    """`theta_covariance` is the covariance of the coordinates other than β, from the observed information."""
     covariance = point.variance * point.gls.fixed_covariance
-    return Sensitivity(covariance, _covariance_derivatives(point, point.changes()), spread)
+    return Sensitivity(covariance, _covariance_derivatives(point, point.changes()), theta_covariance)
 
 
 def kenward_roger(point: GaussianPoint) -> tuple[Sensitivity, Array]:
@@ -148,9 +148,11 @@ def kenward_roger(point: GaussianPoint) -> tuple[Sensitivity, Array]:
     changes = [structure.tangents(point.x[part]) for structure, part in point.layout.structures]
     information = expected_information(point, changes)
     scale = np.sqrt(np.maximum(information.diagonal(), 1e-300))
-    spread = np.linalg.pinv(information / scale / scale[:, None], 1e-9, hermitian=True) / scale / scale[:, None]
-    # Along the axes of `spread` the double sum over parameters becomes a single one. Scaling V adds nothing to it.
-    variances, axes = np.linalg.eigh((spread * scale * scale[:, None])[:-1, :-1])
+    theta_covariance = (
+        np.linalg.pinv(information / scale / scale[:, None], 1e-9, hermitian=True) / scale / scale[:, None]
+    )
+    # Along the axes of that covariance the double sum over parameters becomes a single one. Scaling V adds nothing.
+    variances, axes = np.linalg.eigh((theta_covariance * scale * scale[:, None])[:-1, :-1])
     bounds = np.cumsum([0, *map(len, changes)])
     weights, total = np.eye(fixed + 1, fixed), np.zeros((fixed, fixed))
     for direction in (axes * np.sqrt(np.maximum(variances, 0))).T / scale[:-1]:
@@ -160,5 +162,5 @@ def kenward_roger(point: GaussianPoint) -> tuple[Sensitivity, Array]:
         square, across = square.reshape(count, fixed, count, fixed).sum((0, 2)), across.reshape(count, fixed, -1).sum(0)
         total += square - across[:, :-1] @ gls.fixed_covariance @ across[:, :-1].T
     plain = gls.fixed_covariance
-    sensitivity = Sensitivity(point.variance * plain, _covariance_derivatives(point, changes), spread)
+    sensitivity = Sensitivity(point.variance * plain, _covariance_derivatives(point, changes), theta_covariance)
     return sensitivity, point.variance * (plain + 2 * plain @ total @ plain)

@@ -68,15 +68,15 @@ def _minque(products: CrossProducts, f: int, sd: Array) -> tuple[Array, float]:
     root = whitener(gram)[0]
     inverse = product(transposed(root), root)
     precision, effects = product(inverse, gram), product(inverse, score)[:, 0]
-    flat, total, kept = precision.reshape(size**2, -1), precision.sum(-1), 1 - 1 / levels
+    flat, total, retained_share = precision.reshape(size**2, -1), precision.sum(-1), 1 - 1 / levels
     system = np.empty((size**2 + 1, size**2 + 1))
     system[:-1, :-1] = row_products(flat, flat).reshape(4 * [size]).transpose(0, 2, 1, 3).reshape(size**2, -1)
     system[:-1, -1] = row_products(precision.reshape(size, -1), inverse.reshape(size, -1)).ravel()
-    system[-1] = *total.ravel(), (products.rows + 1 - len(products.dd)) / kept - total.trace()
+    system[-1] = *total.ravel(), (products.rows + 1 - len(products.dd)) / retained_share - total.trace()
     observed = np.append(row_products(effects, effects), products.dd[-1, -1] - np.vdot(effects, score))
     # With as many effects as rows in each level, an unstructured Σ and σ² cannot be told apart.
     balanced = system / np.abs(system).max(1, keepdims=True).clip(1e-300)
     if not np.linalg.cond(balanced / np.abs(balanced).max(0).clip(1e-300)) < 1e8:
         raise np.linalg.LinAlgError("The moments do not determine the variances.")
-    solution = np.linalg.solve(kept * system, observed)
+    solution = np.linalg.solve(retained_share * system, observed)
     return solution[:-1].reshape(size, size) * np.outer(sd, sd), solution[-1]

@@ -41,7 +41,7 @@ class Rows:
         return Rows(self.random.with_terms(terms), transform(self.data))
 
     def cross_products(self, logdet: float = 0.0) -> CrossProducts:
-        zd = self.random.sums({"m": self.data})
+        zd = self.random.sums({"mean": self.data})
         return CrossProducts(self.random.gram(), zd, row_products(self.data, self.data), self.data.shape[1], logdet)
 
 
@@ -83,7 +83,7 @@ class Solution:
     def residuals(self, rows: Rows, weights: Array) -> Array:
         """The whitened combinations `weights.T @ D`, less their fitted random effects."""
         fitted = rows.random.times(self.factor.effects(self.combine(weights)))
-        return weights.T @ rows.data - fitted.get("m", 0.0)
+        return weights.T @ rows.data - fitted.get("mean", 0.0)
 
     def row_moments(self, rows: Rows, weights: Array) -> tuple[Array, Array]:
         """Two sets of vectors whose products give, within residual blocks, ZCZ' plus the residuals' outer product."""
@@ -99,7 +99,7 @@ class Solution:
         square = inner(effects, pushed) if effects else np.empty((0, 0))
         across = inner(effects, self.products.zd) if effects else np.empty((0, self.fixed + 1))
         if rows is not None and extra is not None:
-            sums = rows.random.sums({"m": extra})
+            sums = rows.random.sums({"mean": extra})
             mixed = inner(effects, sums) if effects else np.empty((0, len(extra)))
             square = np.block([[square, mixed], [mixed.T, row_products(extra, extra)]])
             across = np.vstack([across, row_products(extra, rows.data)])
@@ -116,7 +116,7 @@ class GaussianObjective(Objective):
     def __init__(
         self, layout: Layout, arrangement: Arrangement, rows: Rows | None, products: CrossProducts | None = None
     ) -> None:
-        mean, residual = layout.blocks["m"], layout.blocks["residual"]
+        mean, residual = layout.blocks["mean"], layout.blocks["residual"]
         assert isinstance(mean, Coefficients) and isinstance(residual, Residual)
         self.layout, self.arrangement, self.rows, self.residual = layout, arrangement, rows, residual
         self.reml = self.profiled = self.profiles_beta = False
@@ -193,13 +193,13 @@ class GaussianPoint(Point):
         return np.hstack([self.gls.inverse_root[:, :-1], residual]) if self.objective.reml else residual
 
     @cached_property
-    def slopes(self) -> list[Array]:
+    def covariance_gradients(self) -> list[Array]:
         return [total / 2 for total in self.gls.covariance_gradient(self.weights)]
 
     def _gradient(self) -> Array:
         gradient = np.empty(self.layout.size)
         gradient[: self.objective.fixed] = self.pull / self.variance
-        gradient[self.layout.random] = chain_structures(self.layout, self.x, self.slopes)
+        gradient[self.layout.random] = chain_structures(self.layout, self.x, self.covariance_gradients)
         if len(self.coordinates):
             whitening, rows = self.whitened
             gradient[self.objective.residual_part] = whitening.gradient(*self.gls.row_moments(rows, self.weights)) / 2
@@ -229,7 +229,7 @@ class GaussianPoint(Point):
     @cached_property
     def _curvature(self) -> Array:
         objective, hessian = self.objective, self.information()
-        add_structure_curvature(hessian, self.layout, self.x, self.slopes)
+        add_structure_curvature(hessian, self.layout, self.x, self.covariance_gradients)
         if objective.profiled:
             hessian -= hessian[-1] * hessian[-1, :, None] / hessian[-1, -1]
         return hessian[objective.free, objective.free]

@@ -116,15 +116,18 @@ class SaturatedPoint(Point):
         return (self.gradient_in_squares * self._rates)[self.objective.free]
 
     @cached_property
-    def slopes(self) -> list[Array]:
-        parts = [[weight * anchor.ratio**2 * own for own in anchor.point.slopes] for weight, anchor in self.anchors]
+    def covariance_gradients(self) -> list[Array]:
+        parts = [
+            [weight * anchor.ratio**2 * own for own in anchor.point.covariance_gradients]
+            for weight, anchor in self.anchors
+        ]
         return [np.add.reduce(own) for own in zip(*parts)]
 
     @cached_property
     def _curvature(self) -> Array:
         objective, jacobian = self.objective, self.jacobian
         hessian = jacobian.T @ self.nearest.information() @ jacobian
-        add_structure_curvature(hessian, objective.layout, self.x, self.slopes)
+        add_structure_curvature(hessian, objective.layout, self.x, self.covariance_gradients)
         hessian[objective.sigmas, objective.sigmas] += 2 * self.gradient_in_squares[objective.sigmas]
         return hessian[objective.free, objective.free]
 

@@ -65,11 +65,11 @@ def sample_normal_effects(point: LaplacePoint, draws: int, rng: np.random.Genera
     mode, random, observation = point.mode, point.random, point.objective.observation
     factor, owners = mode.concave_factor(), independent_groups(random.pattern)
     size = int(owners[0].max()) + 1
-    groups, rows = [Cells(owner, size) for owner in owners], Cells(random.cells[0, 0].spread(owners[0]), size)
+    groups, rows = [Cells(owner, size) for owner in owners], Cells(random.cells[0, 0].expand(owners[0]), size)
     dimension = sum(effects * cells.counts for effects, cells in zip(random.pattern.effects, groups))
     degrees = _TAIL_DEGREES * dimension
     normaliser = gammaln((degrees + dimension) / 2) - gammaln(degrees / 2) - dimension * np.log(degrees / 2) / 2
-    deviations = {a: np.sqrt(np.maximum(-mode.jet[2 * a], 0)) for a in random.predictors}
+    deviations = {a: np.sqrt(np.maximum(-mode.derivative(a, a), 0)) for a in random.predictors}
 
     def dot(left: list[Array], right: list[Array]) -> Array:
         return np.add.reduce([cells.sum(np.sum(a * b, axis=0)) for cells, a, b in zip(groups, left, right)])
@@ -81,15 +81,15 @@ def sample_normal_effects(point: LaplacePoint, draws: int, rng: np.random.Genera
         )
         noise = [part + rng.standard_normal(part.shape) for part in noise]
         normal, stretch = factor.solve(noise), degrees / rng.chisquare(degrees, (count, size))
-        u = [centre + part * np.sqrt(cells.spread(stretch)) for centre, part, cells in zip(mode.target, normal, groups)]
+        u = [centre + part * np.sqrt(cells.expand(stretch)) for centre, part, cells in zip(mode.target, normal, groups)]
         predictors = dict(mode.fixed)
-        for letter, shift in random.times(factor.effects(u)).items():
-            predictors[letter] = shift + predictors[letter]
+        for name, shift in random.times(factor.effects(u)).items():
+            predictors[name] = shift + predictors[name]
         with np.errstate(all="ignore"):
-            joint = rows.sum(next(observation.kernel(predictors))[""]) - dot(u, u) / 2
+            joint = rows.sum(next(observation.kernel(predictors))[()]) - dot(u, u) / 2
         return joint - normaliser + (degrees + dimension) / 2 * np.log1p(stretch * dot(noise, normal) / degrees)
 
-    base = point.objective.constant + float(np.sum(point.normaliser.get("", 0.0))) - factor.logdet / 2
+    base = point.objective.constant + float(np.sum(point.normaliser.get((), 0.0))) - factor.logdet / 2
     return _summarise(base, map(log_weights, _chunks(draws, random.rows)))
 
 

@@ -7,8 +7,8 @@ import numpy as np
 from mixedglm._types import Array, PerRow
 from mixedglm.engine.linalg.system import Factorization, Root, Vectors, inner
 from mixedglm.engine.random import RandomDesign
-from mixedglm.families.calculus import key
 from mixedglm.families.observation import Observation
+from mixedglm.families.predictors import Derivatives, key
 
 # The error in the log-likelihood that counts as none. Standard errors difference gradients, so it must be tiny.
 _TIGHT = 1e-14
@@ -24,27 +24,27 @@ class Mode:
         self.random, self.fixed, self.roots, self.u = random, fixed, roots, u
         self.effects = [root.times(part) for root, part in zip(roots, u)]
         self.predictors = dict(fixed)
-        for letter, shift in random.times(self.effects).items():
-            self.predictors[letter] = np.add(shift[0], fixed[letter], out=shift[0])
-        self._stages = observation.kernel(self.predictors, "z" in random.predictors)
-        self.rows = next(self._stages)[""]
+        for predictor, shift in random.times(self.effects).items():
+            self.predictors[predictor] = np.add(shift[0], fixed[predictor], out=shift[0])
+        self._stages = observation.kernel(self.predictors, random.predictors)
+        self.rows = next(self._stages)[()]
         self.value = float(self.rows.sum()) - sum(np.vdot(part, part) for part in u) / 2
         self.gain = self.slack = 0.0
         self.is_concave = True
 
     def linearise(self) -> None:
-        random, letters = self.random, self.random.predictors
+        random, names = self.random, self.random.predictors
         self.jet = next(self._stages)
-        if not letters:
+        if not names:
             return
-        gram = random.gram({name: values for name, values in self.jet.items() if len(name) == 2})
+        gram = random.gram(self.jet)
         for cells in gram.values():
             cells *= -1
         try:
             self.factor = Factorization(random.arrangement.system, gram, self.roots)
         except np.linalg.LinAlgError:
             self.is_concave, self.factor = False, self.concave_factor()
-        pull = self.factor.scale(random.sums({letter: self.jet[letter][None] for letter in letters}))
+        pull = self.factor.scale(random.sums({predictor: self.jet[key(predictor)][None] for predictor in names}))
         for part, own in zip(pull, self.u):
             part -= own
         self.newton = self.factor.solve(pull)
@@ -55,7 +55,8 @@ class Mode:
 
     def concave_factor(self) -> Factorization:
         """M with the rows that curve the wrong way left out."""
-        weights = {name: np.maximum(-values, 0) * (name != "mz") for name, values in self.jet.items() if len(name) == 2}
+        pairs = {pair: values for pair, values in self.jet.items() if len(pair) == 2}
+        weights = {pair: np.maximum(-values, 0) * (pair[0] == pair[1]) for pair, values in pairs.items()}
         return Factorization(self.random.arrangement.system, self.random.gram(weights), self.roots)
 
     @cached_property
@@ -69,24 +70,24 @@ class Mode:
         return self.factor.remainder(self.target)
 
     @cached_property
-    def _whole_jet(self) -> dict[str, Array]:
+    def _whole_jet(self) -> Derivatives:
         return self.jet | next(self._stages)
 
-    def has(self, name: str) -> bool:
-        return name in self.jet or name in self._whole_jet
+    def has(self, *names: str) -> bool:
+        return key(*names) in self.jet or key(*names) in self._whole_jet
 
-    def derivative(self, name: str) -> Array:
-        return self.jet[name] if name in self.jet else self._whole_jet[name]
+    def derivative(self, *names: str) -> Array:
+        """Of each row's log-likelihood, in these predictors."""
+        wanted = key(*names)
+        return self.jet[wanted] if wanted in self.jet else self._whole_jet[wanted]
 
     def predict(self, fixed: dict[str, PerRow], roots: list[Root]) -> Vectors:
         """The mode at other parameters, if the log-likelihood were quadratic."""
         random, factor = self.random, self.factor
         pull = [e + part for e, part in zip(self.scores, factor.multiply(factor.effects(self.target)))]
-        changes = {letter: value - self.fixed[letter] for letter, value in fixed.items()}
-        if changes := {letter: change for letter, change in changes.items() if np.any(change)}:
-            rows = {
-                a: sum(self.derivative(key(a, b)) * change for b, change in changes.items()) for a in random.predictors
-            }
+        changes = {predictor: value - self.fixed[predictor] for predictor, value in fixed.items()}
+        if changes := {predictor: change for predictor, change in changes.items() if np.any(change)}:
+            rows = {a: sum(self.derivative(a, b) * change for b, change in changes.items()) for a in random.predictors}
             pull = [old + new for old, new in zip(pull, random.sums({a: np.atleast_2d(v) for a, v in rows.items()}))]
         if any(not np.array_equal(new.matrix, old.matrix) for new, old in zip(roots, self.roots)):
             factor = Factorization(random.arrangement.system, factor.gram, roots)

@@ -6,7 +6,7 @@ import numpy as np
 
 from mixedglm._parameters import floored
 from mixedglm._types import Array
-from mixedglm.engine.laplace.objective import Linear, predictors_at
+from mixedglm.engine.laplace.objective import LinearPredictor, predictors_at
 from mixedglm.engine.linalg.cells import Cells
 from mixedglm.engine.optimize.layout import Layout
 from mixedglm.engine.optimize.objective import Objective, Point
@@ -25,11 +25,11 @@ class GammaFrailty(Objective):
     """Laplace's method in the frailty itself differs from the closed form by Stirling's error at shape + total - 1."""
 
     def __init__(
-        self, layout: Layout, mean: Linear, groups: Cells, y: Array, weights: Array | None, laplace: bool
+        self, layout: Layout, mean: LinearPredictor, groups: Cells, y: Array, weights: Array | None, laplace: bool
     ) -> None:
         assert mean.columns is not None
         self.layout, self.groups, self.laplace, self.columns = layout, groups, laplace, mean.columns
-        self.linear = {"m": mean, "d": Linear()}
+        self.linear = {"mean": mean, "disp": LinearPredictor()}
         self.weights = np.ones(len(y)) if weights is None else weights
         self.counts = self.weights * y
         self.totals = Response(groups.sum(self.counts))
@@ -46,8 +46,9 @@ class FrailtyPoint(Point):
         self.alpha, self.mu = np.exp(d), objective.weights * np.exp(eta)
         self.exposure = objective.groups.sum(self.mu)
         log_exposure = np.log(self.exposure)
-        jet = {name: v for stage in _TOTALS.kernel(totals, log_exposure, d, None) for name, v in stage.items()}
-        normaliser = _TOTALS.normaliser(totals, d, None)
+        of_totals = {"mean": log_exposure, "disp": d}
+        jet = {symbols: values for stage in _TOTALS.kernel(totals, of_totals) for symbols, values in stage.items()}
+        normaliser = _TOTALS.normaliser(totals, of_totals)
         self.by_group, self.dispersion_scores = (
             jet[""] + normaliser[""] - totals.y * log_exposure,
             jet["d"] + normaliser["d"],
@@ -70,7 +71,7 @@ class FrailtyPoint(Point):
 
     @cached_property
     def _fitted(self) -> Array:
-        return self.objective.groups.spread(self.credibility) * self.mu
+        return self.objective.groups.expand(self.credibility) * self.mu
 
     def _gradient(self) -> Array:
         columns, counts = self.objective.columns, self.objective.counts

@@ -15,6 +15,7 @@ from mixedglm.engine.laplace.mode import Mode
 from mixedglm.engine.laplace.objective import Laplace, LaplacePoint
 from mixedglm.engine.linalg.blocks import congruence, premultiply, product, transposed, whitener
 from mixedglm.engine.linalg.system import Root, Vectors
+from mixedglm.families.predictors import Derivatives, key
 
 _CHUNK = 2**16
 # The gradient in Σ divides by the scales, and here their cancellation is not exact.
@@ -49,7 +50,7 @@ class QuadraturePoint(LaplacePoint):
         self.symmetric = root.matrix @ root.vectors.T
         self.centre = premultiply(root.vectors, mode.target[0])
         inverse_root, logdets = whitener(congruence(self.symmetric, mode.factor.gram[0, 0], self.symmetric))
-        self.spread = transposed(inverse_root)
+        self.node_root = transposed(inverse_root)
         peak = self.random.cells[0, 0].sum(mode.rows) - np.sum(mode.u[0][:, 0] ** 2, axis=0) / 2
         step = max(_CHUNK // self.random.rows, 1)
         sums = self._node_sums(slice(0, step), peak)
@@ -57,56 +58,57 @@ class QuadraturePoint(LaplacePoint):
             for name, value in self._node_sums(slice(start, start + step), peak).items():
                 sums[name] += value
         total = sums.pop("total")
-        by_row = self.random.cells[0, 0].spread(total)
+        by_row = self.random.cells[0, 0].expand(total)
         self.means = {name: value / (by_row if name in mode.fixed else total) for name, value in sums.items()}
         return float(np.sum(peak + np.log(total) - logdets / 2))
 
     def _node_sums(self, part: slice, peak: Array) -> dict[str, Array]:
         """Sums over some nodes, weighted by the integrand, of all that the gradient averages."""
         random, cells, nodes = self.random, self.random.cells[0, 0], self.objective.nodes[:, part]
-        u = self.centre + nodes.T @ self.spread
+        u = self.centre + nodes.T @ self.node_root
         predictors = dict(self.mode.fixed)
-        for letter, shift in random.times([premultiply(self.symmetric, u)]).items():
-            predictors[letter] = shift + predictors[letter]
-        stages = self.objective.observation.kernel(predictors, "z" in random.predictors)
-        logs = cells.sum(next(stages)[""]) - np.sum(u * u, axis=0) / 2
+        for predictor, shift in random.times([premultiply(self.symmetric, u)]).items():
+            predictors[predictor] = shift + predictors[predictor]
+        stages = self.objective.observation.kernel(predictors, random.predictors)
+        logs = cells.sum(next(stages)[()]) - np.sum(u * u, axis=0) / 2
         weights = np.exp(logs - peak + self.objective.log_weights[part, None])
-        jet = next(stages)
-        if not jet.keys() >= predictors.keys():
-            jet |= next(stages)
+        derivatives = next(stages)
+        if any(key(predictor) not in derivatives for predictor in predictors):
+            derivatives |= next(stages)
+        jet = {predictor: derivatives[key(predictor)] for predictor in predictors}
         if not np.all(weights > 0):
             # A node far out may leave the link's domain or overflow. It has no weight.
             weights = np.nan_to_num(weights, nan=0.0, posinf=np.inf)
-            jet = {letter: np.where(cells.spread(weights) > 0, jet[letter], 0) for letter in predictors}
-        by_row = cells.spread(weights)
-        scores = random.sums({letter: jet[letter] for letter in random.predictors})[0] * weights
-        slopes = premultiply(self.symmetric, scores) - u * weights
+            jet = {predictor: np.where(cells.expand(weights) > 0, jet[predictor], 0) for predictor in predictors}
+        by_row = cells.expand(weights)
+        scores = random.sums({predictor: jet[predictor] for predictor in random.predictors})[0] * weights
+        gradients = premultiply(self.symmetric, scores) - u * weights
         return {
             "total": weights.sum(0),
-            "slope": slopes.sum(1, keepdims=True),
-            "slope by node": nodes @ slopes,
+            "gradient": gradients.sum(1, keepdims=True),
+            "gradient by node": nodes @ gradients,
             "score by effect": product(scores, transposed(u)),
-            **{letter: np.einsum("kn,kn->n", by_row, jet[letter]) for letter in predictors},
+            **{predictor: np.einsum("kn,kn->n", by_row, jet[predictor]) for predictor in predictors},
         }
 
     @cached_property
     def _omega(self) -> Array:
-        moments = product(transposed(self.means["slope by node"]), self.spread)
+        moments = product(transposed(self.means["gradient by node"]), self.node_root)
         identity = np.eye(len(moments))[:, :, None]
         middle = identity + np.where(np.tri(len(moments), dtype=bool)[:, :, None], moments, transposed(moments))
-        return product(product(self.spread, middle), transposed(self.spread))
+        return product(product(self.node_root, middle), transposed(self.node_root))
 
     @cached_property
-    def _leverage(self) -> dict[str, Array]:
+    def _leverage(self) -> Derivatives:
         return self.random.leverage({(0, 0): congruence(self.symmetric, self._omega / 2, self.symmetric)})
 
     @cached_property
     def _adjoint(self) -> Vectors:
         factor, vectors = self.mode.factor, self.mode.roots[0].vectors
-        return factor.solve([factor.scale(self._pulls)[0] + premultiply(vectors.T, self.means["slope"])])
+        return factor.solve([factor.scale(self._pulls)[0] + premultiply(vectors.T, self.means["gradient"])])
 
-    def _direct(self, letter: str) -> Array:
-        return self.means[letter] + self.normaliser.get(letter, 0.0)
+    def _direct(self, predictor: str) -> Array:
+        return self.means[predictor] + self.normaliser.get(key(predictor), 0.0)
 
     def level_scores(self) -> list[Array]:
         factor, root = self.mode.factor, self.mode.roots[0]
@@ -121,6 +123,6 @@ class QuadraturePoint(LaplacePoint):
         return [congruence(root.vectors, rotated / np.add.outer(root.scales, root.scales)[:, :, None], root.vectors)]
 
     @cached_property
-    def slopes(self) -> list[Array]:
+    def covariance_gradients(self) -> list[Array]:
         total = -self.level_scores()[0].sum(-1)
         return [place.collect(total) for place in self.random.arrangement.places]

@@ -9,7 +9,7 @@ from mixedglm.engine.laplace.objective import Laplace, LaplacePoint
 from mixedglm.engine.linalg.system import Root
 from mixedglm.engine.optimize.layout import Coefficients
 from mixedglm.engine.optimize.objective import Objective, Point
-from mixedglm.engine.random import RandomDesign, Term
+from mixedglm.engine.random import RandomDesign, TermMatrix
 
 # A prior this wide on conditioned coefficients changes the criterion by less than rounding does.
 _FLAT = 1e7
@@ -19,9 +19,9 @@ class RestrictedCriterion(Laplace):
     """A function of all parameters but β. Its points carry the mode of β."""
 
     def __init__(self, plain: Laplace) -> None:
-        mean, columns = plain.layout.blocks["m"], plain.linear["m"].columns
+        mean, columns = plain.layout.blocks["mean"], plain.linear["mean"].columns
         assert isinstance(mean, Coefficients) and columns is not None
-        flat = Term("", np.zeros(plain.random.rows, np.intp), 1, columns)
+        flat = TermMatrix("", np.zeros(plain.random.rows, np.intp), 1, columns)
         random = RandomDesign([*plain.random.terms, flat], plain.random.rows)
         super().__init__(plain.layout, plain.observation, plain.linear, random)
         self.free = slice(mean.size, None)
@@ -64,8 +64,13 @@ class RestrictedPoint(Point):
         return gradient
 
     @cached_property
-    def slopes(self) -> list[Array]:
-        return [a + b - c for a, b, c in zip(self.criterion.slopes, self.here.slopes, self.best.slopes)]
+    def covariance_gradients(self) -> list[Array]:
+        return [
+            a + b - c
+            for a, b, c in zip(
+                self.criterion.covariance_gradients, self.here.covariance_gradients, self.best.covariance_gradients
+            )
+        ]
 
     def curvature(self) -> Array:
         fixed = slice(self.free.start)

@@ -5,7 +5,7 @@ from scipy.special import logit
 
 from mixedglm._types import Array
 from mixedglm.engine.laplace.objective import Laplace, LaplacePoint
-from mixedglm.engine.optimize.layout import Layout, Vanishing
+from mixedglm.engine.optimize.layout import Layout, NonNegative
 from mixedglm.engine.optimize.newton import minimize
 from mixedglm.engine.random import RandomDesign
 from mixedglm.families.base import Response
@@ -32,32 +32,32 @@ def _in_domain(observation: Observation, eta: Array) -> bool:
     return bool(np.isfinite(observation.link.on_scale(eta, observation.family.scale)[0]).all())
 
 
-def _constant(objective: Laplace, letter: str, value: float) -> Array:
+def _constant(objective: Laplace, name: str, value: float) -> Array:
     """The coordinates that bring a linear predictor nearest to `value` in every row."""
-    linear = objective.linear[letter]
+    linear = objective.linear[name]
     target = value - (0.0 if linear.offset is None else linear.offset)
     if linear.columns is not None:
         return np.mean(linear.columns * target, axis=1)
     level = np.array([np.mean(target)])
-    return np.exp(level / 2) if isinstance(objective.layout.blocks[letter], Vanishing) else level
+    return np.exp(level / 2) if isinstance(objective.layout.blocks[name], NonNegative) else level
 
 
 def starting_coordinates(objective: Laplace) -> Array:
     observation, layout, random = objective.observation, objective.layout, objective.random
     x, response = np.zeros(layout.size), observation.response
-    if "z" in objective.linear:
+    if "zi" in objective.linear:
         share = np.mean(response.y == 0) * (1 if observation.is_hurdle else 0.5)
-        x[layout.slices["z"]] = _constant(objective, "z", logit(np.clip(share, 0.02, 0.98)))
-    if "d" in objective.linear:
+        x[layout.slices["zi"]] = _constant(objective, "zi", logit(np.clip(share, 0.02, 0.98)))
+    if "disp" in objective.linear:
         rows = response.y != 0 if observation.inflated else slice(None)
-        mu = observation.link.inverse(np.asarray(objective.linear["m"].offset)[rows])
+        mu = observation.link.inverse(np.asarray(objective.linear["mean"].offset)[rows])
         rough = observation.family.start_dispersion(Response(response.observed[rows]), mu)
-        x[layout.slices["d"]] = _constant(objective, "d", np.log(max(rough, 1e-300)))
+        x[layout.slices["disp"]] = _constant(objective, "disp", np.log(max(rough, 1e-300)))
     if not random.terms:
         return x
     own = np.ones(layout.size, bool)
     own[layout.random] = False
-    plain = Layout({letter: block for letter, block in layout.blocks.items() if letter in objective.linear})
+    plain = Layout({name: block for name, block in layout.blocks.items() if name in objective.linear})
     pooled = Laplace(plain, observation, objective.linear, RandomDesign([], random.rows))
     point = minimize(pooled, x[own], maxiter=8, tolerance=1e-3 * random.rows).point
     assert isinstance(point, LaplacePoint)
@@ -73,7 +73,7 @@ def _deviations(objective: Laplace, point: LaplacePoint) -> list[Array]:
     scores = random.sums({a: mode.derivative(a)[None] for a in random.predictors})
     deviations = []
     for term, place in zip(random.terms, random.arrangement.places):
-        rows = np.maximum(-mode.derivative(2 * term.predictor), 0)
+        rows = np.maximum(-mode.derivative(term.predictor, term.predictor), 0)
         weight = random.cells[place.factor, place.factor].sum(term.columns**2 * rows) + 1e-300
         excess = np.sum(scores[place.factor][place.effects, 0] ** 2 - weight, axis=1)
         with np.errstate(all="ignore"):

@@ -65,7 +65,7 @@ class Cells:
     def _indicators(self) -> sparse.csc_array | sparse.csr_array:
         return self._matrix(np.ones(len(self.codes)))
 
-    def spread(self, values: Array) -> Array:
+    def expand(self, values: Array) -> Array:
         """Give each row its cell's value."""
         return values.take(self.codes, -1, mode="wrap")
 

@@ -14,9 +14,12 @@ _CHUNK = 2**14
 
 @dataclass(frozen=True)
 class Basis:
-    """`matrix.T @ columns[kept]` has mean square one and no cross-products. `null` spans what the rest add to that."""
+    """`matrix.T @ columns[independent]` has mean square one and no cross-products.
 
-    kept: Array
+    `null` has a combination of all columns that is zero for each column that is not among the `independent` ones.
+    """
+
+    independent: Array
     matrix: Array
     null: Array
 
@@ -65,19 +68,19 @@ def basis_from_triangle(upper: Array, means: Array) -> Basis:
     # Judging a column against its spread, not its size, keeps one with a far origin.
     cutoffs = np.maximum(1e-7 * np.sqrt(np.maximum(norms**2 - means**2, 0)), 1e-12 * norms)
     axes = np.empty((size, len(upper)))
-    kept: list[int] = []
+    independent: list[int] = []
     for at in range(size):
-        rest, known = upper[:, at], axes[: len(kept)]
+        rest, known = upper[:, at], axes[: len(independent)]
         for _ in range(2):
             rest = rest - (known @ rest) @ known
         if (length := np.linalg.norm(rest)) > cutoffs[at]:
-            axes[len(kept)] = rest / length
-            kept.append(at)
-    reduced = axes[: len(kept)] @ upper
-    matrix = lapack.dtrtri(np.triu(reduced[:, kept]))[0] if kept else np.empty((0, 0))
-    dropped = np.setdiff1d(np.arange(size), kept)
+            axes[len(independent)] = rest / length
+            independent.append(at)
+    reduced = axes[: len(independent)] @ upper
+    matrix = lapack.dtrtri(np.triu(reduced[:, independent]))[0] if independent else np.empty((0, 0))
+    dropped = np.setdiff1d(np.arange(size), independent)
     null = np.eye(size)[:, dropped]
-    null[kept] = -matrix @ reduced[:, dropped]
+    null[independent] = -matrix @ reduced[:, dropped]
     null[np.abs(null) * norms[:, None] < 1e-9 * norms[dropped]] = 0
     null[dropped, np.arange(len(dropped))] = 1
-    return Basis(np.array(kept, np.intp), matrix, null)
+    return Basis(np.array(independent, np.intp), matrix, null)

@@ -144,7 +144,7 @@ class _Crossed(Elimination):
         self.whitener, logdets = whitener(self.first)
         effects = len(self.first)
         raw = np.concatenate([scaled[0, g].reshape(effects, -1) for g in system.rest], axis=1).take(system.order, 1)
-        self.coupling = product(system.level.spread(self.whitener), raw[:, None])[:, 0]
+        self.coupling = product(system.level.expand(self.whitener), raw[:, None])[:, 0]
         complement, dense = system.coupling.negative_square(self.coupling)
         for pair, slots in system.slots.items():
             complement[slots] += scaled[pair]
@@ -181,7 +181,7 @@ class _Crossed(Elimination):
         values = self.factor.invert()
         inverse = {pair: values[slots] for pair, slots in system.slots.items()}
         carried = system.coupling.times(self.coupling, values)
-        across = -product(system.level.spread(back), carried[:, None])[:, 0]
+        across = -product(system.level.expand(back), carried[:, None])[:, 0]
         inverse |= {(0, g): across[:, entries] for g, entries in system.entries.items()}
         inherited = product(product(back, system.level.sum(carried[:, None] * self.coupling)), self.whitener)
         own = product(back, self.whitener)

@@ -37,13 +37,13 @@ class _Front:
         return True
 
     def adopt(self, children: list["_Front"], may_grow: bool = True) -> None:
-        kept: list[_Front] = []
+        separate: list[_Front] = []
         for child in sorted(children, key=lambda child: len(child.boundary)):
             if may_grow and self.absorbs(child, self.boundary):
                 continue
-            if not (kept and kept[-1].absorbs(child, kept[-1].boundary | child.boundary)):
-                kept.append(child)
-        self.children += kept
+            if not (separate and separate[-1].absorbs(child, separate[-1].boundary | child.boundary)):
+                separate.append(child)
+        self.children += separate
 
 
 def _cost(pivots: int, boundary: int) -> float:
@@ -123,9 +123,9 @@ class Fronts:
             block = values[self.starts[at] : self.starts[at + 1]].reshape(-1, width)
             known = squares[self.parents[at]][inner[:, None], inner]
             back = lapack.dtrtri(block[:width].T)[0]
-            slopes = block[width:] @ back.T
-            block[width:] = -known @ slopes
-            block[:width] = back @ back.T - slopes.T @ block[width:]
+            multipliers = block[width:] @ back.T
+            block[width:] = -known @ multipliers
+            block[:width] = back @ back.T - multipliers.T @ block[width:]
             if at in parents:
                 squares[at] = np.hstack([block, np.vstack([block[width:].T, known])])
             if self.parents[at + 1 : at + 2] != [self.parents[at]]:

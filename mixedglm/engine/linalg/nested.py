@@ -47,7 +47,7 @@ class _Chain(Elimination):
             work[top] = solve_whitened(self.whiteners[top], work[top])
         for f in reversed(range(top)):
             for g in self._above(f):
-                work[f] -= product(self.couplings[f, g], self.up[f, g].spread(work[g]))
+                work[f] -= product(self.couplings[f, g], self.up[f, g].expand(work[g]))
             work[f] = product(transposed(self.whiteners[f]), work[f])
         return work
 
@@ -66,16 +66,18 @@ class _Chain(Elimination):
         shrinkage = [np.empty(0)] * self.count
 
         def between_ancestors(f: int, g: int, h: int) -> Array:
-            return self.up[f, g].spread(inverse[g, h]) if g <= h else transposed(self.up[f, h].spread(inverse[h, g]))
+            return self.up[f, g].expand(inverse[g, h]) if g <= h else transposed(self.up[f, h].expand(inverse[h, g]))
 
         for f in reversed(range(self.count)):
             back = transposed(self.whiteners[f])
             inverse[f, f] = product(back, self.whiteners[f])
             shrinkage[f] = product(inverse[f, f], self.reduced[f, f])
-            slopes = {g: product(back, self.couplings[f, g]) for g in self._above(f)}
-            for h in slopes:
-                inverse[f, h] = -np.add.reduce([product(slopes[g], between_ancestors(f, g, h)) for g in slopes])
-                inherited = product(inverse[f, h], transposed(slopes[h]))
+            multipliers = {g: product(back, self.couplings[f, g]) for g in self._above(f)}
+            for h in multipliers:
+                inverse[f, h] = -np.add.reduce(
+                    [product(multipliers[g], between_ancestors(f, g, h)) for g in multipliers]
+                )
+                inherited = product(inverse[f, h], transposed(multipliers[h]))
                 inverse[f, f] -= inherited
                 shrinkage[f] += inherited
         return inverse, shrinkage

@@ -39,13 +39,13 @@ def _least_tail(lower: sparse.csr_array) -> int:
     graph = sparse.csr_matrix(lower + lower.T)
     floor = max(np.median(np.diff(graph.indptr)) / 2, 4)
     for _ in range(5):
-        kept = np.diff(graph.indptr) >= floor
-        graph = graph[kept][:, kept]
+        core = np.diff(graph.indptr) >= floor
+        graph = graph[core][:, core]
     if not graph.nnz:
         return 0
     component = connected_components(graph, directed=False)[1]
-    kept = component == np.bincount(component).argmax()
-    graph = graph[kept][:, kept].astype(float)
+    core = component == np.bincount(component).argmax()
+    graph = graph[core][:, core].astype(float)
     degrees, steps = np.diff(graph.indptr), 100
     walk = np.random.default_rng(0).normal(size=len(degrees)) / np.sqrt(degrees)
     for _ in range(steps):

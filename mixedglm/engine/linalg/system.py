@@ -60,8 +60,8 @@ class Pattern:
                 result[f] += np.tensordot(dense, vectors[g], ((2, 3), (0, 2))).transpose(0, 2, 1)
                 result[g] += np.tensordot(dense, vectors[f], ((0, 1), (0, 2))).transpose(0, 2, 1)
                 continue
-            result[f] += first.sum(product(gram[f, g], second.spread(vectors[g])))
-            result[g] += second.sum(product(transposed(gram[f, g]), first.spread(vectors[f])))
+            result[f] += first.sum(product(gram[f, g], second.expand(vectors[g])))
+            result[g] += second.sum(product(transposed(gram[f, g]), first.expand(vectors[f])))
         return result
 
 

@@ -49,7 +49,7 @@ class Scalar(Block):
         return (np.exp(x) if np.isinf(self.width) else self.width * expit(x) * expit(-x))[None]
 
 
-class Vanishing(Block):
+class NonNegative(Block):
     """A quantity that may be zero, as the square of its coordinate. A coefficient reports its logarithm."""
 
     def __init__(self, parameter: Parameter) -> None:
@@ -142,11 +142,11 @@ class Layout:
     def spectra(self, x: Array) -> list[tuple[Array, Array]]:
         return [structure.root(x[part]) for structure, part in self.structures]
 
-    def score(self, x: Array, gradient: Array, slopes: list[Array]) -> Array:
+    def score(self, x: Array, gradient: Array, covariance_gradients: list[Array]) -> Array:
         """The gradient in the reported parameters, from those in `x` and in each term's covariance."""
         score, gradient = np.zeros(self.size), gradient.copy()
-        for (structure, part), slope in zip(self.structures, slopes):
-            score[part] = structure.score(structure.report(x[part]), slope)
+        for (structure, part), covariance_gradient in zip(self.structures, covariance_gradients):
+            score[part] = structure.score(structure.report(x[part]), covariance_gradient)
         score[self.scaled] /= self.sigma(x)
         gradient[-1] -= score[self.scaled] @ self.report(x)[self.scaled]
         for block, part in self.parts:

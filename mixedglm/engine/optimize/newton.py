@@ -30,18 +30,20 @@ class _Model:
     def __init__(self, hessian: Array, gradient: Array, limits: Array) -> None:
         self.limits = limits
         self.curvatures, self.axes = np.linalg.eigh(hessian * limits * limits[:, None])
-        self.slopes = (gradient * limits) @ self.axes
+        self.gradient = (gradient * limits) @ self.axes
         self.positive = np.maximum(np.abs(self.curvatures), 1e-15 * abs(self.curvatures[-1]) + 1e-12)
 
     def step(self, radius: float) -> tuple[Array, float]:
         """The damped Newton step within the limits times `radius`, and the fall that it predicts."""
         damping = 0.0
         while True:
-            along = -self.slopes / (self.positive + damping)
+            along = -self.gradient / (self.positive + damping)
             step = self.axes @ along
             if not np.abs(step).max() > radius:
-                return step * self.limits, -along @ (self.slopes + self.positive * along / 2)
-            damping = max(2 * damping, np.max(np.abs(self.slopes) / radius - self.positive), 1e-2 * self.positive.min())
+                return step * self.limits, -along @ (self.gradient + self.positive * along / 2)
+            damping = max(
+                2 * damping, np.max(np.abs(self.gradient) / radius - self.positive), 1e-2 * self.positive.min()
+            )
 
 
 def minimize(objective: Objective, start: Array, maxiter: int = MAXITER, tolerance: float | None = None) -> Optimum:
@@ -126,7 +128,7 @@ class _Search:
 
     def _leave_saddle(self, point: Point, model: _Model) -> Point | None:
         """A variance of zero is always stationary. Step off it along a direction that curves down."""
-        direction = model.axes[:, 0] * model.limits * (-1 if model.slopes[0] > 0 else 1)
+        direction = model.axes[:, 0] * model.limits * (-1 if model.gradient[0] > 0 else 1)
         for length in 0.5 * 0.25 ** np.arange(10):
             if -model.curvatures[0] * length**2 < 1e-8:
                 break

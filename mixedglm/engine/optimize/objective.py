@@ -35,7 +35,7 @@ class Point(ABC):
         """A cheap stand-in for the Hessian, exact in the directions that leave a boundary."""
 
     @property
-    def slopes(self) -> list[Array]:
+    def covariance_gradients(self) -> list[Array]:
         """The gradient in each random term's conditioned covariance matrix."""
         return []
 
@@ -85,16 +85,16 @@ class Objective(ABC):
         return (rows + rows.T) / 2
 
 
-def chain_structures(layout: Layout, x: Array, slopes: list[Array]) -> Array:
+def chain_structures(layout: Layout, x: Array, covariance_gradients: list[Array]) -> Array:
     """The gradient in the coordinates of the random terms."""
     parts = [
-        structure.derivatives(x[part]).reshape(structure.size, -1) @ slope.ravel()
-        for (structure, part), slope in zip(layout.structures, slopes)
+        structure.derivatives(x[part]).reshape(structure.size, -1) @ covariance_gradient.ravel()
+        for (structure, part), covariance_gradient in zip(layout.structures, covariance_gradients)
     ]
     return np.concatenate(parts) if parts else np.empty(0)
 
 
-def add_structure_curvature(hessian: Array, layout: Layout, x: Array, slopes: list[Array]) -> None:
+def add_structure_curvature(hessian: Array, layout: Layout, x: Array, covariance_gradients: list[Array]) -> None:
     """Add the exact term from the curvature of Σ(x), which makes convergence fast at a boundary."""
-    for (structure, part), slope in zip(layout.structures, slopes):
-        hessian[part, part] += structure.curvature(x[part], slope)
+    for (structure, part), covariance_gradient in zip(layout.structures, covariance_gradients):
+        hessian[part, part] += structure.curvature(x[part], covariance_gradient)

@@ -72,15 +72,15 @@ def _is_weak(objective: Objective, point: Point) -> bool:
     if layout.on_boundary(point.x).any():
         return True
     with np.errstate(all="ignore"):
-        spread = np.zeros((layout.size, layout.size))
-        spread[objective.free, objective.free] = np.linalg.pinv(point.curvature(), hermitian=True)
+        covariance = np.zeros((layout.size, layout.size))
+        covariance[objective.free, objective.free] = np.linalg.pinv(point.curvature(), hermitian=True)
         for structure, part in layout.structures:
             vectors, scales = structure.root(point.x[part])
             rates = np.einsum("ij,aik,kj->ja", vectors, structure.derivatives(point.x[part]), vectors)
-            if not np.all(scales**4 > _WEAK * np.abs(np.sum(rates @ spread[part, part] * rates, axis=1))):
+            if not np.all(scales**4 > _WEAK * np.abs(np.sum(rates @ covariance[part, part] * rates, axis=1))):
                 return True
     sigmas = [parameter.kind == "sigma" and parameter.closed for parameter in layout.parameters]
-    return not np.all((point.x**2 > 4 * _WEAK * np.abs(spread.diagonal()))[sigmas])
+    return not np.all((point.x**2 > 4 * _WEAK * np.abs(covariance.diagonal()))[sigmas])
 
 
 def _other_starts(objective: Objective, best: Array, first: Array, count: int) -> list[Array]:

@@ -25,7 +25,10 @@ _WITNESSES = 16
 
 def _labellings(spec: Spec, table: Table) -> tuple[list[list[Labels]], list[Labels]]:
     """The sets of variables whose combinations each need an example, and the boolean variables."""
-    evaluator, side = Evaluator(table, copy.deepcopy(spec.factors), spec.context, relearn=True), spec.request.sides["m"]
+    evaluator, side = (
+        Evaluator(table, copy.deepcopy(spec.factors), spec.context, relearn=True),
+        spec.request.sides["mean"],
+    )
     labellings = [[evaluator.labels(expression) for expression in bar.group] for bar in side.bars]
     timed = {time for bar in side.bars if STRUCTURES[bar.structure].needs_positions for t in bar.terms for time in t}
     booleans = []
@@ -78,12 +81,12 @@ def learn_levels(partitions: Partitions, spec: Spec) -> tuple[Matrix, Table]:
     """Add the random terms to `spec`. Returns how to build the fixed effects, and a row for each level."""
     unlearnt = copy.deepcopy(spec)
     examples = partitions.reduce(partial(_examples, unlearnt), partial(_merge_examples, unlearnt))
-    table, side = usable_rows(spec.request, examples, spec.types), spec.request.sides["m"]
+    table, side = usable_rows(spec.request, examples, spec.types), spec.request.sides["mean"]
     spec.types = table.types
     design, evaluator = Design(spec, table), Evaluator(table, spec.factors, spec.context, relearn=True)
     matrix = Matrix.learn(side.terms, evaluator)
     for bar in side.bars:
-        spec.random.append(learn_term(design, evaluator, bar, "m"))
+        spec.random.append(learn_term(design, evaluator, bar, "mean"))
     check_levels(design)
     check_booleans(spec, [matrix], evaluator)
     return matrix, table

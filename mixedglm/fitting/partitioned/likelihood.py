@@ -12,7 +12,7 @@ from mixedglm.covariance.residual.combined import Residual, Variances
 from mixedglm.engine.gaussian.objective import GaussianObjective
 from mixedglm.engine.linalg.conditioning import basis_from_triangle, merge_triangles
 from mixedglm.engine.optimize.layout import Coefficients
-from mixedglm.engine.random import Term, arrange
+from mixedglm.engine.random import TermMatrix, arrange
 from mixedglm.fitting.gaussian import GaussianLikelihood, check_residual_remains
 from mixedglm.fitting.likelihood import RandomTerms, make_structure
 from mixedglm.fitting.partitioned.levels import learn_levels
@@ -54,7 +54,7 @@ class PartitionedLikelihood(GaussianLikelihood):
         matrix, self.examples = learn_levels(partitions, spec)
         spread = partitions.reduce(partial(Spread.of, spec, matrix), Spread.merge)
         upper, means = spread.block(-1 if spec.request.weights else 0)
-        add_part(spec, "m", matrix, basis_from_triangle(upper[:-1, :-1], means[:-1]))
+        add_part(spec, "mean", matrix, basis_from_triangle(upper[:-1, :-1], means[:-1]))
         self.rows, self.means = spread.rows, means[:-1]
         self.design = Design(
             spec, Table({}, pd.RangeIndex(0), self.rows + spread.dropped.total(), None, {**spread.dropped})
@@ -62,7 +62,9 @@ class PartitionedLikelihood(GaussianLikelihood):
         self.residual, self.residual_start = Residual(Variances.by_level(0, []), None, None), np.empty(0)
         structures = [make_structure(term, *spread.block(at)) for at, term in enumerate(spec.random, 1)]
         sizes = [(spec.groupings[term.group].size, len(term.effects.names), 1) for term in spec.random]
-        terms = [Term(t.group, np.empty(0, np.intp), n, np.empty((q, 0))) for t, (n, q, _) in zip(spec.random, sizes)]
+        terms = [
+            TermMatrix(t.group, np.empty(0, np.intp), n, np.empty((q, 0))) for t, (n, q, _) in zip(spec.random, sizes)
+        ]
         self.random = RandomTerms(structures, terms, [None] * len(terms))
         bases = [self._condition(spread.block(0)[0]), *(structure.basis for structure in structures)]
         plan = Plan(spec, matrix, bases, *arrange([term.group for term in terms], sizes))
@@ -72,13 +74,13 @@ class PartitionedLikelihood(GaussianLikelihood):
 
     def _condition(self, whole: Array) -> Array:
         """Lay out the parameters, from the triangle of [X y], and return the matrix that turns [X y] into D."""
-        part = self.design.spec.parts["m"]
-        kept = np.append(part.basis.kept, len(whole) - 1)
-        upper = merge_triangles([whole[:, kept]])
+        part = self.design.spec.parts["mean"]
+        independent = np.append(part.basis.independent, len(whole) - 1)
+        upper = merge_triangles([whole[:, independent]])
         spread, name = upper[-1, -1], self.design.request.response_name
-        check_residual_remains(name, self.rows, len(kept) - 1, spread, float(np.linalg.norm(upper[:, -1])))
-        basis = np.zeros((len(whole), len(kept)))
-        basis[kept] = inverse = spread * np.triu(np.linalg.inv(upper))
+        check_residual_remains(name, self.rows, len(independent) - 1, spread, float(np.linalg.norm(upper[:, -1])))
+        basis = np.zeros((len(whole), len(independent)))
+        basis[independent] = inverse = spread * np.triu(np.linalg.inv(upper))
         self._lay_out(Coefficients(part.names, "mean", inverse[:-1, :-1], -inverse[:-1, -1]))
         return basis
 

@@ -25,7 +25,7 @@ def _read(spec: Spec, matrix: Matrix, frame: pd.DataFrame) -> tuple[Design, Eval
     design, evaluator = informative_rows(replace(spec), usable_rows(spec.request, frame, spec.types))
     if not design.size:
         return design, evaluator, []
-    data = np.vstack([matrix.build(evaluator), design.y - design.offsets.get("m", 0.0)])
+    data = np.vstack([matrix.build(evaluator), design.y - design.offsets.get("mean", 0.0)])
     return design, evaluator, [data, *(term.matrix.build(evaluator) for term in spec.random)]
 
 

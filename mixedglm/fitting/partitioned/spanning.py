@@ -19,7 +19,7 @@ def _design(spec: Spec, frame: pd.DataFrame) -> Design:
     """Without codes: so few rows say nothing of the groups."""
     design, evaluator = informative_rows(replace(spec), usable_rows(spec.request, frame))
     if design.size:
-        fill_design(design, evaluator, "m")
+        fill_design(design, evaluator, ["mean"])
         design.effects = {at: term.matrix.build(evaluator) for at, term in enumerate(spec.random)}
     return design
 
@@ -32,7 +32,7 @@ def _spanning(specs: list[Spec], frame: pd.DataFrame) -> pd.DataFrame | None:
         raise ValueError("The fits use different rows. Drop the rows that either lacks before fitting.")
     if not len(index):
         return None
-    parts = [(d.y, d.weights, d.columns["m"], *d.offsets.values(), *d.effects.values()) for d in designs]
+    parts = [(d.y, d.weights, d.columns["mean"], *d.offsets.values(), *d.effects.values()) for d in designs]
     columns = np.vstack([part for own in parts for part in own if part is not None])
     columns -= columns.mean(1, keepdims=True)
     columns = np.vstack([np.ones(len(index)), columns / (columns.std(1, keepdims=True) + 1e-300)])

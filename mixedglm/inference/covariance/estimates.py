@@ -6,13 +6,13 @@ import numpy as np
 
 from mixedglm._types import Array
 from mixedglm.engine.gaussian.information import Sensitivity
-from mixedglm.fitting.fit import Fit, kept
+from mixedglm.fitting.fit import Fit, memoized
 from mixedglm.fitting.gaussian import GaussianLikelihood
 from mixedglm.inference.covariance.sandwich import gaussian_sandwich, likelihood_sandwich
 
 
 @dataclass
-class Linearised:
+class DeltaCovariance:
     """Some parameters move as `basis` times coordinates that have this covariance."""
 
     basis: Array
@@ -52,16 +52,16 @@ def invert(hessian: Array, limits: Array) -> tuple[Array, Array, bool]:
     return shares @ axes.T, (shares * (sizes < 2e-6)) @ axes.T, bool(sizes.min(initial=0) > -1e-3)
 
 
-@kept
+@memoized
 def information(fit: Fit) -> Information:
     layout, x = fit.likelihood.layout, fit.point.x
     covariance, undetermined, is_definite = invert(fit.likelihood.hessian(fit.point), layout.step_limit(x))
     jacobian = layout.jacobian(x)[: len(fit.values)]
     whole, part = (np.sum(jacobian @ matrix * jacobian, axis=1) for matrix in (covariance, undetermined))
-    return Information(covariance, (part > 0.5 * whole) & ~fit.held, is_definite)
+    return Information(covariance, (part > 0.5 * whole) & ~fit.on_boundary, is_definite)
 
 
-@kept
+@memoized
 def kenward_roger_parts(fit: Fit) -> tuple[Sensitivity, Array]:
     assert isinstance(fit.likelihood, GaussianLikelihood)
     return fit.likelihood.kenward_roger(fit.point)
@@ -72,13 +72,13 @@ def _is_least_squares(fit: Fit) -> bool:
     return fit.likelihood.separates_beta or (robust and isinstance(fit.likelihood, GaussianLikelihood))
 
 
-@kept
-def coefficient_spread(fit: Fit) -> Linearised:
+@memoized
+def coefficient_covariance(fit: Fit) -> DeltaCovariance:
     """For the coefficients of all linear predictors. A Gaussian model needs no Hessian for it."""
     size, point = sum(parameter.is_coefficient for parameter in fit.parameters), fit.point
     if not _is_least_squares(fit):
-        whole = parameter_spread(fit)
-        return Linearised(whole.basis[:size, :size], whole.covariance[:size, :size])
+        whole = parameter_covariance(fit)
+        return DeltaCovariance(whole.basis[:size, :size], whole.covariance[:size, :size])
     assert isinstance(fit.likelihood, GaussianLikelihood)
     if fit.settings.cov_type != "nonrobust":
         covariance = gaussian_sandwich(fit)
@@ -86,35 +86,35 @@ def coefficient_spread(fit: Fit) -> Linearised:
         covariance = kenward_roger_parts(fit)[1]
     else:
         covariance = fit.likelihood.fixed_covariance(point)
-    return Linearised(fit.likelihood.layout.blocks["m"].jacobian(point.x[:size]), covariance)
+    return DeltaCovariance(fit.likelihood.layout.blocks["mean"].jacobian(point.x[:size]), covariance)
 
 
-@kept
-def parameter_spread(fit: Fit) -> Linearised:
+@memoized
+def parameter_covariance(fit: Fit) -> DeltaCovariance:
     """For all parameters. Those on a boundary do not move."""
     covariance, layout = information(fit).covariance.copy(), fit.likelihood.layout
     if _is_least_squares(fit):
-        covariance[: fit.fixed, : fit.fixed] = coefficient_spread(fit).covariance
+        covariance[: fit.fixed, : fit.fixed] = coefficient_covariance(fit).covariance
     elif fit.settings.cov_type != "nonrobust":
         covariance = likelihood_sandwich(fit, covariance)
-    return Linearised(layout.jacobian(fit.point.x)[: len(fit.values)] * ~fit.held[:, None], covariance)
+    return DeltaCovariance(layout.jacobian(fit.point.x)[: len(fit.values)] * ~fit.on_boundary[:, None], covariance)
 
 
-def spread_for(fit: Fit, contrasts: Array) -> tuple[Linearised, Array]:
+def covariance_for(fit: Fit, contrasts: Array) -> tuple[DeltaCovariance, Array]:
     """The cheapest covariance that serves these contrasts of all parameters, and the contrasts cut to its size."""
     size = sum(parameter.is_coefficient for parameter in fit.parameters)
     return (
-        (parameter_spread(fit), contrasts)
+        (parameter_covariance(fit), contrasts)
         if contrasts[:, size:].any()
-        else (coefficient_spread(fit), contrasts[:, :size])
+        else (coefficient_covariance(fit), contrasts[:, :size])
     )
 
 
 def standard_errors(fit: Fit, size: int | None = None) -> Array:
     """Of the first `size` parameters; NaN on a boundary."""
-    spread, units = spread_for(fit, np.eye(len(fit.values))[:size])
-    return np.where(fit.held[:size], np.nan, np.sqrt(spread.variances(units)))
+    delta, units = covariance_for(fit, np.eye(len(fit.values))[:size])
+    return np.where(fit.on_boundary[:size], np.nan, np.sqrt(delta.variances(units)))
 
 
-def parameter_covariance(fit: Fit) -> Array:
-    return np.where(fit.held | fit.held[:, None], np.nan, parameter_spread(fit).matrix())
+def cov_params(fit: Fit) -> Array:
+    return np.where(fit.on_boundary | fit.on_boundary[:, None], np.nan, parameter_covariance(fit).matrix())

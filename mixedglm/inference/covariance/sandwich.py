@@ -10,7 +10,7 @@ from mixedglm._types import Array
 from mixedglm.engine.laplace.objective import LaplacePoint
 from mixedglm.engine.laplace.poisson_gamma import FrailtyPoint
 from mixedglm.engine.linalg.cells import parents
-from mixedglm.fitting.fit import Fit, kept
+from mixedglm.fitting.fit import Fit, memoized
 from mixedglm.fitting.gaussian import nearest_point
 from mixedglm.formula.design import Design
 from mixedglm.inference.prediction.effects import marginal_covariance
@@ -71,13 +71,15 @@ def likelihood_sandwich(fit: Fit, bread: Array) -> Array:
     point, leverage = fit.point, None
     assert isinstance(point, LaplacePoint | FrailtyPoint)
     if isinstance(point, LaplacePoint) and not fit.spec.random:
-        fitted, columns = fitted_distribution(fit, "A sandwich"), point.objective.linear["m"].columns
+        fitted, columns = fitted_distribution(fit, "A sandwich"), point.objective.linear["mean"].columns
         assert columns is not None
-        weights = -point.mode.derivative("mm")
-        if fitted.family.is_glm and "z" not in fit.spec.parts:
+        weights = -point.mode.derivative("mean", "mean")
+        if fitted.family.is_glm and "zi" not in fit.spec.parts:
             # As in R's sandwich, a GLM takes the expected information, in which the mean is apart from the dispersion.
             prior = 1.0 if fit.design.weights is None else fit.design.weights
-            weights = prior * fitted.link.mean(fitted.predictors["m"])[1] ** 2 / np.maximum(fitted.variance(), 1e-300)
+            weights = (
+                prior * fitted.link.mean(fitted.predictors["mean"])[1] ** 2 / np.maximum(fitted.variance(), 1e-300)
+            )
             bread, fixed = bread.copy(), fit.fixed
             bread[:fixed], bread[:, :fixed] = 0, 0
             bread[:fixed, :fixed] = np.linalg.inv((columns * weights) @ columns.T)
@@ -104,14 +106,19 @@ class BiasReduced:
         own, within, shared = root @ own @ root.T, root @ within @ root.T, shared @ root.T
         moments = np.tensordot(shared, shared, (0, 0))
 
-        def spread(blocks: Array) -> float:
+        def total_variance(blocks: Array) -> float:
             return float(np.sum(blocks**2) + np.sum(np.einsum("jss->j", blocks) ** 2))
 
-        total = np.sum(moments**2) + np.einsum("asbt,atbs->", moments, moments) - spread(within) + spread(own - within)
+        total = (
+            np.sum(moments**2)
+            + np.einsum("asbt,atbs->", moments, moments)
+            - total_variance(within)
+            + total_variance(own - within)
+        )
         return float(len(contrasts) * (len(contrasts) + 1) / total)
 
 
-@kept
+@memoized
 def bias_reduced(fit: Fit) -> BiasReduced:
     """Bell and McCaffrey's adjustment, with the fitted V as the working model. Clusters of one size go together."""
     point, clusters = nearest_point(fit.point), fit.settings.clusters

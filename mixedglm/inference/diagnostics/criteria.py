@@ -12,7 +12,7 @@ from mixedglm._types import Array
 from mixedglm._warnings import InferenceWarning, warn
 from mixedglm.engine.laplace.importance import sample_gamma_effects, sample_normal_effects
 from mixedglm.engine.laplace.poisson_gamma import FrailtyPoint
-from mixedglm.fitting.fit import Fit, kept
+from mixedglm.fitting.fit import Fit, memoized
 from mixedglm.fitting.gaussian import nearest_point
 from mixedglm.fitting.generalized import GeneralizedLikelihood
 from mixedglm.inference.resampling.bootstrap import group_refits, report_failures
@@ -68,7 +68,7 @@ def eic(fit: Fit, nrep: int, seed: Any, n_jobs: Any) -> EIC:
     return EIC(2 * (bias - fit.llf), 2 * error, bias, fit.llf, nrep - len(good))
 
 
-@kept
+@memoized
 def conditional_aic(fit: Fit) -> float:
     """Vaida and Blanchard's form: the effective number of parameters is the trace of the hat matrix."""
     if not fit.of_kind("sigma").all():

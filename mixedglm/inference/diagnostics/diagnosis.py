@@ -15,7 +15,7 @@ from mixedglm._warnings import (
 )
 from mixedglm.engine.optimize.newton import MOST_NOISE
 from mixedglm.families.links import LINKS
-from mixedglm.fitting.fit import Fit, kept
+from mixedglm.fitting.fit import Fit, memoized
 from mixedglm.fitting.gaussian import nearest_point
 from mixedglm.fitting.generalized import family_of
 from mixedglm.formula.request import bar_text
@@ -39,7 +39,7 @@ class Finding(NamedTuple):
     message: str
 
 
-@kept
+@memoized
 def immediate_findings(fit: Fit) -> list[Finding]:
     """Those that cost next to nothing, so that `fit` can warn of them."""
     return [*_convergence(fit), *_separation(fit), *_boundaries(fit), *_accuracy(fit)]
@@ -80,7 +80,7 @@ def _convergence(fit: Fit) -> Iterator[Finding]:
             advice = (
                 "The Laplace approximation breaks down for some group, whose zeros its random effect and the zero "
                 "part explain equally well. Try a hurdle model, or no zi"
-                if "z" in fit.spec.parts
+                if "zi" in fit.spec.parts
                 else "The Laplace approximation breaks down for some group. Try the default link"
             )
         yield Finding(
@@ -93,15 +93,15 @@ def _separation(fit: Fit) -> Iterator[Finding]:
         return
     point, layout = fit.point, fit.likelihood.layout
     curvature = nearest_point(point).gls.reduced[:-1, :-1] if fit.is_quasi else point.curvature()
-    for letter, part in fit.spec.parts.items():
-        own = layout.slices[letter]
+    for predictor, part in fit.spec.parts.items():
+        own = layout.slices[predictor]
         if not len(part.names) or fit.parameters[own.start].closed or not np.isfinite(curvature[own, own]).all():
             continue
         sizes, axes = np.linalg.eigh(curvature[own, own])
-        basis, columns = layout.blocks[letter].jacobian(point.x[own]), fit.design.columns[letter]
+        basis, columns = layout.blocks[predictor].jacobian(point.x[own]), fit.design.columns[predictor]
         directions = basis @ (axes / np.sqrt(np.maximum(np.abs(sizes), 1e-30)))[:, np.abs(sizes) < 1e-3 * fit.nobs]
         directions = directions[:, np.abs(directions.T @ columns).max(1) > _RUNAWAY]
-        if directions.size and (fit.request.family != "gaussian" or letter != "m"):
+        if directions.size and (fit.request.family != "gaussian" or predictor != "mean"):
             shares = np.abs(directions) * np.ptp(columns, axis=1)[:, None]
             involved = (shares > 0.01 * shares.max(0)).any(1)
             if directions.shape[1] == len(columns) > 1:
@@ -109,10 +109,10 @@ def _separation(fit: Fit) -> Iterator[Finding]:
                 involved = shares > 0.3 * shares.max()
             terms = listing(dict.fromkeys(np.array(part.column_terms)[involved if involved.any() else ~involved]))
             cause = {
-                "m": "predicts some responses perfectly (separation)",
-                "z": "drives the zero part to 0 or 1 for some rows",
-                "d": "drives the dispersion to a limit for some rows",
-            }[letter]
+                "mean": "predicts some responses perfectly (separation)",
+                "zi": "drives the zero part to 0 or 1 for some rows",
+                "disp": "drives the dispersion to a limit for some rows",
+            }[predictor]
             yield Finding(
                 "separation",
                 f"The term {terms} {cause}, so its estimate is not finite and Wald errors mean nothing. "
@@ -121,26 +121,26 @@ def _separation(fit: Fit) -> Iterator[Finding]:
 
 
 def _boundaries(fit: Fit) -> Iterator[Finding]:
-    for parameter, held in zip(fit.parameters, fit.held):
-        if held and parameter.kind == "zi":
+    for parameter, on_boundary in zip(fit.parameters, fit.on_boundary):
+        if on_boundary and parameter.kind == "zi":
             yield Finding(
                 "boundary",
                 "The data show no zero inflation: it is on its boundary, and the fit equals the one without zi.",
             )
-        elif held and parameter.kind == "sigma" and parameter.closed:
+        elif on_boundary and parameter.kind == "sigma" and parameter.closed:
             yield Finding(
                 "singular",
                 f"Singular fit: {parameter.name} is zero, so the random effects fit those rows exactly. The fit is "
                 "valid; use a profile interval for it.",
             )
-        elif held and parameter.kind == "dispersion":
+        elif on_boundary and parameter.kind == "dispersion":
             simpler = family_of(fit.request).reduces_to or "poisson"
             yield Finding(
                 "boundary",
                 f"The data show no overdispersion: alpha is on its boundary, 0, and the fit equals the {simpler} one.",
             )
     for term, (structure, part) in zip(fit.spec.random, fit.likelihood.layout.structures):
-        if fit.held[part].any():
+        if fit.on_boundary[part].any():
             what = (
                 "a variance is zero"
                 if (fit.values[part][structure.is_sd] == 0).any()

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from mixedglm._types import Array
-from mixedglm.fitting.fit import Fit, kept
+from mixedglm.fitting.fit import Fit, memoized
 from mixedglm.fitting.generalized import family_of
 from mixedglm.formula.design import Design
 from mixedglm.inference.hypotheses.deletion import fit_instead
@@ -16,13 +16,13 @@ from mixedglm.inference.prediction.fitted import distribution, linear_predictors
 _LATENT_VARIANCES = {"logit": np.pi**2 / 3, "probit": 1.0, "cloglog": np.pi**2 / 6}
 
 
-@kept
+@memoized
 def variance_shares(fit: Fit) -> Array:
     """On the link scale, a row for each response: the fixed part, each random term, and the residual."""
     design = fit.rows("r2 and icc")
-    parts = [fit.values[: fit.fixed] @ design.columns["m"]]
+    parts = [fit.values[: fit.fixed] @ design.columns["mean"]]
     for at, (term, root) in enumerate(zip(fit.spec.random, term_roots(fit))):
-        variance = np.sum((root.T @ design.effects[at]) ** 2, axis=0) * (term.predictor == "m")
+        variance = np.sum((root.T @ design.effects[at]) ** 2, axis=0) * (term.predictor == "mean")
         parts.append(np.log1p(variance) if fit.request.kind == "poisson_gamma" else variance)
     parts.append(_residual_variance(fit, design) * np.ones(design.size))
     outcome = np.zeros(design.size, np.intp) if design.outcome is None else design.outcome
@@ -38,13 +38,13 @@ def _residual_variance(fit: Fit, design: Design) -> Array | float:
         return _LATENT_VARIANCES[fit.request.link]
     # The distribution's own variance is taken at the mean of a model without predictors.
     sides = fit.request.sides
-    null = fit_instead(fit, replace(fit.request, sides=sides | {"m": replace(sides["m"], terms=((),))}))
-    typical = null.values[0] + np.mean(design.offsets.get("m", 0.0))
-    fitted = distribution(fit, design, predictors | {"m": np.full(design.size, typical)})
+    null = fit_instead(fit, replace(fit.request, sides=sides | {"mean": replace(sides["mean"], terms=((),))}))
+    typical = null.values[0] + np.mean(design.offsets.get("mean", 0.0))
+    fitted = distribution(fit, design, predictors | {"mean": np.full(design.size, typical)})
     variance = fitted.variance()
     if fit.request.link == "log":
         return np.log1p(variance / fitted.mean() ** 2)
-    return variance / fitted.link.mean(fitted.predictors["m"])[1] ** 2
+    return variance / fitted.link.mean(fitted.predictors["mean"])[1] ** 2
 
 
 def _labelled(fit: Fit, shares: dict[str, Array]) -> pd.Series | pd.DataFrame:

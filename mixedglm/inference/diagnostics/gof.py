@@ -66,12 +66,12 @@ def gof(fit: Fit, nsim: int | None, seed: Any, n_jobs: Any) -> pd.DataFrame:
         table["reference"], table["df"] = "simulated", np.nan
     elif classical and not fit.is_quasi:
         chance = fitted_distribution(fit, "gof").zero_probability()
-        spread = np.sqrt(np.sum(chance * (1 - chance) * (1.0 if design.weights is None else design.weights)) + 1e-300)
+        sd = np.sqrt(np.sum(chance * (1 - chance) * (1.0 if design.weights is None else design.weights)) + 1e-300)
         upper = stats.chi2.sf([deviance, pearson], df)
         excess = max(abs(zeros - expected_zeros) - 0.5, 0)
-        table["pvalue"] = [*upper, 2 * min(upper[1], 1 - upper[1]), 2 * stats.norm.sf(excess / spread)]
+        table["pvalue"] = [*upper, 2 * min(upper[1], 1 - upper[1]), 2 * stats.norm.sf(excess / sd)]
         table["reference"] = ["chi2", "chi2", "chi2", "normal"]
-    has_zeros = family.support.lower == 0 and (family.support.zero or "z" in fit.spec.parts) and not fit.is_quasi
+    has_zeros = family.support.lower == 0 and (family.support.zero or "zi" in fit.spec.parts) and not fit.is_quasi
     return table[[has_deviance(fit), True, True, has_zeros]]
 
 

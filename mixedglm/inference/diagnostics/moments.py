@@ -46,7 +46,7 @@ class MomentEstimates:
 
 def moment_estimates(design: Design) -> MomentEstimates:
     spec, request = design.spec, design.request
-    one_way = len(spec.random) == 1 and spec.random[0].bar.terms == ((),) and spec.parts["m"].is_constant
+    one_way = len(spec.random) == 1 and spec.random[0].bar.terms == ((),) and spec.parts["mean"].is_constant
     if not one_way or request.residual_text or design.weights is not None or design.offsets:
         raise ValueError(
             "Moment estimates need the one-way layout, y ~ 1 + (1|group), with no weights, offset or residual."

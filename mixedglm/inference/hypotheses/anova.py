@@ -12,33 +12,33 @@ from mixedglm._types import Array
 from mixedglm._warnings import InferenceWarning, warn
 from mixedglm.engine.linalg.conditioning import qr_triangle
 from mixedglm.fitting.fit import Fit
-from mixedglm.formula.design import KINDS, Part, by_outcome
-from mixedglm.inference.covariance.estimates import coefficient_spread
+from mixedglm.formula.design import Part, by_outcome
+from mixedglm.inference.covariance.estimates import coefficient_covariance
 from mixedglm.inference.hypotheses.components import (
     component_coordinates,
     marginal_contrasts,
     spanned_by,
     spanned_without,
 )
-from mixedglm.inference.hypotheses.constant import on_kept_columns
+from mixedglm.inference.hypotheses.constant import on_independent_columns
 from mixedglm.inference.hypotheses.wald import joint_test
 
 _TYPES = {1: 1, 2: 2, 3: 3, "I": 1, "II": 2, "III": 3}
 
 
-def part_positions(fit: Fit, letter: str) -> Array:
-    return np.flatnonzero([parameter.kind == KINDS[letter] for parameter in fit.parameters])
+def part_positions(fit: Fit, predictor: str) -> Array:
+    return np.flatnonzero([parameter.kind == predictor for parameter in fit.parameters])
 
 
 def term_hypotheses(fit: Fit, typ: int) -> Iterator[tuple[str, Array]]:
     """Each term's name and its rows of weights on all parameters."""
-    for letter, part in fit.spec.parts.items():
-        own = part_positions(fit, letter)
+    for predictor, part in fit.spec.parts.items():
+        own = part_positions(fit, predictor)
         names = by_outcome(list(part.matrix.terms), part.outcomes)
         for at, (name, term) in enumerate(zip(names, list(part.matrix.terms) * max(len(part.outcomes), 1))):
             if term != "Intercept":
                 outcome = at // len(part.matrix.terms)
-                rows = (_type_one, _type_two, _type_three)[typ - 1](fit, letter, term, outcome)
+                rows = (_type_one, _type_two, _type_three)[typ - 1](fit, predictor, term, outcome)
                 yield part.prefix + name, rows @ np.eye(len(fit.values))[own]
 
 
@@ -47,13 +47,13 @@ def _of_outcome(part: Part, outcome: int, values: Array) -> Array:
     return np.kron(np.eye(max(len(part.outcomes), 1), dtype=int)[outcome], values)
 
 
-def _covariance_root(fit: Fit, letter: str) -> tuple[Array, Array]:
+def _covariance_root(fit: Fit, predictor: str) -> tuple[Array, Array]:
     """Two factors of a root of the covariance of a part's coefficients. Only the first can be badly conditioned."""
-    own, spread = part_positions(fit, letter), coefficient_spread(fit)
-    if not np.isfinite(covariance := spread.covariance[np.ix_(own, own)]).all():
-        return fit.spec.parts[letter].basis.matrix, np.eye(len(own))
+    own, delta = part_positions(fit, predictor), coefficient_covariance(fit)
+    if not np.isfinite(covariance := delta.covariance[np.ix_(own, own)]).all():
+        return fit.spec.parts[predictor].basis.matrix, np.eye(len(own))
     sizes, axes = np.linalg.eigh(covariance)
-    return spread.basis[np.ix_(own, own)], axes * np.sqrt(np.maximum(sizes, 1e-14 * sizes[-1]))
+    return delta.basis[np.ix_(own, own)], axes * np.sqrt(np.maximum(sizes, 1e-14 * sizes[-1]))
 
 
 def _orthonormal(rows: Array, root: Array) -> Array:
@@ -61,25 +61,25 @@ def _orthonormal(rows: Array, root: Array) -> Array:
     return np.linalg.solve(qr_triangle((rows @ root).T).T, rows) if len(rows) else rows
 
 
-def _type_one(fit: Fit, letter: str, term: str, outcome: int) -> Array:
+def _type_one(fit: Fit, predictor: str, term: str, outcome: int) -> Array:
     """What a term adds to those before it. lmerTest measures that by X'X, and nlme by the covariance."""
-    part = fit.spec.parts[letter]
+    part = fit.spec.parts[predictor]
     terms = list(part.matrix.terms)
     later = terms[terms.index(term) + 1 :]
     rank = np.array([1 if name == term else 2 if name in later else 0 for name in part.matrix.column_terms])
-    rank = _of_outcome(part, outcome, rank)[part.basis.kept]
+    rank = _of_outcome(part, outcome, rank)[part.basis.independent]
     like_lmertest = bool(fit.spec.random) and fit.settings.ddf in ("satterthwaite", "kenward-roger")
-    basis, spread = (part.basis.matrix, np.eye(len(rank))) if like_lmertest else _covariance_root(fit, letter)
-    root = np.linalg.solve(spread, np.linalg.inv(basis))
+    basis, inner = (part.basis.matrix, np.eye(len(rank))) if like_lmertest else _covariance_root(fit, predictor)
+    root = np.linalg.solve(inner, np.linalg.inv(basis))
     order = np.argsort(rank, kind="stable")
     upper = qr_triangle(root[:, order])
     return (upper / upper.diagonal()[:, None])[rank[order] == 1][:, np.argsort(order)]
 
 
-def _type_two(fit: Fit, letter: str, term: str, outcome: int) -> Array:
+def _type_two(fit: Fit, predictor: str, term: str, outcome: int) -> Array:
     """What a term adds to those that do not contain it: contrasts that are zero on those terms, and uncorrelated with
     the contrasts that are zero on this term too."""
-    part = fit.spec.parts[letter]
+    part = fit.spec.parts[predictor]
     before, own = spanned_without(part.matrix, term), spanned_by(part.matrix, term)
     components, coordinates = component_coordinates(part.matrix)
     rank = _of_outcome(part, outcome, np.array([0 if c in before else 1 if c in own else 2 for c in components]))
@@ -88,7 +88,7 @@ def _type_two(fit: Fit, letter: str, term: str, outcome: int) -> Array:
     marginal, is_complete = _estimable_marginal(part, term, outcome)
     # Satterthwaite's degrees of freedom depend on the basis, so it must be one that no coding changes.
     is_complete &= len(marginal) == len(added)
-    rows, root = marginal if is_complete else added, np.matmul(*_covariance_root(fit, letter))
+    rows, root = marginal if is_complete else added, np.matmul(*_covariance_root(fit, predictor))
     later = _orthonormal(later, root)
     for _ in range(2):
         rows = rows - (rows @ root) @ (later @ root).T @ later
@@ -96,13 +96,15 @@ def _type_two(fit: Fit, letter: str, term: str, outcome: int) -> Array:
 
 
 def _estimable_coordinates(part: Part, coordinates: Array, rank: Array) -> tuple[Array, Array]:
-    """On the kept columns: a basis of the estimable combinations of the coordinates of rank 2, last, and before it
+    """On independent columns: a basis of the estimable combinations of the coordinates of rank 2, last, and before it
     what those of rank 1 add to them."""
     basis = part.basis
     if not basis.null.shape[1]:
         return coordinates[rank == 1], coordinates[rank == 2]
     # In units of the columns' lengths, one tolerance serves all.
-    lengths = np.linalg.norm(np.linalg.solve(basis.matrix, on_kept_columns(part, np.linalg.inv(coordinates))), axis=0)
+    lengths = np.linalg.norm(
+        np.linalg.solve(basis.matrix, on_independent_columns(part, np.linalg.inv(coordinates))), axis=0
+    )
     coordinates = coordinates * np.where(lengths > 0, lengths, 1)[:, None]
     null = np.linalg.qr(coordinates @ basis.null)[0]
 
@@ -112,11 +114,11 @@ def _estimable_coordinates(part: Part, coordinates: Array, rank: Array) -> tuple
 
     both, later = estimable(rank > 0), estimable(rank == 2)
     added = np.linalg.svd(both @ later.T)[0][:, len(later) :].T @ both
-    return added @ coordinates[:, basis.kept], later @ coordinates[:, basis.kept]
+    return added @ coordinates[:, basis.independent], later @ coordinates[:, basis.independent]
 
 
 def _estimable_marginal(part: Part, term: str, outcome: int) -> tuple[Array, bool]:
-    """The estimable span of a term's marginal contrasts, on the kept columns, and whether they are all in it."""
+    """The estimable span of a term's marginal contrasts, on the independent columns, and whether they are all in it."""
     rows = _of_outcome(part, outcome, marginal_contrasts(part.matrix, term))
     count = len(rows)
     if any(part.matrix.factors[label].is_boolean for product in part.matrix.products for label, _ in product):
@@ -126,11 +128,11 @@ def _estimable_marginal(part: Part, term: str, outcome: int) -> tuple[Array, boo
     misses, sizes = rows @ part.basis.null, np.abs(rows) @ np.abs(part.basis.null)
     if (np.abs(misses) > 1e-8 * sizes).any():
         rows = null_space((misses / np.maximum(sizes.max(0), 1e-300)).T, 1e-8).T @ rows
-    return rows[:, part.basis.kept], len(rows) == count
+    return rows[:, part.basis.independent], len(rows) == count
 
 
-def _type_three(fit: Fit, letter: str, term: str, outcome: int) -> Array:
-    part = fit.spec.parts[letter]
+def _type_three(fit: Fit, predictor: str, term: str, outcome: int) -> Array:
+    part = fit.spec.parts[predictor]
     rows, is_complete = _estimable_marginal(part, term, outcome)
     if is_complete:
         return rows

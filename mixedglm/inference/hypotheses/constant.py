@@ -5,16 +5,16 @@ from typing import cast
 import numpy as np
 
 from mixedglm._types import Array
-from mixedglm.fitting.fit import Fit, kept
+from mixedglm.fitting.fit import Fit, memoized
 from mixedglm.fitting.partitioned.likelihood import PartitionedLikelihood
 from mixedglm.formula.design import Design, Part
 
 
-def on_kept_columns(part: Part, coefficients: Array) -> Array:
-    """Coefficients of the kept columns that give the same values as these coefficients of all columns."""
+def on_independent_columns(part: Part, coefficients: Array) -> Array:
+    """Coefficients of the independent columns that give the same values as these coefficients of all columns."""
     basis = part.basis
-    dropped = np.setdiff1d(np.arange(len(coefficients)), basis.kept)
-    return coefficients[basis.kept] - basis.null[basis.kept] @ coefficients[dropped]
+    dropped = np.setdiff1d(np.arange(len(coefficients)), basis.independent)
+    return coefficients[basis.independent] - basis.null[basis.independent] @ coefficients[dropped]
 
 
 def _from_formula(part: Part) -> Array:
@@ -24,26 +24,26 @@ def _from_formula(part: Part) -> Array:
         if all(matrix.factors[label].levels is not None and not reduced for label, reduced in product):
             found[start : start + matrix.width(product)] = 1
             break
-    return on_kept_columns(part, np.tile(found, max(len(part.outcomes), 1)))
+    return on_independent_columns(part, np.tile(found, max(len(part.outcomes), 1)))
 
 
 def constant_of(design: Design) -> Array:
     """The fixed effects that give one in every row; all zero if there are none."""
-    part = design.spec.parts["m"]
+    part = design.spec.parts["mean"]
     found = _from_formula(part)
     if found.any() or not len(found):
         return found
     if not len(design.y):
         return 1.0 * (np.array(part.names) == "const")
-    conditioned = part.basis.matrix.T @ design.columns["m"]
+    conditioned = part.basis.matrix.T @ design.columns["mean"]
     weights = np.linalg.solve(conditioned @ conditioned.T, conditioned.sum(1))
     return part.basis.matrix @ weights * (np.abs(weights @ conditioned - 1).max() < 1e-7)
 
 
-@kept
+@memoized
 def spanned_constant(fit: Fit) -> Array:
-    part = fit.spec.parts["m"]
+    part = fit.spec.parts["mean"]
     if not fit.is_partitioned or _from_formula(part).any():
         return constant_of(fit.design)
-    weights = cast(PartitionedLikelihood, fit.likelihood).means[part.basis.kept] @ part.basis.matrix
+    weights = cast(PartitionedLikelihood, fit.likelihood).means[part.basis.independent] @ part.basis.matrix
     return part.basis.matrix @ weights * (abs(weights @ weights - 1) < 1e-11)

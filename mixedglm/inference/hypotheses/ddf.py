@@ -8,10 +8,10 @@ from mixedglm._checks import listing
 from mixedglm._types import Array
 from mixedglm.engine.gaussian.information import Sensitivity
 from mixedglm.engine.linalg.cells import parents
-from mixedglm.fitting.fit import Fit, kept
+from mixedglm.fitting.fit import Fit, memoized
 from mixedglm.fitting.gaussian import GaussianLikelihood
 from mixedglm.formula.design import Design
-from mixedglm.inference.covariance.estimates import coefficient_spread, information, kenward_roger_parts
+from mixedglm.inference.covariance.estimates import coefficient_covariance, information, kenward_roger_parts
 from mixedglm.inference.covariance.sandwich import bias_reduced
 from mixedglm.inference.hypotheses.constant import spanned_constant
 
@@ -33,13 +33,13 @@ def check_containment(design: Design) -> None:
         )
 
 
-@kept
+@memoized
 def column_degrees(fit: Fit) -> Array:
     """For the methods that give each coefficient a count: clusters less one, or nlme's containment."""
     design, settings = fit.design, fit.settings
     if settings.clusters is not None and settings.ddf != "containment":
         return np.full(fit.fixed, float(settings.clusters.max()))
-    chain, columns = nested_factors(design) or [], design.columns["m"]
+    chain, columns = nested_factors(design) or [], design.columns["mean"]
     stratum = np.zeros(len(columns), np.intp)
     for codes in chain:
         typical = np.zeros((len(columns), codes.max() + 1))
@@ -55,17 +55,17 @@ def column_degrees(fit: Fit) -> Array:
     return np.where(result > 0, result, np.nan)
 
 
-@kept
+@memoized
 def strata(fit: Fit) -> list[tuple[Array, float]]:
     """Containment without regard to coding. For each stratum, outermost first: the fixed effects that are constant
     within its groups, as orthonormal directions among the conditioned columns, and its degrees of freedom."""
-    basis = fit.spec.parts["m"].basis.matrix
+    basis = fit.spec.parts["mean"].basis.matrix
     if not fit.has_rows:
         # A file that was saved without strata still tells of the constant.
         level = np.linalg.solve(basis, spanned_constant(fit))[:, None]
         groups = min([fit.nobs, *(grouping.size for grouping in fit.spec.groupings.values())])
         return [(level / np.linalg.norm(level), float(np.minimum(column_degrees(fit).min(), groups - 1)))]
-    conditioned, found, used = basis.T @ fit.design.columns["m"], [], 0
+    conditioned, found, used = basis.T @ fit.design.columns["mean"], [], 0
     for codes in nested_factors(fit.design) or []:
         means = np.array([np.bincount(codes, column) for column in conditioned]) / np.bincount(codes)
         within = conditioned - means[:, codes]
@@ -76,7 +76,7 @@ def strata(fit: Fit) -> list[tuple[Array, float]]:
     return [(directions, float(degrees) if degrees > 0 else np.nan) for directions, degrees in found]
 
 
-@kept
+@memoized
 def satterthwaite_parts(fit: Fit) -> Sensitivity:
     assert isinstance(fit.likelihood, GaussianLikelihood)
     return fit.likelihood.satterthwaite(fit.point, information(fit).covariance[fit.fixed :, fit.fixed :])
@@ -98,8 +98,8 @@ def _matched(sensitivity: Sensitivity, rows: Array) -> Array:
     """The chi-square that has the mean and variance of each row's estimated variance."""
     variance = np.sum(rows @ sensitivity.covariance * rows, axis=1)
     with np.errstate(divide="ignore", invalid="ignore"):
-        slopes = np.sum(rows @ sensitivity.derivatives * rows, axis=2) / variance
-        return 2 / np.sum(sensitivity.spread @ slopes * slopes, axis=0)
+        derivatives = np.sum(rows @ sensitivity.derivatives * rows, axis=2) / variance
+        return 2 / np.sum(sensitivity.theta_covariance @ derivatives * derivatives, axis=0)
 
 
 def contrast_degrees(fit: Fit, contrasts: Array) -> Array:
@@ -112,9 +112,9 @@ def contrast_degrees(fit: Fit, contrasts: Array) -> Array:
     if how == "count":
         degrees[own] = np.where(weights != 0, column_degrees(fit), np.inf).min(1)
     elif how == "CR2":
-        degrees[own] = [bias_reduced(fit).degrees(row[None]) for row in weights @ coefficient_spread(fit).basis]
+        degrees[own] = [bias_reduced(fit).degrees(row[None]) for row in weights @ coefficient_covariance(fit).basis]
     else:
-        degrees[own] = _matched(_sensitivity(fit), weights @ coefficient_spread(fit).basis)
+        degrees[own] = _matched(_sensitivity(fit), weights @ coefficient_covariance(fit).basis)
     return degrees
 
 
@@ -125,7 +125,7 @@ def _has_strata(fit: Fit) -> bool:
 
 def _stratum_degrees(fit: Fit, contrasts: Array) -> Array:
     """Those of the outermost stratum that each contrast involves."""
-    degrees, rows = contrast_degrees(fit, contrasts), contrasts[:, : fit.fixed] @ fit.spec.parts["m"].basis.matrix
+    degrees, rows = contrast_degrees(fit, contrasts), contrasts[:, : fit.fixed] @ fit.spec.parts["mean"].basis.matrix
     for directions, own in reversed(strata(fit)):
         degrees[np.linalg.norm(rows @ directions, axis=1) > 1e-7 * np.linalg.norm(rows, axis=1)] = own
     return degrees
@@ -140,7 +140,7 @@ def mean_degrees(fit: Fit, contrasts: Array) -> Array:
     degrees = contrast_degrees(fit, contrasts)
     if not _has_strata(fit):
         return degrees
-    weights, constant, basis = contrasts[:, : fit.fixed], spanned_constant(fit), fit.spec.parts["m"].basis.matrix
+    weights, constant, basis = contrasts[:, : fit.fixed], spanned_constant(fit), fit.spec.parts["mean"].basis.matrix
     added = np.diff([0, *(directions.shape[1] for directions, _ in strata(fit))])
     fewest = np.min([own for (_, own), count in zip(strata(fit), added) if count])
     has_level = np.abs(weights @ constant) > np.minimum(1e-7 * np.linalg.norm(weights @ basis, axis=1), 0.5)
@@ -155,7 +155,7 @@ def joint_degrees(fit: Fit, contrasts: Array, canonical: bool = False) -> tuple[
         return float(_stratum_degrees(fit, contrasts).min()), 1.0
     if how in (None, "count") or size == 1 or contrasts[:, fit.fixed :].any():
         return np.inf if contrasts[:, fit.fixed :].any() else float(contrast_degrees(fit, contrasts).min()), 1.0
-    rows = contrasts[:, : fit.fixed] @ coefficient_spread(fit).basis
+    rows = contrasts[:, : fit.fixed] @ coefficient_covariance(fit).basis
     if how == "CR2":
         wishart = bias_reduced(fit).degrees(rows)
         return (wishart - size + 1, (wishart - size + 1) / wishart) if wishart > size - 1 else (np.nan, np.nan)
@@ -164,7 +164,7 @@ def joint_degrees(fit: Fit, contrasts: Array, canonical: bool = False) -> tuple[
     rows = np.linalg.svd(rows @ np.linalg.cholesky(sensitivity.covariance), full_matrices=False)[0].T @ rows
     rows /= np.sqrt(np.sum(rows @ sensitivity.covariance * rows, axis=1))[:, None]
     if how == "kenward-roger":
-        return _kenward_roger(rows @ sensitivity.derivatives @ rows.T, sensitivity.spread)
+        return _kenward_roger(rows @ sensitivity.derivatives @ rows.T, sensitivity.theta_covariance)
     degrees = _matched(sensitivity, rows)
     if np.ptp(degrees) < 1e-4 * degrees.min() or degrees.min() <= 2:
         return float(degrees.mean() if np.ptp(degrees) < 1e-4 * degrees.min() else 2), 1.0
@@ -174,17 +174,21 @@ def joint_degrees(fit: Fit, contrasts: Array, canonical: bool = False) -> tuple[
 
 def _in_like_units(fit: Fit, contrasts: Array, rows: Array, covariance: Array) -> Array:
     """Satterthwaite's F depends on the rows' relative sizes. Rows that involve different terms have no common unit."""
-    terms = np.array(fit.spec.parts["m"].column_terms)
+    terms = np.array(fit.spec.parts["mean"].column_terms)
     kinds = [str(sorted(set(terms[np.abs(row) > 0]))) for row in contrasts[:, : fit.fixed]]
     kind = np.unique(kinds, return_inverse=True)[1]
     variances = np.sum(rows @ covariance * rows, axis=1)
     return rows / np.sqrt(np.bincount(kind, variances) / np.bincount(kind))[kind, None]
 
 
-def _kenward_roger(derivatives: Array, spread: Array) -> tuple[float, float]:
+def _kenward_roger(derivatives: Array, theta_covariance: Array) -> tuple[float, float]:
     """Kenward and Roger's (1997) moment match, for contrasts whose covariance is the identity."""
-    q, traces, flat = derivatives.shape[1], np.einsum("aii->a", derivatives), derivatives.reshape(len(spread), -1)
-    a1, a2 = traces @ spread @ traces, np.sum(spread * (flat @ flat.T))
+    q, traces, flat = (
+        derivatives.shape[1],
+        np.einsum("aii->a", derivatives),
+        derivatives.reshape(len(theta_covariance), -1),
+    )
+    a1, a2 = traces @ theta_covariance @ traces, np.sum(theta_covariance * (flat @ flat.T))
     if abs(a1 - q * a2) < 1e-6 * a1:
         return float(2 * q / a2), 1.0
     b, g = (a1 + 6 * a2) / (2 * q), ((q + 1) * a1 - (q + 4) * a2) / ((q + 2) * a2)

@@ -7,10 +7,10 @@ import pandas as pd
 
 from mixedglm._checks import one_of
 from mixedglm._warnings import CollinearityWarning, DataWarning, silenced
+from mixedglm.families.predictors import prefix_of
 from mixedglm.fitting.fit import Fit, estimate
 from mixedglm.fitting.settings import Settings
 from mixedglm.formula.build import build_design
-from mixedglm.formula.design import PREFIXES
 from mixedglm.formula.parse import Side, Term, term_name
 from mixedglm.formula.request import Request, bar_text
 from mixedglm.inference.hypotheses.lrtest import criteria, nested_test
@@ -58,14 +58,14 @@ def drop1(fit: Fit, terms: str) -> pd.DataFrame:
     fit.require_likelihood("drop1")
     rows = {}
     for kind, deletions in (("fixed", _fixed_deletions), ("random", _random_deletions)):
-        for letter, side in fit.request.sides.items() if terms in (kind, "all") else ():
+        for predictor, side in fit.request.sides.items() if terms in (kind, "all") else ():
             for name, reduced in deletions(side):
                 large = fit.by_ml if kind == "fixed" else fit
-                small = fit_instead(large, replace(fit.request, sides=fit.request.sides | {letter: reduced}))
+                small = fit_instead(large, replace(fit.request, sides=fit.request.sides | {predictor: reduced}))
                 if len(small.values) < len(large.values):
                     test = nested_test(small, large)
                     row = [kind, small.llf, criteria(small)[0], test.statistic, test.df, test.pvalue, test.criterion]
-                    rows[PREFIXES[letter] + name] = row
+                    rows[prefix_of(predictor) + name] = row
     return pd.DataFrame(
         list(rows.values()), list(rows), ["kind", "llf", "aic", "statistic", "df", "pvalue", "criterion"]
     )

@@ -74,22 +74,24 @@ def express(columns: Array, within: Array) -> Array | None:
 
 def same_fixed_effects(a: Design, b: Design) -> bool:
     """Whether REML criteria are comparable: the same span, with the same volume."""
-    weights = express(a.columns["m"], b.columns["m"]) if len(a.columns["m"]) == len(b.columns["m"]) else None
-    return weights is not None and abs(np.linalg.slogdet(weights)[1]) < 1e-7 and _linear_nested(a, b, "m")
+    weights = (
+        express(a.columns["mean"], b.columns["mean"]) if len(a.columns["mean"]) == len(b.columns["mean"]) else None
+    )
+    return weights is not None and abs(np.linalg.slogdet(weights)[1]) < 1e-7 and _linear_nested(a, b, "mean")
 
 
-def _linear_nested(small: Design, large: Design, letter: str) -> bool:
+def _linear_nested(small: Design, large: Design, predictor: str) -> bool:
     constant = np.ones((1, small.size))
-    shift = (small.offsets.get(letter, 0.0) - large.offsets.get(letter, 0.0)) * constant
+    shift = (small.offsets.get(predictor, 0.0) - large.offsets.get(predictor, 0.0)) * constant
     return (
-        express(np.vstack([small.columns.get(letter, constant), shift]), large.columns.get(letter, constant))
+        express(np.vstack([small.columns.get(predictor, constant), shift]), large.columns.get(predictor, constant))
         is not None
     )
 
 
 def difference(small: Fit, large: Fit) -> Difference:
     found = Difference()
-    if not _linear_nested(small.design, large.design, "m"):
+    if not _linear_nested(small.design, large.design, "mean"):
         raise NotNested("the second lacks a fixed effect or an offset of the first")
     _compare_families(small, large, found)
     try:
@@ -108,16 +110,16 @@ def _compare_families(small: Fit, large: Fit, found: Difference) -> None:
     if a.link != b.link:
         raise NotNested(f"their links are {a.link} and {b.link}")
     if a.family == family_of(b).reduces_to:
-        (found.awkward if "d" in parts and not parts["d"].is_constant else found.simple).append("overdispersion")
+        (found.awkward if "disp" in parts and not parts["disp"].is_constant else found.simple).append("overdispersion")
     elif a.family != b.family and (a.family, b.family) != ("exponential", "gamma"):
         raise NotNested(f"their families are {a.family} and {b.family}")
-    elif not _linear_nested(small.design, large.design, "d"):
+    elif not _linear_nested(small.design, large.design, "disp"):
         raise NotNested("the second lacks a dispersion term of the first")
-    if "z" in small.spec.parts:
-        if "z" not in parts or not _linear_nested(small.design, large.design, "z"):
+    if "zi" in small.spec.parts:
+        if "zi" not in parts or not _linear_nested(small.design, large.design, "zi"):
             raise NotNested("the second lacks a zero-inflation term of the first")
-    elif "z" in parts:
-        (found.simple if parts["z"].is_constant else found.awkward).append("zero inflation")
+    elif "zi" in parts:
+        (found.simple if parts["zi"].is_constant else found.awkward).append("zero inflation")
 
 
 def _compare_residuals(small: Design, large: Design, found: Difference) -> None:

@@ -13,7 +13,7 @@ from mixedglm._parameters import Parameter
 from mixedglm._types import Array
 from mixedglm._warnings import InferenceWarning, warn
 from mixedglm.fitting.fit import Fit
-from mixedglm.inference.covariance.estimates import parameter_spread, spread_for, standard_errors
+from mixedglm.inference.covariance.estimates import covariance_for, parameter_covariance, standard_errors
 from mixedglm.inference.hypotheses.ddf import contrast_degrees, joint_degrees
 from mixedglm.inference.hypotheses.text import read_hypotheses
 
@@ -72,16 +72,16 @@ def hypotheses(fit: Fit, given: Any) -> tuple[Array, Array]:
 
 
 def _estimates(fit: Fit, contrasts: Array) -> Array:
-    if (stuck := contrasts.any(0) & fit.held).any():
+    if (stuck := contrasts.any(0) & fit.on_boundary).any():
         name = fit.names[stuck.argmax()]
         raise ValueError(f"{name} is on its boundary, where a Wald test does not hold. Use lrtest or profile.")
-    return contrasts @ np.where(fit.held, 0, fit.values)
+    return contrasts @ np.where(fit.on_boundary, 0, fit.values)
 
 
 def contrast_table(fit: Fit, contrasts: Array) -> tuple[Array, Array, Array]:
     """Each contrast's estimate, standard error and degrees of freedom."""
-    spread, rows = spread_for(fit, contrasts)
-    return _estimates(fit, contrasts), np.sqrt(spread.variances(rows)), contrast_degrees(fit, contrasts)
+    delta, rows = covariance_for(fit, contrasts)
+    return _estimates(fit, contrasts), np.sqrt(delta.variances(rows)), contrast_degrees(fit, contrasts)
 
 
 def two_sided(statistic: Array, degrees: Array) -> Array:
@@ -100,8 +100,8 @@ def joint_test(
 
     `canonical` rows mean the same under any coding, so their degrees of freedom must not look at the columns.
     """
-    differences, (spread, rows) = _estimates(fit, contrasts) - values, spread_for(fit, contrasts)
-    conditioned = rows @ spread.basis
+    differences, (delta, rows) = _estimates(fit, contrasts) - values, covariance_for(fit, contrasts)
+    conditioned = rows @ delta.basis
     lengths = np.maximum(np.linalg.norm(conditioned, axis=1), 1e-300)
     upper, order = qr((conditioned / lengths[:, None]).T, mode="r", pivoting=True)
     keep = np.sort(order[: np.sum(np.abs(upper.diagonal()) > 1e-11)])
@@ -110,7 +110,7 @@ def joint_test(
     # Orthonormal rows keep the quadratic form accurate when a predictor's origin is far away.
     axes, upper = np.linalg.qr(conditioned[keep].T)
     differences = np.linalg.solve(upper.T, differences[keep])
-    variance = axes.T @ spread.covariance @ axes
+    variance = axes.T @ delta.covariance @ axes
     if covariance is not None:
         used = contrasts.any(0)
         weights = np.linalg.solve(upper.T, contrasts[keep][:, used])
@@ -143,7 +143,7 @@ def wald_intervals(fit: Fit, alpha: float, which: list[int]) -> Array:
     for row, at, width in zip(limits, which, widths):
         parameter, value = fit.parameters[at], fit.values[at]
         forward, back = unbounded(parameter)
-        if fit.held[at] or value in (parameter.lower, parameter.upper):
+        if fit.on_boundary[at] or value in (parameter.lower, parameter.upper):
             row[:] = [value if value == limit else np.nan for limit in (parameter.lower, parameter.upper)]
             continue
         with np.errstate(over="ignore"):
@@ -156,7 +156,7 @@ def delta_method(fit: Fit, function: Callable[[pd.Series], Any], alpha: float) -
         result = function(pd.Series(values, fit.names))
         return np.atleast_1d(np.asarray(pd.Series(result) if isinstance(result, Mapping) else result, float)).ravel()
 
-    first, spread = function(pd.Series(fit.values.copy(), fit.names)), parameter_spread(fit)
+    first, delta = function(pd.Series(fit.values.copy(), fit.names)), parameter_covariance(fit)
     estimate, labels = (
         evaluate(fit.values.copy()),
         list(first.keys()) if isinstance(first, Mapping | pd.Series) else None,
@@ -164,13 +164,13 @@ def delta_method(fit: Fit, function: Callable[[pd.Series], Any], alpha: float) -
     if not np.isfinite(estimate).all():
         raise ValueError(f"func is not finite at the estimates: it gives {estimate.tolist()}.")
     # Differences along the coordinates, not the parameters, stay accurate when the estimates are nearly collinear.
-    steps = 1e-4 * np.minimum(np.sqrt(np.nan_to_num(spread.covariance.diagonal())) + 1e-12, 1)
-    slopes = np.array(
-        [evaluate(fit.values + move) - evaluate(fit.values - move) for move in (spread.basis * steps).T]
+    steps = 1e-4 * np.minimum(np.sqrt(np.nan_to_num(delta.covariance.diagonal())) + 1e-12, 1)
+    derivatives = np.array(
+        [evaluate(fit.values + move) - evaluate(fit.values - move) for move in (delta.basis * steps).T]
     ).T
-    slopes /= 2 * steps
-    errors = np.sqrt(np.sum(slopes @ spread.covariance * slopes, axis=1))
-    for at in np.flatnonzero(fit.held):
+    derivatives /= 2 * steps
+    errors = np.sqrt(np.sum(derivatives @ delta.covariance * derivatives, axis=1))
+    for at in np.flatnonzero(fit.on_boundary):
         inside = fit.values.copy()
         inside[at] = -5.0 if np.isinf(inside[at]) else 0.9 * inside[at] + 0.01
         errors[evaluate(inside) != estimate] = np.nan

@@ -12,14 +12,15 @@ from mixedglm._checks import listing
 from mixedglm._types import Array
 from mixedglm.covariance.effects import STRUCTURES, Structure
 from mixedglm.engine.optimize.layout import Layout
-from mixedglm.fitting.fit import Fit, kept
+from mixedglm.families.predictors import prefix_of
+from mixedglm.fitting.fit import Fit, memoized
 from mixedglm.fitting.gaussian import GaussianLikelihood
 from mixedglm.formula.columns import match_levels, read_column
-from mixedglm.formula.design import PREFIXES, Design, by_outcome
+from mixedglm.formula.design import Design, by_outcome
 from mixedglm.formula.groups import Grouping
 
 
-@kept
+@memoized
 def predicted_effects(fit: Fit) -> list[Array]:
     effects = fit.likelihood.effects(fit.point) if fit.spec.random else []
     # The engine holds a zero variance as a negligible one.
@@ -29,7 +30,7 @@ def predicted_effects(fit: Fit) -> list[Array]:
     ]
 
 
-@kept
+@memoized
 def effect_covariances(fit: Fit) -> dict[str, Array]:
     return fit.likelihood.effect_covariances(fit.point) if fit.spec.random else {}
 
@@ -40,7 +41,7 @@ def roots_at(layout: Layout, x: Array) -> list[Array]:
     ]
 
 
-@kept
+@memoized
 def term_roots(fit: Fit) -> list[Array]:
     """For each term, a matrix whose product with its transpose is the covariance of the effects."""
     if fit.request.kind == "poisson_gamma":
@@ -107,9 +108,9 @@ def _first_spellings(fit: Fit) -> dict[str, str]:
     """For each column, the name of the first that is the same product, as `a:b` is for `b:a`."""
     first: dict[tuple[str, frozenset[str]], str] = {}
     spellings = {}
-    owners = [(letter, part.matrix) for letter, part in fit.spec.parts.items()]
-    for letter, matrix in owners + [(term.predictor, term.matrix) for term in fit.spec.random]:
-        stems = [PREFIXES[letter] + stem for stem in by_outcome([""], fit.request.outcomes)]
+    owners = [(predictor, part.matrix) for predictor, part in fit.spec.parts.items()]
+    for predictor, matrix in owners + [(term.predictor, term.matrix) for term in fit.spec.random]:
+        stems = [prefix_of(predictor) + stem for stem in by_outcome([""], fit.request.outcomes)]
         for product in filter(None, matrix.products):
             for stem, *pieces in itertools.product(stems, *(matrix.factors[f].names(r) for f, r in product)):
                 name = stem + ":".join(pieces)
@@ -121,9 +122,9 @@ def level_coefficients(fit: Fit, factor: str | None) -> pd.DataFrame:
     effects = effects_by_level(fit, grouping_named(fit, factor).name)
     if fit.request.kind == "poisson_gamma":
         effects = np.log(effects)
-    names = fit.spec.parts["m"].names
-    if any(term.predictor == "z" for term in fit.spec.random):
-        names = names + fit.spec.parts["z"].names
+    names = fit.spec.parts["mean"].names
+    if any(term.predictor == "zi" for term in fit.spec.random):
+        names = names + fit.spec.parts["zi"].names
     table = pd.DataFrame(np.tile(fit.values[: len(names)], (len(effects), 1)), effects.index, names)
     spellings = _first_spellings(fit)
     for name, column in effects.items():
@@ -134,7 +135,7 @@ def level_coefficients(fit: Fit, factor: str | None) -> pd.DataFrame:
     return table
 
 
-def random_covariance(fit: Fit, rows: Array, predictor: str = "m") -> Array:
+def random_covariance(fit: Fit, rows: Array, predictor: str = "mean") -> Array:
     """ZΣZ' among the observations along the last axis of `rows`."""
     design, total = fit.design, np.zeros((*rows.shape, rows.shape[-1]))
     for at, (term, root) in enumerate(zip(fit.spec.random, term_roots(fit))):

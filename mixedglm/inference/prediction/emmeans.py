@@ -86,8 +86,8 @@ class MarginalMeans:
         )
 
     def _estimate(self, rows: Array, offset: Array) -> pd.DataFrame:
-        basis = self._fit.spec.parts["m"].basis
-        weights = np.pad(rows[:, basis.kept], ((0, 0), (0, len(self._fit.values) - len(basis.kept))))
+        basis = self._fit.spec.parts["mean"].basis
+        weights = np.pad(rows[:, basis.independent], ((0, 0), (0, len(self._fit.values) - len(basis.independent))))
         estimate, error, degrees = contrast_table(self._fit, weights)
         table = pd.DataFrame({"estimate": estimate + offset, "se": error, "df": degrees})
         estimable = is_estimable(basis, rows)

@@ -7,10 +7,10 @@ from mixedglm._types import Array, PerRow
 from mixedglm.families.base import Response
 from mixedglm.families.links import LINKS
 from mixedglm.families.observation import Distribution, Observation
-from mixedglm.fitting.fit import Fit, kept
+from mixedglm.fitting.fit import Fit, memoized
 from mixedglm.fitting.gaussian import GaussianLikelihood, variance_model
 from mixedglm.fitting.generalized import family_of
-from mixedglm.formula.design import KINDS, Design
+from mixedglm.formula.design import Design
 from mixedglm.inference.prediction.effects import (
     marginal_covariance,
     normal_nodes,
@@ -28,8 +28,8 @@ def fitted_effects(fit: Fit) -> list[Array]:
 def linear_predictors(fit: Fit, design: Design, effects: list[Array] | None) -> dict[str, PerRow]:
     """`effects` has a (..., effects, levels) array for each term. An unseen level has no effect."""
     predictors: dict[str, PerRow] = {}
-    for letter, columns in design.columns.items():
-        predictors[letter] = fit.of_kind(KINDS[letter]) @ columns + design.offsets.get(letter, 0.0)
+    for predictor, columns in design.columns.items():
+        predictors[predictor] = fit.of_kind(predictor) @ columns + design.offsets.get(predictor, 0.0)
     for at, columns in design.effects.items() if effects else ():
         assert effects is not None
         term = fit.spec.random[at]
@@ -52,18 +52,18 @@ def distribution(fit: Fit, design: Design, predictors: dict[str, PerRow]) -> Dis
     if fit.request.kind == "lmm":
         complete = len(design.variance_codes) == len(fit.spec.variance_levels)
         with np.errstate(divide="ignore"):
-            predictors["d"] = np.log(residual_deviations(fit, design)) if complete else np.nan
+            predictors["disp"] = np.log(residual_deviations(fit, design)) if complete else np.nan
     elif family.dispersion and fit.is_quasi:
-        predictors["d"] = 0.0
-    elif family.dispersion and "d" not in fit.spec.parts:
+        predictors["disp"] = 0.0
+    elif family.dispersion and "disp" not in fit.spec.parts:
         # An overdispersion of zero is evaluated as a negligible one; a sigma of zero leaves no variance.
         least = 0.0 if family.dispersion.kind == "sigma" else 1e-60
         with np.errstate(divide="ignore"):
-            predictors["d"] = np.log(max(fit.of_kind(family.dispersion.kind)[0], least))
+            predictors["disp"] = np.log(max(fit.of_kind(family.dispersion.kind)[0], least))
     if shape := family.shape:
-        predictors["p"] = logit((fit.of_kind(shape.kind)[0] - shape.lower) / (shape.upper - shape.lower))
-    if "z" in predictors:
-        predictors["z"] = np.maximum(predictors["z"], -700.0)
+        predictors["shape"] = logit((fit.of_kind(shape.kind)[0] - shape.lower) / (shape.upper - shape.lower))
+    if "zi" in predictors:
+        predictors["zi"] = np.maximum(predictors["zi"], -700.0)
     return Distribution(family, LINKS[fit.request.link], predictors, design.trials, scale(fit) if fit.is_quasi else 1.0)
 
 
@@ -104,12 +104,12 @@ def pearson_residuals(fit: Fit) -> Array:
 def normalized_residuals(fit: Fit) -> Array:
     design, likelihood = fit.rows("resid_normalized"), fit.likelihood
     assert isinstance(likelihood, GaussianLikelihood)
-    residuals = design.y - linear_predictors(fit, design, fitted_effects(fit))["m"]
+    residuals = design.y - linear_predictors(fit, design, fitted_effects(fit))["mean"]
     return likelihood.residual.normalize(likelihood.residual_coordinates(fit.point), residuals[None])[0]
 
 
 def has_deviance(fit: Fit) -> bool:
-    return family_of(fit.request).is_glm and "z" not in fit.spec.parts and fit.design.blocks is None
+    return family_of(fit.request).is_glm and "zi" not in fit.spec.parts and fit.design.blocks is None
 
 
 def unit_deviances(fit: Fit, fitted: Distribution) -> Array:
@@ -119,12 +119,13 @@ def unit_deviances(fit: Fit, fitted: Distribution) -> Array:
     model = Observation(family, link, Response(design.y, design.trials), design.weights, False)
     limits = {"identity": (-np.inf, np.inf), "log": (1e-300, np.inf), "logit": (1e-300, 1 - 1e-16)}[family.scale]
     best, actual = (
-        next(model.kernel({**fitted.predictors, "m": link(np.clip(mu, *limits))}))[""] for mu in (y, fitted.moments.mu)
+        next(model.kernel({**fitted.predictors, "mean": link(np.clip(mu, *limits))}))[()]
+        for mu in (y, fitted.moments.mu)
     )
     return 2 * np.maximum(best - actual, 0) * family.glm_scale(fitted.moments.dispersion)
 
 
-@kept
+@memoized
 def deviance(fit: Fit) -> float:
     if fit.spec.random or not fit.has_rows or not has_deviance(fit) or fit.spec.variance_levels or np.isnan(scale(fit)):
         return -2 * fit.llf
@@ -133,7 +134,7 @@ def deviance(fit: Fit) -> float:
 
 def quantity(which: str, fitted: Distribution) -> Array:
     if which == "linear":
-        return fitted.predictors["m"]
+        return fitted.predictors["mean"]
     if which == "prob-inflate":
         return fitted.inflation
     if which == "mean-main":
@@ -145,19 +146,19 @@ def response_covariance(fit: Fit, rows: Array) -> Array:
     """The covariance of some responses, with the random effects integrated out."""
     if fit.request.kind == "lmm":
         return marginal_covariance(fit, rows)
-    if any(term.predictor == "z" for term in fit.spec.random):
+    if any(term.predictor == "zi" for term in fit.spec.random):
         raise ValueError("marginal_cov does not cover random effects in the zero part; use simulate.")
     design = fit.design
     fixed = {name: value[rows] for name, value in linear_predictors(fit, design, None).items()}
     covariance, own = random_covariance(fit, rows), Design(fit.spec, design.table.take(rows))
     own.trials = None if design.trials is None else design.trials[rows]
     if fit.request.kind == "poisson_gamma":
-        mu = np.exp(fixed["m"])
+        mu = np.exp(fixed["mean"])
         return np.diag(mu) + covariance * np.outer(mu, mu)
     (points, weights), sd = normal_nodes(), np.sqrt(covariance.diagonal())
 
     def at(shift: Array) -> Distribution:
-        return distribution(fit, own, {**fixed, "m": fixed["m"] + shift})
+        return distribution(fit, own, {**fixed, "mean": fixed["mean"] + shift})
 
     means = at(points[:, None] * sd).mean()
     products = np.empty(covariance.shape)

@@ -11,7 +11,7 @@ import pandas as pd
 from mixedglm import _limits
 from mixedglm._checks import listing, suggestion
 from mixedglm._types import Array
-from mixedglm.fitting.fit import Fit, kept
+from mixedglm.fitting.fit import Fit, memoized
 from mixedglm.fitting.partitioned.likelihood import PartitionedLikelihood
 from mixedglm.formula.columns import Column, Labels, as_labels, as_numbers, as_pandas, match_levels, read_column
 from mixedglm.formula.design import Spec
@@ -33,7 +33,7 @@ class Reference:
 
 
 def mean_variables(spec: Spec) -> list[str]:
-    side = spec.request.sides["m"]
+    side = spec.request.sides["mean"]
     return variables(Side(side.terms, (), side.offsets).expressions(), spec.variables)
 
 
@@ -45,7 +45,7 @@ def level_counts(spec: Spec, name: str) -> set[int]:
     return {2, *(len(factor.levels) for factor in own if factor.levels is not None)}
 
 
-@kept
+@memoized
 def reference(fit: Fit) -> Reference:
     if fit.is_partitioned:
         return _partitioned_reference(cast(PartitionedLikelihood, fit.likelihood))
@@ -105,7 +105,7 @@ class Grid:
         self.averaged = [name for name in self.values if name not in shown]
         self.order = [*shown, *self.averaged]
         shape = [len(self.values[name]) for name in self.order]
-        size, columns = math.prod(shape), len(fit.spec.parts["m"].all_names)
+        size, columns = math.prod(shape), len(fit.spec.parts["mean"].all_names)
         _limits.check_memory(
             f"A reference grid of {size:,} points", 4.0 * size * (columns + len(shape)), "Narrow it with at=."
         )
@@ -133,7 +133,7 @@ class Grid:
     def contrasts(self, table: Table | None = None) -> Array:
         """Weights on all columns, dropped ones too, for each response and each shown combination."""
         spec, table = self.fit.spec, self.table if table is None else table
-        columns = spec.parts["m"].matrix.build(spec.evaluator(table))
+        columns = spec.parts["mean"].matrix.build(spec.evaluator(table))
         means = (columns.reshape(len(columns), self.cells, -1) @ self.weights).T
         return np.kron(np.eye(max(len(spec.request.outcomes), 1)), means)
 
@@ -141,7 +141,7 @@ class Grid:
         """For each row of `contrasts`. As in emmeans, an offset in the formula is evaluated on the grid."""
         spec = self.fit.spec
         evaluator, total = spec.evaluator(self.table), np.full(len(self.table), reference(self.fit).offset)
-        for expression in spec.request.sides["m"].offsets:
+        for expression in spec.request.sides["mean"].offsets:
             total += evaluator.finite(evaluator.numbers(expression, "an offset"), expression.label)
         return np.tile(total.reshape(self.cells, -1) @ self.weights, max(len(spec.request.outcomes), 1))
 

@@ -12,7 +12,7 @@ from mixedglm._checks import one_of, significance
 from mixedglm._types import Array, PerRow
 from mixedglm.families.links import LINKS
 from mixedglm.fitting.fit import Fit
-from mixedglm.inference.covariance.estimates import coefficient_spread, parameter_spread
+from mixedglm.inference.covariance.estimates import coefficient_covariance, parameter_covariance
 from mixedglm.inference.hypotheses.ddf import contrast_degrees, method, satterthwaite_parts
 from mixedglm.inference.hypotheses.wald import critical
 from mixedglm.inference.prediction.effects import term_roots, term_structures
@@ -70,23 +70,27 @@ class Prediction:
     def _linearise(self) -> tuple[Array, dict[str, Array]]:
         """The link of the mean, and its derivative in each linear predictor."""
         fit, design, predictors = self._fit, self._target.design, self._predictors
-        if self._which == "linear" or ("z" not in predictors and not is_truncated(fit)):
-            return predictors["m"], {"m": np.ones(design.size)}
+        if self._which == "linear" or ("zi" not in predictors and not is_truncated(fit)):
+            return predictors["mean"], {"mean": np.ones(design.size)}
 
-        def linked(letter: str, step: float) -> Array:
+        def linked(predictor: str, step: float) -> Array:
             with np.errstate(all="ignore"):
-                return self._link(distribution(fit, design, predictors | {letter: predictors[letter] + step}).mean())
+                return self._link(
+                    distribution(fit, design, predictors | {predictor: predictors[predictor] + step}).mean()
+                )
 
         steps = dict.fromkeys(predictors, 1e-06)
-        steps["m"] *= 1 if self._link.is_unitless else np.abs(predictors["m"])
+        steps["mean"] *= 1 if self._link.is_unitless else np.abs(predictors["mean"])
         with np.errstate(invalid="ignore"):
-            slopes = {a: np.nan_to_num((linked(a, h) - linked(a, -h)) / (2 * h)) for a, h in steps.items()}
-        return linked("m", 0), slopes
+            derivatives = {a: np.nan_to_num((linked(a, h) - linked(a, -h)) / (2 * h)) for a, h in steps.items()}
+        return linked("mean", 0), derivatives
 
     @cached_property
     def _contrasts(self) -> Array:
         columns = self._target.design.columns
-        return np.vstack([columns[letter] * self._weights.get(letter, 0.0) for letter in self._fit.spec.parts]).T
+        return np.vstack(
+            [columns[predictor] * self._weights.get(predictor, 0.0) for predictor in self._fit.spec.parts]
+        ).T
 
     def _components(self, step: Array | None) -> tuple[list[Array], Array, Array]:
         """Each term's covariance, all parameters, and the covariance of the coefficients.
@@ -95,8 +99,8 @@ class Prediction:
         """
         fit, covariances = self._fit, [root @ root.T for root in term_roots(self._fit)]
         if step is None:
-            return covariances, fit.values, coefficient_spread(fit).covariance
-        values = fit.values + parameter_spread(fit).basis[:, fit.fixed :] @ step
+            return covariances, fit.values, coefficient_covariance(fit).covariance
+        values = fit.values + parameter_covariance(fit).basis[:, fit.fixed :] @ step
         sensitivity = satterthwaite_parts(fit)
         return (
             [structure.assemble(values[part]) for structure, part in term_structures(fit)],
@@ -105,7 +109,7 @@ class Prediction:
         )
 
     def _variances_at(self, step: Array | None) -> _Variances:
-        fit, spread = self._fit, coefficient_spread(self._fit)
+        fit = self._fit
         covariances, values, covariance = self._components(step)
         target, sigmas = bridged(fit, self._target, values), values[[own.kind == "sigma" for own in fit.parameters]]
         design = target.design
@@ -118,7 +122,7 @@ class Prediction:
             seen += prior * known
             added = unseen if term.group in self._groups else left_out
             added += prior * ~known + target.innovations.get(at, 0.0) * weight**2
-        rows = self._contrasts @ spread.basis
+        rows = self._contrasts @ coefficient_covariance(fit).basis
         conditional, falls = np.zeros(design.size), np.zeros(rows.shape)
         if seen.any():
             if not fit.has_likelihood:
@@ -149,17 +153,18 @@ class Prediction:
         plain = contrast_degrees(fit, self._contrasts)
         if method(fit) not in ("satterthwaite", "kenward-roger") or not fit.can_give(satterthwaite_parts):
             return plain, plain
-        spread = satterthwaite_parts(fit).spread
-        here, slopes = self._variances_at(np.zeros(len(spread))), []
-        for step in 1e-6 * np.eye(len(spread)):
+        theta_covariance = satterthwaite_parts(fit).theta_covariance
+        here, derivatives = self._variances_at(np.zeros(len(theta_covariance))), []
+        for step in 1e-6 * np.eye(len(theta_covariance)):
             there = self._variances_at(step)
             with np.errstate(all="ignore"):
-                slopes.append(
+                derivatives.append(
                     [np.log(there.mean / here.mean) / 1e-6, np.log(there.observation / here.observation) / 1e-6]
                 )
         with np.errstate(all="ignore"):
             matched = np.nan_to_num(
-                2 / np.einsum("akn,ab,bkn->kn", np.array(slopes), spread, np.array(slopes)), nan=np.inf
+                2 / np.einsum("akn,ab,bkn->kn", np.array(derivatives), theta_covariance, np.array(derivatives)),
+                nan=np.inf,
             )
         return np.maximum(matched[0], 1) if self._groups else plain, np.maximum(matched[1], 1)
 
@@ -178,15 +183,15 @@ class Prediction:
         if fit.is_quasi or self._target.lacks_sizes:
             return limits
         # All uncertainty in the mean is carried by the predictor of the count part.
-        sd = np.sqrt(self._variances.observation) / np.maximum(np.abs(self._weights["m"]), 0.05)
+        sd = np.sqrt(self._variances.observation) / np.maximum(np.abs(self._weights["mean"]), 0.05)
         shift = -self._variances.left_out / 2 if fit.request.kind == "poisson_gamma" else np.zeros(design.size)
         normal = ndtri((np.arange(_DRAWS) + 0.5) / _DRAWS)[:, None]
         known = np.flatnonzero(np.isfinite(sd) & (True if design.trials is None else design.trials > 0))
         for rows in np.array_split(known, 1 + len(known) // 250):
-            predictors = {letter: values[rows] for letter, values in self._predictors.items()}
-            predictors["m"] = predictors["m"] + shift[rows] + sd[rows] * normal
+            predictors = {predictor: values[rows] for predictor, values in self._predictors.items()}
+            predictors["mean"] = predictors["mean"] + shift[rows] + sd[rows] * normal
             if not LINKS[fit.request.link].is_unitless and fit.request.family != "gaussian":
-                predictors["m"] = np.maximum(predictors["m"], 1e-12 * sd[rows])
+                predictors["mean"] = np.maximum(predictors["mean"], 1e-12 * sd[rows])
             trials = None if design.trials is None else design.trials[rows]
             fitted = replace(distribution(fit, design, predictors), trials=trials)
             draws = np.quantile(fitted.draw(rng), [alpha / 2, 1 - alpha / 2], axis=0, method="inverted_cdf")

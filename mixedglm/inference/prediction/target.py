@@ -22,7 +22,14 @@ from mixedglm.inference.prediction.effects import term_structures
 from mixedglm.inference.prediction.fitted import distribution, fitted_effects, is_truncated, linear_predictors, quantity
 
 # What `which` can ask for, and the linear predictors that each needs.
-QUANTITIES = {"mean": "mz", "linear": "m", "mean-main": "m", "prob-zero": "mzd", "prob-inflate": "z", "var": "mzd"}
+QUANTITIES = {
+    "mean": ("mean", "zi"),
+    "linear": ("mean",),
+    "mean-main": ("mean",),
+    "prob-zero": ("mean", "zi", "disp"),
+    "prob-inflate": ("mean", "zi"),
+    "var": ("mean", "zi", "disp"),
+}
 
 
 @dataclass
@@ -65,28 +72,29 @@ class Target:
 
 
 def find_target(
-    fit: Fit, new: Any, re: Any, which: str, new_levels: str, spread: bool = False, **arguments: Any
+    fit: Fit, new: Any, re: Any, which: str, new_levels: str, with_variance: bool = False, **arguments: Any
 ) -> Target:
-    """With `spread`, all that the variance of a new observation needs is built too."""
+    """With `with_variance`, all that the variance of a new observation needs is built too."""
     one_of("which", which, QUANTITIES)
     one_of("new_levels", new_levels, ("raise", "population"))
     spec, family = fit.spec, family_of(fit.request)
-    if which == "prob-inflate" and "z" not in spec.parts:
+    if which == "prob-inflate" and "zi" not in spec.parts:
         raise ValueError("which='prob-inflate' needs a model with zi=.")
     if which == "prob-zero" and (fit.is_quasi or family.support.lower < 0):
         raise ValueError(f"which='prob-zero' has no meaning for this {fit.request.family} fit.")
     if arguments.get("exposure") is not None and fit.request.link not in ("log", "cloglog"):
         raise ValueError(f"exposure needs the log link, not {fit.request.link}.")
-    letters = "mzd" if spread else QUANTITIES[which] + "d" * is_truncated(fit)
-    letters += "m" * (which == "prob-inflate")
+    needed = set(spec.parts if with_variance else QUANTITIES[which])
+    if is_truncated(fit):
+        needed.add("disp")
     groups = list(spec.groupings) if isinstance(re, bool | np.bool_) and re else re or []
     groups = [groups] if isinstance(groups, str) else groups
     if not isinstance(groups, list | tuple) or set(groups) - spec.groupings.keys():
         raise ValueError(
             f"re must be True, False or some of the grouping factors {listing(spec.groupings)}, not {re!r}."
         )
-    terms = [at for at, term in enumerate(spec.random) if term.predictor in letters and term.group in groups]
-    loose = [at for at, term in enumerate(spec.random) if spread and at not in terms]
+    terms = [at for at, term in enumerate(spec.random) if term.predictor in needed and term.group in groups]
+    loose = [at for at, term in enumerate(spec.random) if with_variance and at not in terms]
     if new is None:
         if given := [name for name, value in arguments.items() if value is not None]:
             raise ValueError(f"{given[0]} applies to new data only.")
@@ -94,9 +102,9 @@ def find_target(
         target = Target(design.with_terms(terms + loose), design.table, list(groups))
     else:
         if not spec.request.formula and isinstance(new, np.ndarray | list):
-            new = positional_table(new, spec.parts["m"].matrix.names)
-        variances = spread or which in ("var", "prob-zero")
-        built = apply_spec(spec, new, letters, terms, loose, variances, **arguments)
+            new = positional_table(new, spec.parts["mean"].matrix.names)
+        variances = with_variance or which in ("var", "prob-zero")
+        built = apply_spec(spec, new, needed, terms, loose, variances, **arguments)
         target = bridged(fit, Target(built.design, built.whole, list(groups), built.unseen_times), fit.values)
         if which in ("var", "prob-zero"):
             target.warn_of_sizes()

@@ -12,7 +12,7 @@ import numpy as np
 
 from mixedglm._types import Array
 from mixedglm.covariance.effects.base import Structure
-from mixedglm.engine.optimize.layout import Coefficients, Vanishing
+from mixedglm.engine.optimize.layout import Coefficients, NonNegative
 from mixedglm.engine.optimize.newton import minimize
 from mixedglm.engine.optimize.objective import Objective, Point
 from mixedglm.fitting.fit import Fit
@@ -22,7 +22,7 @@ from mixedglm.inference.hypotheses.wald import unbounded
 _STIFFNESS = 400.0
 
 
-class Measure:
+class ProfileScale:
     """A parameter on a scale along which its profile is nearly straight. A closed boundary lies at a finite point."""
 
     def __init__(self, fit: Fit, at: int) -> None:
@@ -32,7 +32,7 @@ class Measure:
         lower, upper = self.parameter.lower, self.parameter.upper
         self.ends = (0.0, np.inf) if self.parameter.closed else (-np.inf, np.inf)
         self.forward, self.back = unbounded(self.parameter)
-        if isinstance(self.block, Vanishing):
+        if isinstance(self.block, NonNegative):
             self.back = self.block.report
         elif self.parameter.closed and np.isinf(upper):
             self.forward = self.back = lambda value: value
@@ -42,14 +42,14 @@ class Measure:
             self.back = lambda angle: lower + (upper - lower) * np.sin(angle) ** 2
 
     def __call__(self, x: Array) -> float:
-        if isinstance(self.block, Vanishing):
+        if isinstance(self.block, NonNegative):
             return abs(x[self.part.start])
         value = self.block.report(x[self.part])[self.inner]
         return float(self.forward(value * self.layout.sigma(x) if self.scaled else value))
 
     def gradient(self, x: Array) -> Array:
         gradient, own = np.zeros(len(x)), x[self.part]
-        if isinstance(self.block, Vanishing):
+        if isinstance(self.block, NonNegative):
             gradient[self.part] = np.sign(own)
             return gradient
         value, (_, _, lower, upper, closed) = self.block.report(own)[self.inner], self.parameter
@@ -72,32 +72,32 @@ class Measure:
         return (hessian + hessian.T) / 2
 
 
-class _Pulled(Objective):
+class _Penalised(Objective):
     tolerance = 1e-7
 
-    def __init__(self, base: Objective, measure: Measure, target: float, stiffness: float) -> None:
-        self.base, self.layout, self.measure, self.target, self.stiffness = (
+    def __init__(self, base: Objective, scale: ProfileScale, target: float, stiffness: float) -> None:
+        self.base, self.layout, self.scale, self.target, self.stiffness = (
             base,
             base.layout,
-            measure,
+            scale,
             target,
             stiffness,
         )
 
-    def evaluate(self, x: Array, slack: float = 0.0) -> "_PulledPoint":
-        return _PulledPoint(self, self.base.evaluate(x, slack))
+    def evaluate(self, x: Array, slack: float = 0.0) -> "_PenalisedPoint":
+        return _PenalisedPoint(self, self.base.evaluate(x, slack))
 
 
-class _PulledPoint(Point):
-    def __init__(self, objective: _Pulled, base: Point) -> None:
+class _PenalisedPoint(Point):
+    def __init__(self, objective: _Penalised, base: Point) -> None:
         self.objective, self.base, self.x, self.noise, self.slack = objective, base, base.x, base.noise, base.slack
-        self.at = objective.measure(self.x)
+        self.at = objective.scale(self.x)
         self.pull = objective.stiffness * (self.at - objective.target)
         self.value = base.value + self.pull * (self.at - objective.target) / 2
 
     @cached_property
     def normal(self) -> Array:
-        return self.objective.measure.gradient(self.x)
+        return self.objective.scale.gradient(self.x)
 
     def _gradient(self) -> Array:
         return self.base.gradient + self.pull * self.normal
@@ -105,7 +105,7 @@ class _PulledPoint(Point):
     def curvature(self) -> Array:
         # The pull that balances the likelihood, not the one still closing the gap, sets how the valley bends.
         balance = -(self.base.gradient @ self.normal) / max(self.normal @ self.normal, 1e-300)
-        bend = balance * self.objective.measure.hessian(self.x, self.normal)
+        bend = balance * self.objective.scale.hessian(self.x, self.normal)
         return self.base.curvature() + self.objective.stiffness * np.outer(self.normal, self.normal) + bend
 
 
@@ -118,31 +118,29 @@ class Knot(NamedTuple):
     x: Array
 
 
-class Tracer:
+class ProfileSide:
     """One side of one parameter's profile."""
 
     def __init__(self, fit: Fit, at: int, side: int) -> None:
-        self.fit, self.side, self.measure = fit, side, Measure(fit, at)
+        self.fit, self.side, self.scale = fit, side, ProfileScale(fit, at)
         self.objective, self.best = fit.likelihood.objective, fit.point
-        self.centre = self.measure(self.best.x)
-        self.room = abs(self.measure.ends[side > 0] - self.centre)
+        self.centre = self.scale(self.best.x)
+        self.room = abs(self.scale.ends[side > 0] - self.centre)
         self.knots = [Knot(0.0, 0.0, np.nan, self.best.x)]
         self.gain = 0.0
 
     def value(self, distance: float) -> float:
         with np.errstate(over="ignore", divide="ignore"):
-            return float(self.measure.back(np.float64(self.centre + self.side * distance)))
+            return float(self.scale.back(np.float64(self.centre + self.side * distance)))
 
     @cached_property
     def unit(self) -> float:
         """Roughly one standard error."""
         layout = self.objective.layout
-        x = layout.interior(self.best.x, 0.05 if self.fit.held.any() else 0.0)
-        normal, limits = self.measure.gradient(x), layout.step_limit(x)
+        x = layout.interior(self.best.x, 0.05 if self.fit.on_boundary.any() else 0.0)
+        normal, limits = self.scale.gradient(x), layout.step_limit(x)
         error = np.sqrt(normal @ invert(self.best.curvature(), limits)[0] @ normal)
-        return float(
-            np.fmin(error, np.abs(normal) @ limits / (1 if isinstance(self.measure.block, Coefficients) else 3))
-        )
+        return float(np.fmin(error, np.abs(normal) @ limits / (1 if isinstance(self.scale.block, Coefficients) else 3)))
 
     def solve(self, distance: float) -> Knot | None:
         """A knot near `distance`, started from the nearest one inside it."""
@@ -150,11 +148,11 @@ class Tracer:
         stiffness = _STIFFNESS / min(distance, self.room - distance) ** 2
         expected = np.nan_to_num(near.slope * near.zeta) / stiffness
         target = self.centre + self.side * (distance + min(expected, (self.room - distance) / 10))
-        pulled, layout, found = _Pulled(self.objective, self.measure, target, stiffness), self.objective.layout, []
-        nudge = 0.05 if near.distance == 0 and self.fit.held.any() else 0.0
+        penalised, layout, found = _Penalised(self.objective, self.scale, target, stiffness), self.objective.layout, []
+        nudge = 0.05 if near.distance == 0 and self.fit.on_boundary.any() else 0.0
         for start in (layout.interior(near.x, nudge), layout.interior(near.x, 0.2), layout.interior(self.best.x, 0.4)):
             try:
-                found.append(minimize(pulled, start, maxiter=60))
+                found.append(minimize(penalised, start, maxiter=60))
             except np.linalg.LinAlgError:
                 continue
             if found[-1].converged:
@@ -163,7 +161,7 @@ class Tracer:
             return None
         optimum = min(found, key=lambda optimum: optimum.point.value - 1e-4 * optimum.converged)
         point = optimum.point
-        assert isinstance(point, _PulledPoint)
+        assert isinstance(point, _PenalisedPoint)
         loss = point.base.value - self.best.value
         self.gain = max(self.gain, -loss)
         zeta = np.sqrt(2 * max(loss, 0))

@@ -12,7 +12,7 @@ from mixedglm._plotting import BLUE, GREY, ORANGE, axes_for, finish
 from mixedglm._warnings import ConvergenceWarning, warn
 from mixedglm.covariance.effects.base import Structure
 from mixedglm.fitting.fit import Fit
-from mixedglm.inference.profile.curve import Knot, Tracer
+from mixedglm.inference.profile.curve import Knot, ProfileSide
 
 # How far the table goes, as the root of the likelihood ratio: past the 99% limits.
 _REACH = 2.8
@@ -38,16 +38,16 @@ class Profile:
         self._at, self.name, self.estimate = at, fit.names[at], float(fit.values[at])
         self.criterion = "REML" if fit.settings.reml else "ML"
         self.status: tuple[str, ...] = ()
-        self._sides = [Tracer(fit, at, side) for side in (-1, 1)]
+        self._sides = [ProfileSide(fit, at, side) for side in (-1, 1)]
 
     def _plateau(self, cutoff: float) -> Knot | None:
         """A correlation can be anything where one of its standard deviations is zero. This is the best such point
         within `cutoff`, and the correlation's profile never rises above it."""
-        measure = self._sides[0].measure
-        if self._fit.parameters[self._at].kind != "cor" or not isinstance(measure.block, Structure):
+        scale = self._sides[0].scale
+        if self._fit.parameters[self._at].kind != "cor" or not isinstance(scale.block, Structure):
             return None
-        behind = [measure.part.start + at for at in measure.block.deviations_behind(measure.inner)]
-        reaching = [side for at in behind if (side := Tracer(self._fit, at, -1)).crossing(cutoff)[1] == "boundary"]
+        behind = [scale.part.start + at for at in scale.block.deviations_behind(scale.inner)]
+        reaching = [side for at in behind if (side := ProfileSide(self._fit, at, -1)).crossing(cutoff)[1] == "boundary"]
         ends = [max(side.knots, key=lambda knot: knot.distance) for side in reaching]
         return min(ends, key=lambda knot: knot.zeta, default=None)
 

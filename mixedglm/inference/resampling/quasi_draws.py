@@ -31,7 +31,7 @@ def draw_quasi(fit: Fit, fitted: Distribution, rng: np.random.Generator) -> Arra
 
 
 def _stand_in(fitted: Distribution, family: str, dispersion: PerRow) -> Distribution:
-    predictors = {**fitted.predictors, "d": np.log(np.maximum(dispersion, 1e-60))}
+    predictors = {**fitted.predictors, "disp": np.log(np.maximum(dispersion, 1e-60))}
     return replace(fitted, family=FAMILIES[family], predictors=predictors, scale=1.0)
 
 

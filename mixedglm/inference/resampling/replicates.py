@@ -34,7 +34,7 @@ def _batch_size(fit: Fit) -> int:
 def try_refit(fit: Fit, design: Design, thorough: bool = False) -> Fit | None:
     """None if the data do not allow the model or the fit does not converge."""
     try:
-        check_varies(design.y, design.trials, "replicate", design.offsets.get("m"))
+        check_varies(design.y, design.trials, "replicate", design.offsets.get("mean"))
         other = fit.refit(design, thorough)
     except (ValueError, np.linalg.LinAlgError):
         return None
@@ -49,7 +49,7 @@ def refit_all(fit: Fit, responses: Array) -> Iterator[Fit | None]:
         return
     assert isinstance(likelihood, GaussianLikelihood)
     layout = likelihood.layout
-    centre = likelihood.mean.shift @ design.columns["m"] + design.offsets.get("m", 0.0)
+    centre = likelihood.mean.shift @ design.columns["mean"] + design.offsets.get("mean", 0.0)
     start = layout.interior(fit.point.x, 0.2)[layout.random]
     for chunk in np.array_split(responses, -(-len(responses) // _batch_size(fit))):
         batch = fit_batch(likelihood.relative, chunk - centre, start)

@@ -30,7 +30,7 @@ def residual_responses(fit: Fit, draws: int, rng: np.random.Generator) -> Array:
         pool = root @ _standardised(np.linalg.lstsq(root, predicted, rcond=1e-13)[0])
         effects.append(np.moveaxis(pool[:, rng.integers(pool.shape[1], size=(draws, pool.shape[1]))], 0, 1))
     noise = rng.choice(_standardised(normalized_residuals(fit)[None])[0], (draws, fit.nobs))
-    return linear_predictors(fit, fit.design, effects)["m"] + coloured(fit, noise)
+    return linear_predictors(fit, fit.design, effects)["mean"] + coloured(fit, noise)
 
 
 def independent_units(design: Design, purpose: str) -> Array:
@@ -59,8 +59,8 @@ def resample_groups(design: Design, units: Array, rng: np.random.Generator) -> t
 
     spec = replace(design.spec, groupings={})
     other = Design(spec, design.table, design.y[rows], take(design.trials), take(design.weights))
-    other.columns = {letter: columns[:, rows] for letter, columns in design.columns.items()}
-    other.offsets = {letter: values[rows] for letter, values in design.offsets.items()}
+    other.columns = {predictor: columns[:, rows] for predictor, columns in design.columns.items()}
+    other.offsets = {predictor: values[rows] for predictor, values in design.offsets.items()}
     other.effects = {at: columns[:, rows] for at, columns in design.effects.items()}
     other.variance_codes = [codes[rows] for codes in design.variance_codes]
     for name, codes in design.codes.items():
@@ -75,12 +75,12 @@ def resample_groups(design: Design, units: Array, rng: np.random.Generator) -> t
     else:
         (other.row, example), other.outcome = recode(design.row), take(design.outcome)
         other.table = design.table.take(design.row[rows[example]])
-    spec.parts = {letter: replace(part, basis=_rebased(other, letter)) for letter, part in spec.parts.items()}
+    spec.parts = {predictor: replace(part, basis=_rebased(other, predictor)) for predictor, part in spec.parts.items()}
     return other, rows
 
 
-def _rebased(design: Design, letter: str) -> Basis:
-    basis = find_basis(design.columns[letter])
+def _rebased(design: Design, predictor: str) -> Basis:
+    basis = find_basis(design.columns[predictor])
     if basis.null.shape[1]:
         raise ValueError("The resample lacks a level of a fixed factor.")
-    return replace(design.spec.parts[letter].basis, matrix=basis.matrix)
+    return replace(design.spec.parts[predictor].basis, matrix=basis.matrix)

@@ -40,9 +40,9 @@ def draw_responses(fit: Fit, draws: int, rng: np.random.Generator, conditional: 
     """(draws, observations), with successes counted."""
     design = fit.rows("Simulation")
     predictors = linear_predictors(fit, design, fitted_effects(fit) if conditional else new_effects(fit, draws, rng))
-    predictors["m"] = np.broadcast_to(predictors["m"], (draws, design.size))
+    predictors["mean"] = np.broadcast_to(predictors["mean"], (draws, design.size))
     if fit.request.kind == "lmm":
-        return predictors["m"] + coloured(fit, rng.standard_normal((draws, design.size)))
+        return predictors["mean"] + coloured(fit, rng.standard_normal((draws, design.size)))
     fitted = distribution(fit, design, predictors)
     with np.errstate(all="ignore"):
         if np.isnan(LINKS[fitted.family.scale](fitted.moments.mu)).any():
@@ -104,5 +104,5 @@ def with_new_response(fit: Fit, endog: Any) -> Design:
     if not np.isfinite(y).all():
         raise ValueError("endog has an infinite value.")
     y = check_support(request, y * trials if fit.spec.is_proportion and trials is design.trials else y, trials)
-    check_varies(y, trials, "endog", design.offsets.get("m"))
+    check_varies(y, trials, "endog", design.offsets.get("mean"))
     return design.with_response(y, trials)

@@ -10,7 +10,7 @@ from statsmodels.base.model import LikelihoodModelResults
 
 from mixedglm._warnings import warn
 from mixedglm.fitting.fit import Fit
-from mixedglm.inference.covariance.estimates import parameter_covariance, standard_errors
+from mixedglm.inference.covariance.estimates import cov_params, standard_errors
 from mixedglm.inference.diagnostics import diagnosis
 from mixedglm.inference.hypotheses import ddf, wald
 from mixedglm.inference.hypotheses.lrtest import criteria
@@ -149,7 +149,7 @@ class Estimates(LikelihoodModelResults):
         """Whether a random effect's or a residual variance is zero, or the effects' correlations are degenerate."""
         fit = self._fit
         random = [p.kind in ("sd", "cor", "sigma") or fit.request.kind == "poisson_gamma" for p in fit.parameters]
-        return bool(fit.held[random].any())
+        return bool(fit.on_boundary[random].any())
 
     @property
     def reml(self) -> bool:
@@ -193,7 +193,7 @@ class Estimates(LikelihoodModelResults):
             or (other is not None and r_matrix is None)
         ):
             raise ValueError("cov_params takes column, or r_matrix with an optional other, and never scale.")
-        matrix = parameter_covariance(fit) if cov_p is None else np.asarray(cov_p, float)
+        matrix = cov_params(fit) if cov_p is None else np.asarray(cov_p, float)
         self._warn_of_curvature()
         if r_matrix is not None:
             left, right = (

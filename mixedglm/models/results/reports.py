@@ -23,7 +23,7 @@ from mixedglm.report.tables.tidy import tidy
 def _without_rows(fit: Fit) -> Fit:
     """First compute all that a summary, a test or a prediction will ask for."""
     if fit.has_likelihood:
-        wanted: list[Callable[[Fit], Any]] = [covariance.parameter_spread, covariance.coefficient_spread]
+        wanted: list[Callable[[Fit], Any]] = [covariance.parameter_covariance, covariance.coefficient_covariance]
         wanted += [ddf.keep_degrees, diagnosis.findings, grid.reference]
         wanted += [effects.predicted_effects, effects.effect_covariances, prediction.deviance]
         if fit.request.kind == "lmm":

@@ -107,7 +107,7 @@ class Tests(Estimates):
             raise ValueError("wald_test_terms gives scalar statistics only.")
         terms = np.array([term for part in self._fit.spec.parts.values() for term in part.column_terms])
         unit = np.eye(len(terms), len(self._fit.values))
-        free = ~self._fit.held[: len(terms)]
+        free = ~self._fit.on_boundary[: len(terms)]
         tested = {
             name: unit[terms == name] for name in map(str, terms[free]) if not skip_single or np.sum(terms == name) > 1
         }
@@ -134,7 +134,7 @@ class Tests(Estimates):
         alpha : float
         factor_labels : list of str, optional
         """
-        fit, part = self._fit, self._fit.spec.parts["m"]
+        fit, part = self._fit, self._fit.spec.parts["mean"]
         matrix = part.matrix
         factors = [name for name in matrix.terms if name in matrix.factors and matrix.factors[name].levels is not None]
         if term_name not in factors or part.outcomes:
@@ -151,7 +151,7 @@ class Tests(Estimates):
         rows = np.array([levels[j] - levels[i] for i, j in pairs])
         if not is_estimable(part.basis, rows).all():
             raise ValueError(f"Columns were dropped, so not all levels of {term_name!r} can be compared. Use emmeans.")
-        contrasts = rows[:, part.basis.kept] @ np.eye(len(fit.values))[part_positions(fit, "m")]
+        contrasts = rows[:, part.basis.independent] @ np.eye(len(fit.values))[part_positions(fit, "mean")]
         names = [f"{labels[j]}-{labels[i]}" for i, j in pairs]
         frame = t_test_multi(self, contrasts, method=method, alpha=alpha, contrast_names=names)
         return MultiCompResult(

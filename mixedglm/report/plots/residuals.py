@@ -55,8 +55,8 @@ def by_group(fit: Fit, factor: str, ax: Any) -> Any:
         )
         ax.set_xticks(np.arange(grouping.size) + 1, map(plain, grouping.levels), rotation=90 * (grouping.size > 8))
         return finish(ax, grouping.name, label)
-    spread = np.sqrt(np.bincount(codes, residuals**2) / sizes)
-    rank = np.argsort(np.argsort(spread))
+    rms = np.sqrt(np.bincount(codes, residuals**2) / sizes)
+    rank = np.argsort(np.argsort(rms))
     ax.hexbin(rank[codes], residuals, gridsize=70, bins="log", mincnt=1, cmap="viridis_r", linewidths=0)
     return finish(ax, f"{grouping.name}, ranked by the size of its residuals", label)
 
@@ -97,7 +97,7 @@ def rootogram(fit: Fit, max_count: int | None, ax: Any) -> Any:
     fitted, y = fitted_distribution(fit, "A plot"), fit.design.y
     weights = np.ones(len(y)) if fit.design.weights is None else fit.design.weights
     top = int(np.clip(np.quantile(y, 0.99), 1, 100)) if max_count is None else count("max_count", max_count)
-    counts = np.arange(0 if fitted.family.support.zero or "z" in fit.spec.parts else 1, top + 1)
+    counts = np.arange(0 if fitted.family.support.zero or "zi" in fit.spec.parts else 1, top + 1)
     expected = np.sqrt([weights @ fitted.density(float(value)) for value in counts])
     seen, ax = np.sqrt([weights @ (y == value) for value in counts]), axes_for(ax)
     ax.bar(counts, seen, bottom=expected - seen, color=BLUE, alpha=0.45, label="observed, hanging")

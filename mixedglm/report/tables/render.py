@@ -44,7 +44,7 @@ def probability(value: float) -> Number:
 
 
 @dataclass
-class Grid:
+class TextTable:
     """Rows of cells under an optional header. `left` lists the columns of labels, `rules` the rows under a line."""
 
     header: list[str]
@@ -89,23 +89,26 @@ class Document:
     """A title, tables and notes."""
 
     title: str
-    grids: list[Grid]
+    sections: list[TextTable]
     notes: list[str] = field(default_factory=list)
 
     def as_text(self) -> str:
         """Plain text."""
-        sizes = [[max(len(line[at]) for line in grid.lines) for at in range(grid.width)] for grid in self.grids]
+        sizes = [
+            [max(len(line[at]) for line in section.lines) for at in range(section.width)] for section in self.sections
+        ]
         width = max(len(self.title), *(sum(own) + 2 * (len(own) - 1) for own in sizes))
         out = [_one_line(self.title).center(width).rstrip()] * bool(self.title)
-        for grid, own in zip(self.grids, sizes):
+        for section, own in zip(self.sections, sizes):
             spare = width - sum(own) - 2 * (len(own) - 1)
             for at in range(spare):
-                own[grid.left[at % len(grid.left)]] += 1
+                own[section.left[at % len(section.left)]] += 1
             out.append("=" * width)
-            for at, line in enumerate(grid.lines, -bool(grid.header)):
-                out += ["-" * width] * ((at == 0 and bool(grid.header)) or at in grid.rules)
+            for at, line in enumerate(section.lines, -bool(section.header)):
+                out += ["-" * width] * ((at == 0 and bool(section.header)) or at in section.rules)
                 cells = [
-                    (str.ljust if j in grid.left else str.rjust)(_one_line(cell), own[j]) for j, cell in enumerate(line)
+                    (str.ljust if j in section.left else str.rjust)(_one_line(cell), own[j])
+                    for j, cell in enumerate(line)
                 ]
                 out.append("  ".join(cells).rstrip())
         notes = [textwrap.fill(note, max(width, 78), subsequent_indent="  ") for note in self.notes]
@@ -114,23 +117,23 @@ class Document:
     def as_html(self) -> str:
         """An HTML fragment."""
 
-        def row(grid: Grid, line: list[str], tag: str, ruled: bool) -> str:
+        def row(section: TextTable, line: list[str], tag: str, ruled: bool) -> str:
             style = "padding:2px 10px" + ";border-top:1px solid #888" * ruled
             cells = (
-                f'<{tag} style="text-align:{"left" if at in grid.left else "right"};{style}">{_html(cell)}</{tag}>'
+                f'<{tag} style="text-align:{"left" if at in section.left else "right"};{style}">{_html(cell)}</{tag}>'
                 for at, cell in enumerate(line)
             )
             return f"<tr>{''.join(cells)}</tr>"
 
         out = ['<div class="mixedglm">', *[f"<p><strong>{_html(self.title)}</strong></p>"] * bool(self.title)]
-        for grid in self.grids:
+        for section in self.sections:
             style = "border-collapse:collapse;border-top:2px solid #888;border-bottom:2px solid #888;margin:0 0 1em"
             out.append(f'<table style="{style};font-variant-numeric:tabular-nums">')
-            out += [f"<thead>{row(grid, grid.header, 'th', False)}</thead>"] * bool(grid.header)
-            rules = (*grid.rules, *[0] * bool(grid.header))
+            out += [f"<thead>{row(section, section.header, 'th', False)}</thead>"] * bool(section.header)
+            rules = (*section.rules, *[0] * bool(section.header))
             out += [
                 "<tbody>",
-                *(row(grid, line, "td", at in rules) for at, line in enumerate(grid.rows)),
+                *(row(section, line, "td", at in rules) for at, line in enumerate(section.rows)),
                 "</tbody></table>",
             ]
         notes = [f'<p style="font-size:90%;margin:0.2em 0">{_html(note)}</p>' for note in self.notes]
@@ -139,13 +142,13 @@ class Document:
     def as_latex(self) -> str:
         """A LaTeX fragment, which needs the booktabs package."""
         out = [r"\begin{center}", *[rf"\textbf{{{_latex(self.title)}}}\par\nopagebreak\medskip"] * bool(self.title)]
-        for grid in self.grids:
+        for section in self.sections:
             out += [
-                rf"\begin{{tabular}}{{{''.join('l' if at in grid.left else 'r' for at in range(grid.width))}}}",
+                rf"\begin{{tabular}}{{{''.join('l' if at in section.left else 'r' for at in range(section.width))}}}",
                 r"\toprule",
             ]
-            for at, line in enumerate(grid.lines, -bool(grid.header)):
-                out += [r"\midrule"] * ((at == 0 and bool(grid.header)) or at in grid.rules)
+            for at, line in enumerate(section.lines, -bool(section.header)):
+                out += [r"\midrule"] * ((at == 0 and bool(section.header)) or at in section.rules)
                 out.append(" & ".join(map(_latex, line)) + r" \\")
             out += [r"\bottomrule", r"\end{tabular}\par\medskip"]
         return "\n".join([*out, *(rf"{{\footnotesize {_latex(note)}\par}}" for note in self.notes), r"\end{center}"])
@@ -154,7 +157,7 @@ class Document:
         """Comma-separated values. A label that a spreadsheet would run as a formula gets a leading apostrophe."""
         blocks = [
             *[[[self.title]]] * bool(self.title),
-            *(grid.lines for grid in self.grids),
+            *(section.lines for section in self.sections),
             [[note] for note in self.notes],
         ]
         buffer = io.StringIO()
@@ -166,10 +169,10 @@ class Document:
     def as_markdown(self) -> str:
         """Markdown, with pipe tables."""
         out = [f"**{_markdown(self.title)}**"] * bool(self.title)
-        for grid in self.grids:
-            header = list(map(_markdown, grid.header)) or [""] * grid.width
-            aligns = [":---" if at in grid.left else "---:" for at in range(grid.width)]
-            lines = [header, aligns, *(list(map(_markdown, line)) for line in grid.rows)]
+        for section in self.sections:
+            header = list(map(_markdown, section.header)) or [""] * section.width
+            aligns = [":---" if at in section.left else "---:" for at in range(section.width)]
+            lines = [header, aligns, *(list(map(_markdown, line)) for line in section.rows)]
             out.append("\n".join(f"| {' | '.join(line)} |" for line in lines))
         return "\n\n".join([*out, *map(_markdown, self.notes)]) + "\n"
 

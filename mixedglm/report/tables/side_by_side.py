@@ -11,7 +11,7 @@ from mixedglm.fitting.fit import Fit
 from mixedglm.inference.covariance.estimates import standard_errors
 from mixedglm.inference.diagnostics.diagnosis import immediate_findings
 from mixedglm.inference.hypotheses.lrtest import criteria
-from mixedglm.report.tables.render import Document, Grid, Number, fixed, number
+from mixedglm.report.tables.render import Document, Number, TextTable, fixed, number
 from mixedglm.report.tables.summary import method_name
 from mixedglm.report.tables.tidy import coefficient_tests
 
@@ -21,8 +21,8 @@ class ModelTable(Document):
 
     def to_frame(self) -> pd.DataFrame:
         """The cells, as text."""
-        grid = self.grids[0]
-        return pd.DataFrame([row[1:] for row in grid.rows], [row[0] for row in grid.rows], grid.header[1:])
+        section = self.sections[0]
+        return pd.DataFrame([row[1:] for row in section.rows], [row[0] for row in section.rows], section.header[1:])
 
 
 @dataclass
@@ -92,4 +92,4 @@ def side_by_side(models: Sequence[Any], names: Sequence[str], digits: int, stars
             for f in (immediate_findings(model) if isinstance(model, Fit) else [])
             if f.kind != "few levels"
         ]
-    return ModelTable(title, [Grid(["", *names], rows, rules=tuple(rules))], notes)
+    return ModelTable(title, [TextTable(["", *names], rows, rules=tuple(rules))], notes)

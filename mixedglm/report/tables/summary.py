@@ -16,7 +16,7 @@ from mixedglm.inference.diagnostics.diagnosis import findings
 from mixedglm.inference.hypotheses import ddf
 from mixedglm.inference.hypotheses.lrtest import criteria
 from mixedglm.inference.prediction.fitted import deviance, scale
-from mixedglm.report.tables.render import Document, Grid, Number, fixed, number, probability
+from mixedglm.report.tables.render import Document, Number, TextTable, fixed, number, probability
 from mixedglm.report.tables.tidy import tidy
 
 _DDF_NAMES = {"satterthwaite": "Satterthwaite", "kenward-roger": "Kenward-Roger", "CR2": "Bell-McCaffrey"}
@@ -25,10 +25,10 @@ _DDF_NAMES = {"satterthwaite": "Satterthwaite", "kenward-roger": "Kenward-Roger"
 class Summary(Document, summary.Summary):
     """A statsmodels summary, whose `tables` are SimpleTables, that also writes Markdown."""
 
-    def __init__(self, title: str, grids: list[Grid], notes: list[str]) -> None:
+    def __init__(self, title: str, sections: list[TextTable], notes: list[str]) -> None:
         summary.Summary.__init__(self)
-        Document.__init__(self, title, grids, notes)
-        self.tables = [SimpleTable(grid.rows, grid.header or None) for grid in grids]
+        Document.__init__(self, title, sections, notes)
+        self.tables = [SimpleTable(section.rows, section.header or None) for section in sections]
         self.extra_txt = "\n".join(notes) or None
 
     def add_extra_txt(self, etext: Sequence[str]) -> None:
@@ -40,10 +40,10 @@ class Summary(Document, summary.Summary):
 class Summary2(Document, summary2.Summary):
     """A statsmodels summary, whose `tables` are DataFrames, that also writes CSV and Markdown."""
 
-    def __init__(self, title: str, grids: list[Grid], notes: list[str], frames: list[pd.DataFrame]) -> None:
+    def __init__(self, title: str, sections: list[TextTable], notes: list[str], frames: list[pd.DataFrame]) -> None:
         summary2.Summary.__init__(self)
-        Document.__init__(self, title, grids, notes)
-        self.tables, self.extra_txt = [pd.DataFrame(grids[0].rows), *frames], self.notes
+        Document.__init__(self, title, sections, notes)
+        self.tables, self.extra_txt = [pd.DataFrame(sections[0].rows), *frames], self.notes
 
 
 def method_name(fit: Fit) -> str:
@@ -61,7 +61,7 @@ def model_name(fit: Fit) -> str:
     return f"{words}linear {'mixed ' * bool(fit.spec.random)}model".capitalize()
 
 
-def _facts(fit: Fit, response: str) -> Grid:
+def _facts(fit: Fit, response: str) -> TextTable:
     request, (aic, bic) = fit.request, criteria(fit)
     left = [("Response:", response), ("Method:", method_name(fit))]
     if request.kind != "lmm":
@@ -95,7 +95,7 @@ def _facts(fit: Fit, response: str) -> Grid:
             )
         )
     rest += [("Covariance:", fit.settings.cov_type)] * (fit.settings.cov_type != "nonrobust")
-    return Grid([], [[*a, *b] for a, b in zip_longest(left, [*right, *rest], fillvalue=("", ""))], left=(0, 2))
+    return TextTable([], [[*a, *b] for a, b in zip_longest(left, [*right, *rest], fillvalue=("", ""))], left=(0, 2))
 
 
 def _notes(fit: Fit, limits: str) -> list[str]:
@@ -109,7 +109,7 @@ def _notes(fit: Fit, limits: str) -> list[str]:
 def _derived(fit: Fit, table: pd.DataFrame) -> pd.DataFrame:
     """R reports the reciprocal of alpha."""
     word = {"poisson_gamma": "shape"}.get(fit.request.kind) or ("theta" if "nbinom2" in fit.request.family else None)
-    if word is None or "d" in fit.spec.parts:
+    if word is None or "disp" in fit.spec.parts:
         return table
     alpha = table.iloc[-1]
     with np.errstate(divide="ignore", invalid="ignore"):
@@ -130,7 +130,7 @@ def build_summary(
     method: str,
     exponentiate: bool = False,
     **options: Any,
-) -> tuple[str, list[Grid], list[str], list[pd.DataFrame]]:
+) -> tuple[str, list[TextTable], list[str], list[pd.DataFrame]]:
     table = tidy(fit, alpha, flag("exponentiate", exponentiate), method, **options)
     if xname is not None:
         if len(xname) not in (fit.fixed, len(table)):
@@ -154,7 +154,7 @@ def build_summary(
         "statistic": lambda value: fixed(value, 2),
         "pvalue": probability,
     }
-    grids, frames = [_facts(fit, yname or fit.request.response_name)], []
+    sections, frames = [_facts(fit, yname or fit.request.response_name)], []
     for heading, rows, shown in (
         ("Fixed effects", table[coefficient], columns),
         ("Variance parameters", _derived(fit, table[~coefficient]), others),
@@ -164,12 +164,12 @@ def build_summary(
                 [label, *(formats.get(name, number)(row[name]) for name in shown)] for label, row in rows.iterrows()
             ]
             kinds = rows["effect"].tolist() if shown is columns else []
-            grids.append(
-                Grid(
+            sections.append(
+                TextTable(
                     [heading, *shown.values()],
                     cells,
                     rules=tuple(at for at in range(1, len(kinds)) if kinds[at] != kinds[at - 1]),
                 )
             )
             frames.append(rows[list(shown)].rename(columns=shown))
-    return title or model_name(fit), grids, notes, frames
+    return title or model_name(fit), sections, notes, frames
