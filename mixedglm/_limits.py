@@ -22,7 +22,16 @@ _ALWAYS_FITS = 2**26
 
 
 class LimitError(ValueError):
-    """The model is past a stated limit of size or memory."""
+    """The model is past a stated limit of size or memory.
+
+    Examples
+    --------
+    >>> import mixedglm as mg
+    >>> mg.lmm("Reaction ~ poly(Days, 500)", mg.datasets.load("sleepstudy"))
+    Traceback (most recent call last):
+        ...
+    mixedglm._limits.LimitError: Columns of a polynomial or spline: 500, and the limit is 200. Use fewer.
+    """
 
 
 def check(what: str, size: float, limit: int, advice: str) -> None:

@@ -22,19 +22,77 @@ _SOURCES = {
 
 
 def names() -> list[str]:
-    """The data sets that `load` knows."""
+    """The data sets that `load` knows.
+
+    Returns
+    -------
+    list of str
+        Their names.
+
+    Examples
+    --------
+    >>> import mixedglm as mg
+    >>> mg.datasets.names()[:3]
+    ['orthodont', 'sleepstudy', 'cbpp']
+    """
     return list(_SOURCES)
 
 
 def describe(name: str) -> str:
-    """What the data set `name` holds, and who collected it."""
+    """What a data set holds, and who collected it.
+
+    Parameters
+    ----------
+    name : str
+        One of `names`.
+
+    Returns
+    -------
+    str
+        A line with the subject and the source.
+
+    Raises
+    ------
+    ValueError
+        If there is no such data set.
+
+    Examples
+    --------
+    >>> import mixedglm as mg
+    >>> mg.datasets.describe("oats")
+    "A split-plot trial of varieties and nitrogen. Yates (1935); from R's nlme."
+    """
     key = name.lower() if isinstance(name, str) else name
     one_of("name", key, _SOURCES)
     return _SOURCES[key]
 
 
 def load(name: str) -> pd.DataFrame:
-    """A fresh copy of the data set `name`, with its credit in `attrs["source"]`."""
+    """A fresh copy of a data set.
+
+    Parameters
+    ----------
+    name : str
+        One of `names`.
+
+    Returns
+    -------
+    DataFrame
+        The data, with their credit in ``attrs["source"]``.
+
+    Raises
+    ------
+    ValueError
+        If there is no such data set.
+
+    Examples
+    --------
+    >>> import mixedglm as mg
+    >>> mg.datasets.load("orthodont").head(2)
+       distance  age Subject   Sex
+    0      26.0    8     M01  Male
+    1      25.0   10     M01  Male
+    """
     source = describe(name)
     with (files(__name__) / f"{name.lower()}.csv").open("rb") as stream:
         data = pd.read_csv(stream)

@@ -133,15 +133,79 @@ class MixedModel(LikelihoodModel):
         ----------
         params : array, Series or dict
             All parameters, as in `results.params`.
+
+        Returns
+        -------
+        float
+            The log-likelihood of the criterion that `fit` last used.
+
+        Raises
+        ------
+        ValueError
+            If `params` has other names or another length, or lies where the likelihood is undefined; or if the model
+            has no likelihood, as under PQL.
+
+        Examples
+        --------
+        >>> import mixedglm as mg
+        >>> model = mg.lmm("Reaction ~ Days + (1|Subject)", mg.datasets.load("sleepstudy"))
+        >>> round(model.loglike([251.4, 10.5, 37.1, 31.0]), 1)
+        -893.2
         """
         return -float(self._point(params).value)
 
     def score(self, params: Any) -> Array:
-        """The exact gradient of `loglike` at `params`."""
+        """The exact gradient of `loglike` at `params`.
+
+        Parameters
+        ----------
+        params : array, Series or dict
+            All parameters, as in `results.params`.
+
+        Returns
+        -------
+        ndarray
+            A derivative for each parameter.
+
+        Raises
+        ------
+        ValueError
+            As for `loglike`.
+
+        Examples
+        --------
+        >>> import mixedglm as mg
+        >>> model = mg.lmm("Reaction ~ Days + (1|Subject)", mg.datasets.load("sleepstudy"))
+        >>> model.score([240, 10, 30, 30]).round(2).tolist()
+        [0.25, 1.88, 0.35, 0.41]
+        """
         return self._score_at(self._point(params))
 
     def hessian(self, params: Any) -> Array:
-        """The Hessian of `loglike` at `params`, from differences of `score`; on a boundary, its limit from inside."""
+        """The Hessian of `loglike` at `params`, from differences of `score`; on a boundary, its limit from inside.
+
+        Parameters
+        ----------
+        params : array, Series or dict
+            All parameters, as in `results.params`.
+
+        Returns
+        -------
+        ndarray
+            A row and a column for each parameter.
+
+        Raises
+        ------
+        ValueError
+            As for `loglike`.
+
+        Examples
+        --------
+        >>> import mixedglm as mg
+        >>> model = mg.lmm("Reaction ~ Days + (1|Subject)", mg.datasets.load("sleepstudy"))
+        >>> model.hessian(model.fit().params).diagonal().round(2).tolist()
+        [-0.01, -1.79, -0.02, -0.34]
+        """
         layout, x = self._likelihood().layout, self._point(params).x
         x = layout.interior(x, 1e-3) if layout.on_boundary(x).any() else x
         steps = 1e-3 / np.sqrt(np.abs(self._point_at(x).curvature().diagonal()) + 1e2)
@@ -157,7 +221,30 @@ class MixedModel(LikelihoodModel):
         return (hessian + hessian.T) / 2
 
     def information(self, params: Any) -> Array:
-        """The observed information at `params`, which is minus `hessian`."""
+        """The observed information at `params`, which is minus `hessian`.
+
+        Parameters
+        ----------
+        params : array, Series or dict
+            All parameters, as in `results.params`.
+
+        Returns
+        -------
+        ndarray
+            A row and a column for each parameter.
+
+        Raises
+        ------
+        ValueError
+            As for `loglike`.
+
+        Examples
+        --------
+        >>> import mixedglm as mg
+        >>> model = mg.lmm("Reaction ~ Days + (1|Subject)", mg.datasets.load("sleepstudy"))
+        >>> model.information(model.fit().params).diagonal().round(2).tolist()
+        [0.01, 1.79, 0.02, 0.34]
+        """
         return -self.hessian(params)
 
     def _at(self, params: Any) -> Fit:
@@ -168,7 +255,34 @@ class MixedModel(LikelihoodModel):
         return fit
 
     def predict(self, params: Any, exog: Any = None, **options: Any) -> Any:
-        """Predictions at `params`, for the new data `exog`, with the `options` of the results' `predict`."""
+        """Predictions at given parameters, with no fit.
+
+        Parameters
+        ----------
+        params : array, Series or dict
+            All parameters, as in `results.params`.
+        exog : table, optional
+            New data; by default the model's rows.
+        **options
+            Those of the results' `predict`.
+
+        Returns
+        -------
+        Series
+            A prediction for each row; a DataFrame for several responses.
+
+        Raises
+        ------
+        ValueError
+            As for `loglike` and for the results' `predict`.
+
+        Examples
+        --------
+        >>> import mixedglm as mg
+        >>> model = mg.lmm("Reaction ~ Days + (1|Subject)", mg.datasets.load("sleepstudy"))
+        >>> model.predict([250, 10, 37, 31], {"Days": [0, 5]}, re=False).round(1).tolist()
+        [250.0, 300.0]
+        """
         return self._results(self, self._at(params)).predict(exog, **options)
 
     def _clusters(self, cov_type: str, cov_kwds: Mapping[str, Any] | None) -> Array | None:

@@ -60,8 +60,29 @@ def lrtest(
     nsim : int
         How many statistics to simulate under the smaller model.
     seed : int or Generator, optional
+        Fixes the random draws.
     n_jobs : int, optional
         joblib workers. The result does not depend on their number.
+
+    Returns
+    -------
+    LRTest
+        The statistic, its degrees of freedom and its p-values.
+
+    Raises
+    ------
+    ValueError
+        If the fits are not nested, are of different data, or lack a likelihood.
+
+    Examples
+    --------
+    >>> import mixedglm as mg
+    >>> data = mg.datasets.load("orthodont")
+    >>> small = mg.lmm("distance ~ age + (1|Subject)", data).fit()
+    >>> large = mg.lmm("distance ~ age + (age|Subject)", data).fit()
+    >>> test = mg.lrtest(small, large)
+    >>> round(test.statistic, 2), round(test.pvalue, 3), test.mixture
+    (4.37, 0.075, {1: 0.5, 2: 0.5})
     """
     return likelihood_ratio.lrtest(_as_fit(small), _as_fit(large), nsim, seed, n_jobs)
 
@@ -83,12 +104,30 @@ def compare(*results: Any, names: Sequence[str] | None = None) -> pd.DataFrame:
     Parameters
     ----------
     *results : results, or one list or dict of them
+        The fits, from the smallest to the largest.
     names : list of str, optional
+        A label for each fit; by default the dict's keys, or "model 1" and so on.
 
     Returns
     -------
     DataFrame
         npar, llf, aic, bic, statistic, df, pvalue and criterion. `attrs["notes"]` says what was refitted or not tested.
+
+    Raises
+    ------
+    ValueError
+        If the fits are of different data or lack a likelihood, or `names` has another length.
+
+    Examples
+    --------
+    >>> import mixedglm as mg
+    >>> data = mg.datasets.load("orthodont")
+    >>> small = mg.lmm("distance ~ age + (1|Subject)", data).fit()
+    >>> large = mg.lmm("distance ~ age + (age|Subject)", data).fit()
+    >>> mg.compare({"intercepts": small, "slopes": large})[["npar", "aic", "statistic", "pvalue"]].round(2)
+                npar     aic  statistic  pvalue
+    intercepts     4  455.00        NaN     NaN
+    slopes         6  454.64       4.37    0.07
     """
     fits, labels = _named(results, names)
     return likelihood_ratio.compare([_as_fit(result) for result in fits], labels)
@@ -104,10 +143,52 @@ def model_table(
     *results : results, or one list or dict of them
         Those of statsmodels may be among them.
     names : list of str, optional
+        A label for each fit; by default the dict's keys, or "model 1" and so on.
     digits : int
+        The number of decimals.
     stars : bool
         Mark p-values below 0.05, 0.01 and 0.001.
     title : str
+        A heading for the table.
+
+    Returns
+    -------
+    ModelTable
+        A column for each fit. It prints as text, and writes HTML, LaTeX, CSV and Markdown.
+
+    Raises
+    ------
+    ValueError
+        If one of `results` is not a fit, or `names` has another length.
+
+    Examples
+    --------
+    >>> import mixedglm as mg
+    >>> data = mg.datasets.load("orthodont")
+    >>> small = mg.lmm("distance ~ age + (1|Subject)", data).fit()
+    >>> large = mg.lmm("distance ~ age + (age|Subject)", data).fit()
+    >>> print(mg.model_table(small, large, names=["intercepts", "slopes"]))
+    ===============================================
+                                intercepts   slopes
+    -----------------------------------------------
+    Intercept                       16.761   16.761
+                                   (0.802)  (0.775)
+    age                              0.660    0.660
+                                   (0.062)  (0.071)
+    -----------------------------------------------
+    sd(Intercept|Subject)            2.115    2.327
+    sigma                            1.432    1.310
+    sd(age|Subject)                           0.226
+    cor(Intercept,age|Subject)               -0.609
+    -----------------------------------------------
+    Levels of Subject                   27       27
+    Observations                       108      108
+    Method                            REML     REML
+    Log-likelihood                 -223.50  -221.32
+    AIC                             455.00   454.64
+    BIC                             465.73   470.73
+    ===============================================
+    Standard errors in parentheses.
     """
     fits, labels = _named(results, names)
     models = [result._fit if isinstance(result, MixedResults) else result for result in fits]
@@ -152,6 +233,7 @@ def simulation_study(
     nrep : int
         Data sets for each setting. All estimators see the same ones.
     seed : int or Generator, optional
+        Fixes the random draws.
     alpha : float
         The level of the tests, and one minus that of the intervals.
     n_jobs : int, optional
@@ -162,6 +244,27 @@ def simulation_study(
     DataFrame
         A row for each setting, estimator and parameter. `failed` counts fits that raised, did not converge or have no
         finite estimate, and `fits` those used. A setting named like another column, such as sd, is `setting_sd`.
+
+    Raises
+    ------
+    ValueError
+        If `truth` is missing or names a parameter that no estimator reports, or a generator function has no
+        `estimators`.
+
+    Warns
+    -----
+    ConvergenceWarning
+        If every fit of an estimator fails in a setting.
+
+    Examples
+    --------
+    >>> import mixedglm as mg
+    >>> fit = mg.lmm("Reaction ~ Days + (1|Subject)", mg.datasets.load("sleepstudy")).fit()
+    >>> study = mg.simulation_study(fit, {"REML": {}, "ML": {"reml": False}}, nrep=10, seed=1)
+    >>> study.query("parameter == 'Days'")[["estimator", "truth", "fits"]].round(2)
+      estimator  truth  fits
+    1      REML  10.47    10
+    5        ML  10.47    10
     """
     if isinstance(generator, MixedResults):
         generator, truth = generator.model, generator.params if truth is None else truth
@@ -190,8 +293,32 @@ def load(path: str | os.PathLike[str], context: Mapping[str, Any] | None = None)
     Parameters
     ----------
     path : str or Path
+        The file to open.
     context : dict, optional
         Functions of your own that the formula calls. They are not saved.
+
+    Returns
+    -------
+    results
+        Of the class that was saved.
+
+    Raises
+    ------
+    FormatError
+        If the file is damaged, is not a saved fit, or comes from a newer release.
+    OSError
+        If the file cannot be opened.
+
+    Examples
+    --------
+    >>> import tempfile
+    >>> import mixedglm as mg
+    >>> fit = mg.lmm("Reaction ~ Days + (1|Subject)", mg.datasets.load("sleepstudy")).fit()
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     fit.save(f"{folder}/sleep.fit")
+    ...     again = mg.load(f"{folder}/sleep.fit")
+    >>> again.fe_params.round(1).tolist()
+    [251.4, 10.5]
     """
     fit = storage.read(path)
     for name, value in (context or {}).items():

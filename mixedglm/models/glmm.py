@@ -50,6 +50,22 @@ class GLMM(MixedModel):
         As for `from_formula`.
     exog_zi, exog_disp : array_like, optional
         Designs for the logit of the zero part and the log of the dispersion.
+
+    Raises
+    ------
+    ValueError
+        If the arrays differ in length or cannot identify the model, or the response is impossible under the family.
+
+    Examples
+    --------
+    >>> import mixedglm as mg
+    >>> data = mg.datasets.load("epil").assign(Intercept=1.0)
+    >>> model = mg.GLMM(data["y"], data[["Intercept", "lbase"]], groups=data["subject"], family="poisson")
+    >>> model.fit().params.round(2)
+    Intercept                1.63
+    lbase                    1.00
+    sd(Intercept|subject)    0.54
+    dtype: float64
     """
 
     _default = Settings("laplace")
@@ -105,6 +121,7 @@ class GLMM(MixedModel):
             Such as ``"claims ~ year + offset(log(payroll)) + (year|cls)"``. ``cbind(a, b) ~`` gives successes and
             failures. A formula is code, so it must come from someone you trust.
         data : DataFrame, polars or Arrow table, or dict
+            The table whose columns the formula names.
         family : str or statsmodels family
             gaussian, poisson, binomial, nbinom1, nbinom2, gamma, exponential, beta, betabinomial, tweedie,
             truncated_poisson, truncated_nbinom2, quasipoisson, quasibinomial or quasigamma.
@@ -120,6 +137,50 @@ class GLMM(MixedModel):
             The log of the exposure is added to the offset.
         subset, missing, eval_env
             As for `LMM.from_formula`.
+
+        Returns
+        -------
+        GLMM
+            The model, ready for `fit`.
+
+        Raises
+        ------
+        ValueError
+            If the formula cannot be read, a column is absent, the response is impossible under the family, an argument
+            does not apply to the family, or the data cannot identify the model.
+        LimitError
+            If the model is past a limit of size or memory.
+
+        Warns
+        -----
+        CollinearityWarning
+            If columns are dropped because others determine them.
+        DataWarning
+            If a column looks misread.
+
+        Examples
+        --------
+        >>> import mixedglm as mg
+        >>> data = mg.datasets.load("cbpp")
+        >>> fit = mg.glmm("cbind(incidence, size - incidence) ~ period + (1|herd)", data, "binomial").fit()
+        >>> fit.params.round(2)
+        Intercept            -1.40
+        period[T.L2]         -0.99
+        period[T.L3]         -1.13
+        period[T.L4]         -1.58
+        sd(Intercept|herd)    0.64
+        dtype: float64
+
+        Counts with extra zeros:
+
+        >>> data = mg.datasets.load("salamanders")
+        >>> mg.glmm("count ~ mined + (1|site)", data, "poisson", zi="mined").fit().params.round(1)
+        Intercept             1.2
+        mined[T.yes]         -1.1
+        zi_Intercept         -0.6
+        zi_mined[T.yes]       1.7
+        sd(Intercept|site)    0.3
+        dtype: float64
         """
         model, source = cls.__new__(cls), Source(data)
         responses, side = parse_formula(formula, tuple(source.names))
@@ -169,8 +230,36 @@ class GLMM(MixedModel):
         reml : bool
             Integrate the fixed effects out too, by Laplace.
         cov_type : {"nonrobust", "CR0", "CR1", "HC0", "HC1", "HC2", "HC3"}
+            The model's own covariance, or a sandwich by cluster or, without random effects, by row.
         cov_kwds, start_params, method, maxiter
             As for `LMM.fit`, without scoring.
+
+        Returns
+        -------
+        GLMMResults
+            The fit.
+
+        Raises
+        ------
+        ValueError
+            If an option is unknown, or does not go with another or with the model.
+
+        Warns
+        -----
+        ConvergenceWarning
+            If the search did not reach an optimum.
+        SeparationWarning
+            If a coefficient has no finite estimate.
+        BoundaryWarning
+            If the data show no overdispersion or no zero inflation.
+
+        Examples
+        --------
+        >>> import mixedglm as mg
+        >>> data = mg.datasets.load("cbpp")
+        >>> model = mg.glmm("cbind(incidence, size - incidence) ~ period + (1|herd)", data, "binomial")
+        >>> round(model.fit().llf, 2), round(model.fit(nagq=15).llf, 2)
+        (-92.03, -91.98)
         """
         design, name = self._design, self._design.request.family
         approx = approx or ("pql" if name in QUASI else "laplace" if nagq is None else "agq")

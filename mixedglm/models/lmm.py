@@ -35,7 +35,26 @@ class LMM(MixedModel):
     weights : array_like, optional
         Precisions: a row's residual variance is sigma² / weight.
     offset : array_like, optional
+        A known part of the mean.
     missing : {"drop", "raise"}
+        What to do with a row that lacks a value which the model needs.
+
+    Raises
+    ------
+    ValueError
+        If the arrays differ in length, or cannot identify the model.
+
+    Examples
+    --------
+    >>> import mixedglm as mg
+    >>> data = mg.datasets.load("sleepstudy").assign(Intercept=1.0)
+    >>> model = mg.LMM(data["Reaction"], data[["Intercept", "Days"]], groups=data["Subject"])
+    >>> model.fit().params.round(1)
+    Intercept                251.4
+    Days                      10.5
+    sd(Intercept|Subject)     37.1
+    sigma                     31.0
+    dtype: float64
     """
 
     _default = Settings(reml=True)
@@ -78,17 +97,63 @@ class LMM(MixedModel):
             Such as ``"y ~ age*Sex + (age|Subject)"``. ``cbind(a, b) ~`` gives several responses. A formula is code,
             so it must come from someone you trust.
         data : DataFrame, polars or Arrow table, dict, or Dask DataFrame
+            The table whose columns the formula names.
         weights : str or array_like, optional
             Precisions: a row's residual variance is sigma² / weight. A weight of zero drops the row.
         offset : str or array_like, optional
+            A known part of the mean.
         residual : str, optional
             ``"cs(1|g)"``, ``"ar1(t|g)"``, ``"car1(t|g)"``, ``"us(t|g)"`` or ``"diag(f)"``, or one of the first four
             ``+ diag(f)``.
         subset : array_like, optional
             A boolean mask or row labels.
         missing : {"drop", "raise"}
+            What to do with a row that lacks a value which the model needs.
         eval_env : int or mapping
             Where the formula's own functions are looked up: that many frames above the caller, or in the mapping.
+
+        Returns
+        -------
+        LMM
+            The model, ready for `fit`.
+
+        Raises
+        ------
+        ValueError
+            If the formula cannot be read, a column is absent or has an invalid value, or the data cannot identify the
+            model.
+        LimitError
+            If the model is past a limit of size or memory.
+
+        Warns
+        -----
+        CollinearityWarning
+            If columns are dropped because others determine them.
+        DataWarning
+            If a column looks misread.
+
+        Examples
+        --------
+        >>> import mixedglm as mg
+        >>> fit = mg.lmm("Reaction ~ Days + (Days|Subject)", mg.datasets.load("sleepstudy")).fit()
+        >>> fit.params.round(2)
+        Intercept                      251.41
+        Days                            10.47
+        sd(Intercept|Subject)           24.74
+        sd(Days|Subject)                 5.92
+        cor(Intercept,Days|Subject)      0.07
+        sigma                           25.59
+        dtype: float64
+
+        Serially correlated residuals in place of a random slope:
+
+        >>> data = mg.datasets.load("sleepstudy")
+        >>> mg.lmm("Reaction ~ Days", data, residual="ar1(Days|Subject)").fit().params.round(1)
+        Intercept    253.7
+        Days          10.5
+        sigma         49.5
+        rho            0.8
+        dtype: float64
         """
         model = cls.__new__(cls)
         source = Source(data._meta if is_partitioned(data) else data)
@@ -147,6 +212,35 @@ class LMM(MixedModel):
         method : {"newton", "scoring", "bfgs", "lbfgs", "cg", "powell", "nm"}, optional
             Newton steps by default. "scoring" is Fisher's. SciPy's optimisers are finished by Newton steps.
         maxiter : int, optional
+            The most steps that the search may take.
+
+        Returns
+        -------
+        LMMResults
+            The fit.
+
+        Raises
+        ------
+        ValueError
+            If an option is unknown, or does not go with another or with the model.
+
+        Warns
+        -----
+        ConvergenceWarning
+            If the search did not reach an optimum.
+
+        Examples
+        --------
+        >>> import mixedglm as mg
+        >>> model = mg.lmm("distance ~ age*Sex + (1|Subject)", mg.datasets.load("orthodont"))
+        >>> round(model.fit(reml=False).llf, 2)
+        -214.32
+        >>> model.fit(ddf="kenward-roger").df_fe.round(1)
+        Intercept          104.0
+        age                 79.0
+        Sex[T.Male]        104.0
+        age:Sex[T.Male]     79.0
+        dtype: float64
         """
         one_of("ddf", ddf, METHODS)
         if ddf == "kenward-roger" and (not reml or cov_type not in ("nonrobust", None)):
@@ -158,7 +252,31 @@ class LMM(MixedModel):
         )
 
     def moment_estimates(self) -> MomentEstimates:
-        """The sums of squares and moment estimates of a one-way layout, ``y ~ 1 + (1|group)``."""
+        """The sums of squares and moment estimates of a one-way layout, ``y ~ 1 + (1|group)``.
+
+        Returns
+        -------
+        MomentEstimates
+            The sums of squares, and the covariances within and between groups.
+
+        Raises
+        ------
+        ValueError
+            If the model has another layout, weights, an offset or a residual structure, or does not hold its rows.
+
+        Warns
+        -----
+        InferenceWarning
+            If the estimate between groups is not a possible covariance.
+
+        Examples
+        --------
+        >>> import mixedglm as mg
+        >>> model = mg.lmm("distance ~ 1 + (1|Subject)", mg.datasets.load("orthodont"))
+        >>> model.moment_estimates().between.round(2)
+                  distance
+        distance      3.75
+        """
         if not len(self._design.y):
             raise ValueError("moment_estimates needs the rows of the data, which this model does not hold.")
         return moment_estimates(self._design)

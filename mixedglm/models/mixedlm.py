@@ -22,7 +22,15 @@ _NEUTRAL = {"niter_sa": 0, "do_cg": True, "fe_pen": None, "cov_pen": None, "full
 
 
 class SwitchedLMM(LMM):
-    """An `LMM` whose `fit` also takes `MixedLM.fit`'s arguments."""
+    """What `mixedglm.mixedlm` returns: an `LMM` whose `fit` also takes statsmodels' arguments.
+
+    Examples
+    --------
+    >>> import mixedglm as mg
+    >>> model = mg.mixedlm("Reaction ~ Days", mg.datasets.load("sleepstudy"), groups="Subject")
+    >>> isinstance(model, mg.LMM)
+    True
+    """
 
     def fit(self, start_params: Any = None, reml: bool = True, *, free: Any = None, **options: Any) -> LMMResults:  # type: ignore[override]
         """Fit the model.
@@ -32,10 +40,28 @@ class SwitchedLMM(LMM):
         start_params : array or MixedLMParams, optional
             In MixedLM's packed form, or as in `results.params`.
         reml : bool
+            REML, or if False ML.
         free : MixedLMParams, optional
             An identity `cov_re` makes the random effects uncorrelated. No other pattern is supported.
         **options
             Those of `LMM.fit`. MixedLM's others are taken at their defaults only.
+
+        Returns
+        -------
+        LMMResults
+            The fit.
+
+        Raises
+        ------
+        ValueError
+            If `free` has a pattern that is not supported, or one of MixedLM's other options is not at its default.
+
+        Examples
+        --------
+        >>> import mixedglm as mg
+        >>> model = mg.mixedlm("Reaction ~ Days", mg.datasets.load("sleepstudy"), groups="Subject")
+        >>> round(model.fit(reml=False, method="lbfgs").llf, 1)
+        -897.0
         """
         for name, neutral in _NEUTRAL.items():
             if options.pop(name, neutral) != neutral:
@@ -124,6 +150,7 @@ def mixedlm(
     formula : str
         The response and the fixed effects.
     data : DataFrame
+        The table whose columns the formulas name.
     re_formula : str, optional
         The correlated random effects of each group. By default an intercept, or none if `vc_formula` is given.
     vc_formula : dict, optional
@@ -133,10 +160,26 @@ def mixedlm(
     use_sparse : bool
         Either way, no dense random-effects matrix is formed.
     groups : str or array_like
+        The column of the groups' labels, or the labels themselves.
 
     Returns
     -------
-    LMM
+    SwitchedLMM
+        An `LMM` whose `fit` also takes statsmodels' arguments.
+
+    Raises
+    ------
+    ValueError
+        If a formula has bar terms or there are several responses, and otherwise as for `lmm`.
+
+    Examples
+    --------
+    >>> import mixedglm as mg
+    >>> data = mg.datasets.load("sleepstudy")
+    >>> mg.mixedlm("Reaction ~ Days", data, re_formula="Days", groups="Subject").fit().cov_re.round()
+             Subject  Days
+    Subject    612.0  10.0
+    Days        10.0  35.0
     """
     flag("use_sparse", use_sparse)
     source, name = Source(data), groups if isinstance(groups, str) else "Group"

@@ -32,6 +32,21 @@ class PoissonGamma(MixedModel):
         The counts, the fixed-effects design, and the groups' labels.
     offset, exposure, weights, missing
         As for `GLMM`.
+
+    Raises
+    ------
+    ValueError
+        If the arrays differ in length, or the response is not a count.
+
+    Examples
+    --------
+    >>> import mixedglm as mg
+    >>> data = mg.datasets.load("epil").assign(Intercept=1.0)
+    >>> mg.PoissonGamma(data["y"], data[["Intercept", "lbase"]], data["subject"]).fit().params.round(2)
+    Intercept    1.77
+    lbase        1.00
+    alpha        0.29
+    dtype: float64
     """
 
     _default = Settings("exact")
@@ -73,6 +88,26 @@ class PoissonGamma(MixedModel):
             With one random intercept, such as ``"claims ~ year + (1|cls)"``.
         data, offset, exposure, weights, subset, missing, eval_env
             As for `GLMM.from_formula`.
+
+        Returns
+        -------
+        PoissonGamma
+            The model, ready for `fit`.
+
+        Raises
+        ------
+        ValueError
+            If the formula has any other random terms than one intercept, and otherwise as for `GLMM.from_formula`.
+
+        Examples
+        --------
+        >>> import mixedglm as mg
+        >>> mg.poisson_gamma("y ~ lbase + trt + (1|subject)", mg.datasets.load("epil")).fit().params.round(2)
+        Intercept           1.91
+        lbase               1.02
+        trt[T.progabide]   -0.28
+        alpha               0.28
+        dtype: float64
         """
         model, source = cls.__new__(cls), Source(data)
         request = _request(formula, *parse_formula(formula, tuple(source.names)), missing)
@@ -95,8 +130,31 @@ class PoissonGamma(MixedModel):
         approx : {"exact", "laplace"}
             The closed form, or Laplace's approximation in the gamma effect itself.
         cov_type : {"nonrobust", "CR0", "CR1"}
+            The model's own covariance, or a sandwich by cluster.
         cov_kwds, start_params, method, maxiter
             As for `GLMM.fit`.
+
+        Returns
+        -------
+        PoissonGammaResults
+            The fit.
+
+        Raises
+        ------
+        ValueError
+            If an option is unknown or does not go with another.
+
+        Warns
+        -----
+        ConvergenceWarning
+            If the search did not reach an optimum.
+
+        Examples
+        --------
+        >>> import mixedglm as mg
+        >>> model = mg.poisson_gamma("y ~ lbase + trt + (1|subject)", mg.datasets.load("epil"))
+        >>> round(model.fit().llf, 1), round(model.fit(approx="laplace").llf, 1)
+        (-672.3, -672.6)
         """
         one_of("approx", approx, ("exact", "laplace"))
         return cast(PoissonGammaResults, self._fit(Settings(approx), cov_type, cov_kwds, start_params, method, maxiter))

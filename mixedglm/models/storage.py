@@ -53,7 +53,17 @@ MIGRATIONS: dict[int, Callable[[dict[str, Any]], dict[str, Any]]] = {}
 
 
 class FormatError(ValueError):
-    """A file is not a saved fit, is damaged, or comes from a newer release."""
+    """A file is not a saved fit, is damaged, or comes from a newer release.
+
+    Examples
+    --------
+    >>> import mixedglm as mg
+    >>> try:
+    ...     mg.load(mg.__file__)
+    ... except mg.FormatError:
+    ...     print("not a saved fit")
+    not a saved fit
+    """
 
 
 def field_names(record: Any) -> list[str]:

@@ -31,7 +31,17 @@ class EIC:
     bias : float
         The estimated optimism of the log-likelihood, which AIC takes as the number of parameters.
     llf : float
+        The log-likelihood of the ML fit.
     failed : int
+        How many resamples could not be fitted.
+
+    Examples
+    --------
+    >>> import mixedglm as mg
+    >>> fit = mg.lmm("Reaction ~ Days + (1|Subject)", mg.datasets.load("sleepstudy")).fit()
+    >>> result = fit.eic(20, seed=1)
+    >>> float(result) == 2 * (result.bias - result.llf)
+    True
     """
 
     eic: float
@@ -99,6 +109,15 @@ class ImportanceSample:
         The estimate after each draw.
     llf_fit : float
         The fit's own value at the same parameters.
+
+    Examples
+    --------
+    >>> import mixedglm as mg
+    >>> data = mg.datasets.load("cbpp")
+    >>> fit = mg.glmm("cbind(incidence, size - incidence) ~ period + (1|herd)", data, "binomial").fit()
+    >>> sample = fit.importance_sampling(2000, seed=1)
+    >>> round(sample.llf), sample.mcse < 0.1
+    (-92, True)
     """
 
     llf: float
@@ -108,7 +127,30 @@ class ImportanceSample:
     running: Array = field(repr=False)
 
     def plot(self, ax: Any = None) -> Any:
-        """Plot the running estimate beside the fit's value, on `ax` if given, and return the figure."""
+        """Plot the running estimate beside the fit's value.
+
+        Parameters
+        ----------
+        ax : matplotlib Axes, optional
+            Where to draw; by default on a new figure.
+
+        Returns
+        -------
+        matplotlib Figure
+            The figure that was drawn on.
+
+        Raises
+        ------
+        ImportError
+            If matplotlib is not installed.
+
+        Examples
+        --------
+        >>> import mixedglm as mg
+        >>> data = mg.datasets.load("cbpp")
+        >>> fit = mg.glmm("cbind(incidence, size - incidence) ~ period + (1|herd)", data, "binomial").fit()
+        >>> figure = fit.importance_sampling(2000, seed=1).plot()
+        """
         ax, total = axes_for(ax), len(self.running)
         draws = np.unique(np.geomspace(min(10, total), total, 600).astype(int))
         width = 2 * self.mcse * np.sqrt(total / draws)

@@ -22,8 +22,16 @@ class MomentEstimates:
     n0 : float
         The effective group size, (N - sum(n_i²) / N) / (k - 1).
     nobs, groups : int
+        The numbers of rows, N, and of groups, k.
     is_psd : bool
         Whether `between` is positive semidefinite, and so a possible covariance.
+
+    Examples
+    --------
+    >>> import mixedglm as mg
+    >>> moments = mg.lmm("distance ~ 1 + (1|Subject)", mg.datasets.load("orthodont")).moment_estimates()
+    >>> moments.groups, moments.n0, moments.is_psd
+    (27, 4.0, True)
     """
 
     ssb: pd.DataFrame

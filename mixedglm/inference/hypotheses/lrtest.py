@@ -36,6 +36,7 @@ class LRTest:
     Attributes
     ----------
     statistic : float
+        Twice the gain in log-likelihood.
     df : int
         The difference in the number of parameters.
     mixture : dict
@@ -43,8 +44,19 @@ class LRTest:
     criterion : str
         "ML" or "REML".
     notes : list of str
+        What was refitted, and what to beware of.
     null_draws : ndarray
         The simulated statistics, NaN where a refit failed; empty without `nsim`.
+
+    Examples
+    --------
+    >>> import mixedglm as mg
+    >>> data = mg.datasets.load("orthodont")
+    >>> small = mg.lmm("distance ~ age + (1|Subject)", data).fit()
+    >>> large = mg.lmm("distance ~ age + (age|Subject)", data).fit()
+    >>> test = mg.lrtest(small, large)
+    >>> round(test.pvalue, 3), round(test.pvalue_chi2, 3)
+    (0.075, 0.113)
     """
 
     statistic: float
@@ -83,7 +95,31 @@ class LRTest:
         return " + ".join(f"{'' if weight == 1 else '1/2 '}chi2({df})" for df, weight in self.mixture.items())
 
     def plot(self, ax: Any = None) -> Any:
-        """Plot the null's upper tail, simulated and by the mixture, on `ax` if given, and return the figure."""
+        """Plot the null distribution's upper tail, simulated and by the mixture.
+
+        Parameters
+        ----------
+        ax : matplotlib Axes, optional
+            Where to draw; by default on a new figure.
+
+        Returns
+        -------
+        matplotlib Figure
+            The figure that was drawn on.
+
+        Raises
+        ------
+        ImportError
+            If matplotlib is not installed.
+
+        Examples
+        --------
+        >>> import mixedglm as mg
+        >>> data = mg.datasets.load("orthodont")
+        >>> small = mg.lmm("distance ~ age + (1|Subject)", data).fit()
+        >>> large = mg.lmm("distance ~ age + (age|Subject)", data).fit()
+        >>> figure = mg.lrtest(small, large, nsim=20, seed=1).plot()
+        """
         ax, draws = axes_for(ax), np.sort(self.null_draws[np.isfinite(self.null_draws)])
         end = stats.chi2.isf(1e-3, self.df)
         grid = np.linspace(1e-9, end, 300)

@@ -50,6 +50,14 @@ class Prediction:
         On the scale that `which` asked for; DataFrames for several responses.
     variance : str
         "prediction-error" or "sampling".
+
+    Examples
+    --------
+    >>> import mixedglm as mg
+    >>> fit = mg.lmm("Reaction ~ Days + (Days|Subject)", mg.datasets.load("sleepstudy")).fit()
+    >>> prediction = fit.get_prediction({"Days": [9], "Subject": [308]})
+    >>> prediction.predicted_mean.round().tolist(), prediction.se_mean.round().tolist()
+    ([431.0], [14.0])
     """
 
     def __init__(self, fit: Fit, target: Target, which: str, variance: str) -> None:
@@ -199,7 +207,7 @@ class Prediction:
         return limits
 
     def conf_int(self, obs: bool = False, alpha: float = 0.05) -> Array:
-        """Lower and upper limits, as two columns.
+        """Confidence or prediction limits.
 
         Parameters
         ----------
@@ -207,6 +215,23 @@ class Prediction:
             For a new observation instead of its mean.
         alpha : float
             One minus the confidence level.
+
+        Returns
+        -------
+        ndarray
+            A row for each prediction, with the lower and the upper limit.
+
+        Raises
+        ------
+        ValueError
+            If `alpha` is not between 0 and 1.
+
+        Examples
+        --------
+        >>> import mixedglm as mg
+        >>> fit = mg.lmm("Reaction ~ Days + (Days|Subject)", mg.datasets.load("sleepstudy")).fit()
+        >>> fit.get_prediction({"Days": [9], "Subject": [308]}).conf_int(obs=True).round().tolist()
+        [[373.0, 488.0]]
         """
         return np.column_stack([np.ravel(self._target.labelled(limit)) for limit in self._interval(obs, alpha)])
 
@@ -220,12 +245,31 @@ class Prediction:
         return self._limits(self._variances.observation, self._degrees[1], alpha)
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
-        """The columns mean, mean_se, mean_ci_lower, mean_ci_upper, obs_ci_lower and obs_ci_upper.
+        """The predictions with both kinds of limits.
 
         Parameters
         ----------
         alpha : float
             One minus the confidence level.
+
+        Returns
+        -------
+        DataFrame
+            A row for each prediction.
+
+        Raises
+        ------
+        ValueError
+            If `alpha` is not between 0 and 1.
+
+        Examples
+        --------
+        >>> import mixedglm as mg
+        >>> fit = mg.lmm("Reaction ~ Days + (Days|Subject)", mg.datasets.load("sleepstudy")).fit()
+        >>> fit.get_prediction({"Days": [0, 9]}, re=False).summary_frame().round()
+            mean  mean_se  mean_ci_lower  mean_ci_upper  obs_ci_lower  obs_ci_upper
+        0  251.0      7.0          237.0          266.0         178.0         325.0
+        1  346.0     15.0          315.0          376.0         206.0         485.0
         """
         columns: dict[str, Any] = {"mean": self.predicted_mean, "mean_se": self.se_mean}
         for name, pair in (("mean", self._interval(False, alpha)), ("obs", self._interval(True, alpha))):

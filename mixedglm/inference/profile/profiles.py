@@ -24,12 +24,21 @@ class Profile:
     Attributes
     ----------
     name : str
+        The parameter.
     criterion : str
         "REML" for a variance parameter of a REML fit, otherwise "ML".
     estimate : float
         The value that maximises that criterion.
     status : tuple of str
         For the two limits of the last `conf_int`: "found", "boundary", "unbounded" or "failed".
+
+    Examples
+    --------
+    >>> import mixedglm as mg
+    >>> fit = mg.lmm("Reaction ~ Days + (1|Subject)", mg.datasets.load("sleepstudy")).fit()
+    >>> profile = fit.profile("sigma")
+    >>> round(profile.estimate, 1), list(profile.table.columns[:3])
+    (31.0, ['value', 'zeta', 'llf'])
     """
 
     def __init__(self, fit: Fit, at: int) -> None:
@@ -58,6 +67,28 @@ class Profile:
         ----------
         alpha : float
             One minus the confidence level.
+
+        Returns
+        -------
+        tuple of float
+            The two limits. Where the profile stays under the cut-off, a limit is the end of the parameter's range.
+
+        Raises
+        ------
+        ValueError
+            If `alpha` is not between 0 and 1.
+
+        Warns
+        -----
+        ConvergenceWarning
+            If a limit is not found, or the profile finds a higher likelihood than the fit's.
+
+        Examples
+        --------
+        >>> import mixedglm as mg
+        >>> fit = mg.lmm("Reaction ~ Days + (1|Subject)", mg.datasets.load("sleepstudy")).fit()
+        >>> [round(float(limit), 1) for limit in fit.profile("sigma").conf_int()]
+        [27.9, 34.7]
         """
         cutoff, parameter = float(ndtri(1 - significance(alpha) / 2)), self._fit.parameters[self._at]
         ends = (parameter.lower, parameter.upper)
@@ -99,13 +130,30 @@ class Profile:
         return table
 
     def plot(self, alpha: float = 0.05, ax: Any = None) -> Any:
-        """Plot the profile with its cut-off and return the figure.
+        """Plot the profile with its cut-off.
 
         Parameters
         ----------
         alpha : float
             One minus the confidence level of the cut-off.
         ax : matplotlib Axes, optional
+            Where to draw; by default on a new figure.
+
+        Returns
+        -------
+        matplotlib Figure
+            The figure that was drawn on.
+
+        Raises
+        ------
+        ImportError
+            If matplotlib is not installed.
+
+        Examples
+        --------
+        >>> import mixedglm as mg
+        >>> fit = mg.lmm("Reaction ~ Days + (1|Subject)", mg.datasets.load("sleepstudy")).fit()
+        >>> figure = fit.profile("sigma").plot()
         """
         limits, ax, cutoff = self.conf_int(alpha), axes_for(ax), ndtri(1 - alpha / 2) ** 2
         value, zeta = self.table.to_numpy()[:, :2].T

@@ -32,6 +32,15 @@ class Bootstrap:
     failed : int
         How many replicates could not be fitted or did not converge.
     kind : str
+        "parametric", "residual" or "group".
+
+    Examples
+    --------
+    >>> import mixedglm as mg
+    >>> fit = mg.lmm("Reaction ~ Days + (1|Subject)", mg.datasets.load("sleepstudy")).fit()
+    >>> boot = fit.bootstrap(20, kind="cluster", seed=1)
+    >>> boot.kind, boot.failed, boot.params.shape
+    ('group', 0, (20, 4))
     """
 
     params: pd.DataFrame
@@ -46,7 +55,7 @@ class Bootstrap:
             return self.params.std()
 
     def conf_int(self, alpha: float = 0.05, method: str = "percentile") -> pd.DataFrame:
-        """Limits, in the columns 0 and 1.
+        """Confidence limits from the replicates.
 
         Parameters
         ----------
@@ -54,6 +63,24 @@ class Bootstrap:
             One minus the confidence level.
         method : {"percentile", "basic"}
             The basic interval reflects the percentiles about the estimate.
+
+        Returns
+        -------
+        DataFrame
+            A row for each parameter, with the lower and upper limits in the columns 0 and 1.
+
+        Raises
+        ------
+        ValueError
+            If `method` is unknown, or `alpha` is not between 0 and 1.
+
+        Examples
+        --------
+        >>> import mixedglm as mg
+        >>> fit = mg.lmm("Reaction ~ Days + (1|Subject)", mg.datasets.load("sleepstudy")).fit()
+        >>> lower, upper = fit.bootstrap(50, seed=1).conf_int().loc["Days"]
+        >>> 8 < lower < upper < 13
+        True
         """
         one_of("method", method, ("percentile", "basic"))
         tails, values = [significance(alpha) / 2, 1 - alpha / 2], self.params.to_numpy()
@@ -65,7 +92,30 @@ class Bootstrap:
         return pd.DataFrame(limits, self.params.columns)
 
     def summary(self, alpha: float = 0.05) -> pd.DataFrame:
-        """The estimate, bias, standard error and percentile limits at the level 1 - `alpha`."""
+        """The bias, standard error and percentile limits of each estimate.
+
+        Parameters
+        ----------
+        alpha : float
+            One minus the confidence level.
+
+        Returns
+        -------
+        DataFrame
+            A row for each parameter.
+
+        Raises
+        ------
+        ValueError
+            If `alpha` is not between 0 and 1.
+
+        Examples
+        --------
+        >>> import mixedglm as mg
+        >>> fit = mg.lmm("Reaction ~ Days + (1|Subject)", mg.datasets.load("sleepstudy")).fit()
+        >>> list(fit.bootstrap(20, seed=1).summary().columns)
+        ['estimate', 'bias', 'se', 'lower', 'upper']
+        """
         limits = self.conf_int(alpha)
         with np.errstate(invalid="ignore"):
             bias = self.params.mean() - self.estimate

@@ -22,11 +22,33 @@ from mixedglm.models.results.tests import Tests
 
 
 class MixedResults(Tests, RandomEffects, Predictions, Resampling, Reports, Plots):
-    """The results of any mixedglm model. All is labelled, and what is costly is computed when first asked for."""
+    """What the results of every model have.
+
+    All is labelled, and what is costly is computed when first asked for.
+
+    Examples
+    --------
+    >>> import mixedglm as mg
+    >>> fit = mg.lmm("Reaction ~ Days + (Days|Subject)", mg.datasets.load("sleepstudy")).fit()
+    >>> fit.bse_fe.round(2)
+    Intercept    6.82
+    Days         1.55
+    dtype: float64
+    >>> fit.converged, fit.singular
+    (True, False)
+    """
 
 
 class LMMResults(MixedResults):
-    """The results of a linear mixed model."""
+    """The results of a linear mixed model: all that `MixedResults` has, and the members below.
+
+    Examples
+    --------
+    >>> import mixedglm as mg
+    >>> fit = mg.lmm("Reaction ~ Days + (1|Subject)", mg.datasets.load("sleepstudy")).fit()
+    >>> isinstance(fit, mg.LMMResults), round(fit.caic)
+    (True, 1767)
+    """
 
     @property
     def resid_normalized(self) -> Any:
@@ -40,7 +62,16 @@ class LMMResults(MixedResults):
 
 
 class GLMMResults(MixedResults):
-    """The results of a generalized linear mixed model."""
+    """The results of a generalized linear mixed model: all that `MixedResults` has, and the members below.
+
+    Examples
+    --------
+    >>> import mixedglm as mg
+    >>> data = mg.datasets.load("cbpp")
+    >>> fit = mg.glmm("cbind(incidence, size - incidence) ~ period + (1|herd)", data, "binomial").fit()
+    >>> fit.resid_deviance.head(3).round(1).tolist()
+    [-1.4, 1.0, 2.4]
+    """
 
     @property
     def resid_deviance(self) -> pd.Series:
@@ -56,10 +87,45 @@ class GLMMResults(MixedResults):
         Parameters
         ----------
         ndraws : int
+            The number of draws of the random effects.
         seed : int or Generator, optional
+            Fixes the random draws.
+
+        Returns
+        -------
+        ImportanceSample
+            The estimate and its Monte Carlo error, beside the fit's own value.
+
+        Raises
+        ------
+        ValueError
+            If the fit has no random effects or no likelihood.
+
+        Warns
+        -----
+        InferenceWarning
+            If the effective sample size is too small to trust.
+
+        Examples
+        --------
+        >>> import mixedglm as mg
+        >>> data = mg.datasets.load("cbpp")
+        >>> fit = mg.glmm("cbind(incidence, size - incidence) ~ period + (1|herd)", data, "binomial").fit()
+        >>> round(fit.importance_sampling(2000, seed=1).llf), round(fit.llf)
+        (-92, -92)
         """
         return criteria.importance_sampling(self._fit, ndraws, seed)
 
 
 class PoissonGammaResults(GLMMResults):
-    """The results of a Poisson-gamma model. `ranef` holds the multiplicative effects, whose mean is one."""
+    """The results of a Poisson-gamma model, with all that `GLMMResults` has.
+
+    Its `MixedResults.ranef` holds the multiplicative effects, whose mean is one.
+
+    Examples
+    --------
+    >>> import mixedglm as mg
+    >>> fit = mg.poisson_gamma("y ~ lbase + trt + (1|subject)", mg.datasets.load("epil")).fit()
+    >>> fit.ranef()["value"].head(3).round(1).tolist()
+    [1.1, 1.1, 1.4]
+    """

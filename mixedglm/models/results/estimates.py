@@ -181,10 +181,30 @@ class Estimates(LikelihoodModelResults):
         r_matrix, other : array_like, optional
             Return ``r_matrix @ cov @ other.T``; `other` defaults to `r_matrix`.
         column : name, position or a list of them, optional
+            Return the covariance of these parameters only.
         scale : None
             The covariance already has the scale in it.
         cov_p : array_like, optional
             Use this covariance instead.
+
+        Returns
+        -------
+        DataFrame, ndarray or float
+            A labelled matrix; an array with `r_matrix`; a variance for one `column`.
+
+        Raises
+        ------
+        ValueError
+            If a name is unknown, `scale` is given, or `column` is given with `r_matrix`.
+
+        Examples
+        --------
+        >>> import mixedglm as mg
+        >>> fit = mg.lmm("Reaction ~ Days + (1|Subject)", mg.datasets.load("sleepstudy")).fit()
+        >>> fit.cov_params(column=["Intercept", "Days"]).round(1)
+                   Intercept  Days
+        Intercept       95.0  -2.9
+        Days            -2.9   0.6
         """
         fit = self._fit
         if (
@@ -216,40 +236,128 @@ class Estimates(LikelihoodModelResults):
         return [wald.position(self._fit, name) for name in chosen]
 
     def conf_int(self, alpha: float = 0.05, cols: Any = None, method: str = "wald", **options: Any) -> pd.DataFrame:
-        """Confidence limits, in the columns 0 and 1.
+        """Confidence limits for the parameters.
 
         Parameters
         ----------
         alpha : float
             One minus the confidence level.
         cols : names or positions, optional
+            The parameters to give; by default all.
         method : {"wald", "profile", "boot"}
             Wald limits use `df_fe`, and the log or Fisher's z for variance parameters. Profiles of a REML fit use
             REML for variance parameters and ML for fixed effects; `attrs` has each one's criterion and status.
         **options
             For "boot", the `nrep`, `kind`, `seed` and `n_jobs` of `bootstrap`.
+
+        Returns
+        -------
+        DataFrame
+            A row for each parameter, with the lower and upper limits in the columns 0 and 1.
+
+        Raises
+        ------
+        ValueError
+            If a name, the method or an option is unknown, or the method needs a likelihood that the fit lacks.
+
+        Warns
+        -----
+        ConvergenceWarning
+            If a profile limit is not found, or bootstrap replicates fail.
+
+        Examples
+        --------
+        >>> import mixedglm as mg
+        >>> fit = mg.lmm("Reaction ~ Days + (1|Subject)", mg.datasets.load("sleepstudy")).fit()
+        >>> fit.conf_int().round(1)
+                                   0      1
+        Intercept              231.2  271.6
+        Days                     8.9   12.1
+        sd(Intercept|Subject)   25.9   53.2
+        sigma                   27.8   34.6
+        >>> fit.conf_int(cols="sd(Intercept|Subject)", method="profile").round(1)
+        profile (REML)            0     1
+        sd(Intercept|Subject)  26.6  55.2
         """
         table = intervals(self._fit, alpha, self._positions(cols), method, **options)
         self._warn_of_curvature()
         return table
 
     def profile(self, name: str) -> Profile:
-        """The profile likelihood of the parameter `name`, with `table`, `conf_int()` and `plot()`."""
+        """The profile likelihood of one parameter.
+
+        Parameters
+        ----------
+        name : str
+            Its name in `params`.
+
+        Returns
+        -------
+        Profile
+            The profile, with its table, limits and plot.
+
+        Raises
+        ------
+        ValueError
+            If there is no such parameter, or the fit has no likelihood.
+
+        Examples
+        --------
+        >>> import mixedglm as mg
+        >>> fit = mg.lmm("Reaction ~ Days + (1|Subject)", mg.datasets.load("sleepstudy")).fit()
+        >>> fit.profile("sigma").criterion, fit.profile("Days").criterion
+        ('REML', 'ML')
+        """
         return Profile(self._fit, wald.position(self._fit, name))
 
     def delta_method(self, func: Callable[[pd.Series], Any], alpha: float = 0.05) -> pd.DataFrame:
-        """The estimate, se, lower and upper limit of a function of the parameters, with normal quantiles.
+        """The standard error and limits of a function of the parameters, with normal quantiles.
 
         Parameters
         ----------
         func : callable
             Takes a Series like `params`, and returns a number, a sequence, a dict or a Series.
         alpha : float
+            One minus the confidence level.
+
+        Returns
+        -------
+        DataFrame
+            A row for each value of `func`, with the columns estimate, se, lower and upper.
+
+        Raises
+        ------
+        ValueError
+            If `func` is not finite at the estimates.
+
+        Examples
+        --------
+        >>> import mixedglm as mg
+
+        The days that it takes for the reaction time to double:
+
+        >>> fit = mg.lmm("Reaction ~ Days + (1|Subject)", mg.datasets.load("sleepstudy")).fit()
+        >>> fit.delta_method(lambda p: {"days": p["Intercept"] / p["Days"]}).round(1)
+              estimate   se  lower  upper
+        days      24.0  2.4   19.4   28.6
         """
         return wald.delta_method(self._fit, func, alpha)
 
     def diagnose(self) -> list[str]:
-        """What is doubtful about the fit and what to try; empty if nothing is."""
+        """What is doubtful about the fit, and what to try.
+
+        Returns
+        -------
+        list of str
+            A message for each finding; empty if there is none.
+
+        Examples
+        --------
+        >>> import mixedglm as mg
+        >>> fit = mg.lmm("Reaction ~ Days + (Days|Subject)", mg.datasets.load("sleepstudy")).fit()
+        >>> fit.diagnose()
+        []
+        """
         return [finding.message for finding in diagnosis.findings(self._fit)]
 
     def __repr__(self) -> str:

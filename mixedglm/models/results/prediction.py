@@ -73,6 +73,26 @@ class Predictions(Estimates):
             from the model's own column, where the new rows have it. Only a row's variance depends on them.
         exog : table, optional
             statsmodels' name for `new`.
+
+        Returns
+        -------
+        Series
+            A prediction for each row, under its label; a DataFrame for several responses.
+
+        Raises
+        ------
+        ValueError
+            If `new` lacks a column or has a level that the fit has not seen, or `which` has no meaning for the model.
+
+        Examples
+        --------
+        >>> import mixedglm as mg
+        >>> fit = mg.lmm("Reaction ~ Days + (Days|Subject)", mg.datasets.load("sleepstudy")).fit()
+        >>> new = {"Days": [0, 9], "Subject": [308, 308]}
+        >>> fit.predict(new).round().tolist()
+        [254.0, 431.0]
+        >>> fit.predict(new, re=False).round().tolist()
+        [251.0, 346.0]
         """
         arguments = {"offset": offset, "exposure": exposure, "weights": weights}
         new, options = _new_data(new, exog), (re, which, new_levels, arguments)
@@ -108,6 +128,23 @@ class Predictions(Estimates):
         variance : {"prediction-error", "sampling"}
             The variance of the prediction less the group's true value, from the mixed-model equations; or, for a
             linear model, that of the fitted trajectory itself over repeated samples.
+
+        Returns
+        -------
+        Prediction
+            The predictions with their standard errors and intervals.
+
+        Raises
+        ------
+        ValueError
+            As for `predict`, and if ``variance="sampling"`` is asked of a model that is not linear.
+
+        Examples
+        --------
+        >>> import mixedglm as mg
+        >>> fit = mg.lmm("Reaction ~ Days + (Days|Subject)", mg.datasets.load("sleepstudy")).fit()
+        >>> fit.get_prediction({"Days": [0, 9]}, re=False).se_mean.round(1).tolist()
+        [6.8, 14.6]
         """
         arguments = {"offset": offset, "exposure": exposure, "weights": weights}
         target = find_target(self._fit, _new_data(new, exog), re, which, new_levels, True, **arguments)

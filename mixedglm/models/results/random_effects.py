@@ -17,15 +17,76 @@ from mixedglm.report.tables.tidy import varcorr
 
 class RandomEffects(Estimates):
     def ranef(self) -> pd.DataFrame:
-        """The predicted random effects: factor, level, term, value, and sd given the data and the estimates."""
+        """The predicted random effects.
+
+        Returns
+        -------
+        DataFrame
+            A row for each effect of each level: factor, level, term, value, and the sd given the data and the
+            estimates.
+
+        Examples
+        --------
+        >>> import mixedglm as mg
+        >>> fit = mg.lmm("Reaction ~ Days + (Days|Subject)", mg.datasets.load("sleepstudy")).fit()
+        >>> fit.ranef().query("term == 'Days'").head(3).round(1)
+             factor  level  term  value   sd
+        18  Subject    308  Days    9.2  2.3
+        19  Subject    309  Days   -8.6  2.3
+        20  Subject    310  Days   -5.4  2.3
+        """
         return effects.effects_table(self._fit)
 
     def coef(self, factor: str | None = None) -> pd.DataFrame:
-        """Fixed plus random coefficients, with a row for each level of `factor`, which is optional if there is one."""
+        """Each level's own coefficients: the fixed plus the random ones.
+
+        Parameters
+        ----------
+        factor : str, optional
+            The grouping factor. It is needed if there are several.
+
+        Returns
+        -------
+        DataFrame
+            A row for each level and a column for each coefficient.
+
+        Raises
+        ------
+        ValueError
+            If `factor` does not pick one of the model's grouping factors.
+
+        Examples
+        --------
+        >>> import mixedglm as mg
+        >>> fit = mg.lmm("Reaction ~ Days + (Days|Subject)", mg.datasets.load("sleepstudy")).fit()
+        >>> fit.coef().head(3).round(1)
+                 Intercept  Days
+        Subject
+        308          253.7  19.7
+        309          211.0   1.8
+        310          212.4   5.0
+        """
         return effects.level_coefficients(self._fit, factor)
 
     def varcorr(self) -> pd.DataFrame:
-        """A row for each variance (no `term2`) and covariance, with the SD or the correlation in `sdcor`."""
+        """The variances and covariances of the random effects and the residuals.
+
+        Returns
+        -------
+        DataFrame
+            A row for each variance (no `term2`) and covariance, with the SD or the correlation in `sdcor`.
+
+        Examples
+        --------
+        >>> import mixedglm as mg
+        >>> fit = mg.lmm("Reaction ~ Days + (Days|Subject)", mg.datasets.load("sleepstudy")).fit()
+        >>> fit.varcorr().round(1).fillna("")
+             factor       term term2  variance  sdcor
+        0   Subject  Intercept           612.1   24.7
+        1   Subject       Days            35.1    5.9
+        2   Subject  Intercept  Days       9.6    0.1
+        3  Residual                      654.9   25.6
+        """
         return varcorr(self._fit)
 
     def marginal_cov(self, level: Any, factor: str | None = None) -> pd.DataFrame:
@@ -34,19 +95,87 @@ class RandomEffects(Estimates):
         Parameters
         ----------
         level : label
+            The group.
         factor : str, optional
             By default the outermost factor that has this level.
+
+        Returns
+        -------
+        DataFrame
+            A row and a column for each of the group's rows in the data.
+
+        Raises
+        ------
+        ValueError
+            If there is no such level, the zero part has random effects, or the fit does not hold its rows.
+
+        Examples
+        --------
+        >>> import mixedglm as mg
+        >>> fit = mg.lmm("distance ~ age*Sex + (1|Subject)", mg.datasets.load("orthodont")).fit()
+        >>> fit.marginal_cov("M01").round(1)
+             0    1    2    3
+        0  5.2  3.3  3.3  3.3
+        1  3.3  5.2  3.3  3.3
+        2  3.3  3.3  5.2  3.3
+        3  3.3  3.3  3.3  5.2
         """
         rows = effects.rows_of_level(self._fit, level, factor)
         labels = self._fit.design.index[rows]
         return pd.DataFrame(response_covariance(self._fit, rows), labels, labels)
 
     def r2(self) -> Any:
-        """Nakagawa's marginal and conditional R²: the shares of the fixed effects, and of all effects."""
+        """Nakagawa's marginal and conditional R²: the shares of the fixed effects, and of all effects.
+
+        Returns
+        -------
+        Series
+            The shares, labelled marginal and conditional; a DataFrame for several responses.
+
+        Raises
+        ------
+        ValueError
+            If it needs rows that the fit does not hold.
+
+        Examples
+        --------
+        >>> import mixedglm as mg
+        >>> fit = mg.lmm("Reaction ~ Days + (Days|Subject)", mg.datasets.load("sleepstudy")).fit()
+        >>> fit.r2().round(2)
+        marginal       0.28
+        conditional    0.80
+        dtype: float64
+        """
         return explained.r2(self._fit)
 
     def icc(self, by_group: bool = False) -> Any:
-        """The intraclass correlation, adjusted for the fixed effects and not; with `by_group`, adjusted, by factor."""
+        """The intraclass correlation: the random effects' share of the variance.
+
+        Parameters
+        ----------
+        by_group : bool
+            Give each grouping factor's own adjusted share.
+
+        Returns
+        -------
+        Series
+            The share with the fixed effects' variance left out of the total (adjusted) and with it in (unadjusted); a
+            DataFrame for several responses.
+
+        Raises
+        ------
+        ValueError
+            If the model has no random effects, or it needs rows that the fit does not hold.
+
+        Examples
+        --------
+        >>> import mixedglm as mg
+        >>> fit = mg.lmm("diameter ~ 1 + (1|plate) + (1|sample)", mg.datasets.load("penicillin")).fit()
+        >>> fit.icc(by_group=True).round(2)
+        plate     0.15
+        sample    0.79
+        dtype: float64
+        """
         return explained.icc(self._fit, by_group)
 
     @cached_property

@@ -34,6 +34,24 @@ class Tests(Estimates):
             Another covariance of `params`.
         use_t : bool, optional
             False gives z tests.
+
+        Returns
+        -------
+        ContrastResults
+            statsmodels' class, with effect, sd, statistic, pvalue and ``summary_frame()``.
+
+        Raises
+        ------
+        ValueError
+            If a hypothesis cannot be read, is not linear, or involves no parameter or one on its boundary.
+
+        Examples
+        --------
+        >>> import mixedglm as mg
+        >>> fit = mg.lmm("distance ~ age*Sex + (1|Subject)", mg.datasets.load("orthodont")).fit()
+        >>> fit.t_test("age + age:Sex[T.Male] = 0.5").summary_frame().iloc[:, :4].round(3)
+             coef  std err      t  P>|t|
+        c0  0.784    0.078  3.669    0.0
         """
         contrasts, nulls = wald.hypotheses(self._fit, r_matrix)
         effect, sd, degrees = wald.contrast_table(self._fit, contrasts)
@@ -56,7 +74,31 @@ class Tests(Estimates):
         return wald.joint_test(self._fit, *wald.hypotheses(self._fit, r_matrix), covariance)
 
     def f_test(self, r_matrix: Any, cov_p: Any = None) -> ContrastResults:
-        """The F test that all contrasts in `r_matrix` hold, by the fit's `ddf`. `cov_p` is as for `t_test`."""
+        """The F test that several contrasts all hold, on the fit's degrees of freedom.
+
+        Parameters
+        ----------
+        r_matrix, cov_p
+            As for `t_test`.
+
+        Returns
+        -------
+        ContrastResults
+            statsmodels' class, with fvalue, pvalue, df_num and df_denom.
+
+        Raises
+        ------
+        ValueError
+            As for `t_test`.
+
+        Examples
+        --------
+        >>> import mixedglm as mg
+        >>> fit = mg.lmm("yield ~ nitro + Variety + (1|Block/Variety)", mg.datasets.load("oats")).fit()
+        >>> test = fit.f_test("Variety[T.Marvellous] = Variety[T.Victory] = 0")
+        >>> print(f"F = {test.fvalue:.2f} on {test.df_num:.0f} and {test.df_denom:.0f} df, p = {test.pvalue:.2f}")
+        F = 1.49 on 2 and 10 df, p = 0.27
+        """
         return self.wald_test(r_matrix, cov_p, use_f=True)
 
     def wald_test(
@@ -72,6 +114,25 @@ class Tests(Estimates):
             An F test, or a chi-square one. By default F where the fit has degrees of freedom.
         scalar : bool
             If False, the statistic is a 1 by 1 array.
+
+        Returns
+        -------
+        ContrastResults
+            statsmodels' class, with statistic and pvalue.
+
+        Raises
+        ------
+        ValueError
+            As for `t_test`.
+
+        Examples
+        --------
+        >>> import mixedglm as mg
+        >>> data = mg.datasets.load("cbpp")
+        >>> fit = mg.glmm("cbind(incidence, size - incidence) ~ period + (1|herd)", data, "binomial").fit()
+        >>> test = fit.wald_test("period[T.L2] = period[T.L3] = period[T.L4]")
+        >>> print(f"chi-square = {test.statistic:.1f}, p = {test.pvalue:.2f}")
+        chi-square = 1.6, p = 0.45
         """
         test = self._joint(r_matrix, cov_p)
         shape: Any = (lambda value: value) if scalar else np.atleast_2d
@@ -98,10 +159,29 @@ class Tests(Estimates):
         skip_single : bool
             Leave out terms with one column.
         extra_constraints : list of (name, r_matrix), optional
+            Further joint tests, each with its name.
         combine_terms : list of str, optional
             Also test, together, all terms whose names contain each string.
         scalar : bool
             Must be True.
+
+        Returns
+        -------
+        WaldTestResults
+            statsmodels' class, whose `table` has a row for each test.
+
+        Raises
+        ------
+        ValueError
+            If `scalar` is False; and as for `t_test`.
+
+        Examples
+        --------
+        >>> import mixedglm as mg
+        >>> fit = mg.lmm("yield ~ nitro + Variety + (1|Block/Variety)", mg.datasets.load("oats")).fit()
+        >>> fit.wald_test_terms(skip_single=True).table.round(2)
+                 statistic  pvalue  df_constraint  df_denom
+        Variety       1.49    0.27              2      10.0
         """
         if not scalar:
             raise ValueError("wald_test_terms gives scalar statistics only.")
@@ -129,10 +209,33 @@ class Tests(Estimates):
         Parameters
         ----------
         term_name : str
+            The factor.
         method : str or list of str
             The adjustment, as for statsmodels' `multipletests`.
         alpha : float
+            One minus the confidence level.
         factor_labels : list of str, optional
+            Other names for its levels.
+
+        Returns
+        -------
+        MultiCompResult
+            statsmodels' class, whose `result_frame` has a row for each pair.
+
+        Raises
+        ------
+        ValueError
+            If the term is not a factor, the model has several responses, or some of the factor's columns were dropped.
+
+        Examples
+        --------
+        >>> import mixedglm as mg
+        >>> fit = mg.lmm("yield ~ nitro + Variety + (1|Block/Variety)", mg.datasets.load("oats")).fit()
+        >>> fit.t_test_pairwise("Variety").result_frame[["coef", "pvalue-hs"]].round(2)
+                                 coef  pvalue-hs
+        Marvellous-Golden Rain   5.29       0.58
+        Victory-Golden Rain     -6.87       0.58
+        Victory-Marvellous     -12.17       0.31
         """
         fit, part = self._fit, self._fit.spec.parts["mean"]
         matrix = part.matrix
@@ -171,6 +274,20 @@ class Tests(Estimates):
         -------
         DataFrame
             statistic, num_df, den_df and pvalue.
+
+        Raises
+        ------
+        ValueError
+            If `typ` is unknown.
+
+        Examples
+        --------
+        >>> import mixedglm as mg
+        >>> fit = mg.lmm("yield ~ nitro + Variety + (1|Block/Variety)", mg.datasets.load("oats")).fit()
+        >>> fit.anova().round(2)
+                 statistic  num_df  den_df  pvalue
+        nitro       118.00       1    53.0    0.00
+        Variety       1.49       2    10.0    0.27
         """
         return anova(self._fit, typ)
 
@@ -181,6 +298,26 @@ class Tests(Estimates):
         ----------
         terms : {"all", "fixed", "random"}
             Fixed terms are compared by ML. A random slope is dropped with its correlations.
+
+        Returns
+        -------
+        DataFrame
+            A row for each deletion: its kind, the smaller model's llf and aic, and the test's statistic, df, pvalue and
+            criterion.
+
+        Raises
+        ------
+        ValueError
+            If the fit lacks a likelihood or its rows.
+
+        Examples
+        --------
+        >>> import mixedglm as mg
+        >>> fit = mg.lmm("Reaction ~ Days + (Days|Subject)", mg.datasets.load("sleepstudy")).fit()
+        >>> fit.drop1()[["kind", "statistic", "df", "criterion"]].round(1)
+                                  kind  statistic  df criterion
+        Days                     fixed       23.5   1        ML
+        Days in (Days|Subject)  random       42.8   2      REML
         """
         return drop1(self._fit, terms)
 
@@ -193,6 +330,31 @@ class Tests(Estimates):
             Refits to simulated responses that give the reference distribution. By default none where the
             chi-square holds, and otherwise, as with random effects, 199.
         seed : int or Generator, optional
+            Fixes the random draws.
         n_jobs : int, optional
+            joblib workers. The result does not depend on their number.
+
+        Returns
+        -------
+        DataFrame
+            A row for each of deviance, pearson, dispersion and zeros that applies, with the columns statistic,
+            expected, df, pvalue and reference.
+
+        Raises
+        ------
+        ValueError
+            If the fit does not hold its rows, a residual variance is zero, or simulations are asked of a fit with no
+            likelihood.
+
+        Examples
+        --------
+        >>> import mixedglm as mg
+        >>> fit = mg.glmm("count ~ mined + spp", mg.datasets.load("salamanders"), "poisson").fit()
+        >>> fit.gof()[["statistic", "expected", "pvalue"]].round(1)
+                    statistic  expected  pvalue
+        deviance       1310.3     636.0     0.0
+        pearson        1873.7     636.0     0.0
+        dispersion        2.9       1.0     0.0
+        zeros           387.0     297.8     0.0
         """
         return gof(self._fit, nsim, seed, n_jobs)

@@ -93,7 +93,20 @@ class Document:
     notes: list[str] = field(default_factory=list)
 
     def as_text(self) -> str:
-        """Plain text."""
+        """Plain text.
+
+        Returns
+        -------
+        str
+            What `print` shows.
+
+        Examples
+        --------
+        >>> import mixedglm as mg
+        >>> fit = mg.lmm("Reaction ~ Days + (1|Subject)", mg.datasets.load("sleepstudy")).fit()
+        >>> fit.summary().as_text().splitlines()[0].strip()
+        'Linear mixed model'
+        """
         sizes = [
             [max(len(line[at]) for line in section.lines) for at in range(section.width)] for section in self.sections
         ]
@@ -115,7 +128,20 @@ class Document:
         return "\n".join([*out, "=" * width, *notes])
 
     def as_html(self) -> str:
-        """An HTML fragment."""
+        """An HTML fragment.
+
+        Returns
+        -------
+        str
+            One ``div``, with its styles inline.
+
+        Examples
+        --------
+        >>> import mixedglm as mg
+        >>> fit = mg.lmm("Reaction ~ Days + (1|Subject)", mg.datasets.load("sleepstudy")).fit()
+        >>> fit.summary().as_html().splitlines()[:2]
+        ['<div class="mixedglm">', '<p><strong>Linear mixed model</strong></p>']
+        """
 
         def row(section: TextTable, line: list[str], tag: str, ruled: bool) -> str:
             style = "padding:2px 10px" + ";border-top:1px solid #888" * ruled
@@ -140,7 +166,20 @@ class Document:
         return "\n".join([*out, *notes, "</div>"])
 
     def as_latex(self) -> str:
-        """A LaTeX fragment, which needs the booktabs package."""
+        r"""A LaTeX fragment, which needs the booktabs package.
+
+        Returns
+        -------
+        str
+            A ``center`` environment that holds the tables.
+
+        Examples
+        --------
+        >>> import mixedglm as mg
+        >>> fit = mg.lmm("Reaction ~ Days + (1|Subject)", mg.datasets.load("sleepstudy")).fit()
+        >>> print(fit.summary().as_latex().splitlines()[2])
+        \begin{tabular}{lrlr}
+        """
         out = [r"\begin{center}", *[rf"\textbf{{{_latex(self.title)}}}\par\nopagebreak\medskip"] * bool(self.title)]
         for section in self.sections:
             out += [
@@ -154,7 +193,20 @@ class Document:
         return "\n".join([*out, *(rf"{{\footnotesize {_latex(note)}\par}}" for note in self.notes), r"\end{center}"])
 
     def as_csv(self) -> str:
-        """Comma-separated values. A label that a spreadsheet would run as a formula gets a leading apostrophe."""
+        """Comma-separated values. A label that a spreadsheet would run as a formula gets a leading apostrophe.
+
+        Returns
+        -------
+        str
+            The title, the tables and the notes, with an empty line between them.
+
+        Examples
+        --------
+        >>> import mixedglm as mg
+        >>> fit = mg.lmm("Reaction ~ Days + (1|Subject)", mg.datasets.load("sleepstudy")).fit()
+        >>> mg.model_table(fit, digits=1).as_csv().splitlines()[:3]
+        [',model 1', 'Intercept,251.4', ',(9.7)']
+        """
         blocks = [
             *[[[self.title]]] * bool(self.title),
             *(section.lines for section in self.sections),
@@ -167,7 +219,20 @@ class Document:
         return buffer.getvalue().rstrip("\n") + "\n"
 
     def as_markdown(self) -> str:
-        """Markdown, with pipe tables."""
+        """Markdown, with pipe tables.
+
+        Returns
+        -------
+        str
+            The title, the tables and the notes.
+
+        Examples
+        --------
+        >>> import mixedglm as mg
+        >>> fit = mg.lmm("Reaction ~ Days + (1|Subject)", mg.datasets.load("sleepstudy")).fit()
+        >>> mg.model_table(fit, digits=1).as_markdown().splitlines()[:3]
+        ['|  | model 1 |', '| :--- | ---: |', '| Intercept | 251.4 |']
+        """
         out = [f"**{_markdown(self.title)}**"] * bool(self.title)
         for section in self.sections:
             header = list(map(_markdown, section.header)) or [""] * section.width

@@ -17,10 +17,35 @@ from mixedglm.report.tables.tidy import coefficient_tests
 
 
 class ModelTable(Document):
-    """A table of fits, with `as_text`, `as_html`, `as_latex`, `as_csv`, `as_markdown` and `to_frame`."""
+    """Fits side by side, from `mixedglm.model_table`.
+
+    Examples
+    --------
+    >>> import mixedglm as mg
+    >>> fit = mg.lmm("Reaction ~ Days + (1|Subject)", mg.datasets.load("sleepstudy")).fit()
+    >>> "Levels of Subject" in str(mg.model_table(fit))
+    True
+    """
 
     def to_frame(self) -> pd.DataFrame:
-        """The cells, as text."""
+        """The cells, as text.
+
+        Returns
+        -------
+        DataFrame
+            A column for each fit.
+
+        Examples
+        --------
+        >>> import mixedglm as mg
+        >>> fit = mg.lmm("Reaction ~ Days + (1|Subject)", mg.datasets.load("sleepstudy")).fit()
+        >>> mg.model_table(fit, digits=2).to_frame().head(4)
+                  model 1
+        Intercept  251.41
+                   (9.75)
+        Days        10.47
+                   (0.80)
+        """
         section = self.sections[0]
         return pd.DataFrame([row[1:] for row in section.rows], [row[0] for row in section.rows], section.header[1:])
 

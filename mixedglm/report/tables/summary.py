@@ -23,7 +23,15 @@ _DDF_NAMES = {"satterthwaite": "Satterthwaite", "kenward-roger": "Kenward-Roger"
 
 
 class Summary(Document, summary.Summary):
-    """A statsmodels summary, whose `tables` are SimpleTables, that also writes Markdown."""
+    """A statsmodels summary, whose `tables` are SimpleTables, that also writes Markdown.
+
+    Examples
+    --------
+    >>> import mixedglm as mg
+    >>> fit = mg.lmm("Reaction ~ Days + (1|Subject)", mg.datasets.load("sleepstudy")).fit()
+    >>> len(fit.summary().tables)
+    3
+    """
 
     def __init__(self, title: str, sections: list[TextTable], notes: list[str]) -> None:
         summary.Summary.__init__(self)
@@ -32,13 +40,38 @@ class Summary(Document, summary.Summary):
         self.extra_txt = "\n".join(notes) or None
 
     def add_extra_txt(self, etext: Sequence[str]) -> None:
-        """Add the lines `etext` to the notes."""
+        """Add lines to the notes under the tables.
+
+        Parameters
+        ----------
+        etext : list of str
+            The lines.
+
+        Examples
+        --------
+        >>> import mixedglm as mg
+        >>> fit = mg.lmm("Reaction ~ Days + (1|Subject)", mg.datasets.load("sleepstudy")).fit()
+        >>> summary = fit.summary()
+        >>> summary.add_extra_txt(["Reaction times are in ms."])
+        >>> summary.as_text().splitlines()[-1]
+        'Reaction times are in ms.'
+        """
         self.notes += etext
         self.extra_txt = "\n".join(self.notes)
 
 
 class Summary2(Document, summary2.Summary):
-    """A statsmodels summary, whose `tables` are DataFrames, that also writes CSV and Markdown."""
+    """A statsmodels summary, whose `tables` are DataFrames, that also writes CSV and Markdown.
+
+    Examples
+    --------
+    >>> import mixedglm as mg
+    >>> fit = mg.lmm("Reaction ~ Days + (1|Subject)", mg.datasets.load("sleepstudy")).fit()
+    >>> fit.summary2().tables[2]["Estimate"].round(1)
+    sd(Intercept|Subject)    37.1
+    sigma                    31.0
+    Name: Estimate, dtype: float64
+    """
 
     def __init__(self, title: str, sections: list[TextTable], notes: list[str], frames: list[pd.DataFrame]) -> None:
         summary2.Summary.__init__(self)
