@@ -22,7 +22,7 @@ _SOURCES = {
 
 
 def names() -> list[str]:
-    """The data sets that `load` knows.
+    """The data sets that come with mixedglm.
 
     Returns
     -------

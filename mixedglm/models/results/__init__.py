@@ -40,7 +40,7 @@ class MixedResults(Tests, RandomEffects, Predictions, Resampling, Reports, Plots
 
 
 class LMMResults(MixedResults):
-    """The results of a linear mixed model: all that `MixedResults` has, and the members below.
+    """The results of a linear mixed model, which add to `MixedResults`.
 
     Examples
     --------
@@ -62,7 +62,7 @@ class LMMResults(MixedResults):
 
 
 class GLMMResults(MixedResults):
-    """The results of a generalized linear mixed model: all that `MixedResults` has, and the members below.
+    """The results of a generalized linear mixed model, which add to `MixedResults`.
 
     Examples
     --------
