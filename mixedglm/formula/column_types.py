@@ -18,7 +18,8 @@ _KINDS = {"f": "number", "i": "integer", "u": "integer", "b": "boolean", "M": "t
 class ColumnType:
     """`kind` is number, integer, long, boolean, time, duration, period, category or text.
 
-    A long integer is one that a float cannot hold. Times with a `zone` are held in UTC.
+    A long integer is one that a float cannot hold. Times with a `zone` are held in UTC. `frequency` is that of
+    periods, or the unit in which times or durations are stored.
     """
 
     kind: str
@@ -48,7 +49,11 @@ def read_typed(values: Any, name: str) -> tuple[Column, Array | None, ColumnType
     kind = _KINDS[column.dtype.kind]
     if kind == "integer" and is_long(column):
         kind = "long"
-    return column, missing, ColumnType(kind, zone=_zone_of(values) if kind == "time" else None)
+    if kind not in ("time", "duration"):
+        return column, missing, ColumnType(kind)
+    zone = _zone_of(values) if kind == "time" else None
+    unit = np.datetime_data(column.dtype)[0]
+    return column, missing, ColumnType(kind, zone=zone, frequency=unit if unit in ("ms", "us", "ns") else "s")
 
 
 def is_long(integers: Array) -> bool:

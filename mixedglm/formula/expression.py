@@ -13,6 +13,7 @@ import numpy as np
 import pandas as pd
 
 from mixedglm._limits import LimitError
+from mixedglm._warnings import MixedGLMWarning
 from mixedglm.formula.arithmetic import operate, ufunc_arguments
 from mixedglm.formula.columns import Labels, refuse_text
 from mixedglm.formula.functions import FUNCTIONS, LABEL_FUNCTIONS, STATEFUL, is_rowwise_function
@@ -82,7 +83,7 @@ class Expression:
             try:
                 with np.errstate(all="ignore"):
                     return eval(program.code, scope | {"_column": Views(table.columns, table.types, second_try)})
-            except LimitError:
+            except (LimitError, MixedGLMWarning):
                 raise
             except (TypeError, AttributeError) as error:
                 errors.append(error)

@@ -12,6 +12,7 @@ from scipy.interpolate import BSpline
 from mixedglm import _limits
 from mixedglm._checks import listing
 from mixedglm._types import Array
+from mixedglm._warnings import DataWarning, warn
 from mixedglm.formula.arithmetic import ufunc_arguments
 from mixedglm.formula.columns import Labels, as_labels, as_numbers, level_names, match_levels, read_column
 
@@ -34,7 +35,11 @@ class Basis:
 
 
 def categorical(values: Any, contrasts: Any = None, *, levels: Any = None) -> Categorical:
-    return Categorical(values.values if isinstance(values, Categorical) else values, contrasts, levels)
+    """`C`. Round another factor, it keeps the contrasts and the order of levels that it does not replace."""
+    if not isinstance(values, Categorical):
+        return Categorical(values, contrasts, levels)
+    contrasts = values.contrasts if contrasts is None else contrasts
+    return Categorical(values.values, contrasts, values.levels if levels is None else levels)
 
 
 def factor(values: Any, levels: Any = None) -> Categorical:
@@ -47,8 +52,7 @@ def relevel(values: Any, ref: Any) -> Categorical:
 
 def ordered(values: Any, levels: Any = None) -> Categorical:
     """A factor with R's orthogonal polynomials as its contrasts."""
-    stated = values.levels if levels is None and isinstance(values, Categorical) else levels
-    return categorical(values, TRANSFORMS["contr"].poly(), levels=stated)
+    return categorical(values, TRANSFORMS["contr"].poly(), levels=levels)
 
 
 def labels_of(values: Any) -> Labels:
@@ -81,6 +85,16 @@ def dummy(values: Any, level: Any = None, *, _state: dict[str, Any]) -> Array | 
 
 def sd(values: Any) -> Any:
     return np.std(values, ddof=1)
+
+
+def as_numeric(values: Any) -> Array:
+    if getattr(getattr(values, "dtype", None), "kind", "") in ("m", "M"):
+        warn(
+            "as.numeric counts a date or a duration in the unit in which it is stored, such as microseconds. For days, "
+            "as in R, leave as.numeric out.",
+            DataWarning,
+        )
+    return np.asarray(values, float)
 
 
 def as_argument(values: Any) -> Array:
@@ -175,7 +189,7 @@ FUNCTIONS: dict[str, Any] = {
     "ifelse": np.where,
     "qlogis": special.logit,
     "plogis": special.expit,
-    "as.numeric": lambda values: np.asarray(values, float),
+    "as.numeric": as_numeric,
     "TRUE": True,
     "FALSE": False,
 }

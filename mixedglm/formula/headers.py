@@ -60,6 +60,9 @@ def check_shifted(data: Any, used: Collection[str]) -> None:
     index, last = data.index, data.iloc[:, -1]
     if last.dtype != float or not np.isnan(last.iloc[0]) or last.notna().any() or str(last.name).startswith("Unnamed"):
         return
+    # read_csv makes no index of dates unless it is asked to.
+    if index.dtype.kind in "mM":
+        return
     # Row numbers stay distinct when a table is filtered or shuffled, and start at zero when it is not.
     if index.dtype.kind == "i" and index.is_unique and not (index[0] > 0 and np.all(np.diff(index) == 1)):
         return

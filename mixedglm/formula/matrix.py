@@ -18,7 +18,7 @@ from mixedglm._warnings import DataWarning, warn
 from mixedglm.formula import columns as cols
 from mixedglm.formula.expression import Caller, Expression
 from mixedglm.formula.functions import Basis, Categorical
-from mixedglm.formula.misreadings import check_labels, check_text_factor
+from mixedglm.formula.misreadings import check_labels, warn_of_text_dates, warn_of_text_numbers
 from mixedglm.formula.parse import Term, term_name
 from mixedglm.formula.rowwise import is_rowwise
 from mixedglm.formula.table import Table
@@ -160,6 +160,7 @@ class Evaluator:
         if label not in self._values:
             raw, factor = self.raw(expression), self.factors[label]
             if label in self._new and isinstance(raw, Categorical | cols.Labels):
+                self._check_labels(expression, raw)
                 _learn_levels(factor, self.labels(expression), raw)
                 if isinstance(raw, Categorical) and _learn_contrast(factor, raw.contrasts):
                     self.custom.add(label)
@@ -173,6 +174,19 @@ class Evaluator:
                     factor.is_boolean = raw.dtype.kind == "b"
                 self._values[label] = self.finite(self.numbers(expression, "a numeric predictor"), label)[None]
         return self._values[label]
+
+    def _check_labels(self, expression: Expression, raw: Categorical | cols.Labels) -> None:
+        """Point out a factor that was misread or mistyped, by the one cause that explains most."""
+        label = expression.label
+        if isinstance(raw, cols.Labels) and not raw.declared and raw.levels.dtype.kind == "O":
+            # Periods, and dates that an expression formats, are text on purpose.
+            is_typed = label in self.table.types and self.table.types[label].kind == "text"
+            if is_typed and warn_of_text_dates(label, raw.codes, raw.levels):
+                return
+            if warn_of_text_numbers(label, raw.codes, raw.levels):
+                return
+        labels = self.labels(expression)
+        check_labels(label, labels.codes, labels.levels)
 
     @staticmethod
     def _codes(levels: Array, labels: cols.Labels, label: str) -> Array:
@@ -189,9 +203,6 @@ class Evaluator:
 
 def _learn_levels(factor: Factor, labels: cols.Labels, raw: Categorical | cols.Labels) -> None:
     label = factor.expression.label
-    if isinstance(raw, cols.Labels) and not raw.declared:
-        check_text_factor(label, raw.codes, raw.levels)
-    check_labels(label, labels.codes, labels.levels)
     advice = "A factor with so many levels is better as a random effect."
     _limits.check(f"Levels of {label!r}", len(labels.levels), _limits.COLUMNS, advice)
     factor.levels = labels.levels

@@ -1,5 +1,6 @@
 """Signs that a column was typed or read wrongly. A column of text comes as codes into its distinct labels."""
 
+import html
 import re
 import unicodedata
 
@@ -10,7 +11,8 @@ from mixedglm._types import Array
 from mixedglm._warnings import DataWarning, warn
 
 _NUMBER = re.compile(r"""[\s'=("]*[<>$€£¥]?\s*[-+−–]?[$€£¥]?(\d[\d,.'’\s]*|[.,]\d+)([eE][-+]?\d+)?\s*[-%€$£)"]?\s*""")
-_MONTH = r"(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
+_MONTHS = "january february march april may june july august september october november december"
+_MONTH = "(" + "|".join(f"{month}|{month[:3]}" for month in _MONTHS.split()) + r"|sept)\.?"
 _DATE = re.compile(
     r"\s*([a-z]{3,9},? )?"
     r"(\d{4}([-/.])\d\d?\3\d\d?|\d\d?([-/.])\d\d?\4(\d\d|\d{4})|(19|20)\d\d-(0[1-9]|1[0-2])"
@@ -18,7 +20,9 @@ _DATE = re.compile(
     r"([T, ]+\d\d?:\d\d.*)?\s*",
     re.IGNORECASE,
 )
+_SEASON = re.compile(r"\d\d(\d\d)-(\d\d)")
 _THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2}((?:[,'’\s]\d{3})+(\.\d+)?|(\.\d{3}){2,}|(?:[.'’\s]\d{3})+,\d+)")
+_WITH_UNIT = re.compile(r"\s*[-+]?[\d.,]+\s*[^\W\d]")
 _DECIMAL_COMMA = re.compile(r"[-+−]?\d*,\d+([eE][-+]?\d+)?")
 # Words that are hardly ever a level. Among numbers, the others stand for a missing value too.
 _NEVER_LEVELS = frozenset({"", "na", "n/a", "n.a", "#n/a", "nan", "<na>", "null", "\\n", "?", "#value!", "#div/0!"})
@@ -26,12 +30,18 @@ _MISSING_WORDS = _NEVER_LEVELS | {"none", "missing", "-", "--", "nd", "n.d"}
 _TOTALS = frozenset({"total", "totals", "total:", "grand total", "subtotal", "sum", "average", "mean", "overall"})
 _PUNCTUATION = str.maketrans("‘’“”‐‑–—−", "''\"\"-----")
 _ACCENT = re.compile("(?<=[A-Za-z])[\u0300-\u036f]+")
+# What a terminal, a web page or Markdown leaves round a label, and control characters.
+_MARKUP = re.compile(r"\x1b\[[\d;]*m|</?(?:[biup]|br|em|strong|span|font|div|td)\b[^<>]*>|[\x00-\x08\x0e-\x1f\x7f]")
+_EMPHASIS = re.compile(r"^(\*\*|__|`)(.*\w.*)\1$")
 _PLAUSIBLE_LEVELS = 20
 _SAMPLE = 500
 
 
 def _appearance(text: str) -> str:
     """One spelling for labels that a reader takes for the same."""
+    if text.isascii() and text.isalnum():
+        return text.lower()
+    text = _EMPHASIS.sub(r"\2", html.unescape(_MARKUP.sub("", text)))
     if not text.isascii():
         text = _ACCENT.sub("", unicodedata.normalize("NFKD", text)).translate(_PUNCTUATION)
         text = "".join(character for character in text if unicodedata.category(character) != "Cf")
@@ -51,8 +61,9 @@ def check_labels(name: str, codes: Array, levels: Array) -> None:
     if len(position) < len(keys):
         at = next(at for at, key in enumerate(keys) if position[key] != at)
         warn(
-            f"Column {name!r} has labels that differ only in case, spaces, accents, punctuation or encoding, such as "
-            f"{_shown(levels[at])} and {_shown(levels[position[keys[at]]])}. They are taken as different levels.",
+            f"Column {name!r} has labels that differ only in case, spaces, accents, punctuation, markup or encoding, "
+            f"such as {_shown(levels[at])} and {_shown(levels[position[keys[at]]])}. They are taken as different "
+            "levels.",
             DataWarning,
         )
     # A dash is a level beside a plus sign, and "Na" is sodium.
@@ -84,11 +95,19 @@ def _occurring(codes: Array, levels: Array) -> Array:
 
 def _stated(levels: Array) -> list[str]:
     """Evenly spaced labels, without the words for a missing value."""
-    return [text for text in levels[:: len(levels) // _SAMPLE + 1] if _appearance(text) not in _MISSING_WORDS]
+    return [text for text in levels[:: len(levels) // _SAMPLE + 1] if not _is_missing_word(text)]
 
 
 def _are_dates(stated: list[str]) -> bool:
-    return sum(_DATE.fullmatch(text) is not None for text in stated) >= max(0.8 * len(stated), 1)
+    if all(map(_is_season, stated)):
+        return False
+    return sum(_DATE.fullmatch(text) is not None for text in stated) >= 0.8 * len(stated)
+
+
+def _is_season(text: str) -> bool:
+    """Such as the school year 2010-11."""
+    years = _SEASON.fullmatch(text)
+    return years is not None and int(years[2]) == int(years[1]) + 1
 
 
 def _is_float(text: str) -> bool:
@@ -96,7 +115,7 @@ def _is_float(text: str) -> bool:
         float(text)
     except ValueError:
         return False
-    return True
+    return text.isascii()
 
 
 def explain_text(name: str, codes: Array, levels: Array) -> tuple[str, str]:
@@ -109,54 +128,95 @@ def explain_text(name: str, codes: Array, levels: Array) -> tuple[str, str]:
         return examples, " These are dates read as text: convert them with pandas.to_datetime."
     if name in (text.strip() for text in odd):
         return examples, " It holds its own name, as in a repeated header row: drop that row and convert the column."
+    if not odd:
+        return examples, ""
     sample = [text.strip() for text in odd[:: len(odd) // _SAMPLE + 1]]
-    commas = [text for text in sample if _DECIMAL_COMMA.fullmatch(text)]
-    grouped = [text for text in sample if _THOUSANDS.fullmatch(text)]
+    cause = _spelling_cause(sample) or _stray_cause(odd, codes, levels)
+    if not cause and sum(_WITH_UNIT.match(text) is not None for text in sample) > 0.8 * len(sample):
+        cause = " The numbers seem to carry their units: strip them."
+    return examples, cause
+
+
+def _spelling_cause(odd: list[str]) -> str:
+    """How numbers were written so that they did not read as numbers, or nothing."""
+    commas = [text for text in odd if _DECIMAL_COMMA.fullmatch(text)]
+    grouped = [text for text in odd if _THOUSANDS.fullmatch(text)]
     if set(commas) - set(grouped):
-        return examples, " It has decimal commas: read the file with decimal=','."
+        return " It has decimal commas: read the file with decimal=','."
     if grouped:
         other = ", or decimal commas (decimal=',')" if commas or re.search(r",\d\d?$", grouped[0]) else ""
-        return examples, f" It has thousands separators (read the file with thousands=){other}."
-    if odd and all(_appearance(text) in _MISSING_WORDS for text in odd):
-        return examples, " That looks like a missing value: read the file with na_values=."
-    words = [text for text in odd if not _NUMBER.fullmatch(text) and _appearance(text) not in _MISSING_WORDS]
-    if odd and not words:
-        return examples, " The numbers carry signs or symbols, such as of a currency or per cent: strip them."
-    if words and len(words) <= 3 and len(words) < len(levels) - 1:
-        rows = np.flatnonzero(np.isin(levels, words)[codes])
-        if any(_appearance(text) in _TOTALS for text in words) or (len(rows) and rows[0] >= len(codes) - 3):
-            return examples, " It is in a row of totals or a note below the data: drop that row and convert the column."
-        if not len(rows) or rows[-1] < 3:
-            return examples, " It seems to be in a row of units or a second header row: pass over it with skiprows=[1]."
-    if sum(re.match(r"\s*[-+]?[\d.,]+\s*[^\W\d]", text) is not None for text in sample) > 0.8 * len(sample) > 0:
-        return examples, " The numbers seem to carry their units: strip them."
-    return examples, ""
+        return f" It has thousands separators (read the file with thousands=){other}."
+    stated = [text for text in odd if not _is_missing_word(text)]
+    if not stated:
+        return ""
+    if all(not text.isascii() and _is_float(unicodedata.normalize("NFKC", text)) for text in stated):
+        return " It has full-width digits or other special characters: convert them with .str.normalize('NFKC')."
+    if all(_NUMBER.fullmatch(text) for text in stated):
+        return " The numbers carry signs or symbols, such as of a currency, a minus or per cent: rewrite them."
+    return ""
 
 
-def check_text_factor(name: str, codes: Array, levels: Array) -> None:
-    """Catch numbers or dates that were read as text before they become a factor."""
-    if levels.dtype.kind != "O":
-        return
+def _stray_cause(odd: list[str], codes: Array, levels: Array) -> str:
+    """What a few words among numbers are, judged by the rows that they are in, or nothing."""
+    words = [text for text in odd if not _NUMBER.fullmatch(text) and not _is_missing_word(text)]
+    if not words:
+        cause = " That looks like a missing value: read the file with na_values=."
+        if _rows_with(odd, codes, levels).tolist() == [0]:
+            cause += " If the first row is a row of units, pass over it with skiprows=[1]."
+        return cause
+    if len(words) > 3 or len(words) >= len(levels) - 1:
+        return ""
+    rows = _rows_with(words, codes, levels)
+    if any(_appearance(text) in _TOTALS for text in words) or (len(rows) and rows[0] >= len(codes) - 3):
+        return " It is in the last rows, as totals or a note would be: drop that row, or correct the cell."
+    if not len(rows) or rows[-1] < 3:
+        return " It may be in a row of units or a second header: pass over that with skiprows=[1], or correct the cell."
+    return ""
+
+
+def _is_missing_word(text: str) -> bool:
+    return _appearance(text) in _MISSING_WORDS
+
+
+def _rows_with(texts: list[str], codes: Array, levels: Array) -> Array:
+    wanted = set(texts)
+    return np.flatnonzero(np.array([text in wanted for text in levels])[codes])
+
+
+def warn_of_text_dates(name: str, codes: Array, levels: Array) -> bool:
+    """Warn of dates that were read as text and are about to become a factor. Returns whether it did."""
     used = _occurring(codes, levels)
-    stated, ending = _stated(used), f"which makes a factor of {len(used):,} levels."
-    if _are_dates(stated):
-        warn(
-            f"Column {name!r} looks like dates read as text ({listing(stated[:3])}), {ending} Convert it with "
-            f"pandas.to_datetime, or write C({name}) if it is a factor.",
-            DataWarning,
-        )
-        return
-    numbers = sum(_NUMBER.fullmatch(text) is not None for text in stated)
+    stated = _stated(used)
+    if not _are_dates(stated):
+        return False
+    warn(
+        f"Column {name!r} looks like dates read as text ({listing(stated[:3])}), which makes a factor of "
+        f"{len(used):,} levels. Convert it with pandas.to_datetime, or write C({name}) if it is a factor.",
+        DataWarning,
+    )
+    return True
+
+
+def warn_of_text_numbers(name: str, codes: Array, levels: Array) -> bool:
+    """Likewise for numbers. With more levels than a factor is likely to have, it is an error."""
+    used = _occurring(codes, levels)
+    stated = _stated(used)
+    words = [text for text in stated if not _NUMBER.fullmatch(text)]
+    numbers = len(stated) - len(words)
+    if numbers < 2 or _are_dates(stated):
+        return False
+    examples, cause = explain_text(name, codes, levels)
     many = len(stated) > _PLAUSIBLE_LEVELS
-    examples, cause = explain_text(name, codes, levels) if numbers >= 2 else ("", "")
+    mostly_numbers = numbers >= (0.5 if many else 0.8) * len(stated)
     # One stray word among a few numbers is a level, unless it sits where a header or a total would.
-    strays = np.isin(levels, [text for text in stated if not _NUMBER.fullmatch(text)])[codes].sum() if cause else 0
-    if numbers < 2 or (numbers < (0.5 if many else 0.8) * len(stated) and not 0 < strays <= min(2, len(codes) / 20)):
-        return
+    has_stray_row = cause and 0 < len(_rows_with(words, codes, levels)) <= min(2, len(codes) / 20)
+    if not (mostly_numbers or has_stray_row):
+        return False
     message = (
-        f"Column {name!r} looks like numbers read as text ({examples}), {ending}{cause} Convert it with "
-        f"pandas.to_numeric, or write C({name}) if it is a factor."
+        f"Column {name!r} looks like numbers read as text ({examples}), which makes a factor of {len(used):,} "
+        f"levels.{cause} Convert it with pandas.to_numeric, or write C({name}) if it is a factor."
     )
     if many:
         raise ValueError(message)
     warn(message, DataWarning)
+    return True

@@ -64,10 +64,14 @@ def choose_names(called: Collection[str], operands: Collection[str], environment
         if name not in scope:
             continue
         theirs, ours = scope[name], FUNCTIONS.get(name)
-        if name not in FUNCTIONS or (callable(ours) and not callable(theirs) and name in operands):
+        if name not in FUNCTIONS:
             context[name] = Module.wrap(theirs)
-        elif theirs is ours or (callable(ours) and not callable(theirs)):
+        elif theirs is ours:
             continue
+        elif callable(ours) and not callable(theirs):
+            # A variable serves in I(x / scale). Our classes, as in C(f, Sum), are passed without being called.
+            if name in operands and (stated or not isinstance(ours, type)):
+                context[name] = Module.wrap(theirs)
         elif stated or name in YIELDING:
             context[name] = Module.wrap(theirs)
         elif _differs(name, theirs):

@@ -52,6 +52,13 @@ def candidates(code: str) -> frozenset[str]:
     return frozenset(name for node in ast.walk(ast.parse(code, mode="eval")) if (name := _dotted(node)) is not None)
 
 
+def _makes_text(call: ast.Call) -> bool:
+    """Whether it is `.astype(str)` or the like, which must spell the integer 1 as "1" and not as "1.0"."""
+    if getattr(call.func, "attr", None) not in ("astype", "map", "apply") or not call.args:
+        return False
+    return ast.unparse(call.args[0]) in ("str", "'str'", "'string'")
+
+
 def _helper(name: str, *arguments: ast.expr | str | bool | None, keywords: list[ast.keyword] | None = None) -> ast.expr:
     nodes = [value if isinstance(value, ast.expr) else ast.Constant(value) for value in arguments]
     return ast.Call(ast.Name(name, ast.Load()), nodes, keywords or [])
@@ -125,7 +132,13 @@ class _Binder(ast.NodeTransformer):
         function, before = _dotted(node.func), len(self.variables)
         self.opaque |= function is None
         self.callees.append(function or "")
-        callee = self.lookup(function, True) if function and isinstance(node.func, ast.Name) else self.visit(node.func)
+        if function and isinstance(node.func, ast.Name):
+            callee = self.lookup(function, True)
+        else:
+            outer = self.use
+            self.use = "digits" if _makes_text(node) else outer
+            callee = self.visit(node.func)
+            self.use = outer
         takes_labels = function in LABEL_FUNCTIONS and function not in self.replaced
         arguments = [
             self.used_as(argument, "labels") if at == 0 and takes_labels else self.visit(argument)

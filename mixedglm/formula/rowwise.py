@@ -25,7 +25,7 @@ def is_rowwise(whole: Any, evaluate: Callable[[Array], Any], inputs: list[Column
             found, own_fields = _comparable(evaluate(rows))
         except ValueError:
             return False
-        if own_fields != fields or not _agree(found, expected[rows], tolerance):
+        if own_fields != fields or not agree(found, expected[rows], tolerance):
             return False
     return True
 
@@ -35,15 +35,18 @@ def sort_key(column: Column) -> Array:
 
 
 def _contexts(size: int, keys: list[Array]) -> Iterator[Array]:
-    """A row beside its own copy shows any summary of the others; the rest show order, position and ties."""
+    """Parts of the rows show order, position and ties; a row beside its own copy shows any summary of the others.
+
+    Pairs come last, since functions that read other rows often warn when they are given a constant.
+    """
     shuffled = np.random.default_rng(0).permutation(size)
+    yield from np.array_split(shuffled, max(min(3, size // 2), 1))
+    yield np.arange(size)[::-1]
+    for key in keys[:3]:
+        yield from np.array_split(np.argsort(key), max(min(4, size // 2), 1))
     ends = [end for key in keys for end in (key.argmin(), key.argmax())]
     for row in dict.fromkeys([*ends, 0, size - 1, *shuffled[:_SINGLE_ROWS]]):
         yield np.array([row, row])
-    yield np.arange(size)[::-1]
-    yield from np.array_split(shuffled, max(min(3, size // 2), 1))
-    for key in keys[:3]:
-        yield from np.array_split(np.argsort(key), max(min(4, size // 2), 1))
 
 
 def _comparable(value: Any) -> tuple[Array, tuple[str, ...] | None]:
@@ -53,7 +56,8 @@ def _comparable(value: Any) -> tuple[Array, tuple[str, ...] | None]:
     return value.levels[value.codes] if isinstance(value, Labels) else value, None
 
 
-def _agree(found: Array, expected: Array, tolerance: Any) -> bool:
+def agree(found: Array, expected: Array, tolerance: Any = 0.0) -> bool:
+    """Whether two arrays of one shape are equal, floats to rounding or to the absolute `tolerance`."""
     kinds = {found.dtype.kind, expected.dtype.kind}
     if "f" in kinds and kinds <= set("fiub"):
         return bool(np.isclose(found, expected, 1e-11, tolerance, equal_nan=True).all())

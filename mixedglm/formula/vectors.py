@@ -1,5 +1,6 @@
 """Columns of polars and Arrow, masked arrays and sparse columns, as the arrays of pandas or NumPy."""
 
+from importlib import import_module
 from typing import Any
 
 import numpy as np
@@ -51,8 +52,11 @@ def _from_arrow(column: Any) -> Any:
 
     def readable(array: Any) -> Any:
         """Few of Arrow's kernels take views."""
-        return array.cast(pa.large_string()) if str(array.type) == "string_view" else array
+        plain = {"string_view": pa.large_string(), "binary_view": pa.large_binary()}.get(str(array.type))
+        return array if plain is None else array.cast(plain)
 
+    if str(column.type).startswith("run_end_encoded"):
+        column = import_module("pyarrow.compute").run_end_decode(column)
     if pa.types.is_dictionary(kind := column.type):
         chunks = [
             pa.DictionaryArray.from_arrays(c.indices.cast(pa.int64()), readable(c.dictionary), ordered=kind.ordered)

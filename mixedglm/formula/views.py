@@ -8,6 +8,7 @@ import pandas as pd
 
 from mixedglm._checks import listing
 from mixedglm._types import Array
+from mixedglm._warnings import DataWarning, warn
 from mixedglm.formula.column_types import ColumnType, is_long
 from mixedglm.formula.columns import Column, Labels, label_text, match_levels
 
@@ -68,8 +69,8 @@ class Views:
                 return pd.Series(values, dtype=object)
         if known.kind == "boolean" and values.dtype.kind in "fiu" and np.isin(values, (0, 1)).all():
             return pd.Series(values == 1)
-        if known.zone and values.dtype.kind == "M":
-            return pd.Series(values).dt.tz_localize("UTC").dt.tz_convert(known.zone)
+        if known.kind in ("time", "duration") and values.dtype.kind in "mM":
+            return _times(values, known)
         return _plain(values)
 
     def _categories(self, name: str, categories: Array, ordered: bool, use: str) -> pd.Series:
@@ -85,9 +86,10 @@ class Views:
         if not is_text:
             return _plain(Labels(labels.codes, labels.levels if (position < 0).any() else categories[position]))
         if use == "order" and not ordered and not in_order:
-            raise ValueError(
-                f"the categories of {name!r} ({listing(categories)}) are neither ordered nor alphabetical, so they "
-                "cannot be compared. Make the Categorical with ordered=True"
+            warn(
+                f"The categories of {name!r} ({listing(categories)}) are not ordered, so they are compared "
+                "alphabetically. For their own order, make the Categorical with ordered=True.",
+                DataWarning,
             )
         levels = np.array([label_text(level) for level in labels.levels.tolist()], object)
         if ordered and not in_order:
@@ -100,6 +102,14 @@ class Views:
 
 def _values(column: Column) -> Array:
     return column.levels[column.codes] if isinstance(column, Labels) else column
+
+
+def _times(values: Array, known: ColumnType) -> pd.Series:
+    """Times or durations in their zone, and in the fitted unit, which a cast to numbers shows."""
+    times = pd.Series(values, copy=True)
+    if known.frequency:
+        times = times.dt.as_unit(known.frequency)
+    return times.dt.tz_localize("UTC").dt.tz_convert(known.zone) if known.zone else times
 
 
 def _whole(column: Column) -> Array:

@@ -115,3 +115,26 @@ def test_a_transform_of_other_rows_cannot_predict():
 def test_mistakes_are_named(formula, message):
     with pytest.raises(ValueError, match=message):
         mg.lmm(formula, D.assign(one=1, huge=D["x"].mask(D.index == 3, np.inf)))
+
+
+def test_a_lone_random_intercept_needs_no_brackets():
+    assert mg.lmm("y ~ 1|site/g", D).param_names == mg.lmm("y ~ (1|site/g)", D).param_names
+
+
+@pytest.mark.parametrize(
+    ("response", "expected"), [("k/n", D["k"] / D["n"]), ("y - y2", D["y"] - D["y2"]), ("x > 0", D["x"] > 0)]
+)
+def test_the_response_may_be_a_calculation(response, expected):
+    assert_allclose(mg.lmm(f"{response} ~ z", D).endog, expected)
+
+
+def test_a_proportion_with_its_trials_is_the_counts():
+    share = mg.glmm("k/n ~ x", D, "binomial", weights="n").fit()
+    assert share.llf == pytest.approx(mg.glmm("cbind(k, n - k) ~ x", D, "binomial").fit().llf)
+
+
+@pytest.mark.parametrize(("short", "full"), [("~.", "x + (1|g)"), ("~ . - x + z", "z + (1|g)")])
+def test_a_dot_in_zi_is_the_formulas_side_without_its_offset(short, full):
+    found, expected = (mg.glmm("inflated ~ x + offset(w) + (1|g)", D, "poisson", zi=zi) for zi in (short, full))
+    point = np.full(len(expected.param_names), 0.3)
+    assert found.param_names == expected.param_names and found.loglike(point) == expected.loglike(point)

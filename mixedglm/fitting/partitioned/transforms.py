@@ -10,16 +10,18 @@ import numpy as np
 import pandas as pd
 
 from mixedglm._types import Array
-from mixedglm.fitting.partitioned.passes import Partitions, usable_rows
+from mixedglm.fitting.partitioned.passes import Partitions, join_frames, usable_rows
 from mixedglm.fitting.partitioned.statistics import Column
 from mixedglm.formula.column_types import ColumnType
-from mixedglm.formula.columns import Labels
+from mixedglm.formula.columns import Labels, as_pandas
 from mixedglm.formula.design import Spec
 from mixedglm.formula.expression import Caller, frozen
 from mixedglm.formula.functions import FUNCTIONS, STATEFUL, Categorical, as_argument, labels_of
 from mixedglm.formula.matrix import Factor
+from mixedglm.formula.rowwise import agree
 
 State = dict[str, Any]
+_SAMPLE = 64
 
 
 @dataclass
@@ -119,11 +121,40 @@ def learn_states(partitions: Partitions, spec: Spec) -> None:
         for label, call in calls.items():
             column = Column(partitions, partial(_argument, spec, copy.deepcopy(factors[label])))
             try:
+                if not factors[label].expression.is_plainly_rowwise(spec.variables, spec.context):
+                    _check_argument(call, column)
                 factors[label].state[call.key] = _LEARNERS.get(call.name, _summary_value)(call, column)
             except (TypeError, ValueError) as error:
                 raise ValueError(f"Cannot evaluate {label!r} on a Dask DataFrame: {error}") from error
         pending = [factors[label] for label in calls]
     spec.factors = factors
+
+
+def _check_argument(call: Call, column: Column) -> None:
+    """Refuse a call whose argument itself reads other rows, as in `x.groupby(g).mean().std()`."""
+    if call.name not in (*_LEARNERS, *_SUMMARIES):
+        return
+    task = partial(_checked_sample, column.read)
+    column.partitions.reduce(task, partial(_join_samples, task))
+
+
+def _checked_sample(read: Callable[[pd.DataFrame], Any], frame: pd.DataFrame) -> pd.DataFrame:
+    """Some rows of `frame`, if it gives the same values whole as in shuffled parts."""
+    shuffled = np.random.default_rng(0).permutation(len(frame))
+    whole = _sorted_values([read(frame)])
+    in_parts = _sorted_values([read(frame.iloc[rows]) for rows in np.array_split(shuffled, min(3, len(frame)))])
+    if len(whole) != len(in_parts) or not agree(in_parts, whole):
+        raise ValueError("it summarises values that depend on other rows, which a partition lacks. Make it a column.")
+    return frame.iloc[shuffled[:_SAMPLE]]
+
+
+def _join_samples(check: Callable[[pd.DataFrame], pd.DataFrame], samples: list[pd.DataFrame]) -> pd.DataFrame:
+    return check(join_frames(samples))
+
+
+def _sorted_values(parts: list[Any]) -> Array:
+    arrays = [np.ravel(np.asarray(as_pandas(part))) for part in parts if len(part)]
+    return np.sort(np.concatenate(arrays)) if arrays else np.empty(0)
 
 
 def _occurring(values: Any) -> Labels:
@@ -182,7 +213,7 @@ def _spline(call: Call, column: Column) -> State:
 
 def _summary_value(call: Call, column: Column) -> Any:
     unknown = call.args[call.name == "quantile" :] or call.kwargs.keys() - {"ddof", "q"}
-    if unknown or call.name not in ("mean", "sum", "var", "std", "sd", "median", "quantile", *_EXTREMES):
+    if unknown or call.name not in _SUMMARIES:
         raise ValueError(f"{call.name} needs all rows at once. Compute the column first, or use scale, poly, bs or ns.")
     if call.name in _EXTREMES:
         return frozen(column.reduce(*_EXTREMES[call.name]))
@@ -208,6 +239,7 @@ def _like(example: Any, value: float) -> Any:
 
 
 _EXTREMES = {**dict.fromkeys(("min", "amin"), (np.min, min)), **dict.fromkeys(("max", "amax"), (np.max, max))}
+_SUMMARIES = ("mean", "sum", "var", "std", "sd", "median", "quantile", *_EXTREMES)
 _LEARNERS: dict[str, Callable[[Call, Column], Any]] = {
     **dict.fromkeys(("center", "scale", "standardize"), _scaling),
     **dict.fromkeys(("bs", "ns"), _spline),
