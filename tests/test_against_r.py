@@ -100,7 +100,9 @@ def test_anova(typ):
 
 
 def test_kenward_roger_anova():
-    assert_allclose(mg.lmm(TESTED, panel()).fit(ddf="kenward-roger").anova(), stored("tests", "anova_kr"), rtol=1e-3)
+    result = mg.lmm(TESTED, panel()).fit(ddf="kenward-roger")
+    assert_allclose(result.anova(), stored("tests", "anova_kr"), rtol=1e-3)
+    assert_allclose(result.anova(2), stored("tests", "anova_two_kr"), rtol=1e-3)
 
 
 def test_random_effects():

@@ -134,8 +134,6 @@ def test_draws_given_the_effects_have_the_fitted_mean_and_variance(name):
     pd.testing.assert_frame_equal(result.simulate(2, seed=5), result.simulate(2, seed=5))
     values = draws.to_numpy() / (data_of(name)[["n"]].to_numpy() if "cbind(k" in result.model.formula else 1)
     mean, variance = np.ravel(result.fittedvalues), np.ravel(result.predict(which="var"))
-    if name == "pql":
-        variance = mean
     assert np.abs((values.mean(1) - mean) / np.sqrt(variance / count)).max() < 4.5
     assert np.mean(values.var(1) / variance) == pytest.approx(1, abs=0.03)
 

@@ -149,6 +149,9 @@ def _stack_responses(design: Design, evaluator: Evaluator) -> None:
         rows = np.flatnonzero(present)  # type: ignore[arg-type]
         own = Evaluator(table.take(rows), {}, evaluator.context)
         wide[rows, at] = own.finite(own.numbers(response, "the response"), response.label)
+        if response.code is not None:
+            # Marginal means undo the transformation with what it learnt.
+            design.spec.factors.update(own.factors)
     design.row, design.outcome = np.nonzero(~np.isnan(wide))
     design.y = wide[design.row, design.outcome]
 

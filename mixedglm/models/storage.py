@@ -36,7 +36,7 @@ from mixedglm.formula.table import Table
 from mixedglm.inference.covariance.estimates import DeltaCovariance, Information
 from mixedglm.inference.covariance.sandwich import BiasReduced
 from mixedglm.inference.diagnostics.diagnosis import Finding
-from mixedglm.inference.prediction.grid import Reference
+from mixedglm.inference.prediction.predictors import Reference
 
 FORMAT, VERSION = "mixedglm-fit", 1
 # These names and their fields are the format. To change one, raise VERSION and add a migration.

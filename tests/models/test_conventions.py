@@ -49,6 +49,8 @@ def test_a_dict_is_one_contrast_and_says_so():
     with pytest.warns(mg.InferenceWarning, match="statsmodels reads a dict"):
         assert result.f_test({"x": 1, "z": -1}).fvalue == result.f_test("x = z").fvalue
     assert result.f_test(pd.Series({"x": 1, "z": -1})).fvalue == result.f_test("x = z").fvalue
+    with pytest.raises(ValueError, match="A dict is read as the weights"):
+        result.t_test({"x": 0, "z": 0})
 
 
 @pytest.mark.parametrize("compare", [mg.lrtest, mg.compare])

@@ -10,7 +10,7 @@ r <- read(args[1], "repeated")
 tight <- lmerControl(optimizer = "bobyqa", optCtrl = list(rhoend = 1e-10))
 rows <- function(table, columns) unname(as.matrix(as.data.frame(table)[, columns, drop = FALSE]))
 out <- list(versions = sapply(
-  c("lme4", "lmerTest", "pbkrtest", "glmmTMB", "nlme", "emmeans", "performance", "clubSandwich"),
+  c("lme4", "lmerTest", "pbkrtest", "glmmTMB", "nlme", "emmeans", "car", "performance", "clubSandwich"),
   function(name) as.character(packageVersion(name)), simplify = FALSE
 ))
 
@@ -68,11 +68,29 @@ pooled <- glm(count ~ x + f, poisson, d, control = list(epsilon = 1e-14))
 out$hc <- sapply(paste0("HC", 0:3), function(type) unname(sqrt(diag(sandwich::vcovHC(pooled, type)))), simplify = FALSE)
 
 m <- lmer(y ~ x + f*arm + (x|g), d, control = tight)
+# lmerTest's type II is not car's. This is car's statistic, with lmerTest's degrees of freedom for the same hypothesis:
+# a term's coefficients, less their regression on those of the terms that contain it.
+type_two <- function(m) {
+  inside <- attr(terms(m), "factors")[-1, ] > 0
+  owner <- attr(model.matrix(m), "assign")
+  V <- as.matrix(vcov(m))
+  chisq <- car::Anova(m)
+  t(sapply(seq_len(ncol(inside)), function(term) {
+    own <- owner == term
+    above <- owner %in% setdiff(which(colSums(inside[inside[, term], , drop = FALSE]) == sum(inside[, term])), term)
+    L <- diag(length(owner))[own, , drop = FALSE]
+    if (any(above)) L[, above] <- -V[own, above, drop = FALSE] %*% solve(V[above, above])
+    test <- contestMD(m, L)
+    stopifnot(abs(test$`F value` * test$NumDF / chisq$Chisq[term] - 1) < 1e-8)
+    c(chisq$Chisq[term] / chisq$Df[term], chisq$Df[term], test$DenDF, test$`Pr(>F)`)
+  }))
+}
 out$tests <- list(
   satterthwaite = rows(coef(summary(m)), c(2, 3, 5)),
   "kenward-roger" = rows(coef(summary(m, ddf = "Kenward-Roger")), c(2, 3, 5)),
   containment = rows(summary(lme(y ~ x + f*arm, d, ~1|site/g))$tTable, c(2, 3, 5)),
-  anova = lapply(1:3, function(type) rows(anova(m, type = type), c(5, 3, 4, 6))),
+  anova = list(rows(anova(m, type = 1), c(5, 3, 4, 6)), type_two(m), rows(anova(m, type = 3), c(5, 3, 4, 6))),
+  anova_two_kr = rows(car::Anova(m, test.statistic = "F"), 1:4),
   anova_kr = rows(anova(m, ddf = "Kenward-Roger"), c(5, 3, 4, 6)),
   ranef = rows(as.data.frame(ranef(m)), c("condval", "condsd"))
 )

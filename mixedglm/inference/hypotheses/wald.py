@@ -63,6 +63,11 @@ def hypotheses(fit: Fit, given: Any) -> tuple[Array, Array]:
     """`constraints` for a test, where statsmodels gives a dict another meaning."""
     found = constraints(fit, given)
     if isinstance(given, Mapping):
+        if not found[0].any():
+            raise ValueError(
+                f"A dict is read as the weights of one contrast, and those of {dict(given)} are all zero. For null "
+                "values, as statsmodels reads a dict, write the hypothesis as text, such as 'a = 0, b = 0'."
+            )
         warn(
             "A dict is read as the weights of one contrast, whereas statsmodels reads a dict as each parameter's null "
             "value. Write the hypothesis as text, such as 'a = 1, b = 0', or pass the weights as a Series.",

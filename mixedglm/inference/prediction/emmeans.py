@@ -1,6 +1,5 @@
 """Estimated marginal means, slopes, and contrasts between them."""
 
-import re
 from collections.abc import Mapping
 from itertools import combinations
 from typing import Any
@@ -14,27 +13,17 @@ from mixedglm import _limits
 from mixedglm._checks import listing, one_of, significance
 from mixedglm._plotting import axes_for, finish, plain
 from mixedglm._types import Array
-from mixedglm.families.links import LINKS, Link
+from mixedglm.families.links import LINKS
 from mixedglm.fitting.fit import Fit
 from mixedglm.formula.new_rows import is_estimable
+from mixedglm.inference.hypotheses.ddf import mean_degrees
 from mixedglm.inference.hypotheses.wald import contrast_table, critical, two_sided
 from mixedglm.inference.prediction.grid import OUTCOME, Grid
-
-_RATIOS = {"log": "ratio", "logit": "odds ratio"}
+from mixedglm.inference.prediction.response_scale import Scale, response_scales
 
 
 def _names(given: Any) -> list[str]:
     return [] if given is None else [given] if isinstance(given, str) else list(given)
-
-
-def _response_link(fit: Fit) -> Link:
-    """The link, or the log or square root that the formula takes of a Gaussian response."""
-    call = re.fullmatch(r"(?:np\.)?(log|sqrt)\(([^(),]*)\)", fit.request.response_name)
-    if fit.request.link != "identity" or fit.request.outcomes or fit.request.responses[0].code is None:
-        return LINKS[fit.request.link]
-    if call and call[2].strip("`") in fit.spec.variables:
-        return LINKS[call[1]]
-    raise ValueError(f"scale='response' can undo log and sqrt, but not {fit.request.response_name!r}.")
 
 
 class MarginalMeans:
@@ -64,46 +53,50 @@ class MarginalMeans:
         self._fit, self._specs, self._by, self._alpha = fit, _names(specs), _names(by), significance(alpha)
         if len({*self._specs, *self._by}) < len(self._specs) + len(self._by):
             raise ValueError(f"A variable is named twice in {listing(self._specs + self._by)}.")
-        self._link = _response_link(fit) if scale == "response" else LINKS["identity"]
-        if slope is not None and (self._link.name != "identity" or offset is not None):
+        outcomes, plain = fit.request.outcomes, Scale(fit.request.response_name)
+        self._scales = response_scales(fit) if scale == "response" else list(map(Scale, outcomes)) or [plain]
+        if slope is not None and (not all(own.is_linear for own in self._scales) or offset is not None):
             raise ValueError("Slopes are on the link scale, and no offset affects them.")
-        outcomes = fit.request.outcomes
         shown = [name for name in self._by + self._specs if not (outcomes and name == OUTCOME)]
         grid = Grid(fit, shown, at or {}, weights == "proportional")
         self._rows, self._labels = grid.contrasts() if slope is None else grid.slopes(slope), grid.labels
+        self._by, self._specs = (
+            list(dict.fromkeys(own for name in names for own in grid.standing_for.get(name, [name])))
+            for names in (self._by, self._specs)
+        )
+        self._specs = [name for name in self._specs if name not in self._by]
         if outcomes:
-            self._labels = pd.concat([grid.labels.assign(**{OUTCOME: name}) for name in outcomes], ignore_index=True)
+            names = [own.name for own in self._scales]
+            names = names if len(set(names)) == len(names) else list(outcomes)
+            self._labels = pd.concat([grid.labels.assign(**{OUTCOME: name}) for name in names], ignore_index=True)
             self._by = self._by if OUTCOME in self._by + self._specs else [OUTCOME, *self._by]
         self._labels = self._labels[self._by + self._specs]
         stated = slope is not None or offset is not None
         self._offsets = np.full(len(self._rows), float(offset or 0)) if stated else grid.offsets()
-        self._title = f"slope of {slope}" if slope else fit.request.response_name
+        measured = fit.request.response_name if outcomes else self._scales[0].name
+        self._title = f"slope of {slope}" if slope else measured
         self._title += f" ({fit.request.link} scale)" * (scale == "link" and fit.request.link != "identity")
         self._averaged = [name for name in grid.averaged if len(grid.values[name]) > 1]
-        numbers = self._estimate(self._rows, self._offsets)
-        self.table = pd.concat(
-            [self._labels, self._finish(numbers, critical(alpha, numbers["df"].to_numpy()), self._link)], axis=1
-        )
+        numbers, size = self._estimate(self._rows, self._offsets), len(grid.labels)
+        blocks = [numbers.iloc[at * size : (at + 1) * size] for at in range(len(self._scales))]
+        blocks = [self._finish(b, critical(alpha, b["df"].to_numpy()), own) for b, own in zip(blocks, self._scales)]
+        self.table = pd.concat([self._labels, pd.concat(blocks)], axis=1)
 
     def _estimate(self, rows: Array, offset: Array) -> pd.DataFrame:
         basis = self._fit.spec.parts["mean"].basis
         weights = np.pad(rows[:, basis.independent], ((0, 0), (0, len(self._fit.values) - len(basis.independent))))
-        estimate, error, degrees = contrast_table(self._fit, weights)
-        table = pd.DataFrame({"estimate": estimate + offset, "se": error, "df": degrees})
+        estimate, error, _ = contrast_table(self._fit, weights)
+        table = pd.DataFrame({"estimate": estimate + offset, "se": error, "df": mean_degrees(self._fit, weights)})
         estimable = is_estimable(basis, rows)
         table[~estimable] = np.nan
         return table.assign(estimable=estimable)
 
     @staticmethod
-    def _finish(table: pd.DataFrame, multiplier: Array, link: Link) -> pd.DataFrame:
+    def _finish(table: pd.DataFrame, multiplier: Array, scale: Scale) -> pd.DataFrame:
         estimate, error = table["estimate"].to_numpy(), table["se"].to_numpy()
-        ends = estimate + np.array([[-1], [1]]) * multiplier * error
-        with np.errstate(all="ignore"):
-            lower, upper = np.sort(
-                link.inverse(np.maximum(ends, 0) if link.name in ("sqrt", "inverse") else ends), axis=0
-            )
-            mean, rate = link.mean(estimate)[:2]
-        estimable = table.pop("estimable")
+        lower, upper = scale.limits(estimate + np.array([[-1], [1]]) * multiplier * error)
+        (mean, rate), estimable = scale.mean(estimate), table["estimable"]
+        table = table.drop(columns="estimable")
         return table.assign(estimate=mean, se=np.abs(rate) * error, lower=lower, upper=upper, estimable=estimable)
 
     def _families(self) -> list[Array]:
@@ -166,17 +159,22 @@ class MarginalMeans:
         one_of("adjust", adjust, ("holm", "bonferroni", "none", *["tukey"] * (kind == "pairwise")))
         if control is not None and kind != "control":
             raise ValueError("control applies to method='control' only.")
-        ratio, tables = _RATIOS.get(self._link.name), []
+        kinds, tables = {own.ratio for own in self._scales}, []
+        ratio = kinds.pop() if len(kinds) == 1 else None
+        lines = [(own.rate, own.shift) if ratio else (1.0, 0.0) for own in self._scales]
+        rate, shift = np.repeat(lines, len(self._rows) // len(lines), axis=0).T
         for rows in self._families():
             weights = self._coefficients(method, control, self._cell_names(rows), "/" if ratio else "-")
-            matrix = np.array(list(weights.values()))
+            matrix = np.array(list(weights.values())) * rate[rows]
             combined = matrix @ self._rows[rows]
             combined[np.abs(combined) < 1e-13 * (np.abs(matrix) @ np.abs(self._rows[rows]))] = 0
-            table = self._estimate(combined, matrix @ self._offsets[rows])
+            table = self._estimate(combined, matrix @ (self._offsets + shift)[rows])
             statistic, degrees = (table["estimate"] / table["se"]).to_numpy(), table["df"].to_numpy()
             pvalue, multiplier = _adjusted(adjust, statistic, degrees, self._alpha)
             table = self._finish(
-                table.assign(statistic=statistic, pvalue=pvalue), multiplier, LINKS["log" if ratio else "identity"]
+                table.assign(statistic=statistic, pvalue=pvalue),
+                multiplier,
+                Scale("", LINKS["log" if ratio else "identity"]),
             )
             labels = self._labels[self._by].iloc[[rows[0]] * len(table)].reset_index(drop=True)
             tables.append(pd.concat([labels, pd.Series(list(weights), name="contrast"), table], axis=1))

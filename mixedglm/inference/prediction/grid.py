@@ -1,140 +1,192 @@
 """The reference grid of marginal means: every combination of the factors' levels, with covariates at their means."""
 
 import math
-from collections.abc import Mapping
-from dataclasses import dataclass
-from typing import Any, cast
+from collections.abc import Iterable, Mapping
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from mixedglm import _limits
 from mixedglm._checks import listing, suggestion
 from mixedglm._types import Array
-from mixedglm.fitting.fit import Fit, memoized
-from mixedglm.fitting.partitioned.likelihood import PartitionedLikelihood
-from mixedglm.formula.columns import Column, Labels, as_labels, as_numbers, as_pandas, match_levels, read_column
+from mixedglm.fitting.fit import Fit
+from mixedglm.formula.column_types import conform, read_typed
+from mixedglm.formula.columns import Column, Labels, as_labels, as_numbers, as_pandas, read_column
 from mixedglm.formula.design import Spec
-from mixedglm.formula.functions import LABEL_FUNCTIONS
-from mixedglm.formula.parse import Side
-from mixedglm.formula.request import variables
+from mixedglm.formula.expression import Expression
+from mixedglm.formula.matrix import Matrix
 from mixedglm.formula.table import Table
+from mixedglm.inference.prediction.predictors import (
+    Nest,
+    combinations,
+    covariates,
+    derived_factors,
+    factor_levels,
+    nesting,
+    positions,
+    reference,
+    row_labels,
+    shifted,
+    thresholds,
+)
 
 OUTCOME = "response"
 
 
-@dataclass
-class Reference:
-    """Each predictor's values in the grid, the spread of the numeric ones, and the mean offset from arguments."""
-
-    values: dict[str, Column]
-    spreads: dict[str, float]
-    offset: float
-
-
-def mean_variables(spec: Spec) -> list[str]:
-    side = spec.request.sides["mean"]
-    return variables(Side(side.terms, (), side.offsets).expressions(), spec.variables)
-
-
-def level_counts(spec: Spec, name: str) -> set[int]:
-    """The numbers of distinct values at which a numeric column counts as a factor. Two always does, as in emmeans."""
-    own = [
-        f for f in spec.factors.values() if f.levels is not None and f.expression.variables(spec.variables) == (name,)
-    ]
-    return {2, *(len(factor.levels) for factor in own if factor.levels is not None)}
-
-
-@memoized
-def reference(fit: Fit) -> Reference:
-    if fit.is_partitioned:
-        return _partitioned_reference(cast(PartitionedLikelihood, fit.likelihood))
-    design = fit.rows("emmeans")
-    found, evaluator = Reference({}, {}, 0.0), fit.spec.evaluator(design.table)
-    for argument, scale in ((fit.request.offset, np.positive), (fit.request.exposure, np.log)):
-        found.offset += float(scale(evaluator.numbers(argument, "an offset")).mean()) if argument else 0.0
-    for name in mean_variables(fit.spec):
-        column = design.table.columns[name]
-        labels = as_labels(column)
-        if isinstance(column, Labels):
-            found.values[name] = _each_level(column)
-            continue
-        found.spreads[name] = float(as_numbers(column, name).std())
-        is_factor = len(labels.levels) in level_counts(fit.spec, name)
-        found.values[name] = labels.levels if is_factor else pd.Series([pd.Series(column).mean()]).to_numpy()
-    return found
-
-
-def _each_level(column: Labels) -> Labels:
-    levels = column.used().levels
-    return Labels(np.arange(len(levels)), levels, column.declared)
-
-
-def _partitioned_reference(likelihood: PartitionedLikelihood) -> Reference:
-    spec = likelihood.design.spec
-    found = Reference({}, {}, likelihood.summary(spec.request.offset.label).mean if spec.request.offset else 0.0)
-    for name in mean_variables(spec):
-        column = likelihood.examples.columns[name]
-        if isinstance(column, Labels):
-            found.values[name] = _each_level(column)
-            continue
-        rows, mean, squares, distinct = likelihood.summary(name)
-        found.spreads[name] = float(np.sqrt(squares / rows))
-        values = distinct if len(distinct) == 2 else np.array([mean])
-        if column.dtype.kind in "mM":
-            values = (np.rint(values * 86_400e6).astype(np.int64)).astype(f"{column.dtype.kind}8[us]")
-        is_factor = any(f"{call}({name}" in label for label in spec.factors for call in LABEL_FUNCTIONS)
-        is_factor = is_factor and len(levels := as_labels(column).levels) in level_counts(spec, name)
-        found.values[name] = levels if is_factor else values.astype(column.dtype if len(values) == 2 else values.dtype)
-    return found
+def _read_values(spec: Spec, name: str, chosen: Any, usual: Column) -> Column:
+    """The values that `at` gives for one predictor, as the fit holds that column."""
+    if isinstance(chosen, np.ndarray | np.generic):
+        chosen = np.atleast_1d(chosen)
+    items = list(chosen) if isinstance(chosen, Iterable) and not isinstance(chosen, str) else [chosen]
+    column, missing, given = read_typed(pd.Series(items, dtype=object), name)
+    if missing is not None or not len(column):
+        raise ValueError(f"at needs one or more values for {name!r}, none of them missing.")
+    fitted = spec.types.get(name)
+    if given.kind in ("time", "duration"):
+        if isinstance(usual, Labels) and usual.levels.dtype.kind == "O" and not (fitted and fitted.kind == "period"):
+            return read_column(pd.Series(list(map(str, items))), name)[0]
+        if not isinstance(usual, Labels) and usual.dtype.kind != np.asarray(column).dtype.kind:
+            raise ValueError(f"at gives a {given.kind} for {name!r}, which is not a column of {given.kind}s.")
+    return column if fitted is None else conform(column, name, given, fitted)
 
 
 class Grid:
-    """`shown` are the variables that keep a row for each value; the others are averaged over."""
+    """`shown` are the predictors that keep a row for each value; the others are averaged over.
+
+    `standing_for` has, for each name that was asked for, the predictors that show it: the factors that a column is cut
+    into, or a nested factor after those that hold it.
+    """
 
     def __init__(self, fit: Fit, shown: list[str], at: Mapping[str, Any], proportional: bool) -> None:
         self.fit, self.values = fit, dict(reference(fit).values)
+        self._levels = self.values | {
+            label: factor_levels(fit.spec.factors[label]) for label in thresholds(fit.spec, self.values)
+        }
         for name in [*shown, *at]:
-            if name not in self.values:
-                known = suggestion(name, self.values) or f" They are {listing(self.values, 12)}."
+            if name not in self._levels:
+                known = suggestion(name, self._levels) or f" They are {listing(self._levels, 12)}."
                 raise ValueError(f"{name!r} is not a predictor among the fixed effects.{known}")
-        for name, chosen in at.items():
-            self.values[name], missing = read_column(pd.Series(np.atleast_1d(np.array(chosen, object))), name)
-            if missing is not None or not len(self.values[name]):
-                raise ValueError(f"at needs one or more values for {name!r}, none of them missing.")
-        self.averaged = [name for name in self.values if name not in shown]
-        self.order = [*shown, *self.averaged]
-        shape = [len(self.values[name]) for name in self.order]
-        size, columns = math.prod(shape), len(fit.spec.parts["mean"].all_names)
-        _limits.check_memory(
-            f"A reference grid of {size:,} points", 4.0 * size * (columns + len(shape)), "Narrow it with at=."
-        )
-        positions = np.indices(shape).reshape(len(shape), size)
-        self.table = Table(
-            {name: self.values[name][p] for name, p in zip(self.order, positions)}, pd.RangeIndex(size), size
-        )
-        self.cells = math.prod(shape[: len(shown)])
-        self.weights = self._frequencies() if proportional else np.full(size // self.cells, self.cells / size)
-        first = {name: np.asarray(as_pandas(self.table.columns[name][:: size // self.cells])) for name in shown}
-        self.labels = pd.DataFrame(first, pd.RangeIndex(self.cells))
+        self.standing_for = self._add_thresholds(shown, at)
+        self.values |= {name: _read_values(fit.spec, name, own, self._levels[name]) for name, own in at.items()}
+        self._nests = self._nests_in_grid()
+        self._show_outer_factors()
+        self.shown = list(dict.fromkeys(name for names in self.standing_for.values() for name in names))
+        self.averaged = [name for name in self.values if name not in self.shown]
+        self._lay_out(proportional)
 
-    def _frequencies(self) -> Array:
-        table = self.fit.rows("weights='proportional'").table
-        cell, present = np.zeros(len(table), np.intp), np.ones(len(table), bool)
-        for name in self.averaged:
-            if len(wanted := self.values[name]) > 1:
-                labels, levels = as_labels(table.columns[name]), np.asarray(as_pandas(wanted))
-                position = match_levels(labels.levels, levels)[labels.codes]
-                cell, present = cell * len(wanted) + position, present & (position >= 0)
-        if not present.any():
+    def _add_thresholds(self, shown: list[str], at: Mapping[str, Any]) -> dict[str, list[str]]:
+        """A threshold factor replaces its column in the grid, unless that is a covariate too or has stated values."""
+        cuts, plain = thresholds(self.fit.spec, self.values), covariates(self.fit.spec)
+        named = {name for label in cuts if label in shown or label in at for name in cuts[label]}
+        for label, names in cuts.items():
+            is_free = not at.keys() & names and any(name in named or name not in plain for name in names)
+            if is_free or label in shown or label in at:
+                self.values[label] = self._levels[label]
+        needed = {name for label, names in cuts.items() if label not in self.values for name in names}
+        standing_for = {name: [name] for name in shown}
+        for name in dict.fromkeys(name for names in cuts.values() for name in names):
+            own = [label for label, names in cuts.items() if name in names]
+            if name not in plain and name not in needed:
+                if name in at:
+                    raise ValueError(f"{name!r} enters only through {listing(own)}; name one or the other.")
+                del self.values[name]
+                standing_for |= {name: own} if name in shown else {}
+            elif name in shown and name not in at:
+                raise ValueError(
+                    f"The mean of {name!r} shows only one level of {listing(own)}. Give its values with at=, or ask "
+                    f"for the means of {own[0]!r}."
+                )
+        return standing_for
+
+    def _nests_in_grid(self) -> list[Nest]:
+        nests = []
+        for outer, inner, codes in nesting(self.fit) if self.fit.can_give(nesting) else []:
+            present = [name in self.values for name in outer + inner]
+            outer, inner = ([name for name in names if name in self.values] for names in (outer, inner))
+            nests += [Nest(outer, inner, np.unique(codes[present], axis=1))] if inner else []
+        return nests
+
+    def _show_outer_factors(self) -> None:
+        """A level of a nested factor has a meaning only within those that hold it."""
+        seen = [name for names in self.standing_for.values() for name in names]
+        for names in self.standing_for.values():
+            while outer := [o for nest in self._nests if {*nest.inner} & {*names} for o in nest.outer if o not in seen]:
+                names.insert(0, outer[-1])
+                seen.append(outer[-1])
+
+    def _lay_out(self, proportional: bool) -> None:
+        order = [*self.shown, *self.averaged]
+        shape = [len(self.values[name]) for name in order]
+        size, columns = math.prod(shape), len(self.fit.spec.parts["mean"].all_names)
+        what, advice = f"A reference grid of {size:,} points", "Narrow it with at=."
+        _limits.check_memory(what, 4.0 * size * (len(shape) + columns * (not self._nests)), advice)
+        points = dict(zip(order, np.indices(shape).reshape(len(shape), size)))
+        weights = math.prod((self._shares(nest, points, size) for nest in self._nests), start=np.ones(size))
+        if proportional:
+            weights = (weights > 0) * self._frequencies(points, size)
+        if not len(used := np.flatnonzero(weights)):
+            raise ValueError("The values in at= do not occur together, since their factors are nested.")
+        _limits.check_memory(what, 4.0 * len(used) * columns, advice)
+        cell = used // math.prod(shape[len(self.shown) :])
+        _, first, cell = np.unique(cell, return_index=True, return_inverse=True)
+        shares = weights[used] / np.bincount(cell, weights[used])[cell]
+        self._average = sparse.csr_array((shares, (cell, np.arange(len(used)))))
+        grid = {name: self.values[name][own[used]] for name, own in points.items()}
+        self.table = Table(grid, pd.RangeIndex(len(used)), len(used))
+        labels = {name: self.readable(name, grid[name][first]) for name in self.shown}
+        self.labels = pd.DataFrame(labels, pd.RangeIndex(len(first)))
+
+    def readable(self, name: str, column: Column) -> Any:
+        """Times in the zone of the data."""
+        values, fitted = np.asarray(as_pandas(column)), self.fit.spec.types.get(name)
+        if fitted is None or fitted.zone is None or values.dtype.kind != "M":
+            return values
+        return pd.DatetimeIndex(values).tz_localize("UTC").tz_convert(fitted.zone)
+
+    def _shares(self, nest: Nest, points: dict[str, Array], size: int) -> Array:
+        """Each point's weight: the levels that occur within an outer level share it equally, and the rest get none."""
+        names, count = nest.outer + nest.inner, len(nest.outer)
+        grid = np.array([positions(as_labels(self.values[name]), self._levels[name])[points[name]] for name in names])
+        both = np.hstack([grid, nest.codes])
+        outer, whole = (combinations(codes, both.shape[1]) for codes in (both[:count], both))
+        occurs = np.isin(whole[:size], whole[size:]) | (grid < 0).any(0)
+        if not set(nest.inner) & set(self.shown):
+            # An empty cell of the outer factors stays, so that a mean over it shows as not estimable.
+            occurs |= ~np.isin(outer[:size], outer[size:])
+        return occurs / np.maximum(np.bincount(outer[:size], occurs), 1)[outer[:size]]
+
+    def _frequencies(self, points: dict[str, Array], size: int) -> Array:
+        """How often each point's averaged levels occur in the data; for nested factors, within what is shown."""
+        table, spec = self.fit.rows("weights='proportional'").table, self.fit.spec
+        tied = [nest.outer + nest.inner for nest in self._nests]
+        given = {name for names in tied if set(names) & set(self.averaged) for name in names}
+        codes = []
+        for name, values in self.values.items():
+            if name in given or (name in self.averaged and len(values) > 1):
+                own = as_labels(values)
+                codes.append(np.append(own.codes[points[name]], positions(row_labels(spec, table, name), own.levels)))
+        joint = combinations(codes, size + len(table))
+        counts = np.bincount(joint[size:], minlength=joint.max() + 1)[joint[:size]]
+        if not counts.any():
             raise ValueError("weights='proportional' needs values in at= that occur in the data.")
-        return np.bincount(cell[present], minlength=len(self.table) // self.cells) / present.sum()
+        return counts
 
-    def contrasts(self, table: Table | None = None) -> Array:
-        """Weights on all columns, dropped ones too, for each response and each shown combination."""
-        spec, table = self.fit.spec, self.table if table is None else table
-        columns = spec.parts["mean"].matrix.build(spec.evaluator(table))
-        means = (columns.reshape(len(columns), self.cells, -1) @ self.weights).T
+    def contrasts(self, moved: Mapping[str, Array] | None = None) -> Array:
+        """Weights on all columns, dropped ones too, for each response and each shown combination.
+
+        `moved` replaces some covariates, but not in the factors that are derived from them.
+        """
+        spec, columns = self.fit.spec, dict(self.table.columns)
+        evaluator, factors = spec.evaluator(self.table), dict(spec.factors)
+        for label in derived_factors(spec):
+            if label not in columns:
+                columns[label] = evaluator.labels(factors[label].expression)
+            factors[label] = replace(factors[label], expression=Expression.column(label), rowwise=True)
+        evaluator = replace(spec, factors=factors).evaluator(replace(self.table, columns={**columns, **(moved or {})}))
+        means = self._average @ Matrix(spec.parts["mean"].matrix.terms, factors).build(evaluator).T
         return np.kron(np.eye(max(len(spec.request.outcomes), 1)), means)
 
     def offsets(self) -> Array:
@@ -143,12 +195,14 @@ class Grid:
         evaluator, total = spec.evaluator(self.table), np.full(len(self.table), reference(self.fit).offset)
         for expression in spec.request.sides["mean"].offsets:
             total += evaluator.finite(evaluator.numbers(expression, "an offset"), expression.label)
-        return np.tile(total.reshape(self.cells, -1) @ self.weights, max(len(spec.request.outcomes), 1))
+        return np.tile(self._average @ total, max(len(spec.request.outcomes), 1))
 
     def slopes(self, name: str) -> Array:
+        """For each row of `contrasts`; per day if `name` holds times or durations."""
         column, spread = self.table.columns.get(name), reference(self.fit).spreads.get(name)
-        if not isinstance(column, np.ndarray) or not spread or column.dtype.kind not in "fiu":
+        is_numeric = isinstance(column, np.ndarray) and column.dtype.kind in "fiumM"
+        if not is_numeric or not spread or name not in covariates(self.fit.spec):
             raise ValueError(f"slope={name!r} must name a numeric predictor among the fixed effects.")
-        ends = [column + sign * 1e-4 * spread for sign in (1, -1)]
-        ahead, behind = (self.contrasts(Table(self.table.columns | {name: end}, self.table.index, 0)) for end in ends)
-        return (ahead - behind) / np.mean(ends[0] - ends[1])
+        ahead, behind = (shifted(np.asarray(column), sign * 1e-4 * spread) for sign in (1, -1))
+        rise = self.contrasts({name: ahead}) - self.contrasts({name: behind})
+        return rise / as_numbers(ahead - behind, name).mean()

@@ -13,7 +13,7 @@ from mixedglm._types import Array, PerRow
 from mixedglm.families.links import LINKS
 from mixedglm.fitting.fit import Fit
 from mixedglm.inference.covariance.estimates import coefficient_covariance, parameter_covariance
-from mixedglm.inference.hypotheses.ddf import contrast_degrees, method, satterthwaite_parts
+from mixedglm.inference.hypotheses.ddf import mean_degrees, method, satterthwaite_parts
 from mixedglm.inference.hypotheses.wald import critical
 from mixedglm.inference.prediction.effects import term_roots, term_structures
 from mixedglm.inference.prediction.fitted import (
@@ -158,7 +158,7 @@ class Prediction:
     def _degrees(self) -> tuple[Array, Array]:
         """For the mean and for an observation: Satterthwaite's match, from differences in the variance parameters."""
         fit = self._fit
-        plain = contrast_degrees(fit, self._contrasts)
+        plain = mean_degrees(fit, self._contrasts)
         if method(fit) not in ("satterthwaite", "kenward-roger") or not fit.can_give(satterthwaite_parts):
             return plain, plain
         theta_covariance = satterthwaite_parts(fit).theta_covariance

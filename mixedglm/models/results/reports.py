@@ -11,7 +11,7 @@ from mixedglm.fitting.fit import Fit
 from mixedglm.inference.covariance import estimates as covariance
 from mixedglm.inference.diagnostics import criteria, diagnosis, explained
 from mixedglm.inference.hypotheses import ddf
-from mixedglm.inference.prediction import effects, grid
+from mixedglm.inference.prediction import effects, predictors, response_scale
 from mixedglm.inference.prediction import fitted as prediction
 from mixedglm.models import storage
 from mixedglm.models.results.estimates import Estimates
@@ -24,7 +24,8 @@ def _without_rows(fit: Fit) -> Fit:
     """First compute all that a summary, a test or a prediction will ask for."""
     if fit.has_likelihood:
         wanted: list[Callable[[Fit], Any]] = [covariance.parameter_covariance, covariance.coefficient_covariance]
-        wanted += [ddf.keep_degrees, diagnosis.findings, grid.reference]
+        wanted += [ddf.keep_degrees, diagnosis.findings, predictors.reference, predictors.nesting]
+        wanted.append(response_scale.response_ranges)
         wanted += [effects.predicted_effects, effects.effect_covariances, prediction.deviance]
         if fit.request.kind == "lmm":
             wanted += [criteria.conditional_aic, *[explained.variance_shares] * fit.has_rows]
