@@ -21,6 +21,7 @@ from mixedglm.models.glmm import GLMM
 from mixedglm.models.lmm import LMM
 from mixedglm.models.mixedlm import mixedlm
 from mixedglm.models.poisson_gamma import PoissonGamma
+from mixedglm.models.pooled import PooledResults, pool
 from mixedglm.models.results import GLMMResults, LMMResults, PoissonGammaResults
 from mixedglm.models.storage import FormatError
 
@@ -44,6 +45,7 @@ __all__ = [
     "MixedGLMWarning",
     "PoissonGamma",
     "PoissonGammaResults",
+    "PooledResults",
     "SeparationWarning",
     "__version__",
     "compare",
@@ -55,5 +57,6 @@ __all__ = [
     "mixedlm",
     "model_table",
     "poisson_gamma",
+    "pool",
     "simulation_study",
 ]

@@ -46,3 +46,14 @@ def repeated(seed=0, groups=40, times=(0, 1, 2, 4), copies=3):
     eta = 1 + 0.3 * x + 0.8 * effects[g, at]
     y, count = eta + 0.6 * rng.normal(size=len(g)), rng.poisson(np.exp(eta))
     return pd.DataFrame({"g": g, "t": times[at], "time": [f"t{t}" for t in times[at]], "x": x, "y": y, "count": count})
+
+
+def imputed(data, columns, m=5, share=0.2, seed=0):
+    """Copies of `data`. In each, the same share of each column is replaced by draws from the rest of that column."""
+    rng = np.random.RandomState(seed)
+    gaps = {name: rng.uniform(size=len(data)) < share for name in columns}
+    copies = [data.copy() for _ in range(m)]
+    for copy in copies:
+        for name, gap in gaps.items():
+            copy.loc[gap, name] = rng.choice(data[name].to_numpy()[~gap], gap.sum())
+    return copies

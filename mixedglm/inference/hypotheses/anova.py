@@ -23,7 +23,7 @@ from mixedglm.inference.hypotheses.components import (
 from mixedglm.inference.hypotheses.constant import on_independent_columns
 from mixedglm.inference.hypotheses.wald import joint_test
 
-_TYPES = {1: 1, 2: 2, 3: 3, "I": 1, "II": 2, "III": 3}
+TYPES = {1: 1, 2: 2, 3: 3, "I": 1, "II": 2, "III": 3}
 
 
 def part_positions(fit: Fit, predictor: str) -> Array:
@@ -142,13 +142,13 @@ def _type_three(fit: Fit, predictor: str, term: str, outcome: int) -> Array:
 
 
 def anova(fit: Fit, typ: int | str) -> pd.DataFrame:
-    one_of("typ", typ, _TYPES)
+    one_of("typ", typ, TYPES)
     rows = {}
-    for name, contrasts in term_hypotheses(fit, _TYPES[typ]):
+    for name, contrasts in term_hypotheses(fit, TYPES[typ]):
         if not len(contrasts):
             rows[name] = [np.nan, 0, np.nan, np.nan]
             continue
-        test = joint_test(fit, contrasts, canonical=_TYPES[typ] > 1)
+        test = joint_test(fit, contrasts, canonical=TYPES[typ] > 1)
         wald = [test.chi2, test.num_df, np.inf, stats.chi2.sf(test.chi2, test.num_df)]
         rows[name] = list(test[:4]) if fit.request.kind == "lmm" else wald
     table = pd.DataFrame(list(rows.values()), list(rows), ["statistic", "num_df", "den_df", "pvalue"])

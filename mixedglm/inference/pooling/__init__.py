@@ -1,0 +1,1 @@
+"""Inference from fits to multiply imputed data."""
