@@ -119,11 +119,16 @@ def test_every_data_set_is_credited():
 def test_without_the_optional_extras():
     script = """
 import sys
-sys.modules.update(dict.fromkeys(["matplotlib", "dask", "distributed", "polars", "pyarrow"]))
+sys.modules.update(dict.fromkeys(["matplotlib", "dask", "distributed", "polars", "pyarrow", "sklearn"]))
 import mixedglm as mg
 fit = mg.lmm("distance ~ age + (age|Subject)", mg.datasets.load("orthodont")).fit()
 print(fit.summary(), fit.bootstrap(5).failed)
+try:
+    import mixedglm.sklearn
+except ImportError as error:
+    print(error)
 fit.plot_qq()
 """
     done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
     assert "sd(age|Subject)" in done.stdout and "pip install 'mixedglm[plot]'" in done.stderr.splitlines()[-1]
+    assert "pip install 'mixedglm[sklearn]'" in done.stdout

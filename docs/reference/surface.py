@@ -5,9 +5,10 @@ import typing
 from functools import cached_property
 
 import mixedglm
+import mixedglm.sklearn
 from mixedglm.models.results import MixedResults
 
-MODULES = [mixedglm, mixedglm.datasets]
+MODULES = [mixedglm, mixedglm.datasets, mixedglm.sklearn]
 
 
 def is_ours(item):
