@@ -10,12 +10,12 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import block_diag
 
+from mixedglm._codes import parents
 from mixedglm._types import Array, PerRow
 from mixedglm.engine.linalg.blocks import transposed
-from mixedglm.engine.linalg.cells import Cells, combinations, parents
-from mixedglm.engine.linalg.crossed import CrossedSystem
-from mixedglm.engine.linalg.nested import NestedSystem
-from mixedglm.engine.linalg.system import Gram, Pattern, Root, System, Vectors
+from mixedglm.engine.linalg.cells import Cells, combinations
+from mixedglm.engine.linalg.solvers import choose_solver
+from mixedglm.engine.linalg.system import Gram, Pattern, Root, Solver, Vectors
 from mixedglm.families.predictors import Derivatives, key
 
 
@@ -55,14 +55,14 @@ class Place(NamedTuple):
 
 @dataclass
 class Arrangement:
-    """Terms merged into factors, in the order of elimination, and the system that suits their pattern."""
+    """Terms merged into factors, in the order of elimination, and the solver that suits their pattern."""
 
     places: list[Place]
     pattern: Pattern
 
     @cached_property
-    def system(self) -> System:
-        return NestedSystem(self.pattern) if self.pattern.is_nested else CrossedSystem(self.pattern)
+    def solver(self) -> Solver:
+        return choose_solver(self.pattern)
 
     def roots(self, spectra: list[tuple[Array, Array]]) -> list[Root]:
         """Each factor's Λ, from the eigenvectors and scales of each term."""

@@ -98,6 +98,12 @@ class Observation:
     def log_density(self, predictors: Predictors) -> Array:
         return next(self.kernel(predictors))[()] + self.normaliser(predictors).get((), 0.0) + self.constant
 
+    def expected_information(self, predictors: Predictors) -> Array:
+        """Each row's working weight in a GLM."""
+        variance = Distribution(self.family, self.link, predictors, self.response.trials).variance()
+        information = self.link.mean(predictors[MEAN.name])[1] ** 2 / np.maximum(variance, 1e-300)
+        return information if self.weights is None else self.weights * information
+
     def kernel(self, predictors: Predictors, random: Collection[str] = ()) -> Iterator[Derivatives]:
         """The family's three stages. The predictors in `random` are differentiated as often as the mean."""
         jets, weights = self._linked(predictors), self.weights

@@ -12,9 +12,7 @@ from mixedglm._threads import threads_for_model
 from mixedglm._types import Array
 from mixedglm.engine.optimize.objective import Point
 from mixedglm.families import QUASI
-from mixedglm.fitting.frailty import FrailtyLikelihood
-from mixedglm.fitting.gaussian import GaussianFamilyLikelihood, GaussianLikelihood
-from mixedglm.fitting.generalized import GeneralizedLikelihood
+from mixedglm.fitting.kinds import KINDS, Kind
 from mixedglm.fitting.likelihood import Likelihood
 from mixedglm.fitting.partitioned.likelihood import PartitionedLikelihood
 from mixedglm.fitting.quasi import fit_quasi, working_likelihood
@@ -23,18 +21,6 @@ from mixedglm.formula.design import Design, Spec
 from mixedglm.formula.request import Request
 
 T = TypeVar("T")
-
-
-def _generalized(design: Design, settings: Settings) -> Likelihood:
-    kind = GaussianFamilyLikelihood if GaussianFamilyLikelihood.serves(design) else GeneralizedLikelihood
-    return kind(design, settings)
-
-
-LIKELIHOODS: dict[str, Callable[[Design, Settings], Likelihood]] = {
-    "lmm": GaussianLikelihood,
-    "glmm": _generalized,
-    "poisson_gamma": FrailtyLikelihood,
-}
 
 
 @dataclass(eq=False)
@@ -67,6 +53,10 @@ class Fit:
         return self.design.spec.request
 
     @property
+    def kind(self) -> Kind:
+        return KINDS[self.request.kind]
+
+    @property
     def names(self) -> list[str]:
         return [parameter.name for parameter in self.parameters]
 
@@ -92,6 +82,12 @@ class Fit:
         return isinstance(vars(self).get("likelihood"), PartitionedLikelihood)
 
     @property
+    def partitioned(self) -> PartitionedLikelihood:
+        """The likelihood of a fit to partitions, which can make further passes over them."""
+        assert isinstance(self.likelihood, PartitionedLikelihood)
+        return self.likelihood
+
+    @property
     def df_resid(self) -> int:
         simple = not self.spec.random and self.design.request.correlation is None
         return self.nobs - sum(not simple or parameter.kind in ("mean", "zi") for parameter in self.parameters)
@@ -115,7 +111,7 @@ class Fit:
         design = self.rows("Evaluating the likelihood")
         if self.working_predictor is not None:
             return working_likelihood(design, self.settings, self.working_predictor)
-        return LIKELIHOODS[self.request.kind](design, self.settings)
+        return KINDS[self.request.kind].likelihood(design, self.settings)
 
     @cached_property
     def point(self) -> Point:
@@ -146,7 +142,7 @@ class Fit:
         if not self.settings.reml:
             return self
         settings, known = self.settings.by_ml(), self.likelihood
-        likelihood = known.under(settings) if isinstance(known, GaussianLikelihood) else None
+        likelihood = known.under(settings) if known.has_least_squares else None
         return estimate(self.design, settings, likelihood=likelihood)
 
     def can_give(self, function: Callable[["Fit"], Any]) -> bool:
@@ -186,7 +182,7 @@ def estimate(
     if settings.approx == "pql":
         likelihood, optimum, working_predictor = fit_quasi(design, settings, start)
     else:
-        likelihood = likelihood or LIKELIHOODS[design.request.kind](design, settings)
+        likelihood = likelihood or KINDS[design.request.kind].likelihood(design, settings)
         x = None if start is None else likelihood.layout.interior(likelihood.layout.internal(start), nudge)
         with threads_for_model(likelihood.layout.size):
             optimum = likelihood.maximize(x, thorough)

@@ -4,6 +4,7 @@ import numpy as np
 
 from mixedglm._checks import listing
 from mixedglm._types import Array
+from mixedglm.engine.laplace.importance import Estimate, sample_gamma_effects
 from mixedglm.engine.laplace.poisson_gamma import FrailtyPoint, GammaFrailty
 from mixedglm.engine.linalg.cells import Cells
 from mixedglm.engine.optimize.layout import Layout, NonNegative
@@ -57,3 +58,14 @@ class FrailtyLikelihood(Likelihood):
         variance = np.log1p(point.alpha / (1 + point.alpha * self.exact.totals.y))
         falls = self.exact.groups.sum(self.exact.columns * point.mu) * point.alpha / (1 + point.alpha * point.exposure)
         return weight**2 * variance[codes], weight * falls[:, codes]
+
+    def term_roots(self, x: Array) -> list[Array]:
+        return [np.sqrt(self.layout.report(x)[-1:, None])]
+
+    def cluster_scores(self, point: Point, clusters: Array) -> Array:
+        assert isinstance(point, FrailtyPoint)
+        return point.cluster_scores(clusters, int(clusters.max()) + 1)
+
+    def importance_sample(self, point: Point, draws: int, rng: np.random.Generator) -> tuple[Estimate, float]:
+        assert isinstance(point, FrailtyPoint)
+        return sample_gamma_effects(point, draws, rng), -point.value

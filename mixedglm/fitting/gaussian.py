@@ -1,8 +1,9 @@
 """The likelihood of a linear mixed model."""
 
 import copy
+import math
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -12,7 +13,14 @@ import numpy as np
 from mixedglm._types import Array
 from mixedglm.covariance.residual import CORRELATIONS, General
 from mixedglm.covariance.residual.combined import Residual, Variances
-from mixedglm.engine.gaussian.information import Sensitivity, expected_information, kenward_roger, satterthwaite
+from mixedglm.engine.gaussian.batch import batch_size, fit_batch
+from mixedglm.engine.gaussian.information import (
+    Sensitivity,
+    conditional_aic,
+    expected_information,
+    kenward_roger,
+    satterthwaite,
+)
 from mixedglm.engine.gaussian.moments import starting_structures
 from mixedglm.engine.gaussian.objective import GaussianObjective, GaussianPoint, Rows, average_information
 from mixedglm.engine.gaussian.saturated import SaturatedObjective, SaturatedPoint
@@ -23,7 +31,8 @@ from mixedglm.engine.optimize.newton import Optimum
 from mixedglm.engine.optimize.objective import Objective, Point
 from mixedglm.engine.random import RandomDesign
 from mixedglm.fitting.identify import check_identified
-from mixedglm.fitting.likelihood import Likelihood, RandomTerms
+from mixedglm.fitting.likelihood import Likelihood, Sandwich
+from mixedglm.fitting.random_terms import RandomTerms
 from mixedglm.fitting.settings import Settings
 from mixedglm.formula.design import Design
 
@@ -61,6 +70,7 @@ class GaussianLikelihood(Likelihood):
 
     relative: GaussianObjective
     separates_beta = True
+    has_least_squares = True
 
     def __init__(self, design: Design, settings: Settings) -> None:
         self.design, self.settings = design, settings
@@ -158,11 +168,9 @@ class GaussianLikelihood(Likelihood):
         return hessian
 
     def fixed_covariance(self, point: Point) -> Array:
-        """(X'V⁻¹X)⁻¹, for the conditioned fixed effects."""
         return _limit(point, lambda own: own.variance * own.gls.fixed_covariance)
 
     def satterthwaite(self, point: Point, theta_covariance: Array) -> Sensitivity:
-        """`theta_covariance` is that of the coordinates other than β."""
         found, fixed = satterthwaite(nearest_point(point), theta_covariance), self.relative.fixed
         if isinstance(point, SaturatedPoint):
             found.derivatives = np.tensordot(point.jacobian[fixed:, fixed:], found.derivatives, (0, 0))
@@ -175,15 +183,54 @@ class GaussianLikelihood(Likelihood):
         )
         return found, adjusted + (self.fixed_covariance(point) - found.covariance)
 
-    def residual_coordinates(self, point: Point) -> Array:
-        return point.x[self.layout.slices["residual"]]
+    def least_squares(self, point: Point) -> tuple[Array, Array, Array]:
+        nearest = nearest_point(point)
+        assert self.relative.rows is not None
+        data = self.relative.rows.data
+        return data[:-1], nearest.contrast @ data, nearest.variance * nearest.gls.fixed_covariance
+
+    def cluster_scores(self, point: Point, clusters: Array) -> Array:
+        """X'V⁻¹(y - Xβ) in units of σ², which `sandwich` shares, so that they cancel where σ is zero too."""
+        nearest = nearest_point(point)
+        rows = nearest.whitened[1]
+        residuals = nearest.gls.residuals(rows, nearest.contrast[:, None])[0]
+        return np.array([np.bincount(clusters, column * residuals) for column in rows.data[:-1]])
+
+    def sandwich(self, point: Point, covariance: Array) -> Sandwich:
+        nearest = nearest_point(point)
+        bread, columns = nearest.gls.fixed_covariance, nearest.whitened[1].data[:-1]
+        return Sandwich(bread, np.sum(bread @ columns * columns, axis=0))
+
+    def conditional_aic(self, point: Point) -> float:
+        return conditional_aic(nearest_point(point))
+
+    def marginal_covariance(self, x: Array, rows: Array) -> Array:
+        residual = self.residual.between(x[self.layout.slices["residual"]], rows[..., None], rows[..., None, :])
+        return self.random_covariance(x, rows) + residual
+
+    def colour(self, x: Array, noise: Array) -> Array:
+        return self.residual.colour(x[self.layout.slices["residual"]], noise)
+
+    def normalize(self, x: Array, residuals: Array) -> Array:
+        return self.residual.normalize(x[self.layout.slices["residual"]], residuals)
+
+    @property
+    def batch_size(self) -> int:
+        return batch_size(self.relative) if self.objective is self.relative else 0
+
+    def fit_batches(self, point: Point, responses: Array) -> Iterator[tuple[Array, float, bool]]:
+        centre = self.mean.shift @ self.design.columns["mean"] + self.design.offsets.get("mean", 0.0)
+        start = self.layout.interior(point.x, 0.2)[self.layout.random]
+        for chunk in np.array_split(responses, math.ceil(len(responses) / self.batch_size)):
+            batch = fit_batch(self.relative, chunk - centre, start)
+            yield from zip(batch.x, -batch.value, batch.converged)
 
     def effects(self, point: Point) -> list[Array]:
         def effects(own: GaussianPoint, at: int) -> Array:
             return own.gls.factor.effects(own.gls.combine(own.contrast[:, None]))[at]
 
         vectors = [_limit(point, partial(effects, at=at)) for at in range(len(self.design.spec.groupings))]
-        return [part[:, 0] for part in self.random.effects(self.relative.arrangement, vectors)]
+        return self.random.predicted(self.relative.arrangement, vectors, self.term_roots(point.x))
 
     def effect_covariances(self, point: Point) -> dict[str, Array]:
         def covariance(own: GaussianPoint, group: str) -> Array:
@@ -199,21 +246,6 @@ class GaussianLikelihood(Likelihood):
 
         found = _limit(point, errors)
         return np.maximum(found[0], 0), found[1:]
-
-
-class GaussianFamilyLikelihood(GaussianLikelihood):
-    """For a `glmm` that is a linear model, so that its sigma can reach zero. Its errors are a generalized model's."""
-
-    separates_beta = False
-
-    @staticmethod
-    def serves(design: Design) -> bool:
-        request = design.request
-        linear = (request.family, request.link, *request.sides) == ("gaussian", "identity", "mean")
-        return linear and design.weights is None and may_fit_exactly(design, design.size)
-
-    def hessian(self, point: Point) -> Array:
-        return Likelihood.hessian(self, point)
 
 
 def nearest_point(point: Point) -> GaussianPoint:

@@ -3,10 +3,12 @@
 from dataclasses import replace
 
 import numpy as np
+from scipy.linalg import block_diag
 
 from mixedglm import _limits
 from mixedglm._parameters import Block, Parameter
 from mixedglm._types import Array
+from mixedglm.engine.laplace.importance import sample_normal_effects
 from mixedglm.engine.laplace.objective import Laplace, LaplacePoint, LinearPredictor
 from mixedglm.engine.laplace.quadrature import Quadrature
 from mixedglm.engine.laplace.restricted import RestrictedLikelihood, RestrictedPoint
@@ -21,7 +23,8 @@ from mixedglm.families.base import Family, Response
 from mixedglm.families.links import LINKS
 from mixedglm.families.observation import Observation
 from mixedglm.fitting.identify import check_identified
-from mixedglm.fitting.likelihood import Likelihood, RandomTerms
+from mixedglm.fitting.likelihood import Estimate, Likelihood, Sandwich
+from mixedglm.fitting.random_terms import RandomTerms
 from mixedglm.fitting.settings import Settings
 from mixedglm.formula.design import Design
 from mixedglm.formula.request import Request
@@ -114,7 +117,7 @@ class GeneralizedLikelihood(Likelihood):
     def effects(self, point: Point) -> list[Array]:
         mode = self.at_mode(point).mode
         vectors = [root.times(part) for root, part in zip(mode.roots, mode.target)]
-        return [part[:, 0] for part in self.random.effects(self.laplace.random.arrangement, vectors)]
+        return self.random.predicted(self.laplace.random.arrangement, vectors, self.term_roots(point.x))
 
     def effect_covariances(self, point: Point) -> dict[str, Array]:
         arrangement, factor = self.laplace.random.arrangement, self.at_mode(point).mode.factor
@@ -124,3 +127,23 @@ class GeneralizedLikelihood(Likelihood):
         found = self.at_mode(point)
         derivatives = found.mode_derivatives(list(self.design.spec.parts))
         return self.random.errors(self.laplace.random.arrangement, found.mode.factor, derivatives, rows, weights)
+
+    def cluster_scores(self, point: Point, clusters: Array) -> Array:
+        return self.at_mode(point).cluster_scores(clusters, int(clusters.max()) + 1)
+
+    def sandwich(self, point: Point, covariance: Array) -> Sandwich:
+        if self.design.spec.random:
+            return Sandwich(covariance)
+        mode, observation = self.at_mode(point).mode, self.laplace.observation
+        columns = self.laplace.linear["mean"].columns
+        assert columns is not None
+        is_glm = observation.family.is_glm and not observation.inflated
+        weights = observation.expected_information(mode.predictors) if is_glm else -mode.derivative("mean", "mean")
+        inverse, fixed = np.linalg.inv((columns * weights) @ columns.T), len(columns)
+        # As in R's sandwich, a GLM takes the expected information, in which the mean is apart from the dispersion.
+        bread = block_diag(inverse, covariance[fixed:, fixed:]) if is_glm else covariance
+        return Sandwich(bread, weights * np.sum(inverse @ columns * columns, axis=0))
+
+    def importance_sample(self, point: Point, draws: int, rng: np.random.Generator) -> tuple[Estimate, float]:
+        plain = self.laplace.evaluate(point.x)
+        return sample_normal_effects(plain, draws, rng), -(plain if self.settings.reml else point).value

@@ -6,6 +6,7 @@ import numpy as np
 
 from mixedglm._types import Array
 from mixedglm.engine.optimize.newton import Optimum
+from mixedglm.engine.optimize.objective import Point
 from mixedglm.families.base import Moments
 from mixedglm.fitting.gaussian import GaussianLikelihood, nearest_point
 from mixedglm.fitting.generalized import GeneralizedLikelihood, observation_of
@@ -25,15 +26,27 @@ def working_design(design: Design, eta: Array) -> Design:
     return replace(design, y=eta + (observation.response.observed - mu) / slope, trials=None, weights=weights)
 
 
+class WorkingLikelihood(GaussianLikelihood):
+    """Of the working linear model. Its response and weights depend on the fit, so it cannot serve a new response."""
+
+    @property
+    def batch_size(self) -> int:
+        return 0
+
+    def coefficient_curvature(self, point: Point) -> Array:
+        """At a scale of one, since separation drives the estimated scale to zero."""
+        return nearest_point(point).gls.reduced[:-1, :-1]
+
+
 def working_likelihood(design: Design, settings: Settings, eta: Array) -> GaussianLikelihood:
     """Without random effects, REML makes the scale Pearson's."""
-    return GaussianLikelihood(working_design(design, eta), replace(settings, reml=not design.spec.random))
+    return WorkingLikelihood(working_design(design, eta), replace(settings, reml=not design.spec.random))
 
 
 def linear_predictor(design: Design, beta: Array, effects: list[Array]) -> Array:
     eta = beta @ design.columns["mean"] + design.offsets.get("mean", 0.0)
-    for at, term in enumerate(design.spec.random):
-        eta += np.einsum("qn,qn->n", design.effects[at], effects[at][:, design.codes[term.group]])
+    for at, own in enumerate(effects):
+        eta += design.term_map(at).times(own)
     return eta
 
 

@@ -9,14 +9,16 @@ import pandas as pd
 
 from mixedglm._types import Array
 from mixedglm.covariance.effects.base import Effects
+from mixedglm.covariance.levels import IndependentLevels
 from mixedglm.covariance.residual.base import Blocks
-from mixedglm.engine.linalg.conditioning import Basis
+from mixedglm.engine.linalg.conditioning import Basis, find_basis
 from mixedglm.formula.column_types import ColumnType
 from mixedglm.formula.groups import Grouping
 from mixedglm.formula.matrix import Evaluator, Factor, Matrix
 from mixedglm.formula.parse import Bar
 from mixedglm.formula.request import Request
 from mixedglm.formula.table import Table
+from mixedglm.formula.term_map import TermMap
 
 
 def by_outcome(names: list[str], outcomes: tuple[str, ...]) -> list[str]:
@@ -46,6 +48,11 @@ class Part:
         terms = by_outcome(self.matrix.column_terms, self.outcomes)
         return [self.prefix + terms[at] for at in self.basis.independent]
 
+    def rebased(self, columns: Array) -> "Part | None":
+        """Conditioned for other rows of its independent columns; None if they are collinear there."""
+        basis = find_basis(columns)
+        return None if basis.null.shape[1] else replace(self, basis=replace(self.basis, matrix=basis.matrix))
+
     @property
     def is_constant(self) -> bool:
         return list(self.matrix.terms) == ["Intercept"]
@@ -53,10 +60,13 @@ class Part:
 
 @dataclass
 class RandomTerm:
+    """`matrix` builds the term's columns, `bar.structure` is Σ within a level, and `levels` is K between levels."""
+
     bar: Bar
     matrix: Matrix
     effects: Effects
     predictor: str = "mean"
+    levels: IndependentLevels = field(default_factory=IndependentLevels)
 
     @property
     def group(self) -> str:
@@ -123,6 +133,10 @@ class Design:
             return columns
         stacked = self.stack(columns)
         return np.concatenate([stacked * (self.outcome == at) for at in range(len(self.request.outcomes))])
+
+    def term_map(self, at: int) -> TermMap:
+        term = self.spec.random[at]
+        return TermMap(self.effects[at], self.codes[term.group], self.spec.groupings[term.group].size, term.levels)
 
     def add_fixed(self, predictor: str, columns: Array) -> None:
         independent = self.spec.parts[predictor].basis.independent

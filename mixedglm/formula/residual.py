@@ -4,10 +4,10 @@ import numpy as np
 
 from mixedglm import _limits
 from mixedglm._checks import listing
+from mixedglm._codes import parents
 from mixedglm._types import Array
 from mixedglm.covariance.residual import CORRELATIONS
 from mixedglm.covariance.residual.base import Blocks
-from mixedglm.engine.linalg.cells import parents
 from mixedglm.formula.columns import Labels
 from mixedglm.formula.design import Design
 from mixedglm.formula.expression import Expression

@@ -15,7 +15,8 @@ from mixedglm._types import Array
 from mixedglm.engine.optimize.newton import MAXITER
 from mixedglm.engine.optimize.objective import Point
 from mixedglm.engine.optimize.search import SCIPY_METHODS
-from mixedglm.fitting.fit import LIKELIHOODS, Fit, estimate, fit_at
+from mixedglm.fitting.fit import Fit, estimate, fit_at
+from mixedglm.fitting.kinds import KINDS
 from mixedglm.fitting.likelihood import Likelihood
 from mixedglm.fitting.quasi import working_likelihood
 from mixedglm.fitting.settings import Settings
@@ -95,7 +96,7 @@ class MixedModel(LikelihoodModel):
         return self._likelihoods[settings.criterion]
 
     def _new_likelihood(self, settings: Settings) -> Likelihood:
-        return LIKELIHOODS[self._design.request.kind](self._design, settings)
+        return KINDS[self._design.request.kind].likelihood(self._design, settings)
 
     @property
     def param_names(self) -> list[str]:
@@ -336,8 +337,8 @@ class MixedModel(LikelihoodModel):
         maxiter: int | None,
     ) -> Any:
         cov_type = cov_type or "nonrobust"
-        linear = self._design.request.kind == "lmm"
-        one_of("cov_type", cov_type, ("nonrobust", *HETEROSCEDASTIC, *CLUSTERED[: 2 + linear]))
+        clustered = CLUSTERED if KINDS[self._design.request.kind].is_linear else ("CR0", "CR1")
+        one_of("cov_type", cov_type, ("nonrobust", *HETEROSCEDASTIC, *clustered))
         # statsmodels tries a list of methods in turn until one converges, and Newton steps see that the first does.
         for name in method if isinstance(method, list | tuple) else [method or "newton"]:
             one_of("method", name.lower() if isinstance(name, str) else name, self._methods)

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from mixedglm._codes import positions_within
 from mixedglm._types import Array
 from mixedglm.engine.gaussian.objective import GaussianPoint, Rows, Solution
 
@@ -100,14 +101,6 @@ def _block_products(point: GaussianPoint) -> Array:
     return products
 
 
-def positions_within(codes: Array) -> Array:
-    """How many earlier rows have the same code."""
-    order = np.argsort(codes, kind="stable")
-    position = np.empty(len(codes), np.intp)
-    position[order] = np.arange(len(codes)) - np.searchsorted(codes[order], codes[order])
-    return position
-
-
 @dataclass
 class Sensitivity:
     """The covariance of the conditioned fixed effects, its derivatives, and that of the parameters behind them."""
@@ -164,3 +157,16 @@ def kenward_roger(point: GaussianPoint) -> tuple[Sensitivity, Array]:
     plain = gls.fixed_covariance
     sensitivity = Sensitivity(point.variance * plain, _covariance_derivatives(point, changes), theta_covariance)
     return sensitivity, point.variance * (plain + 2 * plain @ total @ plain)
+
+
+def conditional_aic(point: GaussianPoint) -> float:
+    """Vaida and Blanchard's form, in which the effective number of parameters is the trace of the hat matrix."""
+    gls = point.gls
+    # tr(H) = p + tr(P ZΣZ'), and the conditional residual sum of squares is the penalised one less the penalty.
+    traces = gls.covariance_gradient(gls.inverse_root[:, :-1])
+    effective = float(gls.fixed)
+    for trace, (structure, part) in zip(traces, point.layout.structures):
+        effective += np.sum(trace * structure.covariance(point.x[part]))
+    squares = point.squares - sum(np.sum(u**2) for u in gls.combine(point.contrast[:, None]))
+    deviance = gls.products.rows * np.log(2 * np.pi * point.variance) + gls.products.logdet + squares / point.variance
+    return float(deviance + 2 * (effective + point.objective.residual.size))

@@ -50,7 +50,7 @@ class Solution:
 
     def __init__(self, arrangement: Arrangement, products: CrossProducts, roots: list[Root]) -> None:
         self.arrangement, self.products = arrangement, products
-        self.factor = Factorization(arrangement.system, products.zz, roots)
+        self.factor = Factorization(arrangement.solver, products.zz, roots)
         self.solution, absorbed = self.factor.absorb(self.factor.scale(products.zd))
         self.reduced = products.dd - absorbed
         self.fixed = len(self.reduced) - 1
@@ -168,7 +168,7 @@ class GaussianPoint(Point):
         self.squares = gls.rss + miss @ self.pull
         logdet = gls.factor.logdet + products.logdet + objective.reml * (gls.logdet_fixed - objective.logdet_basis)
         self.value = (logdet + self.dof * np.log(2 * np.pi * self.variance) + self.squares / self.variance) / 2
-        self.noise = 1e-15 * (abs(self.value) + 4 * products.dd[-1, -1] / self.variance)
+        self.noise = 1e-15 * (abs(self.value) + 4 * products.dd[-1, -1] / self.variance) + gls.factor.logdet_error / 2
 
     @property
     def position(self) -> Array:

@@ -41,7 +41,7 @@ class Mode:
         for cells in gram.values():
             cells *= -1
         try:
-            self.factor = Factorization(random.arrangement.system, gram, self.roots)
+            self.factor = Factorization(random.arrangement.solver, gram, self.roots)
         except np.linalg.LinAlgError:
             self.is_concave, self.factor = False, self.concave_factor()
         pull = self.factor.scale(random.sums({predictor: self.jet[key(predictor)][None] for predictor in names}))
@@ -56,8 +56,8 @@ class Mode:
     def concave_factor(self) -> Factorization:
         """M with the rows that curve the wrong way left out."""
         pairs = {pair: values for pair, values in self.jet.items() if len(pair) == 2}
-        weights = {pair: np.maximum(-values, 0) * (pair[0] == pair[1]) for pair, values in pairs.items()}
-        return Factorization(self.random.arrangement.system, self.random.gram(weights), self.roots)
+        weights: Derivatives = {pair: np.maximum(-values, 0) * (pair[0] == pair[1]) for pair, values in pairs.items()}
+        return Factorization(self.random.arrangement.solver, self.random.gram(weights), self.roots)
 
     @cached_property
     def target(self) -> Vectors:
@@ -90,7 +90,7 @@ class Mode:
             rows = {a: sum(self.derivative(a, b) * change for b, change in changes.items()) for a in random.predictors}
             pull = [old + new for old, new in zip(pull, random.sums({a: np.atleast_2d(v) for a, v in rows.items()}))]
         if any(not np.array_equal(new.matrix, old.matrix) for new, old in zip(roots, self.roots)):
-            factor = Factorization(random.arrangement.system, factor.gram, roots)
+            factor = Factorization(random.arrangement.solver, factor.gram, roots)
         return factor.solve(factor.scale(pull))
 
 

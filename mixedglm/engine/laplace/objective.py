@@ -78,6 +78,8 @@ class LaplacePoint(Point):
         slope, eta = mode.derivative("mean"), mode.fixed["mean"]
         cancelling = abs(mode.value) + abs(rest) + abs(objective.constant)
         self.noise = 2e-15 * (cancelling + np.sqrt((slope @ slope) * (eta @ eta) / len(eta)))
+        if self.random.terms:
+            self.noise += mode.factor.logdet_error / 2
 
     @property
     def position(self) -> Array:

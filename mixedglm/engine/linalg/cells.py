@@ -70,13 +70,6 @@ class Cells:
         return values.take(self.codes, -1, mode="wrap")
 
 
-def parents(fine: Array, size: int, coarse: Array) -> Array | None:
-    """The coarse level of each fine level, or None if the fine levels are not nested in the coarse ones."""
-    parent = np.zeros(size, np.intp)
-    parent[fine] = coarse
-    return parent if np.array_equal(parent[fine], coarse) else None
-
-
 def combinations(first: Array, second: Array, sizes: tuple[int, int]) -> tuple[Array, Array, Array]:
     """Each row's combination of two factors, and each combination's level of the first and of the second."""
     keys = first.astype(np.int64) * sizes[1] + second

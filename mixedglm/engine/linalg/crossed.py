@@ -24,7 +24,7 @@ _PAIR_COST = 150
 _CHUNK = 2**22
 
 
-class CrossedSystem:
+class CrossedSolver:
     def __init__(self, pattern: Pattern) -> None:
         self.pattern = pattern
         self.rest = range(1, len(pattern.levels))
@@ -72,7 +72,7 @@ class CrossedSystem:
 class _BlasCoupling:
     """F as dense chunks of levels, for factors that meet in a good share of their combinations."""
 
-    def __init__(self, system: CrossedSystem) -> None:
+    def __init__(self, system: CrossedSolver) -> None:
         self.size, self.pointers, self.schur = system.size, system.pointers, DenseSchur(system.size)
         self.step = max(_CHUNK // (system.size * system.pattern.effects[0]), 1)
         self.places = system.level.codes % self.step * system.size + system.column
@@ -108,7 +108,7 @@ class _BlasCoupling:
 class _PairCoupling:
     """F'F as a sum over the pairs of entries that share a level, through a map that is built once."""
 
-    def __init__(self, system: CrossedSystem, corners: list[tuple[Array, Array]]) -> None:
+    def __init__(self, system: CrossedSolver, corners: list[tuple[Array, Array]]) -> None:
         self.count = len(system.column)
         starts = system.pointers[system.level.codes]
         lengths = np.arange(1, self.count + 1) - starts
@@ -139,7 +139,7 @@ class _PairCoupling:
 
 
 class _Crossed(Elimination):
-    def __init__(self, system: CrossedSystem, scaled: Gram) -> None:
+    def __init__(self, system: CrossedSolver, scaled: Gram) -> None:
         self.system, self.first = system, scaled[0, 0]
         self.whitener, logdets = whitener(self.first)
         effects = len(self.first)

@@ -10,7 +10,7 @@ from mixedglm.engine.linalg.system import Elimination, Gram, Pattern, Vectors, i
 
 
 @dataclass
-class NestedSystem:
+class NestedSolver:
     pattern: Pattern
 
     def eliminate(self, scaled: Gram) -> Elimination:

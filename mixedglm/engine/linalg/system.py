@@ -66,12 +66,17 @@ class Pattern:
 
 
 class Elimination(ABC):
-    """A factorisation of I + K."""
+    """What a solver knows of M = I + Λ'AΛ at one Λ and A: solves, log|M|, and the traces that gradients need.
+
+    `logdet_error` bounds the error of `logdet` beyond rounding. The search treats it as noise.
+    """
 
     logdet: float
+    logdet_error = 0.0
 
     @abstractmethod
-    def solve(self, vectors: Vectors) -> Vectors: ...
+    def solve(self, vectors: Vectors) -> Vectors:
+        """M⁻¹ v."""
 
     def absorb(self, vectors: Vectors) -> tuple[Vectors, Array]:
         """The solution, which may overwrite `vectors`, and its inner products with them."""
@@ -80,24 +85,35 @@ class Elimination(ABC):
 
     @abstractmethod
     def invert(self) -> tuple[Gram, list[Array]]:
-        """The inverse on the cells of K, and the diagonal blocks of I minus the inverse, without cancellation."""
+        """M⁻¹ on the cells of A, and each factor's (q, q, levels) diagonal blocks of I - M⁻¹, without cancellation."""
+
+    @cached_property
+    def inverse(self) -> tuple[Gram, list[Array]]:
+        return self.invert()
+
+    def traces(self) -> list[Array]:
+        """For each factor, the (q, q) sum over its levels of the diagonal blocks of I - M⁻¹."""
+        return [blocks.sum(-1) for blocks in self.inverse[1]]
 
 
-class System(Protocol):
+class Solver(Protocol):
+    """Whatever depends on the pattern alone is worked out once, when the solver is made."""
+
     pattern: Pattern
 
-    def eliminate(self, scaled: Gram) -> Elimination: ...
+    def eliminate(self, scaled: Gram) -> Elimination:
+        """From Λ'AΛ, which it may overwrite."""
 
 
 class Factorization:
     """M at given weights and covariances. C = Λ M⁻¹ Λ' is the conditional covariance of the random effects."""
 
-    def __init__(self, system: System, gram: Gram, roots: list[Root]) -> None:
-        self.pattern, self.gram, self.roots = system.pattern, gram, roots
-        self._elimination = system.eliminate(
+    def __init__(self, solver: Solver, gram: Gram, roots: list[Root]) -> None:
+        self.pattern, self.gram, self.roots = solver.pattern, gram, roots
+        self._elimination = solver.eliminate(
             {(f, g): congruence(roots[f].matrix.T, cells, roots[g].matrix.T) for (f, g), cells in gram.items()}
         )
-        self.logdet = self._elimination.logdet
+        self.logdet, self.logdet_error = self._elimination.logdet, self._elimination.logdet_error
         self.solve, self.absorb = self._elimination.solve, self._elimination.absorb
 
     def scale(self, vectors: Vectors) -> Vectors:
@@ -115,20 +131,20 @@ class Factorization:
     def multiply(self, vectors: Vectors) -> Vectors:
         return self.pattern.multiply(self.gram, vectors)
 
-    @cached_property
-    def _inverse(self) -> tuple[Gram, list[Array]]:
-        return self._elimination.invert()
+    @property
+    def _inverse(self) -> Gram:
+        return self._elimination.inverse[0]
 
     @property
     def widest(self) -> float:
         """The largest ratio of an effect's conditional variance to its prior one."""
-        return max(float(np.einsum("iil->il", self._inverse[0][f, f]).max()) for f in range(len(self.roots)))
+        return max(float(np.einsum("iil->il", self._inverse[f, f]).max()) for f in range(len(self.roots)))
 
     @cached_property
     def covariance(self) -> Gram:
         """C on the cells of A."""
         matrices = [root.matrix for root in self.roots]
-        return {(f, g): congruence(matrices[f], cells, matrices[g]) for (f, g), cells in self._inverse[0].items()}
+        return {(f, g): congruence(matrices[f], cells, matrices[g]) for (f, g), cells in self._inverse.items()}
 
     def covariance_at(self, f: int, g: int, first: Array, second: Array) -> Array:
         """C between pairs of levels of the factors f and g, which need not have met in the data."""
@@ -151,11 +167,13 @@ class Factorization:
 
     def precision_blocks(self) -> list[Array]:
         """The diagonal blocks of A - ACA, which is Z'V⁻¹Z."""
-        return [congruence(root.dual, blocks, root.dual) for root, blocks in zip(self.roots, self._inverse[1])]
+        return [
+            congruence(root.dual, blocks, root.dual) for root, blocks in zip(self.roots, self._elimination.inverse[1])
+        ]
 
     def precision_sums(self) -> list[Array]:
         """`precision_blocks`, summed over levels."""
-        return [root.dual @ blocks.sum(-1) @ root.dual.T for root, blocks in zip(self.roots, self._inverse[1])]
+        return [root.dual @ total @ root.dual.T for root, total in zip(self.roots, self._elimination.traces())]
 
 
 def inner(left: Vectors, right: Vectors) -> Array:

@@ -13,8 +13,8 @@ MAXITER = 200
 _PATIENCE = 14
 # Iterations in a row that promise next to nothing, as when a coefficient runs to infinity, before a search stops.
 _CREEPING = 8
-# However noisy the objective, a larger predicted fall is no optimum; nor is any point with more noise than this.
-_MOST_FALL, MOST_NOISE = 1e-3, 0.1
+# However noisy the objective, a larger predicted fall is no optimum.
+_MOST_FALL = 1e-3
 
 
 @dataclass
@@ -49,7 +49,7 @@ class _Model:
 def minimize(objective: Objective, start: Array, maxiter: int = MAXITER, tolerance: float | None = None) -> Optimum:
     with np.errstate(all="ignore"), threads_for_model(objective.layout.size):
         optimum = _Search(objective, objective.tolerance if tolerance is None else tolerance).run(start, maxiter)
-    return replace(optimum, converged=optimum.converged and optimum.point.noise < MOST_NOISE)
+    return replace(optimum, converged=optimum.converged and not optimum.point.is_mostly_noise)
 
 
 class _Search:

@@ -9,6 +9,9 @@ from mixedglm._threads import threads_for_model
 from mixedglm._types import Array
 from mixedglm.engine.optimize.layout import Layout
 
+# No point whose value has more rounding error than this counts as an optimum.
+_MOST_NOISE = 0.1
+
 
 class Point(ABC):
     """The negative log-likelihood at `x`. `value` is off by `noise` from rounding and `slack` from stopping early."""
@@ -38,6 +41,10 @@ class Point(ABC):
     def covariance_gradients(self) -> list[Array]:
         """The gradient in each random term's conditioned covariance matrix."""
         return []
+
+    @property
+    def is_mostly_noise(self) -> bool:
+        return not self.noise < _MOST_NOISE
 
     @property
     def is_spurious(self) -> bool:

@@ -14,12 +14,12 @@ from mixedglm.engine.linalg.conditioning import basis_from_triangle, merge_trian
 from mixedglm.engine.optimize.layout import Coefficients
 from mixedglm.engine.random import TermMatrix, arrange
 from mixedglm.fitting.gaussian import GaussianLikelihood, check_residual_remains
-from mixedglm.fitting.likelihood import RandomTerms, make_structure
 from mixedglm.fitting.partitioned.levels import learn_levels
 from mixedglm.fitting.partitioned.passes import Partitions, usable_rows
 from mixedglm.fitting.partitioned.products import Plan, Spread, Sums
 from mixedglm.fitting.partitioned.statistics import Column, Summary
 from mixedglm.fitting.partitioned.transforms import learn_states
+from mixedglm.fitting.random_terms import RandomTerms, make_structure
 from mixedglm.fitting.settings import Settings
 from mixedglm.formula.build import add_part
 from mixedglm.formula.columns import as_numbers

@@ -5,10 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from mixedglm._types import Array
-from mixedglm.engine.gaussian.information import Sensitivity
 from mixedglm.fitting.fit import Fit, memoized
-from mixedglm.fitting.gaussian import GaussianLikelihood
-from mixedglm.inference.covariance.sandwich import gaussian_sandwich, likelihood_sandwich
+from mixedglm.fitting.likelihood import Sensitivity
+from mixedglm.inference.covariance.sandwich import bias_reduced, sandwich_covariance
 
 
 @dataclass
@@ -63,13 +62,12 @@ def information(fit: Fit) -> Information:
 
 @memoized
 def kenward_roger_parts(fit: Fit) -> tuple[Sensitivity, Array]:
-    assert isinstance(fit.likelihood, GaussianLikelihood)
     return fit.likelihood.kenward_roger(fit.point)
 
 
 def _is_least_squares(fit: Fit) -> bool:
     robust = fit.settings.cov_type != "nonrobust"
-    return fit.likelihood.separates_beta or (robust and isinstance(fit.likelihood, GaussianLikelihood))
+    return fit.likelihood.separates_beta or (robust and fit.likelihood.has_least_squares)
 
 
 @memoized
@@ -79,9 +77,10 @@ def coefficient_covariance(fit: Fit) -> DeltaCovariance:
     if not _is_least_squares(fit):
         whole = parameter_covariance(fit)
         return DeltaCovariance(whole.basis[:size, :size], whole.covariance[:size, :size])
-    assert isinstance(fit.likelihood, GaussianLikelihood)
-    if fit.settings.cov_type != "nonrobust":
-        covariance = gaussian_sandwich(fit)
+    if fit.settings.cov_type == "CR2":
+        covariance = bias_reduced(fit).covariance
+    elif fit.settings.cov_type != "nonrobust":
+        covariance = sandwich_covariance(fit, fit.likelihood.fixed_covariance(point))
     elif fit.settings.ddf == "kenward-roger":
         covariance = kenward_roger_parts(fit)[1]
     else:
@@ -96,7 +95,7 @@ def parameter_covariance(fit: Fit) -> DeltaCovariance:
     if _is_least_squares(fit):
         covariance[: fit.fixed, : fit.fixed] = coefficient_covariance(fit).covariance
     elif fit.settings.cov_type != "nonrobust":
-        covariance = likelihood_sandwich(fit, covariance)
+        covariance = sandwich_covariance(fit, covariance)
     return DeltaCovariance(layout.jacobian(fit.point.x)[: len(fit.values)] * ~fit.on_boundary[:, None], covariance)
 
 

@@ -6,15 +6,10 @@ import numpy as np
 
 from mixedglm import _limits
 from mixedglm._checks import listing
+from mixedglm._codes import parents
 from mixedglm._types import Array
-from mixedglm.engine.laplace.objective import LaplacePoint
-from mixedglm.engine.laplace.poisson_gamma import FrailtyPoint
-from mixedglm.engine.linalg.cells import parents
 from mixedglm.fitting.fit import Fit, memoized
-from mixedglm.fitting.gaussian import nearest_point
 from mixedglm.formula.design import Design
-from mixedglm.inference.prediction.effects import marginal_covariance
-from mixedglm.inference.prediction.fitted import fitted_distribution
 
 HETEROSCEDASTIC = ("HC0", "HC1", "HC2", "HC3")
 CLUSTERED = ("CR0", "CR1", "CR2")
@@ -56,36 +51,11 @@ def _adjustment(fit: Fit, leverage: Array | None) -> tuple[Array, Array | float]
     return np.arange(fit.nobs), fit.nobs / (fit.nobs - fit.fixed) if kind == "HC1" else 1.0
 
 
-def gaussian_sandwich(fit: Fit) -> Array:
-    point = nearest_point(fit.point)
-    if fit.settings.cov_type == "CR2":
-        return bias_reduced(fit).covariance
-    rows, bread = point.whitened[1], point.gls.fixed_covariance
-    columns, residuals = rows.data[:-1], point.gls.residuals(rows, point.contrast[:, None])[0]
-    clusters, factor = _adjustment(fit, np.sum(bread @ columns * columns, axis=0))
-    scores = bread @ np.array([np.bincount(clusters, column * residuals) for column in columns])
-    return (scores * factor) @ scores.T
-
-
-def likelihood_sandwich(fit: Fit, bread: Array) -> Array:
-    point, leverage = fit.point, None
-    assert isinstance(point, LaplacePoint | FrailtyPoint)
-    if isinstance(point, LaplacePoint) and not fit.spec.random:
-        fitted, columns = fitted_distribution(fit, "A sandwich"), point.objective.linear["mean"].columns
-        assert columns is not None
-        weights = -point.mode.derivative("mean", "mean")
-        if fitted.family.is_glm and "zi" not in fit.spec.parts:
-            # As in R's sandwich, a GLM takes the expected information, in which the mean is apart from the dispersion.
-            prior = 1.0 if fit.design.weights is None else fit.design.weights
-            weights = (
-                prior * fitted.link.mean(fitted.predictors["mean"])[1] ** 2 / np.maximum(fitted.variance(), 1e-300)
-            )
-            bread, fixed = bread.copy(), fit.fixed
-            bread[:fixed], bread[:, :fixed] = 0, 0
-            bread[:fixed, :fixed] = np.linalg.inv((columns * weights) @ columns.T)
-        leverage = weights * np.sum(np.linalg.solve((columns * weights) @ columns.T, columns) * columns, axis=0)
+def sandwich_covariance(fit: Fit, covariance: Array) -> Array:
+    """In place of `covariance`, the model's own."""
+    bread, leverage = fit.likelihood.sandwich(fit.point, covariance)
     clusters, factor = _adjustment(fit, leverage)
-    scores = bread @ point.cluster_scores(clusters, int(clusters.max()) + 1)
+    scores = bread @ fit.likelihood.cluster_scores(fit.point, clusters)
     return (scores * factor) @ scores.T
 
 
@@ -121,19 +91,20 @@ class BiasReduced:
 @memoized
 def bias_reduced(fit: Fit) -> BiasReduced:
     """Bell and McCaffrey's adjustment, with the fitted V as the working model. Clusters of one size go together."""
-    point, clusters = nearest_point(fit.point), fit.settings.clusters
-    assert clusters is not None and point.objective.rows is not None
-    data, bread, sizes = point.objective.rows.data, point.variance * point.gls.fixed_covariance, np.bincount(clusters)
+    clusters = fit.settings.clusters
+    assert clusters is not None
+    columns, residuals, bread = fit.likelihood.least_squares(fit.point)
+    sizes = np.bincount(clusters)
     what = f"CR2 with {len(sizes):,} clusters of up to {sizes.max():,} rows"
     _limits.check_memory(what, 10.0 * sizes.max() ** 2 + 4.0 * len(sizes) * bread.size, "Use CR1.")
     order, starts = np.argsort(clusters, kind="stable"), np.cumsum(sizes) - sizes
-    residuals, root = point.contrast @ data, np.linalg.cholesky(bread)
+    root = np.linalg.cholesky(bread)
     scores, own, shared = [], [], []
     for size in np.unique(sizes):
         firsts = starts[sizes == size]
         for chunk in np.array_split(firsts, min(1 + len(firsts) * size**2 // 2**21, len(firsts))):
             rows = order[chunk[:, None] + np.arange(size)]
-            x, v = np.moveaxis(data[:-1, rows], 0, -1), marginal_covariance(fit, rows)
+            x, v = np.moveaxis(columns[:, rows], 0, -1), fit.likelihood.marginal_covariance(fit.point.x, rows)
             lower = np.linalg.cholesky(v)
             values, axes = np.linalg.eigh(lower.swapaxes(1, 2) @ (v - x @ bread @ x.swapaxes(1, 2)) @ lower)
             cutoff = 1e-12 * np.einsum("bii->b", v)[:, None] ** 2 / size

@@ -10,11 +10,7 @@ from mixedglm._checks import count
 from mixedglm._plotting import BLUE, ORANGE, axes_for, finish
 from mixedglm._types import Array
 from mixedglm._warnings import InferenceWarning, warn
-from mixedglm.engine.laplace.importance import sample_gamma_effects, sample_normal_effects
-from mixedglm.engine.laplace.poisson_gamma import FrailtyPoint
 from mixedglm.fitting.fit import Fit, memoized
-from mixedglm.fitting.gaussian import nearest_point
-from mixedglm.fitting.generalized import GeneralizedLikelihood
 from mixedglm.inference.resampling.bootstrap import group_refits, report_failures
 from mixedglm.inference.resampling.replicates import run_replicates
 from mixedglm.inference.resampling.resample import independent_units
@@ -80,19 +76,8 @@ def eic(fit: Fit, nrep: int, seed: Any, n_jobs: Any) -> EIC:
 
 @memoized
 def conditional_aic(fit: Fit) -> float:
-    """Vaida and Blanchard's form: the effective number of parameters is the trace of the hat matrix."""
-    if not fit.of_kind("sigma").all():
-        return np.nan
-    point = nearest_point(fit.point)
-    gls, layout = point.gls, point.layout
-    # tr(H) = p + tr(P ZΣZ'), and the conditional residual sum of squares is the penalised one less the penalty.
-    traces = gls.covariance_gradient(gls.inverse_root[:, :-1])
-    effective = gls.fixed + sum(
-        np.sum(t * s.covariance(point.x[part])) for t, (s, part) in zip(traces, layout.structures)
-    )
-    squares = point.squares - sum(np.sum(u**2) for u in gls.combine(point.contrast[:, None]))
-    deviance = fit.nobs * np.log(2 * np.pi * point.variance) + gls.products.logdet + squares / point.variance
-    return float(deviance + 2 * (effective + point.objective.residual.size))
+    """NaN where a residual variance is zero."""
+    return fit.likelihood.conditional_aic(fit.point) if fit.of_kind("sigma").all() else np.nan
 
 
 @dataclass
@@ -166,20 +151,12 @@ def importance_sampling(fit: Fit, ndraws: int, seed: Any) -> ImportanceSample:
     fit.require_likelihood("importance_sampling")
     if not fit.spec.random:
         raise ValueError("importance_sampling needs random effects; without them llf is already exact.")
-    draws, rng, likelihood = count("ndraws", ndraws, 2), np.random.default_rng(seed), fit.likelihood
-    if isinstance(fit.point, FrailtyPoint):
-        estimate, own = sample_gamma_effects(fit.point, draws, rng), fit.llf
-    else:
-        x = fit.point.x
-        if not isinstance(likelihood, GeneralizedLikelihood):
-            likelihood = GeneralizedLikelihood(fit.design, fit.settings)
-            x = likelihood.layout.internal(fit.values)
-        point = likelihood.laplace.evaluate(x)
-        estimate, own = sample_normal_effects(point, draws, rng), -point.value if fit.settings.reml else fit.llf
+    draws = count("ndraws", ndraws, 2)
+    estimate, own = fit.likelihood.importance_sample(fit.point, draws, np.random.default_rng(seed))
     ess = float(estimate.effective_sizes.min())
     if ess < min(50, draws / 10):
         warn(
             f"The effective sample size is only {ess:.1f}, so llf and mcse are unreliable. Raise ndraws.",
             InferenceWarning,
         )
-    return ImportanceSample(float(estimate.running[-1]), estimate.error, ess, own, estimate.running)
+    return ImportanceSample(float(estimate.running[-1]), estimate.error, ess, float(own), estimate.running)

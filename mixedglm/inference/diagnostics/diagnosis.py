@@ -13,10 +13,8 @@ from mixedglm._warnings import (
     InferenceWarning,
     SeparationWarning,
 )
-from mixedglm.engine.optimize.newton import MOST_NOISE
 from mixedglm.families.links import LINKS
 from mixedglm.fitting.fit import Fit, memoized
-from mixedglm.fitting.gaussian import nearest_point
 from mixedglm.fitting.generalized import family_of
 from mixedglm.formula.request import bar_text
 from mixedglm.inference.covariance.estimates import information
@@ -74,7 +72,7 @@ def _convergence(fit: Fit) -> Iterator[Finding]:
         advice = "Try start_params, a simpler model or the default link"
         if fit.iterations >= fit.settings.maxiter:
             advice = "Raise maxiter"
-        elif fit.point.noise >= MOST_NOISE:
+        elif fit.point.is_mostly_noise:
             advice = "Its likelihood is mostly rounding error, since the effects fit the response almost exactly"
         elif fit.point.is_spurious:
             advice = (
@@ -89,10 +87,10 @@ def _convergence(fit: Fit) -> Iterator[Finding]:
 
 
 def _separation(fit: Fit) -> Iterator[Finding]:
-    if fit.request.kind == "lmm" or not LINKS[fit.request.link].is_unitless:
+    if fit.kind.is_linear or not LINKS[fit.request.link].is_unitless:
         return
     point, layout = fit.point, fit.likelihood.layout
-    curvature = nearest_point(point).gls.reduced[:-1, :-1] if fit.is_quasi else point.curvature()
+    curvature = fit.likelihood.coefficient_curvature(point)
     for predictor, part in fit.spec.parts.items():
         own = layout.slices[predictor]
         if not len(part.names) or fit.parameters[own.start].closed or not np.isfinite(curvature[own, own]).all():
@@ -161,7 +159,7 @@ def _accuracy(fit: Fit) -> Iterator[Finding]:
             f"Rounding error in llf is about {fit.point.noise:.1g}: the noise is tiny beside the signal. "
             "Treat the groups as fixed.",
         )
-    if fit.request.kind == "glmm" and LINKS[fit.request.link].is_unitless and not fit.is_quasi:
+    if not fit.kind.is_linear and LINKS[fit.request.link].is_unitless and not fit.is_quasi:
         for term, (_, scales) in zip(fit.spec.random, layout.spectra(x)):
             if scales.max() > 10:
                 yield Finding(

@@ -22,8 +22,8 @@ def variance_shares(fit: Fit) -> Array:
     design = fit.rows("r2 and icc")
     parts = [fit.values[: fit.fixed] @ design.columns["mean"]]
     for at, (term, root) in enumerate(zip(fit.spec.random, term_roots(fit))):
-        variance = np.sum((root.T @ design.effects[at]) ** 2, axis=0) * (term.predictor == "mean")
-        parts.append(np.log1p(variance) if fit.request.kind == "poisson_gamma" else variance)
+        variance = np.sum((root.T @ design.effects[at]) ** 2, axis=0)
+        parts.append(fit.kind.effects.link_variance(variance) * (term.predictor == "mean"))
     parts.append(_residual_variance(fit, design) * np.ones(design.size))
     outcome = np.zeros(design.size, np.intp) if design.outcome is None else design.outcome
     own = [np.array(parts)[:, outcome == at] for at in range(outcome.max() + 1)]
@@ -31,7 +31,7 @@ def variance_shares(fit: Fit) -> Array:
 
 
 def _residual_variance(fit: Fit, design: Design) -> Array | float:
-    if fit.request.kind == "lmm":
+    if fit.kind.has_gaussian_errors:
         return residual_deviations(fit, replace(design, weights=None)) ** 2
     family, predictors = family_of(fit.request), linear_predictors(fit, design, None)
     if family.has_trials and fit.request.link in _LATENT_VARIANCES:

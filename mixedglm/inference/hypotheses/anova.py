@@ -10,7 +10,6 @@ from scipy.linalg import null_space, orth
 from mixedglm._checks import one_of
 from mixedglm._types import Array
 from mixedglm._warnings import InferenceWarning, warn
-from mixedglm.engine.linalg.conditioning import qr_triangle
 from mixedglm.fitting.fit import Fit
 from mixedglm.formula.design import Part, by_outcome
 from mixedglm.inference.covariance.estimates import coefficient_covariance
@@ -58,7 +57,7 @@ def _covariance_root(fit: Fit, predictor: str) -> tuple[Array, Array]:
 
 def _orthonormal(rows: Array, root: Array) -> Array:
     """Combinations of independent rows that are orthonormal once multiplied by `root`."""
-    return np.linalg.solve(qr_triangle((rows @ root).T).T, rows) if len(rows) else rows
+    return np.linalg.solve(np.linalg.qr((rows @ root).T)[1].T, rows) if len(rows) else rows
 
 
 def _type_one(fit: Fit, predictor: str, term: str, outcome: int) -> Array:
@@ -72,7 +71,7 @@ def _type_one(fit: Fit, predictor: str, term: str, outcome: int) -> Array:
     basis, inner = (part.basis.matrix, np.eye(len(rank))) if like_lmertest else _covariance_root(fit, predictor)
     root = np.linalg.solve(inner, np.linalg.inv(basis))
     order = np.argsort(rank, kind="stable")
-    upper = qr_triangle(root[:, order])
+    upper = np.linalg.qr(root[:, order])[1]
     return (upper / upper.diagonal()[:, None])[rank[order] == 1][:, np.argsort(order)]
 
 
@@ -150,7 +149,7 @@ def anova(fit: Fit, typ: int | str) -> pd.DataFrame:
             continue
         test = joint_test(fit, contrasts, canonical=TYPES[typ] > 1)
         wald = [test.chi2, test.num_df, np.inf, stats.chi2.sf(test.chi2, test.num_df)]
-        rows[name] = list(test[:4]) if fit.request.kind == "lmm" else wald
+        rows[name] = list(test[:4]) if fit.kind.is_linear else wald
     table = pd.DataFrame(list(rows.values()), list(rows), ["statistic", "num_df", "den_df", "pvalue"])
-    table.attrs["test"] = "F" if fit.request.kind == "lmm" else "chi2"
+    table.attrs["test"] = "F" if fit.kind.is_linear else "chi2"
     return table

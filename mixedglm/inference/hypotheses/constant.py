@@ -1,12 +1,9 @@
 """Whether the fixed effects span a constant, with or without a column that is called the intercept."""
 
-from typing import cast
-
 import numpy as np
 
 from mixedglm._types import Array
 from mixedglm.fitting.fit import Fit, memoized
-from mixedglm.fitting.partitioned.likelihood import PartitionedLikelihood
 from mixedglm.formula.design import Design, Part
 
 
@@ -45,5 +42,5 @@ def spanned_constant(fit: Fit) -> Array:
     part = fit.spec.parts["mean"]
     if not fit.is_partitioned or _from_formula(part).any():
         return constant_of(fit.design)
-    weights = cast(PartitionedLikelihood, fit.likelihood).means[part.basis.independent] @ part.basis.matrix
+    weights = fit.partitioned.means[part.basis.independent] @ part.basis.matrix
     return part.basis.matrix @ weights * (abs(weights @ weights - 1) < 1e-11)

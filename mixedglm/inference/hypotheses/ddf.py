@@ -5,11 +5,10 @@ from itertools import pairwise
 import numpy as np
 
 from mixedglm._checks import listing
+from mixedglm._codes import parents
 from mixedglm._types import Array
-from mixedglm.engine.gaussian.information import Sensitivity
-from mixedglm.engine.linalg.cells import parents
 from mixedglm.fitting.fit import Fit, memoized
-from mixedglm.fitting.gaussian import GaussianLikelihood
+from mixedglm.fitting.likelihood import Sensitivity
 from mixedglm.formula.design import Design
 from mixedglm.inference.covariance.estimates import coefficient_covariance, information, kenward_roger_parts
 from mixedglm.inference.covariance.sandwich import bias_reduced
@@ -78,7 +77,6 @@ def strata(fit: Fit) -> list[tuple[Array, float]]:
 
 @memoized
 def satterthwaite_parts(fit: Fit) -> Sensitivity:
-    assert isinstance(fit.likelihood, GaussianLikelihood)
     return fit.likelihood.satterthwaite(fit.point, information(fit).covariance[fit.fixed :, fit.fixed :])
 
 

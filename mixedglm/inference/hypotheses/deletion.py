@@ -45,9 +45,10 @@ def fit_instead(fit: Fit, request: Request) -> Fit:
     """Another model on the same rows, by the same criterion."""
     with silenced(CollinearityWarning, DataWarning):
         has_bars = any(side.bars for side in request.sides.values())
-        request = replace(request, kind="glmm") if request.kind == "poisson_gamma" and not has_bars else request
+        if fit.kind.without_effects and not has_bars:
+            request = replace(request, kind=fit.kind.without_effects)
         design = build_design(request, fit.rows("Refitting a smaller model").table, fit.spec.context)
-    approx = fit.settings.approx if has_bars or request.kind == "lmm" or fit.is_quasi else "laplace"
+    approx = fit.settings.approx if has_bars or fit.kind.is_linear or fit.is_quasi else "laplace"
     # A refit's response is not the one in the table.
     design = design.with_response(fit.design.y, fit.design.trials)
     return estimate(design, Settings(approx, fit.settings.reml, fit.settings.nagq))

@@ -149,12 +149,12 @@ def comparable(fits: Sequence[Fit]) -> tuple[list[Fit], bool]:
         fit.require_likelihood("A likelihood comparison")
         check_same_data(designs[0], design)
     weighted = any(design.weights is not None and np.any(design.weights != 1) for design in designs)
-    if weighted and len({fit.request.kind == "lmm" for fit in fits}) > 1:
+    if weighted and len({fit.kind.has_gaussian_errors for fit in fits}) > 1:
         raise ValueError(
             "The weights of lmm divide a row's variance and those of glmm multiply its log-likelihood, so the "
             "likelihoods cannot be compared. Fit both models with the same function."
         )
-    restricted = all(fit.settings.reml for fit in fits) and len({fit.request.kind for fit in fits}) == 1
+    restricted = all(fit.settings.reml for fit in fits) and len({fit.kind for fit in fits}) == 1
     keep = restricted and all(same_fixed_effects(designs[0], design) for design in designs)
     chosen = [fit if keep else fit.by_ml for fit in fits]
     if fits[0].is_partitioned:
@@ -194,16 +194,8 @@ def nested_test(small: Fit, large: Fit) -> LRTest:
             f"No simple mixture holds for adding {' and '.join(found.simple + found.awkward)}, so the p-value is the "
             "conservative chi-square one. Pass nsim to simulate the null."
         )
-    if (
-        len(
-            {
-                (fit.settings.approx, fit.settings.nagq)
-                for fit in (small, large)
-                if fit.spec.random and fit.request.kind != "lmm"
-            }
-        )
-        > 1
-    ):
+    integrated = [fit.settings for fit in (small, large) if fit.spec.random and not fit.kind.is_linear]
+    if len({(settings.approx, settings.nagq) for settings in integrated}) > 1:
         test.notes.append(
             "The fits approximate their integrals differently, and the statistic includes that difference."
         )

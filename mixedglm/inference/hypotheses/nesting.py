@@ -2,25 +2,21 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import cast
 
 import numpy as np
 from scipy.linalg import block_diag
 from scipy.optimize import least_squares
 
+from mixedglm._codes import parents
 from mixedglm._types import Array
 from mixedglm.covariance.effects.base import Structure
-from mixedglm.engine.linalg.cells import parents
 from mixedglm.fitting.fit import Fit
-from mixedglm.fitting.gaussian import GaussianLikelihood
 from mixedglm.fitting.generalized import family_of
-from mixedglm.fitting.partitioned.likelihood import PartitionedLikelihood
 from mixedglm.fitting.partitioned.spanning import spanning_designs
 from mixedglm.formula.design import Design
 from mixedglm.formula.request import bar_text
 from mixedglm.formula.residual import same_partition
 from mixedglm.inference.covariance.sandwich import dependence
-from mixedglm.inference.prediction.effects import roots_at
 
 _SAMPLE_ROWS = 120
 
@@ -41,7 +37,7 @@ class Difference:
 def designs_to_compare(fits: Sequence[Fit]) -> list[Design]:
     """Each fit's rows; for fits to partitions, a few that stand for them."""
     if all(fit.is_partitioned for fit in fits):
-        return spanning_designs([cast(PartitionedLikelihood, fit.likelihood) for fit in fits])
+        return spanning_designs([fit.partitioned for fit in fits])
     return [fit.rows("Comparing fits") for fit in fits]
 
 
@@ -98,7 +94,7 @@ def difference(small: Fit, large: Fit) -> Difference:
         _compare_residuals(small.design, large.design, found)
         _compare_random(small, large, found)
     except NotNested:
-        linear = small.request.kind == large.request.kind == "lmm"
+        linear = small.kind.is_linear and large.kind.is_linear
         if not linear or small.is_partitioned or not _reproduces_covariance(small, large):
             raise
         found.awkward.append("a covariance of another form")
@@ -158,15 +154,15 @@ def _bundles(fit: Fit) -> list[list[int]]:
 
 
 def _compare_random(small: Fit, large: Fit, found: Difference) -> None:
-    if small.spec.random and (small.request.kind == "poisson_gamma") != (large.request.kind == "poisson_gamma"):
-        raise NotNested("one has gamma random effects and the other has not")
+    if small.spec.random and small.kind.effects.name != large.kind.effects.name:
+        raise NotNested(f"one has {small.kind.effects.name} random effects and the other {large.kind.effects.name}")
     unmatched = _bundles(small)
     for bundle in _bundles(large):
         term = large.spec.random[bundle[0]]
         own = next((b for b in unmatched if _alike(small, b[0], large, bundle[0])), [])
         if own:
             unmatched.remove(own)
-            if large.request.kind == "poisson_gamma":
+            if not large.likelihood.layout.structures:
                 continue
             _check_covariance_nested(small, own, large, bundle)
         effects, parameters = (
@@ -192,7 +188,7 @@ def _structures(fit: Fit, bundle: list[int]) -> list[Structure]:
 
 
 def _total(fit: Fit, bundle: list[int], what: str) -> int:
-    if what == "effects" or fit.request.kind == "poisson_gamma":
+    if what == "effects" or not fit.likelihood.layout.structures:
         return sum(len(fit.spec.random[at].effects.names) for at in bundle)
     return sum(structure.size for structure in _structures(fit, bundle))
 
@@ -229,16 +225,7 @@ def _reproduces_covariance(small: Fit, large: Fit) -> bool:
     rows = np.unique(np.concatenate([part[: _SAMPLE_ROWS // 4] for part in np.array_split(order, 4)]))
 
     def covariance(fit: Fit, x: Array) -> Array:
-        likelihood = fit.likelihood
-        assert isinstance(likelihood, GaussianLikelihood)
-        total = likelihood.residual.between(x[likelihood.layout.slices["residual"]], rows[:, None], rows)
-        for at, root in enumerate(roots_at(likelihood.layout, x)):
-            loadings, codes = (
-                fit.design.effects[at][:, rows].T @ root,
-                fit.design.codes[fit.spec.random[at].group][rows],
-            )
-            total += loadings @ loadings.T * (codes == codes[:, None])
-        return total
+        return fit.likelihood.marginal_covariance(x, rows)
 
     target = covariance(small, small.likelihood.layout.interior(small.point.x, 0.3) + 0.05)
     sd, start = np.sqrt(target.diagonal()), large.likelihood.layout.interior(large.point.x, 0.3)

@@ -11,10 +11,8 @@ from mixedglm import _limits
 from mixedglm._checks import listing
 from mixedglm._types import Array
 from mixedglm.covariance.effects import STRUCTURES, Structure
-from mixedglm.engine.optimize.layout import Layout
 from mixedglm.families.predictors import prefix_of
 from mixedglm.fitting.fit import Fit, memoized
-from mixedglm.fitting.gaussian import GaussianLikelihood
 from mixedglm.formula.columns import match_levels, read_column
 from mixedglm.formula.design import Design, by_outcome
 from mixedglm.formula.groups import Grouping
@@ -22,12 +20,8 @@ from mixedglm.formula.groups import Grouping
 
 @memoized
 def predicted_effects(fit: Fit) -> list[Array]:
-    effects = fit.likelihood.effects(fit.point) if fit.spec.random else []
-    # The engine holds a zero variance as a negligible one.
-    return [
-        np.where(root.any(1, keepdims=True) | (fit.request.kind == "poisson_gamma"), values, 0.0)
-        for root, values in zip(term_roots(fit), effects)
-    ]
+    """For each term, (effects, levels)."""
+    return fit.likelihood.effects(fit.point) if fit.spec.random else []
 
 
 @memoized
@@ -35,18 +29,10 @@ def effect_covariances(fit: Fit) -> dict[str, Array]:
     return fit.likelihood.effect_covariances(fit.point) if fit.spec.random else {}
 
 
-def roots_at(layout: Layout, x: Array) -> list[Array]:
-    return [
-        layout.sigma(x) * s.basis @ (v * scales) for (s, _), (v, scales) in zip(layout.structures, layout.spectra(x))
-    ]
-
-
 @memoized
 def term_roots(fit: Fit) -> list[Array]:
     """For each term, a matrix whose product with its transpose is the covariance of the effects."""
-    if fit.request.kind == "poisson_gamma":
-        return [np.sqrt(fit.values[-1:, None])]
-    return roots_at(fit.likelihood.layout, fit.point.x)
+    return fit.likelihood.term_roots(fit.point.x)
 
 
 def term_structures(fit: Fit) -> list[tuple[Structure, slice]]:
@@ -119,9 +105,7 @@ def _first_spellings(fit: Fit) -> dict[str, str]:
 
 
 def level_coefficients(fit: Fit, factor: str | None) -> pd.DataFrame:
-    effects = effects_by_level(fit, grouping_named(fit, factor).name)
-    if fit.request.kind == "poisson_gamma":
-        effects = np.log(effects)
+    effects = fit.kind.effects.on_link_scale(effects_by_level(fit, grouping_named(fit, factor).name))
     names = fit.spec.parts["mean"].names
     if any(term.predictor == "zi" for term in fit.spec.random):
         names = names + fit.spec.parts["zi"].names
@@ -133,24 +117,6 @@ def level_coefficients(fit: Fit, factor: str | None) -> pd.DataFrame:
         name = "const" if name == "Intercept" and name not in table and "const" in table else name
         table[name] = table.get(name, 0.0) + column
     return table
-
-
-def random_covariance(fit: Fit, rows: Array, predictor: str = "mean") -> Array:
-    """ZΣZ' among the observations along the last axis of `rows`."""
-    design, total = fit.design, np.zeros((*rows.shape, rows.shape[-1]))
-    for at, (term, root) in enumerate(zip(fit.spec.random, term_roots(fit))):
-        if term.predictor == predictor:
-            loadings, codes = np.moveaxis(design.effects[at][:, rows], 0, -1) @ root, design.codes[term.group][rows]
-            total += (loadings @ loadings.swapaxes(-1, -2)) * (codes[..., None] == codes[..., None, :])
-    return total
-
-
-def marginal_covariance(fit: Fit, rows: Array) -> Array:
-    """V among the observations along the last axis of `rows`, for a Gaussian model."""
-    likelihood = fit.likelihood
-    assert isinstance(likelihood, GaussianLikelihood)
-    x = fit.point.x[likelihood.layout.slices["residual"]]
-    return random_covariance(fit, rows) + likelihood.residual.between(x, rows[..., None], rows[..., None, :])
 
 
 def rows_of_level(fit: Fit, level: Any, factor: str | None) -> Array:

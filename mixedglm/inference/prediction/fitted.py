@@ -3,26 +3,24 @@
 import numpy as np
 from scipy.special import logit
 
+from mixedglm._parameters import Parameter
 from mixedglm._types import Array, PerRow
 from mixedglm.families.base import Response
 from mixedglm.families.links import LINKS
 from mixedglm.families.observation import Distribution, Observation
 from mixedglm.fitting.fit import Fit, memoized
-from mixedglm.fitting.gaussian import GaussianLikelihood, variance_model
+from mixedglm.fitting.gaussian import variance_model
 from mixedglm.fitting.generalized import family_of
 from mixedglm.formula.design import Design
 from mixedglm.inference.prediction.effects import (
-    marginal_covariance,
     normal_nodes,
     predicted_effects,
-    random_covariance,
 )
 
 
 def fitted_effects(fit: Fit) -> list[Array]:
     """The predicted effects on the scale of the linear predictor."""
-    effects = predicted_effects(fit)
-    return [np.log(effects[0])] if fit.request.kind == "poisson_gamma" else effects
+    return [fit.kind.effects.on_link_scale(effects) for effects in predicted_effects(fit)]
 
 
 def linear_predictors(fit: Fit, design: Design, effects: list[Array] | None) -> dict[str, PerRow]:
@@ -30,13 +28,10 @@ def linear_predictors(fit: Fit, design: Design, effects: list[Array] | None) -> 
     predictors: dict[str, PerRow] = {}
     for predictor, columns in design.columns.items():
         predictors[predictor] = fit.of_kind(predictor) @ columns + design.offsets.get(predictor, 0.0)
-    for at, columns in design.effects.items() if effects else ():
-        assert effects is not None
-        term = fit.spec.random[at]
-        codes, levels = design.codes[term.group], effects[at].shape[-1]
-        columns = columns if codes.max(initial=0) < levels else columns * (codes < levels)
-        shift = np.einsum("qn,...qn->...n", columns, effects[at].take(codes, -1, mode="clip"))
-        predictors[term.predictor] = predictors[term.predictor] + shift
+    if effects:
+        for at in design.effects:
+            predictor = fit.spec.random[at].predictor
+            predictors[predictor] = predictors[predictor] + design.term_map(at).times(effects[at])
     return predictors
 
 
@@ -46,22 +41,28 @@ def residual_deviations(fit: Fit, design: Design, values: Array | None = None) -
     return sd if design.weights is None else sd / np.sqrt(design.weights)
 
 
+def _constant_predictor(fit: Fit, parameter: Parameter) -> float:
+    """The log, or in a bounded range the logit, of a family's parameter."""
+    value = fit.values[fit.names.index(parameter.name, fit.fixed)]
+    if np.isfinite(parameter.upper):
+        return logit((value - parameter.lower) / (parameter.upper - parameter.lower))
+    # An overdispersion of zero is evaluated as a negligible one; a sigma of zero leaves no variance.
+    with np.errstate(divide="ignore"):
+        return np.log(max(value, 0.0 if parameter.kind == "sigma" else 1e-60))
+
+
 def distribution(fit: Fit, design: Design, predictors: dict[str, PerRow]) -> Distribution:
     """Adds the parameters that have no linear predictor of their own."""
     family, predictors = family_of(fit.request), dict(predictors)
-    if fit.request.kind == "lmm":
+    if fit.kind.has_gaussian_errors:
         complete = len(design.variance_codes) == len(fit.spec.variance_levels)
         with np.errstate(divide="ignore"):
             predictors["disp"] = np.log(residual_deviations(fit, design)) if complete else np.nan
-    elif family.dispersion and fit.is_quasi:
-        predictors["disp"] = 0.0
-    elif family.dispersion and "disp" not in fit.spec.parts:
-        # An overdispersion of zero is evaluated as a negligible one; a sigma of zero leaves no variance.
-        least = 0.0 if family.dispersion.kind == "sigma" else 1e-60
-        with np.errstate(divide="ignore"):
-            predictors["disp"] = np.log(max(fit.of_kind(family.dispersion.kind)[0], least))
-    if shape := family.shape:
-        predictors["shape"] = logit((fit.of_kind(shape.kind)[0] - shape.lower) / (shape.upper - shape.lower))
+    else:
+        for name, _, constant, _ in family.predictors:
+            if constant and name not in fit.spec.parts:
+                # A quasi-likelihood has its dispersion in the free scale.
+                predictors[name] = 0.0 if fit.is_quasi else _constant_predictor(fit, constant)
     if "zi" in predictors:
         predictors["zi"] = np.maximum(predictors["zi"], -700.0)
     return Distribution(family, LINKS[fit.request.link], predictors, design.trials, scale(fit) if fit.is_quasi else 1.0)
@@ -93,7 +94,7 @@ def observed(design: Design) -> Array:
 
 def pearson_residuals(fit: Fit) -> Array:
     fitted, design = fitted_distribution(fit, "resid_pearson"), fit.design
-    weights = 1.0 if design.weights is None or fit.request.kind == "lmm" else design.weights
+    weights = 1.0 if design.weights is None or fit.kind.has_gaussian_errors else design.weights
     # As in statsmodels and R, a quasi-likelihood's free scale is left in.
     variance = fitted.variance()
     return (observed(design) - fitted.mean()) * np.sqrt(
@@ -102,10 +103,9 @@ def pearson_residuals(fit: Fit) -> Array:
 
 
 def normalized_residuals(fit: Fit) -> Array:
-    design, likelihood = fit.rows("resid_normalized"), fit.likelihood
-    assert isinstance(likelihood, GaussianLikelihood)
+    design = fit.rows("resid_normalized")
     residuals = design.y - linear_predictors(fit, design, fitted_effects(fit))["mean"]
-    return likelihood.residual.normalize(likelihood.residual_coordinates(fit.point), residuals[None])[0]
+    return fit.likelihood.normalize(fit.point.x, residuals[None])[0]
 
 
 def has_deviance(fit: Fit) -> bool:
@@ -144,15 +144,15 @@ def quantity(which: str, fitted: Distribution) -> Array:
 
 def response_covariance(fit: Fit, rows: Array) -> Array:
     """The covariance of some responses, with the random effects integrated out."""
-    if fit.request.kind == "lmm":
-        return marginal_covariance(fit, rows)
+    if fit.kind.has_gaussian_errors:
+        return fit.likelihood.marginal_covariance(fit.point.x, rows)
     if any(term.predictor == "zi" for term in fit.spec.random):
         raise ValueError("marginal_cov does not cover random effects in the zero part; use simulate.")
     design = fit.design
     fixed = {name: value[rows] for name, value in linear_predictors(fit, design, None).items()}
-    covariance, own = random_covariance(fit, rows), Design(fit.spec, design.table.take(rows))
+    covariance, own = fit.likelihood.random_covariance(fit.point.x, rows), Design(fit.spec, design.table.take(rows))
     own.trials = None if design.trials is None else design.trials[rows]
-    if fit.request.kind == "poisson_gamma":
+    if fit.kind.effects.is_multiplicative:
         mu = np.exp(fixed["mean"])
         return np.diag(mu) + covariance * np.outer(mu, mu)
     (points, weights), sd = normal_nodes(), np.sqrt(covariance.diagonal())

@@ -63,7 +63,7 @@ class Prediction:
     def __init__(self, fit: Fit, target: Target, which: str, variance: str) -> None:
         one_of("which", which, ("mean", "linear"))
         one_of("variance", variance, ("prediction-error", "sampling"))
-        if variance == "sampling" and fit.request.kind != "lmm":
+        if variance == "sampling" and not fit.kind.is_linear:
             raise ValueError("variance='sampling' is defined for linear mixed models only.")
         self._fit, self._target, self._groups, self._which, self.variance = fit, target, target.groups, which, variance
         self._link = LINKS["identity" if which == "linear" else fit.request.link]
@@ -122,11 +122,10 @@ class Prediction:
         target, sigmas = bridged(fit, self._target, values), values[[own.kind == "sigma" for own in fit.parameters]]
         design = target.design
         seen, unseen, left_out = np.zeros((3, design.size))
-        for at, columns in design.effects.items():
-            term = fit.spec.random[at]
-            prior, weight = np.sum(covariances[at] @ columns * columns, axis=0), self._weights.get(term.predictor, 0.0)
-            prior = (np.log1p(prior) if fit.request.kind == "poisson_gamma" else np.maximum(prior, 0)) * weight**2
-            known = design.codes[term.group] < fit.spec.groupings[term.group].size
+        for at in design.effects:
+            term, term_map = fit.spec.random[at], design.term_map(at)
+            weight, known = self._weights.get(term.predictor, 0.0), term_map.is_known
+            prior = fit.kind.effects.link_variance(term_map.variances(covariances[at])) * weight**2
             seen += prior * known
             added = unseen if term.group in self._groups else left_out
             added += prior * ~known + target.innovations.get(at, 0.0) * weight**2
@@ -148,7 +147,7 @@ class Prediction:
 
         error = quadratic(rows - falls) + conditional + unseen
         with np.errstate(divide="ignore"):
-            residual = residual_deviations(fit, design, sigmas) ** 2 if fit.request.kind == "lmm" else 0.0
+            residual = residual_deviations(fit, design, sigmas) ** 2 if fit.kind.has_gaussian_errors else 0.0
         if self.variance == "sampling":
             sampling = quadratic(rows) + np.maximum(seen - conditional - quadratic(falls), 0)
             return _Variances(sampling, left_out + error - sampling, residual)
@@ -192,7 +191,7 @@ class Prediction:
             return limits
         # All uncertainty in the mean is carried by the predictor of the count part.
         sd = np.sqrt(self._variances.observation) / np.maximum(np.abs(self._weights["mean"]), 0.05)
-        shift = -self._variances.left_out / 2 if fit.request.kind == "poisson_gamma" else np.zeros(design.size)
+        shift = fit.kind.effects.link_mean(self._variances.left_out)
         normal = ndtri((np.arange(_DRAWS) + 0.5) / _DRAWS)[:, None]
         known = np.flatnonzero(np.isfinite(sd) & (True if design.trials is None else design.trials > 0))
         for rows in np.array_split(known, 1 + len(known) // 250):
@@ -238,9 +237,9 @@ class Prediction:
     def _interval(self, obs: bool, alpha: float) -> Array:
         if not obs:
             return self._limits(self._variances.mean, self._degrees[0], significance(alpha))
-        if self._fit.request.kind != "lmm" and self._which != "linear":
+        if not self._fit.kind.has_gaussian_errors and self._which != "linear":
             return self._simulated_limits(significance(alpha))
-        if self._fit.request.kind == "lmm":
+        if self._fit.kind.has_gaussian_errors:
             self._target.warn_of_sizes()
         return self._limits(self._variances.observation, self._degrees[1], alpha)
 

@@ -12,6 +12,7 @@ from mixedglm._warnings import InferenceWarning, warn
 from mixedglm.covariance.effects import Structure
 from mixedglm.fitting.fit import Fit
 from mixedglm.fitting.generalized import family_of
+from mixedglm.fitting.kinds import KINDS
 from mixedglm.formula.arrays import positional_table
 from mixedglm.formula.design import Design
 from mixedglm.formula.groups import Grouping
@@ -45,18 +46,22 @@ class Target:
     innovations: dict[int, Array] = field(default_factory=dict)
 
     @property
+    def _has_precisions(self) -> bool:
+        return KINDS[self.design.request.kind].has_gaussian_errors
+
+    @property
     def lacks_sizes(self) -> bool:
         """Whether the rows lack the weights or the trials that the fitted ones had."""
         design, request = self.design, self.design.request
-        if request.kind == "lmm":
+        if self._has_precisions:
             return request.weights is not None and design.weights is None
         return design.trials is None and (design.spec.is_proportion or len(request.responses) > 1)
 
     def warn_of_sizes(self) -> None:
         request = self.design.request
         if self.lacks_sizes:
-            what = "a weight of 1" if request.kind == "lmm" else "one trial"
-            by_weights = request.weights and (request.kind == "lmm" or self.design.spec.is_proportion)
+            what = "a weight of 1" if self._has_precisions else "one trial"
+            by_weights = request.weights and (self._has_precisions or self.design.spec.is_proportion)
             source = request.weights.label.strip("()") if request.weights and by_weights else request.response_name
             advice = "Add it to them" + ", or pass weights=" * bool(by_weights)
             warn(f"The new rows lack {source!r}, so each has {what}. {advice}.", InferenceWarning)

@@ -174,7 +174,7 @@ def bootstrap(
 ) -> Bootstrap:
     one_of("kind", kind, KINDS)
     kind, design = KINDS[kind], fit.rows("The bootstrap")
-    if kind == "residual" and fit.request.kind != "lmm":
+    if kind == "residual" and not fit.kind.has_gaussian_errors:
         raise ValueError("The residual bootstrap needs additive errors, as in lmm. Use kind='parametric' or 'group'.")
     if kind == "group":
         independent_units(design, "Resampling groups")

@@ -10,10 +10,7 @@ import numpy as np
 from mixedglm._threads import single_blas_thread
 from mixedglm._types import Array
 from mixedglm._warnings import silenced
-from mixedglm.engine.gaussian.batch import batch_size, fit_batch
-from mixedglm.engine.gaussian.objective import GaussianObjective
 from mixedglm.fitting.fit import Fit, fit_at
-from mixedglm.fitting.gaussian import GaussianLikelihood
 from mixedglm.formula.design import Design
 from mixedglm.formula.response import check_varies
 
@@ -22,13 +19,7 @@ _SECONDS_BEFORE_PROGRESS = 3.0
 
 
 def chunk_size(fit: Fit) -> int:
-    return max(_batch_size(fit), 10)
-
-
-def _batch_size(fit: Fit) -> int:
-    likelihood = fit.likelihood
-    batched = isinstance(likelihood.objective, GaussianObjective) and not fit.is_quasi
-    return batch_size(likelihood.objective) if batched else 0  # type: ignore[arg-type]
+    return max(fit.likelihood.batch_size, 10)
 
 
 def try_refit(fit: Fit, design: Design, thorough: bool = False) -> Fit | None:
@@ -44,18 +35,12 @@ def try_refit(fit: Fit, design: Design, thorough: bool = False) -> Fit | None:
 def refit_all(fit: Fit, responses: Array) -> Iterator[Fit | None]:
     """The model fitted to each row of `responses`."""
     design, likelihood = fit.design, fit.likelihood
-    if not _batch_size(fit):
+    if not likelihood.batch_size:
         yield from (try_refit(fit, design.with_response(y)) for y in responses)
         return
-    assert isinstance(likelihood, GaussianLikelihood)
-    layout = likelihood.layout
-    centre = likelihood.mean.shift @ design.columns["mean"] + design.offsets.get("mean", 0.0)
-    start = layout.interior(fit.point.x, 0.2)[layout.random]
-    for chunk in np.array_split(responses, -(-len(responses) // _batch_size(fit))):
-        batch = fit_batch(likelihood.relative, chunk - centre, start)
-        for y, x, value, converged in zip(chunk, batch.x, batch.value, batch.converged):
-            other = design.with_response(y)
-            yield fit_at(other, likelihood, x, -value, True, 0) if converged else try_refit(fit, other)
+    for y, (x, llf, converged) in zip(responses, likelihood.fit_batches(fit.point, responses)):
+        other = design.with_response(y)
+        yield fit_at(other, likelihood, x, llf, True, 0) if converged else try_refit(fit, other)
 
 
 def _run_chunk(task: Callable[[int, np.random.Generator], list[T]], size: int, seed: np.random.SeedSequence) -> list[T]:

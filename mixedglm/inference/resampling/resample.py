@@ -5,15 +5,13 @@ from dataclasses import replace
 import numpy as np
 
 from mixedglm._types import Array
-from mixedglm.engine.linalg.conditioning import Basis, find_basis
 from mixedglm.fitting.fit import Fit
 from mixedglm.formula.columns import Labels
-from mixedglm.formula.design import Design
+from mixedglm.formula.design import Design, Part
 from mixedglm.formula.groups import Grouping
 from mixedglm.inference.covariance.sandwich import dependence, outermost
 from mixedglm.inference.prediction.effects import predicted_effects, term_roots
 from mixedglm.inference.prediction.fitted import linear_predictors, normalized_residuals
-from mixedglm.inference.resampling.simulate import coloured
 
 
 def _standardised(values: Array) -> Array:
@@ -30,7 +28,7 @@ def residual_responses(fit: Fit, draws: int, rng: np.random.Generator) -> Array:
         pool = root @ _standardised(np.linalg.lstsq(root, predicted, rcond=1e-13)[0])
         effects.append(np.moveaxis(pool[:, rng.integers(pool.shape[1], size=(draws, pool.shape[1]))], 0, 1))
     noise = rng.choice(_standardised(normalized_residuals(fit)[None])[0], (draws, fit.nobs))
-    return linear_predictors(fit, fit.design, effects)["mean"] + coloured(fit, noise)
+    return linear_predictors(fit, fit.design, effects)["mean"] + fit.likelihood.colour(fit.point.x, noise)
 
 
 def independent_units(design: Design, purpose: str) -> Array:
@@ -75,12 +73,12 @@ def resample_groups(design: Design, units: Array, rng: np.random.Generator) -> t
     else:
         (other.row, example), other.outcome = recode(design.row), take(design.outcome)
         other.table = design.table.take(design.row[rows[example]])
-    spec.parts = {predictor: replace(part, basis=_rebased(other, predictor)) for predictor, part in spec.parts.items()}
+    spec.parts = {predictor: _rebased(other, predictor) for predictor in spec.parts}
     return other, rows
 
 
-def _rebased(design: Design, predictor: str) -> Basis:
-    basis = find_basis(design.columns[predictor])
-    if basis.null.shape[1]:
+def _rebased(design: Design, predictor: str) -> Part:
+    part = design.spec.parts[predictor].rebased(design.columns[predictor])
+    if part is None:
         raise ValueError("The resample lacks a level of a fixed factor.")
-    return replace(design.spec.parts[predictor].basis, matrix=basis.matrix)
+    return part

@@ -10,9 +10,7 @@ from mixedglm._checks import count, one_of
 from mixedglm._types import Array
 from mixedglm._warnings import InferenceWarning, warn
 from mixedglm.families.links import LINKS
-from mixedglm.families.poisson import gamma_frailty
 from mixedglm.fitting.fit import Fit
-from mixedglm.fitting.gaussian import GaussianLikelihood
 from mixedglm.formula.columns import as_labels, as_numbers, match_levels, read_column
 from mixedglm.formula.design import Design
 from mixedglm.formula.response import check_support, check_varies
@@ -23,17 +21,11 @@ from mixedglm.inference.resampling.quasi_draws import draw_quasi
 
 def new_effects(fit: Fit, draws: int, rng: np.random.Generator) -> list[Array]:
     """For each term, (draws, effects, levels) on the scale of the linear predictor."""
-    shapes = [(draws, len(term.effects.names), fit.spec.groupings[term.group].size) for term in fit.spec.random]
-    if fit.request.kind == "poisson_gamma":
-        return [np.log(np.maximum(gamma_frailty(rng, fit.values[-1], shapes[0]), 1e-300))]
-    return [root @ rng.standard_normal(shape) for root, shape in zip(term_roots(fit), shapes)]
-
-
-def coloured(fit: Fit, noise: Array) -> Array:
-    """Residuals with the fitted covariance, from independent ones of variance one."""
-    likelihood = fit.likelihood
-    assert isinstance(likelihood, GaussianLikelihood)
-    return likelihood.residual.colour(likelihood.residual_coordinates(fit.point), noise)
+    effects = []
+    for term, root in zip(fit.spec.random, term_roots(fit)):
+        shape = (draws, len(term.effects.names), fit.spec.groupings[term.group].size)
+        effects.append(fit.kind.effects.draw(rng, root, term.levels, shape))
+    return effects
 
 
 def draw_responses(fit: Fit, draws: int, rng: np.random.Generator, conditional: bool = False) -> Array:
@@ -41,8 +33,8 @@ def draw_responses(fit: Fit, draws: int, rng: np.random.Generator, conditional: 
     design = fit.rows("Simulation")
     predictors = linear_predictors(fit, design, fitted_effects(fit) if conditional else new_effects(fit, draws, rng))
     predictors["mean"] = np.broadcast_to(predictors["mean"], (draws, design.size))
-    if fit.request.kind == "lmm":
-        return predictors["mean"] + coloured(fit, rng.standard_normal((draws, design.size)))
+    if fit.kind.has_gaussian_errors:
+        return predictors["mean"] + fit.likelihood.colour(fit.point.x, rng.standard_normal((draws, design.size)))
     fitted = distribution(fit, design, predictors)
     with np.errstate(all="ignore"):
         if np.isnan(LINKS[fitted.family.scale](fitted.moments.mu)).any():
@@ -52,7 +44,7 @@ def draw_responses(fit: Fit, draws: int, rng: np.random.Generator, conditional: 
 
 def warn_of_weights(fit: Fit) -> None:
     weights = fit.design.weights
-    if fit.request.kind != "lmm" and weights is not None and np.any(weights != 1):
+    if not fit.kind.has_gaussian_errors and weights is not None and np.any(weights != 1):
         warn("Weights multiply each row's log-likelihood, but a simulation draws each row once.", InferenceWarning)
 
 

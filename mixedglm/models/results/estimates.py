@@ -148,7 +148,7 @@ class Estimates(LikelihoodModelResults):
     def singular(self) -> bool:
         """Whether a random effect's or a residual variance is zero, or the effects' correlations are degenerate."""
         fit = self._fit
-        random = [p.kind in ("sd", "cor", "sigma") or fit.request.kind == "poisson_gamma" for p in fit.parameters]
+        random = [parameter.kind in (*fit.kind.effects.parameter_kinds, "sigma") for parameter in fit.parameters]
         return bool(fit.on_boundary[random].any())
 
     @property

@@ -27,7 +27,7 @@ def _without_rows(fit: Fit) -> Fit:
         wanted += [ddf.keep_degrees, diagnosis.findings, predictors.reference, predictors.nesting]
         wanted.append(response_scale.response_ranges)
         wanted += [effects.predicted_effects, effects.effect_covariances, prediction.deviance]
-        if fit.request.kind == "lmm":
+        if fit.kind.is_linear:
             wanted += [criteria.conditional_aic, *[explained.variance_shares] * fit.has_rows]
         if ddf.method(fit) == "kenward-roger":
             wanted.append(ddf.satterthwaite_parts)

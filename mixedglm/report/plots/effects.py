@@ -50,7 +50,7 @@ def caterpillar(fit: Fit, factor: str | None, term: str | None, alpha: float, ax
     ax, rank = axes_for(ax, (6.4, 4.8 if many else max(3.0, 1 + 0.19 * len(table)))), np.arange(len(table))
     value, sd = table["value"].to_numpy(), table["sd"].to_numpy()
     lower, upper = value + np.array([[-1], [1]]) * critical(alpha, np.array(np.inf)) * sd
-    is_gamma = fit.request.kind == "poisson_gamma"
+    is_gamma = fit.kind.effects.is_multiplicative
     if is_gamma and sd.all():
         lower, upper = stats.gamma.ppf([[alpha / 2], [1 - alpha / 2]], (value / sd) ** 2, scale=sd**2 / value)
     ax.axvline(float(is_gamma), color=GREY, linewidth=1)
@@ -66,7 +66,7 @@ def effect_histogram(fit: Fit, factor: str | None, term: str | None, ax: Any) ->
     bins = int(np.clip(np.sqrt(len(table)) + 2, 5, 60))
     ax.hist(table["value"], bins, density=True, color=BLUE, alpha=0.45, label="predicted effects")
     if variance > 0:
-        is_gamma = fit.request.kind == "poisson_gamma"
+        is_gamma = fit.kind.effects.is_multiplicative
         law = stats.gamma(1 / variance, scale=variance) if is_gamma else stats.norm(scale=np.sqrt(variance))
         grid = np.linspace(law.ppf(0.02 if is_gamma else 0.001), law.ppf(0.999), 300)
         ax.plot(grid, law.pdf(grid), color=ORANGE, label="fitted distribution")

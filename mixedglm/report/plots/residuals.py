@@ -19,7 +19,7 @@ MANY_POINTS, MANY_LEVELS = 5_000, 50
 
 
 def _residuals(fit: Fit) -> tuple[Array, str]:
-    if fit.request.kind == "lmm":
+    if fit.kind.has_gaussian_errors:
         return normalized_residuals(fit), "normalised residual"
     return pearson_residuals(fit), "Pearson residual"
 

@@ -10,7 +10,7 @@ from scipy.linalg import block_diag
 from mixedglm._types import Array
 from mixedglm.fitting.fit import Fit
 from mixedglm.formula.columns import level_names
-from mixedglm.inference.prediction.effects import effect_covariances, marginal_covariance, predicted_effects, term_roots
+from mixedglm.inference.prediction.effects import effect_covariances, predicted_effects, term_roots
 
 
 class MixedLMView:
@@ -99,6 +99,9 @@ class MixedLMView:
             [[roots[a[0]][a[1]] @ roots[a[0]][b[1]] if a[:3:2] == b[:3:2] else 0.0 for b in members] for a in members]
         )
         shared, names = prior @ z, [member[3] for member in members]
+        marginal = self.fit.likelihood.marginal_covariance(self.fit.point.x, rows)
         return pd.DataFrame(
-            prior - shared @ np.linalg.solve(marginal_covariance(self.fit, rows), shared.T), names, names
+            prior - shared @ np.linalg.solve(marginal, shared.T),
+            names,
+            names,
         )

@@ -88,16 +88,21 @@ def method_name(fit: Fit) -> str:
 
 
 def model_name(fit: Fit) -> str:
-    if fit.request.kind == "poisson_gamma":
-        return "Poisson-gamma model"
-    words = "multivariate " * bool(fit.request.outcomes) + "generalized " * (fit.request.kind == "glmm")
-    return f"{words}linear {'mixed ' * bool(fit.spec.random)}model".capitalize()
+    title = fit.kind.title.format(mixed="mixed " if fit.spec.random else "")
+    return (f"multivariate {title}" if fit.request.outcomes else title).capitalize()
+
+
+def _count_name(fit: Fit) -> str:
+    """Of the methods that count degrees of freedom."""
+    if fit.settings.cov_type.startswith("CR") and fit.settings.ddf != "containment":
+        return "clusters - 1"
+    return "containment" if fit.spec.random else "residual"
 
 
 def _facts(fit: Fit, response: str) -> TextTable:
     request, (aic, bic) = fit.request, criteria(fit)
     left = [("Response:", response), ("Method:", method_name(fit))]
-    if request.kind != "lmm":
+    if not fit.kind.has_gaussian_errors:
         left.append(("Family:", f"{request.family} ({request.link})"))
     if request.residual_text:
         left.append(("Residuals:", request.residual_text))
@@ -109,24 +114,12 @@ def _facts(fit: Fit, response: str) -> TextTable:
         if fit.is_quasi
         else [("Log-likelihood:", fixed(fit.llf, 3)), ("AIC:", fixed(aic, 3)), ("BIC:", fixed(bic, 3))]
     )
-    if request.kind == "glmm" and not fit.spec.random:
+    if not fit.kind.has_gaussian_errors and not fit.spec.random:
         right += [("Deviance:", fixed(deviance(fit), 3)), ("Residual df:", Number(fit.df_resid))]
     right += [("Scale:", number(scale(fit)))] * fit.is_quasi
     rest = [("Converged:", "yes" if fit.converged else "NO")]
     if how := ddf.method(fit):
-        rest.append(
-            (
-                "Df:",
-                _DDF_NAMES.get(how)
-                or (
-                    "clusters - 1"
-                    if fit.settings.cov_type[0] == "C" and fit.settings.ddf != "containment"
-                    else "containment"
-                    if fit.spec.random
-                    else "residual"
-                ),
-            )
-        )
+        rest.append(("Df:", _DDF_NAMES.get(how) or _count_name(fit)))
     rest += [("Covariance:", fit.settings.cov_type)] * (fit.settings.cov_type != "nonrobust")
     return TextTable([], [[*a, *b] for a, b in zip_longest(left, [*right, *rest], fillvalue=("", ""))], left=(0, 2))
 
@@ -141,7 +134,7 @@ def _notes(fit: Fit, limits: str) -> list[str]:
 
 def _derived(fit: Fit, table: pd.DataFrame) -> pd.DataFrame:
     """R reports the reciprocal of alpha."""
-    word = {"poisson_gamma": "shape"}.get(fit.request.kind) or ("theta" if "nbinom2" in fit.request.family else None)
+    word = "shape" if fit.kind.effects.name == "gamma" else "theta" if "nbinom2" in fit.request.family else None
     if word is None or "disp" in fit.spec.parts:
         return table
     alpha = table.iloc[-1]

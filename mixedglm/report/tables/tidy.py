@@ -19,8 +19,6 @@ _EFFECTS = {
     "mean": "fixed",
     "zi": "zi",
     "disp": "disp",
-    "sd": "random",
-    "cor": "random",
     "sigma": "residual",
     "rho": "residual",
 }
@@ -63,10 +61,11 @@ def tidy(fit: Fit, alpha: float, exponentiate: bool, method: str, **options: Any
         raise ValueError(f"exponentiate gives ratios under a log, logit or cloglog link, not under {fit.request.link}.")
     limits = intervals(fit, alpha, list(range(len(fit.values))), method, **options)
     statistic, degrees, pvalue = coefficient_tests(fit)
+    effects = _EFFECTS | dict.fromkeys(fit.kind.effects.parameter_kinds, "random")
     table = pd.DataFrame(
         {
             "term": fit.names,
-            "effect": [_EFFECTS.get(parameter.kind, "family") for parameter in fit.parameters],
+            "effect": [effects.get(parameter.kind, "family") for parameter in fit.parameters],
             "estimate": fit.values,
             "se": standard_errors(fit),
             "statistic": statistic,
@@ -76,8 +75,6 @@ def tidy(fit: Fit, alpha: float, exponentiate: bool, method: str, **options: Any
             "upper": limits[1].to_numpy(),
         }
     )
-    if fit.request.kind == "poisson_gamma":
-        table.loc[len(table) - 1, "effect"] = "random"
     if exponentiate:
         rows = np.array([parameter.is_coefficient for parameter in fit.parameters])
         with np.errstate(over="ignore"):

@@ -36,7 +36,7 @@ def test_likelihood_at_fixed_parameters(force_sparse):
     v = 0.64 * dense.same(data["pupil"]) + dense.between(data["school"], x, dense.covariance([0.5, 0.4], 0.3))
     expected = dense.gaussian(data["y"], x, np.array([0.1, 0.2]), v + np.eye(len(data)), reml=True)
     assert model.loglike([0.1, 0.2, 0.8, 0.5, 0.4, 0.3, 1]) == pytest.approx(expected, abs=1e-7)
-    assert isinstance(model._likelihood().objective.arrangement.system.schur, sparse_schur.SparseSchur)
+    assert isinstance(model._likelihood().objective.arrangement.solver.schur, sparse_schur.SparseSchur)
 
 
 @pytest.mark.parametrize(

@@ -1,0 +1,154 @@
+"""A design's random terms as the engine sees them, and the way back to the user's effects."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
+
+from mixedglm import _limits
+from mixedglm._checks import listing
+from mixedglm._codes import parents, positions_within
+from mixedglm._types import Array
+from mixedglm.covariance.effects import STRUCTURES
+from mixedglm.covariance.effects.base import Structure
+from mixedglm.engine.linalg.blocks import congruence, premultiply
+from mixedglm.engine.linalg.conditioning import basis_from_triangle, triangle
+from mixedglm.engine.linalg.system import Factorization, Vectors
+from mixedglm.engine.random import Arrangement, TermMatrix
+from mixedglm.formula.design import Design, RandomTerm
+from mixedglm.formula.request import bar_text
+
+
+@dataclass
+class MergedLevels:
+    """Levels gathered into wider ones: level `j` is the copy `slot[j]` of the wide level `owner[j]`."""
+
+    owner: Array
+    slot: Array
+
+    @classmethod
+    def around(cls, codes: Array, levels: int, blocks: Array) -> "MergedLevels | None":
+        """Gather the levels that residual blocks connect, since whitening mixes a block's rows."""
+        count = int(blocks.max()) + 1
+        if parents(blocks, count, codes) is not None:
+            return None
+        graph = sparse.coo_matrix((np.ones(len(codes)), (codes, levels + blocks)), (levels + count, levels + count))
+        owner = connected_components(graph, directed=False)[1][:levels].astype(np.intp)
+        return cls(owner, positions_within(owner))
+
+    @property
+    def copies(self) -> int:
+        return int(self.slot.max()) + 1
+
+    def merge(self, term: TermMatrix) -> TermMatrix:
+        columns = term.columns * (self.slot[term.codes] == np.arange(self.copies)[:, None, None])
+        columns = columns.reshape(-1, len(term.codes))
+        return TermMatrix(
+            term.group, self.owner[term.codes], self.owner.max() + 1, columns, term.predictor, self.copies
+        )
+
+
+def make_structure(term: RandomTerm, upper: Array, means: Array, unit: float = 1.0) -> Structure:
+    """From the triangle and the means of the term's columns."""
+    names = np.array(term.effects.names)
+    if term.bar.structure == "us" and np.any(upper.diagonal() <= 1e-6 * np.linalg.norm(upper, axis=0)):
+        idle = np.delete(names, basis_from_triangle(upper, means).independent)
+    else:
+        idle = names[~upper.any(0) & (not STRUCTURES[term.bar.structure].shares_variance or not upper.any())]
+    if len(idle):
+        raise ValueError(f"In {bar_text(term.bar)}, the effect {listing(idle)} is zero or collinear with the others.")
+    return STRUCTURES[term.bar.structure](term.effects, upper, unit)
+
+
+class RandomTerms:
+    """The design's random terms as the engine sees them, and the way back to the user's effects."""
+
+    def __init__(
+        self, structures: list[Structure], terms: list[TermMatrix], mergers: list[MergedLevels | None]
+    ) -> None:
+        self.structures, self.terms, self.mergers = structures, terms, mergers
+        self.blocks = {f"term {at}": structure for at, structure in enumerate(structures)}
+
+    @classmethod
+    def of(cls, design: Design, units: dict[str, float], scale: Array | None = None) -> "RandomTerms":
+        """`units` has that of each predictor whose unit is not one.
+
+        `scale` roughly whitens the rows; it serves only to condition the columns.
+        """
+        built = cls([], [], [])
+        for at, term in enumerate(design.spec.random):
+            columns, codes, levels = (
+                design.effects[at],
+                design.codes[term.group],
+                design.spec.groupings[term.group].size,
+            )
+            rough = columns if scale is None else columns * scale
+            built.structures.append(
+                make_structure(term, triangle(rough), rough.mean(1), units.get(term.predictor, 1.0))
+            )
+            built.mergers.append(
+                None if design.blocks is None else MergedLevels.around(codes, levels, design.blocks.codes)
+            )
+            if merger := built.mergers[-1]:
+                what = f"Effects of {bar_text(term.bar)} that residual blocks tie together"
+                advice = "Use a grouping factor that is constant within the residual's groups."
+                _limits.check(what, merger.copies * len(columns), _limits.EFFECTS_PER_LEVEL, advice)
+                _limits.check_memory(what, 8 * merger.copies * columns.size, advice)
+            built.terms.append(built.conditioned(at, term, codes, levels, columns))
+        return cls(built.structures, built.terms, built.mergers)
+
+    def conditioned(self, at: int, term: RandomTerm, codes: Array, levels: int, columns: Array) -> TermMatrix:
+        plain = TermMatrix(term.group, codes, levels, premultiply(self.structures[at].basis.T, columns), term.predictor)
+        merger = self.mergers[at]
+        return merger.merge(plain) if merger else plain
+
+    def predicted(self, arrangement: Arrangement, vectors: Vectors, roots: list[Array]) -> list[Array]:
+        """Each term's part of the one column of `vectors`, on the user's scale, as (effects, levels)."""
+        result = []
+        for structure, place, merger, root in zip(self.structures, arrangement.places, self.mergers, roots):
+            own = vectors[place.factor][place.effects]
+            if merger:
+                own = np.moveaxis(own.reshape(place.copies, -1, *own.shape[1:])[merger.slot, :, :, merger.owner], 0, -1)
+            # The engine holds a zero variance as a negligible one.
+            result.append(np.where(root.any(1, keepdims=True), premultiply(structure.basis, own)[:, 0], 0.0))
+        return result
+
+    def errors(
+        self,
+        arrangement: Arrangement,
+        factor: Factorization,
+        derivatives: Vectors,
+        rows: Design,
+        weights: dict[str, Array],
+    ) -> tuple[Array, Array]:
+        """z'Cz and z' derivatives for each row."""
+        parts = []
+        for at, columns in rows.effects.items():
+            term = rows.spec.random[at]
+            codes, levels = rows.codes[term.group], rows.spec.groupings[term.group].size
+            columns = columns * weights.get(term.predictor, 0.0) * (codes < levels)
+            parts.append((arrangement.places[at], self.conditioned(at, term, codes % levels, levels, columns)))
+        variance, falls = np.zeros(rows.size), np.zeros((derivatives[0].shape[1], rows.size))
+        for at, (a, first) in enumerate(parts):
+            falls += np.einsum("qn,qkn->kn", first.columns, derivatives[a.factor][a.effects][..., first.codes])
+            for b, second in parts[at:]:
+                block = factor.covariance_at(a.factor, b.factor, first.codes, second.codes)[a.effects, b.effects]
+                variance += (1 + (first is not second)) * np.einsum(
+                    "in,ijn,jn->n", first.columns, block, second.columns
+                )
+        return variance, falls
+
+    def covariance(self, arrangement: Arrangement, factor: Factorization, group: str) -> Array:
+        """The conditional covariance of all effects of a grouping factor, as (effects, effects, levels)."""
+        own = [at for at, term in enumerate(self.terms) if term.group == group]
+        return np.vstack([np.hstack([self._between(arrangement, factor, a, b) for b in own]) for a in own])
+
+    def _between(self, arrangement: Arrangement, factor: Factorization, first: int, second: int) -> Array:
+        """The conditional covariance, level by level, of the effects of two terms with one grouping factor."""
+        a, b, merger = arrangement.places[first], arrangement.places[second], self.mergers[first]
+        own = factor.covariance[a.factor, a.factor][a.effects, b.effects]
+        if merger:
+            shape = (a.copies, len(own) // a.copies, a.copies, -1, own.shape[-1])
+            own = np.moveaxis(own.reshape(shape)[merger.slot, :, merger.slot, :, merger.owner], 0, -1)
+        return congruence(self.structures[first].basis, own, self.structures[second].basis)
