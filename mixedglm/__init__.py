@@ -16,14 +16,15 @@ from mixedglm._warnings import (
     MixedGLMWarning,
     SeparationWarning,
 )
-from mixedglm.models.functions import compare, load, lrtest, model_table, simulation_study
+from mixedglm.models.functions import compare, lrtest, model_table, simulation_study
 from mixedglm.models.glmm import GLMM
 from mixedglm.models.lmm import LMM
+from mixedglm.models.loading import load
 from mixedglm.models.mixedlm import mixedlm
 from mixedglm.models.poisson_gamma import PoissonGamma
 from mixedglm.models.pooled import PooledResults, pool
 from mixedglm.models.results import GLMMResults, LMMResults, PoissonGammaResults
-from mixedglm.models.storage import FormatError
+from mixedglm.saving.file import FormatError
 
 lmm = LMM.from_formula
 glmm = GLMM.from_formula

@@ -149,16 +149,13 @@ class Fit:
         """Whether a `memoized` function can be computed, or was before the rows went."""
         return self.has_likelihood or function.__name__ in self.memo
 
-    def forgetting(self) -> "Fit":
-        return replace(self, memo={})
-
     def without_rows(self) -> "Fit":
         settings = replace(self.settings, clusters=None)
         return replace(self, design=self.design.without_rows(), settings=settings, working_predictor=None)
 
 
 def memoized(function: Callable[[Fit], T]) -> Callable[[Fit], T]:
-    """Compute once for each fit. The result is saved with the fit under the function's name, so it holds no rows."""
+    """Compute once for each fit. The result outlives the fit's rows, so it must hold none."""
 
     @wraps(function)
     def remembered(fit: Fit) -> T:

@@ -27,6 +27,7 @@ from mixedglm.formula.request import Request, per_row_arguments
 from mixedglm.formula.table import Source
 from mixedglm.inference.covariance.sandwich import CLUSTERED, HETEROSCEDASTIC, dependence, outermost, straddling
 from mixedglm.inference.hypotheses.constant import constant_of, spanned_constant
+from mixedglm.models.loading import MODEL_CLASSES
 
 M = TypeVar("M", bound="MixedModel")
 
@@ -37,6 +38,12 @@ class MixedModel(LikelihoodModel):
     _default: ClassVar[Settings]
     _results: ClassVar[Any]
     _methods: ClassVar[tuple[str, ...]] = ("newton", *SCIPY_METHODS)
+
+    def __init_subclass__(cls, kind: str | None = None, like_mixedlm: bool = False) -> None:
+        """A class that names its `kind` is the one that saved fits of that kind are loaded as."""
+        super().__init_subclass__()
+        if kind is not None:
+            MODEL_CLASSES[kind, like_mixedlm] = cls
 
     def _read(
         self, request: Request, source: Source, subset: Any, eval_env: Any, arrays: Any = None, **per_row: Any

@@ -1,6 +1,5 @@
 """Public functions that take models or results."""
 
-import os
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from typing import Any
@@ -12,16 +11,12 @@ from statsmodels.regression.linear_model import OLS, WLS
 
 from mixedglm._checks import count, flag
 from mixedglm.fitting.fit import Fit
-from mixedglm.formula.names import Module, Ours
 from mixedglm.inference.hypotheses import lrtest as likelihood_ratio
 from mixedglm.inference.resampling.simulate import draw_responses
 from mixedglm.inference.resampling.study import run_study, settings_grid
-from mixedglm.models import storage
 from mixedglm.models.base import MixedModel
 from mixedglm.models.glmm import GLMM
 from mixedglm.models.lmm import LMM
-from mixedglm.models.mixedlm import SwitchedLMM
-from mixedglm.models.poisson_gamma import PoissonGamma
 from mixedglm.models.results import MixedResults
 from mixedglm.report.tables.side_by_side import ModelTable, side_by_side
 
@@ -283,47 +278,3 @@ def simulation_study(
             generate = partial(generator, **setting)
         scenarios.append((setting, generate, values))
     return run_study(scenarios, functions, nrep, seed, alpha, n_jobs)
-
-
-def load(path: str | os.PathLike[str], context: Mapping[str, Any] | None = None) -> Any:
-    """Open a fit that `results.save` wrote.
-
-    Opening runs no code, but predicting evaluates the saved formula, so the file must come from someone you trust.
-
-    Parameters
-    ----------
-    path : str or Path
-        The file to open.
-    context : dict, optional
-        Functions of your own that the formula calls. They are not saved.
-
-    Returns
-    -------
-    results
-        Of the class that was saved.
-
-    Raises
-    ------
-    FormatError
-        If the file is damaged, is not a saved fit, or comes from a newer release.
-    OSError
-        If the file cannot be opened.
-
-    Examples
-    --------
-    >>> import tempfile
-    >>> import mixedglm as mg
-    >>> fit = mg.lmm("Reaction ~ Days + (1|Subject)", mg.datasets.load("sleepstudy")).fit()
-    >>> with tempfile.TemporaryDirectory() as folder:
-    ...     fit.save(f"{folder}/sleep.fit")
-    ...     again = mg.load(f"{folder}/sleep.fit")
-    >>> again.fe_params.round(1).tolist()
-    [251.4, 10.5]
-    """
-    fit = storage.read(path)
-    for name, value in (context or {}).items():
-        if not isinstance(fit.spec.context.get(name), Ours):
-            fit.spec.context[name] = Module.wrap(value)
-    classes: dict[str, type[MixedModel]] = {"lmm": LMM, "glmm": GLMM, "poisson_gamma": PoissonGamma}
-    kind = SwitchedLMM if fit.request.like_mixedlm else classes[fit.request.kind]
-    return kind._results(kind._of(fit), fit)._wrapped()

@@ -37,7 +37,7 @@ def _check_request(request: Request, exposure: Any) -> None:
             raise ValueError(f"{predictor.name} has no terms. Leave it out, or write '1'.")
 
 
-class GLMM(MixedModel):
+class GLMM(MixedModel, kind="glmm"):
     """A generalized linear mixed model, from arrays. `mixedglm.glmm` builds one from a formula.
 
     Parameters

@@ -19,7 +19,7 @@ from mixedglm.models.base import MixedModel
 from mixedglm.models.results import LMMResults
 
 
-class LMM(MixedModel):
+class LMM(MixedModel, kind="lmm"):
     """A linear mixed model, from arrays. `mixedglm.lmm` builds one from a formula.
 
     Parameters

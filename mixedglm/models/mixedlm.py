@@ -21,7 +21,7 @@ from mixedglm.models.results import LMMResults
 _NEUTRAL = {"niter_sa": 0, "do_cg": True, "fe_pen": None, "cov_pen": None, "full_output": False, "disp": False}
 
 
-class SwitchedLMM(LMM):
+class SwitchedLMM(LMM, kind="lmm", like_mixedlm=True):
     """What `mixedglm.mixedlm` returns: an `LMM` whose `fit` also takes statsmodels' arguments.
 
     Examples

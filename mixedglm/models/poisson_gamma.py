@@ -21,7 +21,7 @@ def _request(formula: str, responses: tuple[Expression, ...], side: Side, missin
     return Request("poisson_gamma", formula, responses, {"mean": side}, "poisson", "log", missing=missing)
 
 
-class PoissonGamma(MixedModel):
+class PoissonGamma(MixedModel, kind="poisson_gamma"):
     """Counts that are Poisson given a gamma effect of mean one and variance alpha, which a group shares.
 
     `mixedglm.poisson_gamma` builds one from a formula.

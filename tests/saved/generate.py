@@ -8,7 +8,7 @@ from pathlib import Path
 
 from zoo import data_of, fit_afresh
 
-from mixedglm.models.storage import VERSION
+from mixedglm.saving.file import VERSION
 
 NAMES = [
     *["slope-ml", "kenward-roger", "nested", "crossed", "cr2", "multivariate", "ar1", "us", "toep-effects"],

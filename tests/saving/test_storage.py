@@ -1,9 +1,12 @@
 """Saved fits. `saved/` holds files of every format version, beside what the fits gave before they were saved."""
 
+import dataclasses
+import decimal
 import json
 import os
 import subprocess
 import sys
+import uuid
 import zipfile
 from pathlib import Path
 
@@ -15,7 +18,8 @@ from simulated import panel
 from zoo import data_of, fitted
 
 import mixedglm as mg
-from mixedglm.models import storage
+from mixedglm.saving import file, migrations, schema, without_rows
+from mixedglm.saving.codecs import Record
 
 SAVED = Path(__file__).parents[1] / "saved"
 FILES = sorted(SAVED.glob("v*/*.mg"))
@@ -36,20 +40,76 @@ def test_files_of_every_version_open_whole(path):
         assert_allclose(result.fittedvalues.head(), held["predict"], rtol=1e-6)
 
 
-def test_the_records_are_those_of_the_current_version():
-    """If this fails the format has changed: raise the version, add a migration and write that version's files."""
-    seen = {}
+def document_of(path):
+    with zipfile.ZipFile(path) as archive:
+        return json.loads(archive.read("fit.json"))
 
-    def note(item):
-        if "record" in item:
-            seen[item["record"]] = list(item["fields"])
-        return item
 
-    for path in SAVED.glob(f"v{storage.VERSION}/*.mg"):
-        with zipfile.ZipFile(path) as archive:
-            json.loads(archive.read("fit.json"), object_hook=note)
-    assert seen == {name: storage.field_names(record) for name, record in storage.RECORDS.items()}
-    assert set(storage.MIGRATIONS) == set(range(1, storage.VERSION))
+def rewrite(path, change):
+    with zipfile.ZipFile(path) as archive:
+        members = {name: archive.read(name) for name in archive.namelist()}
+    change(document := json.loads(members["fit.json"]))
+    with zipfile.ZipFile(path, "w") as archive:
+        for name, content in (members | {"fit.json": json.dumps(document)}).items():
+            archive.writestr(name, content)
+
+
+def test_every_version_has_files_and_a_migration():
+    assert {path.parent.name for path in FILES} == {f"v{version + 1}" for version in range(file.VERSION)}
+    assert set(migrations.MIGRATIONS) == set(range(1, file.VERSION))
+
+
+def test_the_schema_leaves_out_no_field():
+    """A field that is added to one of these classes needs a key, unless reading works it out."""
+    worked_out = {"Part": {"prefix", "outcomes"}, "RandomTerm": {"levels"}, "Spec": {"request"}}
+    worked_out |= {"Fit": {"design", "settings", "memo"}, "Design": {"spec", "table"}}
+    records = [item for module in (schema, without_rows) for item in vars(module).values() if isinstance(item, Record)]
+    owners = {schema.LEARNT: schema.Spec, schema.ESTIMATES: schema.Fit, schema.OBSERVATIONS: schema.Design}
+    for record in records:
+        owner = owners.get(record, record.build)
+        if dataclasses.is_dataclass(owner) or hasattr(owner, "_fields"):
+            fields = set(getattr(owner, "_fields", None) or owner.__dataclass_fields__)
+            saved = {attribute for attribute, _ in record.attributes.values()}
+            assert fields - saved == worked_out.get(owner.__name__, set()), owner
+
+
+def test_the_document_is_in_the_users_terms(tmp_path):
+    fitted("zinb").save(tmp_path / "fit.mg", remove_data=True)
+    document = document_of(tmp_path / "fit.mg")
+    assert document["model"]["formula"] == "inflated ~ x + f + (1|g)" and document["options"]["approx"] == "laplace"
+    assert document["model"]["predictors"]["zi"]["terms"] == [[], ["z"]]
+    assert document["learnt from the data"]["variables"]["f"]["levels"] == {"objects": ["a", "b", "c"]}
+    assert [item["name"] for item in document["estimates"]["parameters"]] == list(fitted("zinb").params.index)
+
+
+def test_a_missing_key_has_its_default_and_an_unknown_one_asks_for_an_upgrade(tmp_path):
+    fitted("slope").save(path := tmp_path / "fit.mg")
+    rewrite(path, lambda document: document["options"].pop("nagq"))
+    assert_allclose(mg.load(path).bse, fitted("slope").bse)
+    rewrite(path, lambda document: document["model"].update(pedigree=[]))
+    with pytest.raises(mg.FormatError, match="'pedigree', from a newer mixedglm"):
+        mg.load(path)
+
+
+def test_what_expressions_learnt_and_the_callers_constants_survive(tmp_path):
+    data = panel()
+    data["when"] = pd.Timestamp("2024-03-30", tz="Europe/Oslo") + pd.to_timedelta(7 * data["t"], "h")
+    data["grade"] = pd.Categorical(data["f"], ["c", "a", "b"], ordered=True)
+    formula = "y ~ I((when - when.min()).dt.days) + I(when.dt.hour > cut) + I(grade > 'a') + dummy(arm) + (1|g)"
+    result = mg.lmm(formula, data, eval_env={"cut": 10}).fit()
+    result.save(tmp_path / "fit.mg", remove_data=True)
+    assert_allclose(mg.load(tmp_path / "fit.mg").predict(data.tail(3)), result.fittedvalues.tail(3))
+
+
+@pytest.mark.skipif(os.name != "posix", reason="needs POSIX permissions")
+@pytest.mark.parametrize("mode", [0o600, 0o664])
+def test_saving_over_a_file_keeps_its_permissions_and_its_links(mode, tmp_path):
+    target, link = tmp_path / "fit.mg", tmp_path / "latest.mg"
+    target.touch()
+    target.chmod(mode)
+    link.symlink_to(target)
+    fitted("lm").save(link)
+    assert link.is_symlink() and target.stat().st_mode & 0o777 == mode and mg.load(target).llf == fitted("lm").llf
 
 
 @pytest.mark.parametrize("remove_data", [False, True])
@@ -87,7 +147,15 @@ def test_remove_data_leaves_no_rows(build, tmp_path):
     "index",
     [
         lambda n: pd.date_range("2020-01-01", periods=n, tz="Europe/Oslo", name="when"),
+        lambda n: pd.date_range("2020-01-01", periods=n, tz="+05:30"),
         lambda n: pd.period_range("2020-01", periods=n, freq="M"),
+        lambda n: pd.timedelta_range("1h", periods=n),
+        lambda n: pd.interval_range(0, n),
+        lambda n: pd.CategoricalIndex(np.arange(n) % 3, [2, 0, 1], ordered=True),
+        lambda n: pd.Index(pd.date_range("2020-01-01", periods=n).date),
+        lambda n: pd.Index(pd.date_range("2020-01-01", periods=n, freq="min").time),
+        lambda n: pd.Index([uuid.UUID(int=at) if at % 2 else decimal.Decimal(at) for at in range(n)]),
+        lambda n: pd.Index([(at, b"a") for at in range(n)], tupleize_cols=False),
         lambda n: pd.MultiIndex.from_arrays([np.arange(n) // 7, [f"r{at}" for at in range(n)]], names=["a", "b"]),
     ],
 )
@@ -96,6 +164,12 @@ def test_row_labels_survive(index, tmp_path):
     result = mg.lmm("y ~ x + (1|g)", data.set_axis(index(len(data)))).fit()
     result.save(tmp_path / "fit.mg")
     pd.testing.assert_series_equal(mg.load(tmp_path / "fit.mg").resid, result.resid, check_freq=False)
+
+
+def test_a_dateutil_zone_keeps_its_clock(tmp_path):
+    index = pd.date_range("2020-03-01", periods=len(panel()), tz="dateutil/Europe/Oslo")
+    mg.lmm("y ~ x", panel().set_axis(index)).fit().save(tmp_path / "fit.mg")
+    assert list(mg.load(tmp_path / "fit.mg").resid.index.map(str)) == list(index.map(str))
 
 
 def test_a_function_of_the_callers_is_given_back_by_name(tmp_path):
@@ -126,7 +200,7 @@ def test_any_damage_is_a_clear_error_or_harmless(tmp_path):
 
 def test_a_newer_file_asks_for_an_upgrade(tmp_path):
     with zipfile.ZipFile(tmp_path / "fit.mg", "w") as archive:
-        archive.writestr("fit.json", json.dumps({"format": "mixedglm-fit", "version": storage.VERSION + 1}))
+        archive.writestr("fit.json", json.dumps({"format": "mixedglm-fit", "version": file.VERSION + 1}))
     with pytest.raises(mg.FormatError, match="newer mixedglm"):
         mg.load(tmp_path / "fit.mg")
 

@@ -14,7 +14,7 @@ from mixedglm.inference.covariance.estimates import cov_params, standard_errors
 from mixedglm.inference.diagnostics import diagnosis
 from mixedglm.inference.hypotheses import ddf, wald
 from mixedglm.inference.hypotheses.lrtest import criteria
-from mixedglm.inference.prediction import fitted as prediction
+from mixedglm.inference.prediction import fitted
 from mixedglm.inference.profile.profiles import Profile
 from mixedglm.models.results.wrapper import MixedResultsWrapper
 from mixedglm.report.tables.tidy import coefficient_tests, intervals
@@ -97,7 +97,7 @@ class Estimates(LikelihoodModelResults):
     @property
     def scale(self) -> float:
         """The residual variance, or the family's dispersion factor; NaN where it differs between rows."""
-        return prediction.scale(self._fit)
+        return fitted.scale(self._fit)
 
     @property
     def llf(self) -> float:
@@ -117,7 +117,7 @@ class Estimates(LikelihoodModelResults):
     @property
     def deviance(self) -> float:
         """The residual deviance of a linear model or a GLM, and otherwise -2 llf."""
-        return prediction.deviance(self._fit)
+        return fitted.deviance(self._fit)
 
     @property
     def nobs(self) -> int:

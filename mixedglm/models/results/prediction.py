@@ -6,7 +6,7 @@ from typing import Any
 
 from mixedglm.fitting.fit import Fit
 from mixedglm.fitting.partitioned.passes import is_partitioned, map_rows
-from mixedglm.inference.prediction import fitted as prediction
+from mixedglm.inference.prediction import fitted
 from mixedglm.inference.prediction.emmeans import MarginalMeans
 from mixedglm.inference.prediction.intervals import Prediction
 from mixedglm.inference.prediction.target import find_target, predict
@@ -28,18 +28,18 @@ class Predictions(Estimates):
     @property
     def fittedvalues(self) -> Any:
         """The mean of the response given the random effects; a proportion for successes out of trials."""
-        return self._fit.rows("fittedvalues").labelled(prediction.fitted_distribution(self._fit, "fittedvalues").mean())
+        return self._fit.rows("fittedvalues").labelled(fitted.fitted_distribution(self._fit, "fittedvalues").mean())
 
     @property
     def resid(self) -> Any:
         """The response less `fittedvalues`."""
         design = self._fit.rows("resid")
-        return design.labelled(prediction.observed(design) - prediction.fitted_distribution(self._fit, "resid").mean())
+        return design.labelled(fitted.observed(design) - fitted.fitted_distribution(self._fit, "resid").mean())
 
     @property
     def resid_pearson(self) -> Any:
         """`resid` over the response's standard deviation given the random effects."""
-        return self._fit.rows("resid_pearson").labelled(prediction.pearson_residuals(self._fit))
+        return self._fit.rows("resid_pearson").labelled(fitted.pearson_residuals(self._fit))
 
     def predict(
         self,
@@ -97,7 +97,7 @@ class Predictions(Estimates):
         arguments = {"offset": offset, "exposure": exposure, "weights": weights}
         new, options = _new_data(new, exog), (re, which, new_levels, arguments)
         if is_partitioned(new):
-            prediction.fitted_effects(self._fit)
+            fitted.fitted_effects(self._fit)
             return map_rows(new, partial(_predict, self._fit.without_rows(), *options), self._fit.request.outcomes)
         return _predict(self._fit, *options, new)
 

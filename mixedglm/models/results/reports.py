@@ -1,39 +1,18 @@
 """Summaries, tables and saving."""
 
 import os
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import pandas as pd
 
 from mixedglm._checks import flag
-from mixedglm.fitting.fit import Fit
-from mixedglm.inference.covariance import estimates as covariance
-from mixedglm.inference.diagnostics import criteria, diagnosis, explained
-from mixedglm.inference.hypotheses import ddf
-from mixedglm.inference.prediction import effects, predictors, response_scale
-from mixedglm.inference.prediction import fitted as prediction
-from mixedglm.models import storage
+from mixedglm.models.loading import load
 from mixedglm.models.results.estimates import Estimates
-from mixedglm.models.results.wrapper import MixedResultsWrapper
 from mixedglm.report.tables.summary import Summary, Summary2, build_summary
 from mixedglm.report.tables.tidy import tidy
-
-
-def _without_rows(fit: Fit) -> Fit:
-    """First compute all that a summary, a test or a prediction will ask for."""
-    if fit.has_likelihood:
-        wanted: list[Callable[[Fit], Any]] = [covariance.parameter_covariance, covariance.coefficient_covariance]
-        wanted += [ddf.keep_degrees, diagnosis.findings, predictors.reference, predictors.nesting]
-        wanted.append(response_scale.response_ranges)
-        wanted += [effects.predicted_effects, effects.effect_covariances, prediction.deviance]
-        if fit.kind.is_linear:
-            wanted += [criteria.conditional_aic, *[explained.variance_shares] * fit.has_rows]
-        if ddf.method(fit) == "kenward-roger":
-            wanted.append(ddf.satterthwaite_parts)
-        for compute in wanted:
-            compute(fit)
-    return fit.without_rows()
+from mixedglm.saving.file import write
+from mixedglm.saving.without_rows import without_rows
 
 
 class Reports(Estimates):
@@ -186,7 +165,7 @@ class Reports(Estimates):
         >>> fit.predict({"Days": [5], "Subject": [308]}).round().tolist()
         [345.0]
         """
-        self._fit = _without_rows(self._fit)
+        self._fit = without_rows(self._fit)
         self._model = self._model._of(self._fit)
         self.__dict__.pop("_view", None)
 
@@ -217,10 +196,8 @@ class Reports(Estimates):
         ...     mg.load(f"{folder}/sleep.fit").nobs
         180
         """
-        stripped = flag("remove_data", remove_data) or not self._fit.has_rows
-        fit = _without_rows(self._fit) if stripped else self._fit
-        # With the rows at hand the rest is computed again, so it need not be part of the format.
-        storage.write(fit if stripped else fit.forgetting(), path)
+        has_rows = not flag("remove_data", remove_data) and self._fit.has_rows
+        write(self._fit if has_rows else without_rows(self._fit), path)
 
     @classmethod
     def load(cls, path: Any) -> Any:
@@ -251,4 +228,4 @@ class Reports(Estimates):
         ...     mg.LMMResults.load(f"{folder}/sleep.fit").nobs
         180
         """
-        return MixedResultsWrapper.load(path)
+        return load(path)

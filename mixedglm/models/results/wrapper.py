@@ -5,6 +5,8 @@ from typing import Any
 
 from statsmodels.base.wrapper import ResultsWrapper
 
+from mixedglm.models.loading import load
+
 
 class MixedResultsWrapper(ResultsWrapper):
     @property  # type: ignore[misc]
@@ -25,6 +27,4 @@ class MixedResultsWrapper(ResultsWrapper):
     @classmethod
     def load(cls, path: Any) -> Any:
         """The same as `mixedglm.load`."""
-        from mixedglm.models.functions import load
-
         return load(path)

@@ -1,0 +1,236 @@
+"""The saved document. Its keys are the format; the attributes beside them are ours, and may be renamed freely."""
+
+from types import SimpleNamespace
+from typing import Any
+
+from mixedglm._parameters import Parameter
+from mixedglm._types import Array
+from mixedglm.covariance.effects.base import Effects
+from mixedglm.covariance.residual.base import Blocks
+from mixedglm.engine.linalg.conditioning import Basis
+from mixedglm.families.predictors import prefix_of
+from mixedglm.fitting.fit import Fit
+from mixedglm.fitting.settings import Settings
+from mixedglm.formula.column_types import ColumnType
+from mixedglm.formula.columns import Labels
+from mixedglm.formula.design import Design, Part, RandomTerm, Spec
+from mixedglm.formula.expression import Expression
+from mixedglm.formula.groups import Grouping
+from mixedglm.formula.matrix import Factor, Matrix
+from mixedglm.formula.names import Module, Ours, Unsaved
+from mixedglm.formula.parse import Bar, Side
+from mixedglm.formula.request import Request
+from mixedglm.formula.table import Table
+from mixedglm.saving.codecs import VALUE, Codec, Many, Named, Pair, Record
+from mixedglm.saving.values import Unsavable
+
+
+class _Variable(Codec):
+    """A column by its name, or an expression by its text and its Python code."""
+
+    computed = Record(Expression, label="text", code="code")
+
+    def write(self, value: Any, arrays: list[Array]) -> Any:
+        return value.label if value.code is None else self.computed.write(value, arrays)
+
+    def read(self, saved: Any, arrays: list[Array]) -> Any:
+        return Expression.column(saved) if isinstance(saved, str) else self.computed.read(saved, arrays)
+
+
+class _Column(Codec):
+    """An array, or codes into levels."""
+
+    coded = Record(Labels, codes="codes", levels="levels", declared="levels were declared")
+
+    def write(self, value: Any, arrays: list[Array]) -> Any:
+        return (self.coded if isinstance(value, Labels) else VALUE).write(value, arrays)
+
+    def read(self, saved: Any, arrays: list[Array]) -> Any:
+        return (self.coded if "codes" in saved else VALUE).read(saved, arrays)
+
+
+class _Name(Codec):
+    """What a name in the formula stands for, where it is no column."""
+
+    def write(self, value: Any, arrays: list[Array]) -> Any:
+        if isinstance(value, Ours):
+            return "built in"
+        if isinstance(value, Module):
+            return {"module": value.module_name}
+        own = list(arrays)
+        try:
+            saved = {"constant": VALUE.write(value, own)}
+        except Unsavable:
+            return "not saved"
+        arrays[:] = own
+        return saved
+
+    def read(self, saved: Any, arrays: list[Array]) -> Any:
+        if isinstance(saved, str):
+            return {"built in": Ours(), "not saved": Unsaved()}[saved]
+        return Module(saved["module"]) if "module" in saved else VALUE.read(saved["constant"], arrays)
+
+
+VARIABLE, COLUMN, TEXTS = _Variable(), _Column(), Many(VALUE)
+TERM = Many(VARIABLE)
+RANDOM_TERM = Record(
+    Bar,
+    terms=("effects", Many(TERM)),
+    group=("group", TERM),
+    structure="structure",
+    label="group name",
+    title="title",
+)
+RIGHT_HAND_SIDE = Record(
+    Side, terms=("terms", Many(TERM)), bars=("random terms", Many(RANDOM_TERM)), offsets=("offsets", Many(VARIABLE))
+)
+MODEL = Record(
+    Request,
+    kind="kind",
+    formula="formula",
+    responses=("responses", Many(VARIABLE)),
+    sides=("predictors", Named(RIGHT_HAND_SIDE)),
+    family="family",
+    link="link",
+    weights=("weights", VARIABLE),
+    offset=("offset", VARIABLE),
+    exposure=("exposure", VARIABLE),
+    correlation=("residual correlation", RANDOM_TERM),
+    variance_by=("residual variance by", TERM),
+    missing="missing",
+    like_mixedlm="labelled as MixedLM",
+)
+OPTIONS = Record(
+    Settings,
+    approx="approx",
+    reml="reml",
+    nagq="nagq",
+    method="method",
+    maxiter="maxiter",
+    ddf="ddf",
+    cov_type="cov_type",
+    clusters="clusters",
+)
+
+COLUMN_TYPE = Record(
+    ColumnType, kind="type", categories="categories", ordered="ordered", zone="time zone", frequency="frequency"
+)
+CODING = Record(
+    Factor,
+    expression=("variable", VARIABLE),
+    state=("learnt by each call", Named(VALUE)),
+    levels="levels",
+    fields=("column names", TEXTS),
+    contrast="contrasts",
+    full_contrast="contrasts span the intercept",
+    rowwise="reads no other rows",
+    is_boolean="boolean",
+)
+# For each term, the products that it adds. The codings of their variables are filled in once all is read.
+COLUMNS = Record(
+    lambda terms: Matrix(terms, {}),
+    terms=("by term", Named(Many(Many(Pair(("variable", VALUE), ("by contrasts", VALUE))), list))),
+)
+FIXED_EFFECTS = Record(
+    Part,
+    matrix=("columns", COLUMNS),
+    basis=("rank", Record(Basis, independent="independent columns", matrix="orthonormaliser", null="null space")),
+)
+EFFECTS = Record(Effects, names=("names", TEXTS), group="group", title="title", positions="times", spacing="usual lag")
+RANDOM_EFFECTS = Record(
+    RandomTerm,
+    bar=("term", RANDOM_TERM),
+    predictor="predictor",
+    matrix=("columns", COLUMNS),
+    effects=("effects", EFFECTS),
+)
+GROUPING = Record(Grouping, name="name", expressions=("variables", TERM), components=("labels", Many(COLUMN, list)))
+LEARNT = Record(
+    dict,
+    variables=("columns read", Many(VALUE, list)),
+    types=("column types", Named(COLUMN_TYPE)),
+    context=("other names", Named(_Name())),
+    factors=("variables", Named(CODING)),
+    parts=("fixed effects", Named(FIXED_EFFECTS)),
+    random=("random effects", Many(RANDOM_EFFECTS, list)),
+    groupings=("grouping factors", Named(GROUPING)),
+    variance_levels=("residual variance factors", Many(GROUPING, list)),
+    blocks=("residual groups", GROUPING),
+    response_levels="response levels",
+    is_proportion="response is a proportion",
+    notes=("notes", Many(VALUE, list)),
+)
+
+PARAMETER = Record(Parameter, name="name", kind="kind", lower="lower", upper="upper", closed="may reach a limit")
+ESTIMATES = Record(
+    dict,
+    parameters=("parameters", Many(PARAMETER, list)),
+    values="params",
+    on_boundary="on a boundary",
+    x="optimiser coordinates",
+    llf="llf",
+    nobs="nobs",
+    converged="converged",
+    iterations="iterations",
+    working_predictor="working predictor",
+)
+
+DATA = Record(
+    Table,
+    columns=("columns", Named(COLUMN)),
+    index="row labels",
+    source_size="rows given",
+    positions="positions among those",
+    dropped=("rows dropped", Named(VALUE)),
+    types=("column types", Named(COLUMN_TYPE)),
+)
+OBSERVATIONS = Record(
+    dict,
+    y="response",
+    trials="trials",
+    weights="weights",
+    columns=("X", Named(VALUE)),
+    offsets=("offsets", Named(VALUE)),
+    effects=("Z", Named(VALUE, int)),
+    codes=("level", Named(VALUE)),
+    variance_codes=("residual variance level", Many(VALUE, list)),
+    blocks=("residual group", Record(Blocks, codes="level", times="time", visits=("visits", TEXTS))),
+    row="row",
+    outcome="which response",
+)
+
+FIT = Record(
+    SimpleNamespace,
+    request=("model", MODEL),
+    settings=("options", OPTIONS),
+    learnt=("learnt from the data", LEARNT),
+    estimates=("estimates", ESTIMATES),
+    table=("data", DATA),
+    observations=("observations", OBSERVATIONS),
+)
+
+
+def write_fit(fit: Fit, arrays: list[Array]) -> dict[str, Any]:
+    sections = SimpleNamespace(
+        request=fit.request,
+        settings=fit.settings,
+        learnt=fit.spec,
+        estimates=fit,
+        table=fit.design.table,
+        observations=fit.design,
+    )
+    return FIT.write(sections, arrays)
+
+
+def read_fit(document: dict[str, Any], arrays: list[Array]) -> Fit:
+    sections = FIT.read(document, arrays)
+    spec = Spec(sections.request, **sections.learnt)
+    for predictor, part in spec.parts.items():
+        part.prefix, part.outcomes = prefix_of(predictor), spec.request.outcomes
+        part.matrix.factors = spec.factors
+    for term in spec.random:
+        term.matrix.factors = spec.factors
+    fit = Fit(Design(spec, sections.table, **sections.observations), sections.settings, **sections.estimates)
+    if len(fit.parameters) != len(fit.values):
+        raise ValueError("its parameters do not match")
+    return fit

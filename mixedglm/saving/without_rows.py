@@ -1,0 +1,93 @@
+"""What a fit needs once its rows are gone: how that is computed beforehand, and its part of the saved document."""
+
+from collections.abc import Callable
+from typing import Any
+
+from mixedglm._types import Array
+from mixedglm.fitting.fit import Fit
+from mixedglm.fitting.likelihood import Sensitivity
+from mixedglm.inference.covariance import estimates, sandwich
+from mixedglm.inference.diagnostics import criteria, diagnosis, explained
+from mixedglm.inference.hypotheses import constant, ddf
+from mixedglm.inference.prediction import effects, fitted, grid
+from mixedglm.saving.codecs import VALUE, Codec, Many, Named, Pair, Record, UnknownKey
+from mixedglm.saving.schema import COLUMN
+
+_COVARIANCE = Record(estimates.DeltaCovariance, basis="jacobian", covariance="in optimiser coordinates")
+_INFORMATION = Record(estimates.Information, covariance="inverse", flat="flat parameters", is_definite="definite")
+_SENSITIVITY = Record(
+    Sensitivity,
+    covariance="covariance of the fixed effects",
+    derivatives="its derivatives",
+    theta_covariance="covariance of the variance parameters",
+)
+_CR2 = Record(sandwich.BiasReduced, covariance="covariance", own="within clusters", shared="between clusters")
+_GRID = Record(
+    grid.Reference,
+    values=("values", Named(COLUMN)),
+    spreads=("standard deviations", Named(VALUE)),
+    offset="mean offset",
+)
+
+# For each key, the memoized function whose result it holds. One that is not here is not saved.
+DERIVED: dict[str, tuple[Callable[[Fit], Any], Codec]] = {
+    "information": (estimates.information, _INFORMATION),
+    "covariance of the coefficients": (estimates.coefficient_covariance, _COVARIANCE),
+    "covariance of the parameters": (estimates.parameter_covariance, _COVARIANCE),
+    "Satterthwaite": (ddf.satterthwaite_parts, _SENSITIVITY),
+    "Kenward-Roger": (estimates.kenward_roger_parts, Pair(("unadjusted", _SENSITIVITY), ("adjusted", VALUE))),
+    "CR2": (sandwich.bias_reduced, _CR2),
+    "df of each coefficient": (ddf.column_degrees, VALUE),
+    "error strata": (ddf.strata, Many(Pair(("directions", VALUE), ("df", VALUE)), list)),
+    "coefficients of the constant": (constant.spanned_constant, VALUE),
+    "findings": (diagnosis.immediate_findings, Many(Record(diagnosis.Finding, kind="kind", message="message"), list)),
+    "reference grid": (grid.reference, _GRID),
+    "ranef": (effects.predicted_effects, Many(VALUE, list)),
+    "conditional covariances": (effects.effect_covariances, Named(VALUE)),
+    "roots of the covariances": (effects.term_roots, Many(VALUE, list)),
+    "deviance": (fitted.deviance, VALUE),
+    "caic": (criteria.conditional_aic, VALUE),
+    "variance components of R2": (explained.variance_shares, VALUE),
+}
+
+
+def without_rows(fit: Fit) -> Fit:
+    """First compute all that a summary, a test or a prediction will ask for."""
+    if not fit.has_likelihood:
+        return fit.without_rows()
+    wanted: list[Callable[[Fit], Any]] = [
+        estimates.parameter_covariance,
+        estimates.coefficient_covariance,
+        ddf.keep_degrees,
+        diagnosis.findings,
+        grid.reference,
+        effects.predicted_effects,
+        effects.effect_covariances,
+        effects.term_roots,
+        fitted.deviance,
+    ]
+    if fit.kind.is_linear:
+        wanted.append(criteria.conditional_aic)
+    if fit.kind.is_linear and fit.has_rows:
+        wanted.append(explained.variance_shares)
+    if ddf.method(fit) == "kenward-roger":
+        wanted.append(ddf.satterthwaite_parts)
+    for compute in wanted:
+        compute(fit)
+    return fit.without_rows()
+
+
+def write_derived(fit: Fit, arrays: list[Array]) -> dict[str, Any]:
+    """Nothing for a fit with rows, from which all this is computed again."""
+    return {
+        key: codec.write(fit.memo[function.__name__], arrays)
+        for key, (function, codec) in DERIVED.items()
+        if function.__name__ in fit.memo and not fit.has_rows
+    }
+
+
+def read_derived(saved: dict[str, Any], arrays: list[Array]) -> dict[str, Any]:
+    """A fit's `memo`."""
+    for key in saved.keys() - DERIVED.keys():
+        raise UnknownKey(key)
+    return {DERIVED[key][0].__name__: DERIVED[key][1].read(item, arrays) for key, item in saved.items()}
