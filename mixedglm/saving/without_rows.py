@@ -9,7 +9,7 @@ from mixedglm.fitting.likelihood import Sensitivity
 from mixedglm.inference.covariance import estimates, sandwich
 from mixedglm.inference.diagnostics import criteria, diagnosis, explained
 from mixedglm.inference.hypotheses import constant, ddf
-from mixedglm.inference.prediction import effects, fitted, grid
+from mixedglm.inference.prediction import effects, fitted, predictors, response_scale
 from mixedglm.saving.codecs import VALUE, Codec, Many, Named, Pair, Record, UnknownKey
 from mixedglm.saving.schema import COLUMN
 
@@ -23,7 +23,7 @@ _SENSITIVITY = Record(
 )
 _CR2 = Record(sandwich.BiasReduced, covariance="covariance", own="within clusters", shared="between clusters")
 _GRID = Record(
-    grid.Reference,
+    predictors.Reference,
     values=("values", Named(COLUMN)),
     spreads=("standard deviations", Named(VALUE)),
     offset="mean offset",
@@ -41,7 +41,9 @@ DERIVED: dict[str, tuple[Callable[[Fit], Any], Codec]] = {
     "error strata": (ddf.strata, Many(Pair(("directions", VALUE), ("df", VALUE)), list)),
     "coefficients of the constant": (constant.spanned_constant, VALUE),
     "findings": (diagnosis.immediate_findings, Many(Record(diagnosis.Finding, kind="kind", message="message"), list)),
-    "reference grid": (grid.reference, _GRID),
+    "reference grid": (predictors.reference, _GRID),
+    "nested fixed factors": (predictors.nesting, VALUE),
+    "range of each response": (response_scale.response_ranges, Named(VALUE)),
     "ranef": (effects.predicted_effects, Many(VALUE, list)),
     "conditional covariances": (effects.effect_covariances, Named(VALUE)),
     "roots of the covariances": (effects.term_roots, Many(VALUE, list)),
@@ -60,7 +62,9 @@ def without_rows(fit: Fit) -> Fit:
         estimates.coefficient_covariance,
         ddf.keep_degrees,
         diagnosis.findings,
-        grid.reference,
+        predictors.reference,
+        predictors.nesting,
+        response_scale.response_ranges,
         effects.predicted_effects,
         effects.effect_covariances,
         effects.term_roots,

@@ -4,14 +4,13 @@ import math
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, NamedTuple, cast
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from mixedglm._types import Array
 from mixedglm.fitting.fit import Fit, memoized
-from mixedglm.fitting.partitioned.likelihood import PartitionedLikelihood
 from mixedglm.fitting.partitioned.passes import join_frames, usable_rows
 from mixedglm.formula.columns import Column, Labels, as_labels, as_numbers, as_pandas, match_levels
 from mixedglm.formula.design import Spec
@@ -125,14 +124,14 @@ def _telling_rows(fit: Fit, names: list[str], numeric: list[str]) -> Table:
     if not fit.is_partitioned:
         return fit.rows("emmeans").table
     task = partial(_witnesses, fit.spec, names, numeric)
-    frame = cast(PartitionedLikelihood, fit.likelihood).partitions.reduce(task, partial(_merge, task))
+    frame = fit.partitioned.partitions.reduce(task, partial(_merge, task))
     return usable_rows(fit.request, frame, fit.spec.types)
 
 
 def _moments(fit: Fit, column: Array, name: str) -> tuple[float, float, bool]:
     """A numeric column's mean and standard deviation, and whether it has just two values."""
     if fit.is_partitioned:
-        rows, mean, squares, distinct = cast(PartitionedLikelihood, fit.likelihood).summary(name)
+        rows, mean, squares, distinct = fit.partitioned.summary(name)
         return mean, float(np.sqrt(squares / rows)), len(distinct) == 2
     numbers = as_numbers(column, name)
     return numbers.mean(), float(numbers.std()), len(as_labels(column).levels) == 2
@@ -149,7 +148,7 @@ def shifted(column: Array, amount: float) -> Array:
 def _mean_offset(fit: Fit) -> float:
     request = fit.request
     if fit.is_partitioned:
-        return cast(PartitionedLikelihood, fit.likelihood).summary(request.offset.label).mean if request.offset else 0.0
+        return fit.partitioned.summary(request.offset.label).mean if request.offset else 0.0
     evaluator, given = fit.spec.evaluator(fit.design.table), ((request.offset, np.positive), (request.exposure, np.log))
     return sum(float(scale(evaluator.numbers(argument, "an offset")).mean()) for argument, scale in given if argument)
 
@@ -158,7 +157,7 @@ def _mean_offset(fit: Fit) -> float:
 def reference(fit: Fit) -> Reference:
     """A numeric column is a factor if it has two values, as in emmeans, or if the formula gives each value a level."""
     spec, derived = fit.spec, derived_factors(fit.spec)
-    table = cast(PartitionedLikelihood, fit.likelihood).examples if fit.is_partitioned else fit.rows("emmeans").table
+    table = fit.partitioned.examples if fit.is_partitioned else fit.rows("emmeans").table
     found = Reference({}, {}, float(_mean_offset(fit)))
     for name in mean_variables(spec):
         if isinstance(column := table.columns[name], Labels):

@@ -6,7 +6,6 @@ import re
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
-from typing import cast
 
 import numpy as np
 import pandas as pd
@@ -15,7 +14,6 @@ from scipy.special import logit
 from mixedglm._types import Array
 from mixedglm.families.links import LINKS, Link
 from mixedglm.fitting.fit import Fit, memoized
-from mixedglm.fitting.partitioned.likelihood import PartitionedLikelihood
 from mixedglm.fitting.partitioned.passes import usable_rows
 from mixedglm.fitting.partitioned.statistics import Column
 from mixedglm.formula.design import Spec
@@ -93,7 +91,7 @@ def _partition_values(spec: Spec, inner: Expression, frame: pd.DataFrame) -> Arr
 
 def _extremes(fit: Fit, outcome: int, inner: Expression) -> Array:
     if fit.is_partitioned:
-        partitions = cast(PartitionedLikelihood, fit.likelihood).partitions
+        partitions = fit.partitioned.partitions
         return Column(partitions, partial(_partition_values, fit.spec, inner)).ends
     design = fit.rows("Undoing the response's transformation")
     table = design.table if design.row is None else design.table.take(design.row[design.outcome == outcome])
