@@ -24,6 +24,7 @@ from mixedglm.models.mixedlm import mixedlm
 from mixedglm.models.poisson_gamma import PoissonGamma
 from mixedglm.models.pooled import PooledResults, pool
 from mixedglm.models.results import GLMMResults, LMMResults, PoissonGammaResults
+from mixedglm.models.standin import MixedLM, MixedLMResults
 from mixedglm.saving.file import FormatError
 
 lmm = LMM.from_formula
@@ -44,6 +45,8 @@ __all__ = [
     "LMMResults",
     "LimitError",
     "MixedGLMWarning",
+    "MixedLM",
+    "MixedLMResults",
     "PoissonGamma",
     "PoissonGammaResults",
     "PooledResults",
