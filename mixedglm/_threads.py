@@ -1,5 +1,8 @@
 """Control of BLAS threads, which cost more than they give on small matrices and make sums depend on their number.
 
+A fit runs on one thread, except for large factorisations and models with many parameters. Replicates always do, so
+that results do not depend on `n_jobs`.
+
 NumPy and SciPy each bring a BLAS, whose idle threads spin and starve the other's. The setting belongs to the process,
 so requests are counted, and the user's own setting returns when the last one ends.
 """
