@@ -8,6 +8,7 @@ import argparse
 import sys
 import time
 from collections import Counter, defaultdict
+from functools import partial
 from multiprocessing import Pool
 from pathlib import Path
 
@@ -20,9 +21,9 @@ from generator import draw, judge
 OUTCOMES = ["ok", "refused", "not converged", "miss"]
 
 
-def run(seed, report=None):
+def run(seed, report=None, every=1):
     start, case = time.process_time(), draw(seed)
-    verdict = judge(case, report)
+    verdict = judge(case, report, every)
     return seed, f"{case.kind} {case.method}", str(case), verdict, time.process_time() - start
 
 
@@ -61,13 +62,15 @@ def main():
     parser.add_argument("--count", type=int, default=5000)
     parser.add_argument("--start", type=int, default=0, help="the first seed")
     parser.add_argument("--jobs", type=int, default=1)
+    parser.add_argument("--every", type=int, default=1, help="make each costly check on one seed in so many")
     parser.add_argument("--seeds", type=int, nargs="+", help="replay these, in detail")
     options = parser.parse_args()
     threadpool_limits(1)
     if options.seeds:
         return tally((run(seed, describe) for seed in options.seeds), True)
     with Pool(options.jobs, threadpool_limits, (1,)) as pool:
-        return tally(pool.imap_unordered(run, range(options.start, options.start + options.count)), False)
+        seeds = range(options.start, options.start + options.count)
+        return tally(pool.imap_unordered(partial(run, every=options.every), seeds), False)
 
 
 if __name__ == "__main__":

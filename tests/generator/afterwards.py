@@ -4,10 +4,12 @@ import re
 import tempfile
 from dataclasses import replace
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
 import mixedglm as mg
+from generator.cases import Case
 from generator.optimum import HIGHER, distance, flat, spread
 
 
@@ -43,9 +45,15 @@ def loglike(trial):
 
 def predictions(trial):
     fit, rows, atol = trial.fit, trial.rows, 1e-7 * spread(trial.design).min()
-    if not same(fit.predict(trial.new), np.asarray(fit.fittedvalues)[rows], atol=atol):
+    # A row that lacks one of its responses has no fitted value there.
+    seen = trial.case.data[list(trial.case.units)].notna().to_numpy()[rows].ravel()
+
+    def agree(new, old, atol):
+        return same(np.ravel(new)[seen], np.asarray(old)[rows].ravel()[seen], atol=atol)
+
+    if not agree(fit.predict(trial.new), fit.fittedvalues, atol):
         yield "predict: differs from the fitted values of the same rows"
-    if not same(fit.predict(trial.new, which="var"), np.asarray(fit.predict(which="var"))[rows], atol=atol**2):
+    if not agree(fit.predict(trial.new, which="var"), fit.predict(which="var"), atol**2):
         yield "predicted variance: differs from that of the same fitted rows"
     try:
         new, old = fit.get_prediction(trial.new).summary_frame(), fit.get_prediction().summary_frame()
@@ -53,9 +61,7 @@ def predictions(trial):
         if names_link(trial, error):
             return
         raise
-    if len(old) != len(trial.case.data) * len(trial.case.units):
-        return  # A row that lacks one of its responses has no fitted value there.
-    old = old.iloc[np.arange(len(old)).reshape(len(trial.case.data), -1)[rows].ravel()]
+    new, old = new[seen], old.iloc[np.arange(len(old)).reshape(len(trial.case.data), -1)[rows].ravel()[seen]]
     for name in new:
         # Limits that are simulated depend on the other rows, so only their presence is compared.
         simulated = name.startswith("obs") and trial.case.kind != "lmm"
@@ -124,31 +130,52 @@ def refit(trial):
     yield from compare(trial, "refit", trial.fit.refit(y))
 
 
-def shuffled(trial):
-    case, rng = trial.case, trial.rng
+class Disguise(NamedTuple):
+    """The same model in another form, with these `rows` and the response times `factor`."""
+
+    case: Case
+    rows: np.ndarray | slice = slice(None)
+    factor: float = 1.0
+
+
+def shuffled(form, design, rng):
+    case = form.case
     rows, start = rng.permutation(len(case.data)), case.fixed[: case.fixed[0] == "0"]
     fixed, random = (tuple(map(str, rng.permutation(terms))) for terms in (case.fixed[len(start) :], case.random))
-    other = trial.fit_to(replace(case, data=case.data.iloc[rows], fixed=start + fixed, random=random))
-    yield from compare(trial, "shuffled", other, rows, shift=volume(trial, other), tests=True)
+    return form._replace(case=replace(case, data=case.data.iloc[rows], fixed=start + fixed, random=random), rows=rows)
 
 
-def recoded(trial):
-    fixed = (re.sub(r"\b(f|arm|visit)\b", r"C(\1, contr.sum)", term) for term in trial.case.fixed)
-    if (fixed := tuple(re.sub(r"\bb\b", "factor(b)", term) for term in fixed)) != trial.case.fixed:
-        other = trial.fit_to(replace(trial.case, fixed=fixed))
-        yield from compare(trial, "recoded", other, shift=volume(trial, other), tests=True)
+def recoded(form, design, rng):
+    fixed = (re.sub(r"\b(f|arm|visit)\b", r"C(\1, contr.sum)", term) for term in form.case.fixed)
+    return form._replace(case=replace(form.case, fixed=tuple(re.sub(r"\bb\b", "factor(b)", term) for term in fixed)))
 
 
-def rescaled(trial):
-    case, design, data = trial.case, trial.design, trial.case.data.copy()
-    factor = float(trial.rng.choice([1e-4, 0.03, 70, 1e4])) if design.family.has_unit else 1.0
+def rescaled(form, design, rng):
+    case, data = form.case, form.case.data.copy()
+    factor = float(rng.choice([1e-4, 0.03, 70, 1e4])) if design.family.has_unit else 1.0
     data[list(case.units)] *= factor
     data["o"] *= factor**design.link.power
-    data[["x", "z", "t"]] *= trial.rng.choice([1e-3, 7, 1e3], 3)
-    other = trial.fit_to(replace(case, data=data))
-    densities = np.sum((design.y != 0) * (1 if case.kind == "lmm" else design.weights))
-    shift = np.log(factor) * (design.is_reml * design.link.power * design.x.shape[1] - densities)
-    yield from compare(trial, "rescaled", other, factor=factor, shift=shift + volume(trial, other))
+    data[["x", "z", "t"]] *= rng.choice([1e-3, 7, 1e3], 3)
+    return form._replace(case=replace(case, data=data), factor=factor)
+
+
+DISGUISES = [shuffled, recoded, rescaled]
+
+
+def compare_disguised(trial, disguises):
+    design, form = trial.design, Disguise(trial.case)
+    for disguise in disguises:
+        form = disguise(form, design, np.random.default_rng([trial.case.seed, 2, DISGUISES.index(disguise)]))
+    other, what = trial.fit_to(form.case), " and ".join(disguise.__name__ for disguise in disguises)
+    densities = np.sum((design.y != 0) * (1 if trial.case.kind == "lmm" else design.weights))
+    shift = np.log(form.factor) * (design.is_reml * design.link.power * design.x.shape[1] - densities)
+    return list(compare(trial, what, other, form.rows, form.factor, shift + volume(trial, other), tests=True))
+
+
+def disguised(trial):
+    """One fit tries all disguises at once. Only if it differs is each tried alone, to name the cause."""
+    if wrong := compare_disguised(trial, DISGUISES):
+        yield from [reason for disguise in DISGUISES for reason in compare_disguised(trial, [disguise])] or wrong
 
 
 def simulation(trial, draws=500):
@@ -185,4 +212,6 @@ def simulation(trial, draws=500):
             return
 
 
-CHECKS = [summary, loglike, predictions, saving, refit, shuffled, recoded, rescaled, simulation]
+CHECKS = [summary, loglike, simulation]
+# Together these take longer than the fit and all other checks, so a long run may let them take turns.
+COSTLY_CHECKS = [predictions, saving, refit, disguised]

@@ -170,7 +170,8 @@ class Design:
 
     def labels(self, reported):
         """The name that mixedglm gives to each of our parameters, or None."""
-        left, found = list(reported), []
+        # Our times are in order, and "Week 10" comes after "Week 9".
+        left, found = sorted(reported, key=lambda label: len(label) * ("Week" in label)), []
         for name in self.names:
             pattern = re.escape(name).replace(r"sd\(\*", r"sd\(.*time.*\[.*")
             found.append(next((label for label in left if re.fullmatch(pattern, label)), None))

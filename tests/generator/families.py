@@ -227,7 +227,7 @@ FAMILIES = {
     ),
     "exponential": Family(
         lambda y, n, d, power: gamma(y, n, 1.0, power),
-        lambda rng, mu, *_: rng.exponential(mu),
+        lambda rng, mu, n, scale, power: rng.gamma(1 / (scale or 1), (scale or 1) * mu),  # PQL frees the scale.
         {"log": (2, 0.6)},
         zeros="hurdle",
         variance=np.square,

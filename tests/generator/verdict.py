@@ -41,7 +41,7 @@ class Trial:
     def warned(self, kinds):
         return [str(warning.message) for warning in self.caught if issubclass(warning.category, kinds)]
 
-    def run(self):
+    def run(self, every):
         try:
             fit = self.fit = self.fit_to(self.case)
         except ValueError as error:
@@ -64,7 +64,8 @@ class Trial:
         self.theta = np.array([0.0 if np.isnan(params[name]) else params[name] for name in self.labels])
         reasons = []
         first = optimum.check_fixed_point if self.case.method == "pql" else optimum.check_maximum
-        for check in [first, *afterwards.CHECKS]:
+        costly = [check for at, check in enumerate(afterwards.COSTLY_CHECKS) if (self.case.seed + at) % every == 0]
+        for check in [first, *afterwards.CHECKS, *costly]:
             try:
                 # Only the dense search may overflow unremarked.
                 with np.errstate(all="ignore" if check is first else None):
@@ -106,13 +107,13 @@ def crash(where, error):
     return f"crash in {where}: {error!r} ({Path(frame.filename).name}:{frame.lineno})"
 
 
-def judge(case, report=None):
-    """`report`, if given, is called with the finished trial."""
+def judge(case, report=None, every=1):
+    """`report`, if given, is called with the finished trial. Each costly check is made on one seed in `every`."""
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         trial = Trial(case, caught)
         try:
-            verdict = trial.run()
+            verdict = trial.run(every)
         except Exception as error:
             verdict = Verdict("miss", (crash("fit", error),))
         if report:
