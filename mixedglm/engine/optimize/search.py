@@ -21,6 +21,8 @@ def search(objective: Objective, start: Array, maxiter: int = MAXITER, restarts:
         for other in _other_starts(objective, best.point.x, start, restarts):
             try:
                 rough = minimize(objective, other, 40, tolerance=1e-4)
+                if best.converged and rough.point.is_spurious:
+                    continue
                 margin = -1e-6 if best.converged else np.inf if best.point.is_spurious else 1e-2
                 if rough.point.value + rough.point.noise < best.point.value + margin:
                     rival = _settle(objective, minimize(objective, rough.point.x, maxiter), maxiter)
@@ -86,11 +88,14 @@ def _is_weak(objective: Objective, point: Point) -> bool:
 def _other_starts(objective: Objective, best: Array, first: Array, count: int) -> list[Array]:
     layout, rng = objective.layout, np.random.default_rng(0)
     starts = []
-    for _ in range(count if layout.random.stop - layout.random.start > 1 else 2):
+    for at in range(count if layout.random.stop - layout.random.start > 1 else 2):
         x = np.concatenate([block.elsewhere(first[part], rng) for block, part in layout.parts])
         for structure, part in layout.structures:
             sd = np.sqrt(np.maximum(structure.covariance(best[part]), structure.covariance(first[part])).diagonal())
             x[part] = structure.random_start(sd, rng)
+            if at < 2 and not structure.is_linear:
+                # An optimum with a correlation at one of its limits is often out of reach from inside.
+                x[part][~structure.is_sd] = (at - 0.5) * np.pi
         starts.append(x)
     if layout.random.stop - layout.random.start == 1:
         starts[0][layout.random], starts[1][layout.random] = 5 * first[layout.random], 0.02 * first[layout.random]
