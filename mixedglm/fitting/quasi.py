@@ -13,6 +13,8 @@ from mixedglm.fitting.generalized import GeneralizedLikelihood, observation_of
 from mixedglm.fitting.settings import Settings
 from mixedglm.formula.design import Design
 
+_WHOLE_STEPS = 5
+
 
 def working_design(design: Design, eta: Array) -> Design:
     """The linear model that matches the generalized one to first order at the linear predictor `eta`."""
@@ -61,7 +63,7 @@ def fit_quasi(design: Design, settings: Settings, start: Array | None) -> tuple[
     )
     eta = pooled.at_mode(pooled.maximize(first, False).point).mode.predictors["mean"]
     values = start if design.spec.random else None
-    iteration = 0
+    iteration, share, last = 0, 1.0, np.zeros(design.size)
     while iteration < max(settings.maxiter, 1):
         iteration += 1
         working, formed_at = working_likelihood(design, settings, eta), eta
@@ -70,7 +72,12 @@ def fit_quasi(design: Design, settings: Settings, start: Array | None) -> tuple[
         values = working.layout.report(optimum.point.x)
         eta = linear_predictor(design, values[:fixed], working.effects(optimum.point))
         assert working.design.weights is not None
-        moved = working.design.weights @ (eta - formed_at) ** 2 / nearest_point(optimum.point).variance
+        step = (eta - formed_at) * np.sqrt(working.design.weights)
+        moved = step @ step / nearest_point(optimum.point).variance
         if moved < 1e-10 + optimum.point.noise or not np.isfinite(moved):
             break
+        # Whole steps can swing for ever between two fits, round the fixed point that shorter ones reach.
+        if iteration > _WHOLE_STEPS and step @ last < -0.6 * last @ last:
+            share /= 2
+        eta, last = formed_at + share * (eta - formed_at), step
     return working, Optimum(optimum.point, optimum.converged and bool(moved < 1e-6), iteration), formed_at
