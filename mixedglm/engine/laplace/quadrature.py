@@ -62,6 +62,7 @@ class QuadraturePoint(LaplacePoint):
         self.means = {name: value / (by_row if name in mode.fixed else total) for name, value in sums.items()}
         return float(np.sum(peak + np.log(total) - logdets / 2))
 
+    @np.errstate(all="ignore")
     def _node_sums(self, part: slice, peak: Array) -> dict[str, Array]:
         """Sums over some nodes, weighted by the integrand, of all that the gradient averages."""
         random, cells, nodes = self.random, self.random.cells[0, 0], self.objective.nodes[:, part]
