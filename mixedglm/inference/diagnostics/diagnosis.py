@@ -15,6 +15,7 @@ from mixedglm._warnings import (
 )
 from mixedglm.families.links import LINKS
 from mixedglm.fitting.fit import Fit, memoized
+from mixedglm.fitting.gaussian import may_fit_exactly
 from mixedglm.fitting.generalized import family_of
 from mixedglm.formula.request import bar_text
 from mixedglm.inference.covariance.estimates import information
@@ -70,7 +71,12 @@ def findings(fit: Fit) -> list[Finding]:
 def _convergence(fit: Fit) -> Iterator[Finding]:
     if not fit.converged:
         advice = "Try start_params, a simpler model or the default link"
-        if fit.iterations >= fit.settings.maxiter:
+        if _weights_may_reward_exact_fit(fit):
+            advice = (
+                "The likelihood may have no maximum: the random effects can fit rows exactly, and weights above 1 "
+                "then make it grow as the dispersion shrinks. Drop a random term, or the weights"
+            )
+        elif fit.iterations >= fit.settings.maxiter:
             advice = "Raise maxiter"
         elif fit.point.is_mostly_noise:
             advice = "Its likelihood is mostly rounding error, since the effects fit the response almost exactly"
@@ -84,6 +90,15 @@ def _convergence(fit: Fit) -> Iterator[Finding]:
         yield Finding(
             "convergence", f"The fit did not converge in {fit.iterations} iterations, so do not rely on it. {advice}."
         )
+
+
+def _weights_may_reward_exact_fit(fit: Fit) -> bool:
+    design = fit.design
+    if fit.request.kind != "glmm" or fit.is_quasi or design.weights is None:
+        return False
+    family = family_of(fit.request)
+    has_density = family.dispersion is not None and not family.support.whole
+    return has_density and bool(design.weights.max() > 1) and may_fit_exactly(design, design.size)
 
 
 def _separation(fit: Fit) -> Iterator[Finding]:
