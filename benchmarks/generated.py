@@ -18,7 +18,7 @@ from threadpoolctl import threadpool_limits
 sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
 from generator import draw, judge
 
-OUTCOMES = ["ok", "refused", "not converged", "miss"]
+OUTCOMES = ["ok", "refused", "no maximum", "not converged", "miss"]
 
 
 def run(seed, report=None, every=1):
@@ -44,9 +44,9 @@ def tally(results, verbose):
     for seed, kind, call, (outcome, reasons), taken in results:
         counts[kind, outcome] += 1
         seconds[kind] += taken
-        if verbose or outcome in OUTCOMES[2:]:
+        if verbose or outcome in OUTCOMES[-2:]:
             print(" ".join(f"{outcome} {seed} {call} {' | '.join(reasons)}".split()), flush=True)
-        if outcome in OUTCOMES[2:]:
+        if outcome in OUTCOMES[-2:]:
             seeds[f"{outcome}, {reasons[0].split(':')[0]}"].append(seed)
     table = pd.Series(counts).unstack(fill_value=0).reindex(columns=OUTCOMES, fill_value=0)
     table.loc["all"], seconds["all"] = table.sum(), seconds.total()

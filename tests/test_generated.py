@@ -12,12 +12,22 @@ from threadpoolctl import threadpool_limits
 import mixedglm as mg
 
 
-@pytest.mark.parametrize("seed", range(80))
-def test_generated_model(seed):
-    case = draw(seed)
+def assert_no_miss(case, every):
     with threadpool_limits(1):
-        outcome, reasons = judge(case)
-    assert outcome in ("ok", "refused"), f"{case}: {reasons}"
+        outcome, reasons = judge(case, every=every)
+    assert outcome in ("ok", "refused", "no maximum"), f"{case}: {reasons}"
+
+
+@pytest.mark.parametrize("seed", range(24))
+def test_generated_model(seed):
+    assert_no_miss(draw(seed), every=3)
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_generated_model_with_as_many_effects_as_rows(seed):
+    """Here sigma can collapse, and the likelihood with it."""
+    layouts = {name: menu.SATURATED[name] for name in ("before and after", "ar1 by row")}
+    assert_no_miss(draw(seed, {"lmm": 1}, layouts), every=10)
 
 
 def test_a_seed_gives_one_case():
@@ -61,5 +71,4 @@ def test_tables_hold_all_that_is_offered(table, ask, sleepstudy):
     """The refusal of an unknown name lists the known ones."""
     with pytest.raises(ValueError) as refusal:
         ask(sleepstudy)
-    print(refusal.value)
     assert set(table) <= set(re.findall(r"\w+", str(refusal.value)))

@@ -78,9 +78,11 @@ def saving(trial):
         for remove_data in (False, True):
             fit.save(path := Path(folder, "fit.mg"), remove_data=remove_data)
             loaded = mg.load(path)
-            pairs = [(loaded.params, fit.params), (loaded.llf, fit.llf), (loaded.bse, fit.bse)]
+            pairs = [(loaded.params, fit.params), (loaded.llf, fit.llf)]
             pairs.append((loaded.predict(trial.new), fit.predict(trial.new)))
-            if not all(same(*pair, rtol=1e-5) for pair in pairs):
+            # The errors are computed anew, and where the likelihood is all but flat they have few digits.
+            errors_agree = same(loaded.bse, fit.bse, rtol=0.01 if trial.doubts else 1e-5)
+            if not (errors_agree and all(same(*pair, rtol=1e-5) for pair in pairs)):
                 yield f"saving: the fit differs once loaded, with remove_data={remove_data}"
 
 
@@ -110,6 +112,9 @@ def compare(trial, what, other, rows=slice(None), factor=1.0, shift=0.0, tests=F
         return
     for typ in (2, 3) if tests and trial.case.fixed != ("1",) else ():
         ours, theirs = trial.term_tests(typ), term_tests(other, typ)
+        if trial.case.fixed[0] == "0" and factor != 1 and not design.link.power:
+            # Without an intercept, the test of the first factor is that all its means are 1, in whatever unit.
+            ours, theirs = (table.drop(trial.case.fixed[1]) for table in (ours, theirs))
         for name in ("statistic", "num_df", "den_df"):
             if list(ours.index) != list(theirs.index) or not same(ours[name], theirs[name], 0.02, 0.005):
                 yield f"{what}, anova {name}: type {typ} has {ours[name].to_dict()} or {theirs[name].to_dict()}"

@@ -74,16 +74,17 @@ def pick(rng, choices, shares=None):
     return choices[rng.choice(len(choices), p=None if shares is None else np.divide(shares, sum(shares)))]
 
 
-def draw(seed):
+def draw(seed, kinds=menu.KINDS, layouts=menu.RANDOM):
+    """`kinds` and `layouts` can be parts of their tables."""
     rng = np.random.default_rng(seed)
-    kind = pick(rng, menu.KINDS, list(menu.KINDS.values()))
+    kind = pick(rng, kinds, list(kinds.values()))
     family = {"lmm": "gaussian", "poisson_gamma": "poisson"}.get(kind)
     # The plain families take the most options, so they are drawn the most.
     shares = [3 if name in ("gaussian", "poisson", "binomial") else 1 for name in FAMILIES]
     family = family or pick(rng, FAMILIES, shares)
     while True:
         case = Case(seed, kind, family)
-        _choose_model(rng, case)
+        _choose_model(rng, case, layouts)
         _choose_data(rng, case)
         design = Design(case)
         # A few that cannot be identified stay, to see them refused.
@@ -91,7 +92,7 @@ def draw(seed):
             return case
 
 
-def _choose_model(rng, case):
+def _choose_model(rng, case, layouts):
     family, linear, general = FAMILIES[case.family], case.kind == "lmm", case.kind == "glmm"
     case.link = pick(rng, family.links) if general and rng.random() < 0.4 else next(iter(family.links))
     case.fixed = pick(rng, menu.FIXED)
@@ -122,8 +123,7 @@ def _choose_model(rng, case):
         case.response = "count" if binary else pick(rng, ["cbind(count, n - count)", "y"])
         if case.response == "y":
             case.arguments["weights"] = "n"
-    layouts = {name: entry.share * _suits(case, entry) for name, entry in menu.RANDOM.items()}
-    case.layout = pick(rng, layouts, list(layouts.values()))
+    case.layout = pick(rng, layouts, [entry.share * _suits(case, entry) for entry in layouts.values()])
     case.random = menu.RANDOM[case.layout].terms
     methods = {name: share for name, (_, share) in menu.METHODS[case.kind].items() if _applies(case, name)}
     case.method = pick(rng, methods, list(methods.values()))
@@ -198,9 +198,14 @@ def _respond(rng, case, design):
     """Add responses from the model itself. False if they are of no use."""
     try:
         with np.errstate(all="ignore"):
-            y = design.simulate(design.draw(rng), rng, 1)[0].astype(float)
+            truth = design.draw(rng)
+            y = design.simulate(truth, rng, 1)[0].astype(float)
     except ValueError:  # A mean left its range.
         return False
+    if design.is_linear and not truth[design.residuals.sigma].all():
+        variances = np.linalg.eigvalsh(design.square(design.covariance(truth[None], design.weights)[0]))
+        if not variances[0] > 1e-10 * variances[-1]:  # Too many variances are zero for the data to have a density.
+            return False
     if len(case.units) > 1:
         wide = y.reshape(-1, len(case.units))
         if rng.random() < 0.5:

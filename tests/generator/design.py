@@ -9,7 +9,7 @@ from formulaic import model_matrix
 from scipy.special import expit
 
 from generator import parameters
-from generator.families import FAMILIES, LINKS
+from generator.families import FAMILIES, LINKS, draw_scaled_counts
 from generator.structures import RESIDUALS, STRUCTURES, Effects
 
 
@@ -256,8 +256,10 @@ class Design:
         if self.case.kind == "poisson_gamma":
             alpha, groups = max(dispersion.item(), 1e-12), pd.factorize(self.column("g"))[0]
             mu = mu * rng.gamma(1 / alpha, alpha, (draws, groups.max() + 1))[:, groups]
+        elif scale is not None and not self.family.has_unit:
+            return draw_scaled_counts(rng, mu, self.trials if self.family.has_trials else None, scale)
         elif scale is not None:
-            dispersion = self.family.from_scale(scale, self.trials)
+            dispersion = np.sqrt(scale) if self.case.family == "gaussian" else scale
         elif self.residuals and self.family.dispersion:
             dispersion = self.family.dispersion.typical * self.case.units[next(iter(self.case.units))] ** (
                 self.family.dispersion.power

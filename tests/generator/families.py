@@ -104,6 +104,19 @@ def draw_tweedie(rng, mu, n, phi, power):
     return rng.gamma(claims * (2 - power) / (power - 1), phi * (power - 1) * mu ** (power - 1))
 
 
+def draw_scaled_counts(rng, mu, n, scale):
+    """Counts, or successes of `n`, with `scale` times the plain variance, or as near to that as can be."""
+    if scale >= 1 and n is None:
+        return draw_nbinom2(rng, mu, n, (scale - 1) / mu, None)
+    if scale >= 1:
+        return draw_betabinomial(rng, mu, n, (scale - 1) / np.maximum(n - scale, 1e-3), None)
+    plain, mean, variance = (rng.poisson(mu), mu, mu) if n is None else (rng.binomial(n, mu), n * mu, n * mu * (1 - mu))
+    # A mixture with the mean rounded at random, which has the least variance.
+    least = (np.ceil(mean) - mean) * (mean - np.floor(mean))
+    is_plain = rng.random(mu.shape) * (variance - least) < scale * variance - least
+    return np.where(is_plain, plain, np.floor(mean + rng.random(mu.shape)))
+
+
 class Dispersion(NamedTuple):
     name: str
     typical: float
@@ -121,7 +134,6 @@ class Family:
     zeros: str | None = None  # What zi= means: "inflated" or "hurdle".
     mean: Callable = lambda mu, d: mu
     variance: Callable | None = None  # The variance function, if PQL applies.
-    from_scale: Callable = lambda scale, n: scale  # The dispersion with which a PQL fit is simulated.
     has_unit: bool = False
     has_trials: bool = False
     has_power: bool = False
@@ -162,10 +174,10 @@ def truncated(family):
     return Family(density, draw, {"log": (3, 0.5)}, family.dispersion, "hurdle", mean)
 
 
-def quasi(family, stand_in, from_scale):
+def quasi(family, stand_in):
     """It has no distribution, so data come from one with its mean and variance."""
     borrowed = {"draw": stand_in.draw, "dispersion": stand_in.dispersion}
-    return replace(family, zeros=None, is_quasi=True, from_scale=from_scale, **borrowed)
+    return replace(family, zeros=None, is_quasi=True, **borrowed)
 
 
 # Under a link that can leave the range of the mean, effects are small enough that it seldom does.
@@ -181,7 +193,6 @@ FAMILIES = {
         {"identity": (3, 1), "log": (12, 0.2), "inverse": (15, 0.006), "sqrt": (15, 0.3)},
         Dispersion("sigma", 0.8, 1),
         variance=np.ones_like,
-        from_scale=lambda scale, n: np.sqrt(scale),
         has_unit=True,
         is_continuous=True,
     ),
@@ -247,9 +258,7 @@ FAMILIES = {
 FAMILIES |= {
     "truncated_poisson": truncated(FAMILIES["poisson"]),
     "truncated_nbinom2": truncated(FAMILIES["nbinom2"]),
-    "quasipoisson": quasi(FAMILIES["poisson"], FAMILIES["nbinom1"], lambda scale, n: scale - 1),
-    "quasibinomial": quasi(
-        FAMILIES["binomial"], FAMILIES["betabinomial"], lambda scale, n: (scale - 1) / np.maximum(n - scale, 1e-3)
-    ),
-    "quasigamma": quasi(FAMILIES["gamma"], FAMILIES["gamma"], lambda scale, n: scale),
+    "quasipoisson": quasi(FAMILIES["poisson"], FAMILIES["nbinom1"]),
+    "quasibinomial": quasi(FAMILIES["binomial"], FAMILIES["betabinomial"]),
+    "quasigamma": quasi(FAMILIES["gamma"], FAMILIES["gamma"]),
 }

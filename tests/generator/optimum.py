@@ -79,6 +79,13 @@ def check_higher(trial, dense, starts, value):
             return
 
 
+def is_unbounded(trial):
+    """A row that its own effect fits gives the density a factor of sigma ** (1 - weight), as sigma goes to zero."""
+    design = trial.design
+    is_exact = np.abs(flat(design, trial.fit.fittedvalues) - design.y) < 1e-3 * spread(design)
+    return design.family.is_continuous and np.sum(design.weights[is_exact] - 1) > 0
+
+
 def check_fixed_point(trial):
     """A PQL fit is the fit of the linear model that it gives rise to. Without random effects the scale is Pearson's."""
     design, inverse = trial.design, trial.design.link.inverse

@@ -3,6 +3,7 @@
 import re
 import traceback
 import warnings
+from dataclasses import replace
 from functools import cache, partial
 from pathlib import Path
 from typing import NamedTuple
@@ -19,7 +20,7 @@ DOUBTS = (mg.ConvergenceWarning, mg.SeparationWarning, mg.IdentifiabilityWarning
 
 
 class Verdict(NamedTuple):
-    outcome: str  # "ok", "refused", "not converged" or "miss".
+    outcome: str  # "ok", "refused", "no maximum", "not converged" or "miss".
     reasons: tuple = ()  # Each starts with its kind and a colon.
 
 
@@ -48,6 +49,8 @@ class Trial:
             return self._refusal(error)
         if not fit.converged:
             if told := self.warned(mg.ConvergenceWarning):
+                if "no maximum" in told[0] and optimum.is_unbounded(self):
+                    return Verdict("no maximum", (f"fit: {told[0]}",))
                 return Verdict("not converged", (f"fit: {told[0]}",))
             return Verdict("miss", ("silence: not converged, and no warning",))
         fit.bse  # noqa: B018 (some warnings wait until the curvature is needed)
@@ -97,7 +100,9 @@ class Trial:
             return Verdict("miss", (f"refusal without a name: {message}",))
         # Laplace's method in a gamma effect needs a mode, which a group with no counts may lack.
         no_mode = (case.kind, case.method) == ("poisson_gamma", "laplace") and Frailty(design).totals.min() < 1
-        if design.is_identified and not no_mode:
+        # A term that repeats a residual correlation differs from it only by the weights or the other variances.
+        plain = Design(replace(case, arguments={}, variance_by=None)) if "duplicates" in message else design
+        if plain.is_identified and not no_mode:
             return Verdict("miss", (f"refusal without cause: {message}",))
         return Verdict("refused", (f"refused: {message}",))
 

@@ -1,0 +1,63 @@
+"""Small simulated data sets on which generated models once went wrong."""
+
+import warnings
+from pathlib import Path
+
+import dense
+import numpy as np
+import pandas as pd
+import pytest
+from scipy.special import expit
+
+import mixedglm as mg
+
+
+def read(name):
+    return pd.read_csv(Path(__file__).parents[1] / "reference" / "awkward" / f"{name}.csv")
+
+
+def serial(data, sd, correlation):
+    time = data["time"].to_numpy()
+    return sd**2 * correlation ** np.abs(time - time[:, None]) * dense.same(data["g"])
+
+
+def profiled(y, x, v, reml=False):
+    return dense.gaussian(y, x, dense.gls(y, x, v)[0], v, reml)
+
+
+def test_best_optimum_has_a_correlation_of_minus_one():
+    data = read("alternating")
+    fit = mg.lmm("y ~ b*arm + x + ar1(0 + time|g)", data).fit(reml=False)
+    x = dense.columns(data.assign(arm=data["arm"] == "drug").eval("both = b * arm"), "b", "arm", "both", "x")
+    v = serial(data, 8.259e4, -1.0) + 2.35e5**2 * np.eye(len(data))
+    assert fit.llf == pytest.approx(profiled(data["y"], x, v), abs=1e-3)
+
+
+def test_pql_reaches_a_fixed_point_that_whole_steps_swing_round():
+    data = read("swinging")
+    fit = mg.glmm("cbind(count, n - count) ~ x + year + ar1(0 + time|g)", data, "binomial").fit(approx="pql")
+    eta, x = np.asarray(fit.predict(which="linear")), dense.columns(data, "x", "year")
+    variance = expit(eta) * expit(-eta)
+    working = eta + (data["count"] / data["n"] - expit(eta)) / variance
+    effects = serial(data, fit.params["sd(time|g)"], fit.params["cor(time|g)"])
+    v = effects + np.diag(fit.params["sigma"] ** 2 / (data["n"] * variance))
+    fixed = x @ dense.gls(working, x, v)[0]
+    assert fit.converged
+    np.testing.assert_allclose(eta, fixed + effects @ np.linalg.solve(v, working - fixed), atol=1e-4)
+
+
+def test_nodes_outside_the_range_of_a_link_give_no_numpy_warning(tmp_path):
+    fit = mg.glmm("cbind(count, n - count) ~ x + year + (x|g)", read("risks"), "binomial", "log").fit(approx="agq")
+    fit.save(tmp_path / "fit.mg")
+    with warnings.catch_warnings():
+        warnings.simplefilter("error", RuntimeWarning)
+        np.testing.assert_allclose(mg.load(tmp_path / "fit.mg").fittedvalues, fit.fittedvalues, rtol=1e-5)
+
+
+def test_weights_that_leave_no_maximum_are_named():
+    """As sigma goes to zero the likelihood grows as sigma ** (rows - sum of weights)."""
+    data = pd.DataFrame({"g": np.arange(12) // 2, "t": np.arange(12) % 2, "w": 2.0})
+    data["y"] = np.random.default_rng(0).normal(size=6)[data["g"]] * (1 + data["t"]) + np.sin(np.arange(12))
+    model = mg.glmm("y ~ 1 + (t||g)", data, "gaussian", weights="w")
+    with pytest.warns(mg.ConvergenceWarning, match="no maximum.*weights above 1"):
+        assert not model.fit(maxiter=5).converged
