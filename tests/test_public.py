@@ -66,8 +66,6 @@ def examples():
 
 @pytest.mark.parametrize("item", documented(), ids=qualified_name)
 def test_docstring_is_complete(item):
-    if qualified_name(item).startswith(("MarginalMeans", "Predictions.emmeans")) and shortcomings(item):
-        pytest.xfail("Marginal means lack their examples.")
     assert shortcomings(item) == []
 
 

@@ -34,6 +34,18 @@ class MarginalMeans:
     table : DataFrame
         The variables' values, then estimate, se, df, lower, upper and estimable. What the design cannot estimate
         has NaN.
+
+    Examples
+    --------
+    >>> import mixedglm as mg
+    >>> data = mg.datasets.load("cbpp")
+    >>> fit = mg.glmm("cbind(incidence, size - incidence) ~ period + (1|herd)", data, "binomial").fit()
+    >>> fit.emmeans("period", scale="response").table[["period", "estimate", "lower", "upper"]].round(2)
+      period  estimate  lower  upper
+    0     L1      0.20   0.14   0.28
+    1     L2      0.08   0.05   0.14
+    2     L3      0.07   0.04   0.13
+    3     L4      0.05   0.02   0.11
     """
 
     def __init__(
@@ -153,6 +165,22 @@ class MarginalMeans:
         DataFrame
             On the response scale of a log or logit link the estimates are ratios or odds ratios; otherwise they
             are differences on the link scale. `attrs["scale"]` says which.
+
+        Raises
+        ------
+        ValueError
+            If there are fewer than two means, `control` is not among them, a contrast has another number of weights, or
+            Tukey's adjustment is asked for other than pairs.
+
+        Examples
+        --------
+        >>> import mixedglm as mg
+        >>> fit = mg.lmm("yield ~ nitro + Variety + (1|Block/Variety)", mg.datasets.load("oats")).fit()
+        >>> contrasts = fit.emmeans("Variety").contrast("control", control="Victory")
+        >>> contrasts[["contrast", "estimate", "pvalue"]].round(2)
+                        contrast  estimate  pvalue
+        0  Golden Rain - Victory      6.87    0.35
+        1   Marvellous - Victory     12.17    0.23
         """
         kind = method if isinstance(method, str) else "custom"
         adjust = adjust or {"pairwise": "tukey", "control": "holm"}.get(kind, "none")
@@ -183,11 +211,59 @@ class MarginalMeans:
         return result
 
     def pairs(self, adjust: str = "tukey") -> pd.DataFrame:
-        """All pairwise contrasts, with the given `adjust`; see `contrast`."""
+        """All pairwise contrasts of the means.
+
+        Parameters
+        ----------
+        adjust : {"tukey", "holm", "bonferroni", "none"}
+            The adjustment of the p-values and limits for their number.
+
+        Returns
+        -------
+        DataFrame
+            A row for each pair, as from `contrast`.
+
+        Raises
+        ------
+        ValueError
+            If there are fewer than two means.
+
+        Examples
+        --------
+        >>> import mixedglm as mg
+        >>> fit = mg.lmm("distance ~ age*Sex + (1|Subject)", mg.datasets.load("orthodont")).fit()
+        >>> pairs = fit.emmeans("Sex", by="age", at={"age": [8, 14]}).pairs()
+        >>> pairs[["age", "contrast", "estimate", "se"]].round(2)
+           age       contrast  estimate    se
+        0    8  Female - Male     -1.41  0.84
+        1   14  Female - Male     -3.24  0.84
+        """
         return self.contrast("pairwise", adjust)
 
     def plot(self, ax: Any = None) -> Any:
-        """Plot the means with their limits, on `ax` if given, and return the figure."""
+        """Plot the means with their limits.
+
+        Parameters
+        ----------
+        ax : matplotlib Axes, optional
+            Where to draw; by default on a new figure.
+
+        Returns
+        -------
+        matplotlib Figure
+            The figure that was drawn on.
+
+        Raises
+        ------
+        ImportError
+            If matplotlib is not installed.
+
+        Examples
+        --------
+        >>> import mixedglm as mg
+        >>> fit = mg.lmm("yield ~ nitro + Variety + (1|Block/Variety)", mg.datasets.load("oats")).fit()
+        >>> figure = fit.emmeans("Variety").plot()
+        """
         ax, families = axes_for(ax), self._families()
         names, numbers = self._cell_names(families[0]), self.table.iloc[:, self._labels.shape[1] :]
         for at, rows in enumerate(families):

@@ -162,7 +162,7 @@ class Predictions(Estimates):
         offset: float | None = None,
         alpha: float = 0.05,
     ) -> MarginalMeans:
-        """Marginal means over a reference grid, with `table`, `pairs()`, `contrast()` and `plot()`.
+        """Marginal means over a reference grid.
 
         Parameters
         ----------
@@ -181,5 +181,26 @@ class Predictions(Estimates):
         offset : float, optional
             In place of the whole offset. By default one in the formula is taken at the grid, an argument at its mean.
         alpha : float
+            One minus the confidence level.
+
+        Returns
+        -------
+        MarginalMeans
+            The means in its `table`, with their contrasts and a plot.
+
+        Raises
+        ------
+        ValueError
+            If a name is not a predictor among the fixed effects or is given twice, `slope` is not numeric or is asked
+            for on the response scale, or the response's transform cannot be undone.
+
+        Examples
+        --------
+        >>> import mixedglm as mg
+        >>> fit = mg.lmm("distance ~ age*Sex + (1|Subject)", mg.datasets.load("orthodont")).fit()
+        >>> fit.emmeans("Sex", slope="age").table[["Sex", "estimate", "se"]].round(2)
+              Sex  estimate    se
+        0  Female      0.48  0.09
+        1    Male      0.78  0.08
         """
         return MarginalMeans(self._fit, specs, by, at, slope, scale, weights, offset, alpha)
