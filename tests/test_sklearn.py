@@ -22,15 +22,14 @@ from mixedglm.sklearn import MixedClassifier, MixedRegressor
 
 DATA = panel()
 X, RIGHT = DATA[["x", "z", "f", "g"]], "x + f + (1|g)"
-# All the columns together fit these checks' y exactly, which a linear model refuses. They run on one column.
+# All the columns together fit these checks' y exactly, so there are no estimates to compare. They run on one column.
 EXACT_FITS = {"check_regressors_no_decision_function", "check_sample_weight_equivalence_on_dense_data"}
 
 
 @parametrize_with_checks([MixedRegressor(), MixedClassifier()])
 @pytest.mark.filterwarnings("ignore::mixedglm.MixedGLMWarning")
 def test_estimator_checks(estimator, check):
-    is_exact = isinstance(estimator, MixedRegressor) and check.func.__name__ in EXACT_FITS
-    check(clone(estimator).set_params(formula="x1") if is_exact else estimator)
+    check(clone(estimator).set_params(formula="x1") if check.func.__name__ in EXACT_FITS else estimator)
 
 
 @pytest.mark.parametrize("estimator", [MixedRegressor(), MixedClassifier()], ids=str)

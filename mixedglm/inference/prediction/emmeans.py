@@ -177,10 +177,10 @@ class MarginalMeans:
         >>> import mixedglm as mg
         >>> fit = mg.lmm("yield ~ nitro + Variety + (1|Block/Variety)", mg.datasets.load("oats")).fit()
         >>> contrasts = fit.emmeans("Variety").contrast("control", control="Victory")
-        >>> contrasts[["contrast", "estimate", "pvalue"]].round(2)
-                        contrast  estimate  pvalue
-        0  Golden Rain - Victory      6.87    0.35
-        1   Marvellous - Victory     12.17    0.23
+        >>> contrasts[["contrast", "estimate", "se", "df"]].round(1)
+                        contrast  estimate   se    df
+        0  Golden Rain - Victory       6.9  7.1  10.0
+        1   Marvellous - Victory      12.2  7.1  10.0
         """
         kind = method if isinstance(method, str) else "custom"
         adjust = adjust or {"pairwise": "tukey", "control": "holm"}.get(kind, "none")

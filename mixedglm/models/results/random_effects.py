@@ -80,12 +80,12 @@ class RandomEffects(Estimates):
         --------
         >>> import mixedglm as mg
         >>> fit = mg.lmm("Reaction ~ Days + (Days|Subject)", mg.datasets.load("sleepstudy")).fit()
-        >>> fit.varcorr().round(1).fillna("")
+        >>> fit.varcorr().round({"variance": 0, "sdcor": 2}).fillna("")
              factor       term term2  variance  sdcor
-        0   Subject  Intercept           612.1   24.7
-        1   Subject       Days            35.1    5.9
-        2   Subject  Intercept  Days       9.6    0.1
-        3  Residual                      654.9   25.6
+        0   Subject  Intercept           612.0  24.74
+        1   Subject       Days            35.0   5.92
+        2   Subject  Intercept  Days      10.0   0.07
+        3  Residual                      655.0  25.59
         """
         return varcorr(self._fit)
 

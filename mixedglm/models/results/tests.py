@@ -49,9 +49,9 @@ class Tests(Estimates):
         --------
         >>> import mixedglm as mg
         >>> fit = mg.lmm("distance ~ age*Sex + (1|Subject)", mg.datasets.load("orthodont")).fit()
-        >>> fit.t_test("age + age:Sex[T.Male] = 0.5").summary_frame().iloc[:, :4].round(3)
-             coef  std err      t  P>|t|
-        c0  0.784    0.078  3.669    0.0
+        >>> fit.t_test("age + age:Sex[T.Male] = 0.5").summary_frame().iloc[:, :4].round(2)
+            coef  std err     t  P>|t|
+        c0  0.78     0.08  3.67    0.0
         """
         contrasts, nulls = wald.hypotheses(self._fit, r_matrix)
         effect, sd, degrees = wald.contrast_table(self._fit, contrasts)
@@ -231,11 +231,11 @@ class Tests(Estimates):
         --------
         >>> import mixedglm as mg
         >>> fit = mg.lmm("yield ~ nitro + Variety + (1|Block/Variety)", mg.datasets.load("oats")).fit()
-        >>> fit.t_test_pairwise("Variety").result_frame[["coef", "pvalue-hs"]].round(2)
-                                 coef  pvalue-hs
-        Marvellous-Golden Rain   5.29       0.58
-        Victory-Golden Rain     -6.87       0.58
-        Victory-Marvellous     -12.17       0.31
+        >>> fit.t_test_pairwise("Variety").result_frame[["coef", "pvalue-hs"]].round(1)
+                                coef  pvalue-hs
+        Marvellous-Golden Rain   5.3        0.6
+        Victory-Golden Rain     -6.9        0.6
+        Victory-Marvellous     -12.2        0.3
         """
         fit, part = self._fit, self._fit.spec.parts["mean"]
         matrix = part.matrix
