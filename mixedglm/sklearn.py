@@ -44,19 +44,15 @@ class _MixedEstimator(BaseEstimator):
 
     def _table(self, X: Any, reset: bool) -> pd.DataFrame:
         """X under its own column names, or under x0, x1 and so on if the fit saw none."""
-        is_table = hasattr(X, "columns")
-        if not is_table:
+        if not hasattr(X, "columns"):
             # NumPy would turn the numbers into text, in a list that also holds labels.
             X = np.array(X, object) if isinstance(X, list | tuple) else X
             X = check_array(X, dtype=None, ensure_min_samples=1 + reset, input_name="X", estimator=self)
-        validate_data(self, X, reset=reset, skip_check_array=True)
-        if not is_table:
-            table = pd.DataFrame(X).infer_objects()
-        elif isinstance(X, pd.DataFrame):
-            table = X.reset_index(drop=True)
-        else:
+        elif not isinstance(X, pd.DataFrame):
             source = Source(X)
-            table = Source({name: source[name] for name in source.names}).data
+            X = Source({name: source[name] for name in source.names}).data
+        validate_data(self, X, reset=reset, skip_check_array=True)
+        table = X.reset_index(drop=True) if isinstance(X, pd.DataFrame) else pd.DataFrame(X).infer_objects()
         names = getattr(self, "feature_names_in_", [f"x{at}" for at in range(table.shape[1])])
         return table.set_axis(list(names), axis=1)
 
@@ -105,7 +101,7 @@ class MixedRegressor(RegressorMixin, _MixedEstimator):
     family, link, zi, disp
         As for `mixedglm.glmm`. With their defaults the model is that of `mixedglm.lmm`, fitted by REML.
     fit_options : dict, optional
-        Arguments of the model's `fit`, such as ``{"reml": False}``.
+        Arguments of `LMM.fit` or `GLMM.fit`, such as ``{"reml": False}``.
     eval_env : dict, optional
         Functions and constants of your own that the formula names.
 
@@ -123,12 +119,12 @@ class MixedRegressor(RegressorMixin, _MixedEstimator):
 
     Examples
     --------
-    >>> from mixedglm.sklearn import MixedRegressor
+    >>> from sklearn.model_selection import GroupKFold, cross_val_score
     >>> import mixedglm as mg
+    >>> from mixedglm.sklearn import MixedRegressor
     >>> X = mg.datasets.load("sleepstudy")
     >>> y = X.pop("Reaction")
     >>> model = MixedRegressor("Days + (Days|Subject)")
-    >>> from sklearn.model_selection import GroupKFold, cross_val_score
     >>> scores = cross_val_score(model, X, y, groups=X["Subject"], cv=GroupKFold(3))
     >>> scores.shape
     (3,)
@@ -172,8 +168,8 @@ class MixedRegressor(RegressorMixin, _MixedEstimator):
 
         Examples
         --------
-        >>> from mixedglm.sklearn import MixedRegressor
         >>> import mixedglm as mg
+        >>> from mixedglm.sklearn import MixedRegressor
         >>> X = mg.datasets.load("sleepstudy")
         >>> y = X.pop("Reaction")
         >>> model = MixedRegressor("Days + (Days|Subject)")
@@ -206,8 +202,8 @@ class MixedRegressor(RegressorMixin, _MixedEstimator):
 
         Examples
         --------
-        >>> from mixedglm.sklearn import MixedRegressor
         >>> import mixedglm as mg
+        >>> from mixedglm.sklearn import MixedRegressor
         >>> X = mg.datasets.load("sleepstudy")
         >>> y = X.pop("Reaction")
         >>> model = MixedRegressor("Days + (Days|Subject)")
@@ -248,8 +244,8 @@ class MixedClassifier(ClassifierMixin, _MixedEstimator):
 
     Examples
     --------
-    >>> from mixedglm.sklearn import MixedClassifier
     >>> import mixedglm as mg
+    >>> from mixedglm.sklearn import MixedClassifier
     >>> X = mg.datasets.load("salamanders")
     >>> y = X.pop("count") > 0
     >>> model = MixedClassifier("mined + (1|site)")
@@ -291,8 +287,8 @@ class MixedClassifier(ClassifierMixin, _MixedEstimator):
 
         Examples
         --------
-        >>> from mixedglm.sklearn import MixedClassifier
         >>> import mixedglm as mg
+        >>> from mixedglm.sklearn import MixedClassifier
         >>> X = mg.datasets.load("salamanders")
         >>> y = X.pop("count") > 0
         >>> model = MixedClassifier("mined + (1|site)")
@@ -336,8 +332,8 @@ class MixedClassifier(ClassifierMixin, _MixedEstimator):
 
         Examples
         --------
-        >>> from mixedglm.sklearn import MixedClassifier
         >>> import mixedglm as mg
+        >>> from mixedglm.sklearn import MixedClassifier
         >>> X = mg.datasets.load("salamanders")
         >>> y = X.pop("count") > 0
         >>> model = MixedClassifier("mined + (1|site)")
@@ -367,8 +363,8 @@ class MixedClassifier(ClassifierMixin, _MixedEstimator):
 
         Examples
         --------
-        >>> from mixedglm.sklearn import MixedClassifier
         >>> import mixedglm as mg
+        >>> from mixedglm.sklearn import MixedClassifier
         >>> X = mg.datasets.load("salamanders")
         >>> y = X.pop("count") > 0
         >>> model = MixedClassifier("mined + (1|site)")

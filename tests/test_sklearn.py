@@ -29,7 +29,7 @@ EXACT_FITS = {"check_regressors_no_decision_function", "check_sample_weight_equi
 @parametrize_with_checks([MixedRegressor(), MixedClassifier()])
 @pytest.mark.filterwarnings("ignore::mixedglm.MixedGLMWarning")
 def test_estimator_checks(estimator, check):
-    check(clone(estimator).set_params(formula="x1") if check.func.__name__ in EXACT_FITS else estimator)
+    check(clone(estimator).set_params(formula="x2") if check.func.__name__ in EXACT_FITS else estimator)
 
 
 @pytest.mark.parametrize("estimator", [MixedRegressor(), MixedClassifier()], ids=str)

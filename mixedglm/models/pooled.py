@@ -224,7 +224,8 @@ def _listed(results: Any) -> list[MixedResults]:
     results = list(results)
     for at, result in enumerate(results):
         if not isinstance(result, MixedResults):
-            raise ValueError(f"pool takes the results of mixedglm's fit, but item {at} is {type(result).__name__}.")
+            found = f"item {at} is {type(result).__name__}"
+            raise ValueError(f"pool takes mixedglm's results, but {found}. Of a MixedLM result, pass its lmm.")
     if len(results) < 2:
         raise ValueError(f"pool needs the fits to at least two imputed data sets; got {len(results)}.")
     return results

@@ -208,6 +208,7 @@ def test_the_summary_shows_the_pooled_numbers():
         (lambda d: mg.glmm(FORMULA, d, "gaussian").fit(), "kind of model"),
         (lambda d: mg.lmm(FORMULA, d.replace({"f": {"a": "A"}})).fit(), "levels or the contrasts of 'f'"),
         (lambda d: mg.lmm(FORMULA, d), "item 1 is LMM"),
+        (lambda d: mg.MixedLM.from_formula("y ~ x + f", d, groups="g").fit(), "pass its lmm"),
     ],
 )
 def test_different_models_are_refused(other, words):

@@ -445,7 +445,7 @@ class MixedLM(GroupedModel):
         start_params : MixedLMParams or array_like, optional
             As for `fit`.
         method : "l1" or Penalty
-            "l1" minimises r'V⁻¹r + Σ alpha |β| at the V of the unpenalised fit. A `Penalty` is `fit`'s `fe_pen`.
+            "l1" minimises r'V⁻¹r + Σ alpha abs(β) at the V of the unpenalised fit. A `Penalty` is `fit`'s `fe_pen`.
         alpha : float or array_like
             The weight of the penalty, or one for each fixed effect.
         ceps : float
