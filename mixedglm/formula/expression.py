@@ -1,9 +1,6 @@
 """One variable of a formula: a column, or Python code over columns whose learnt state is kept for prediction."""
 
-import ast
 import datetime
-import keyword
-import re
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from numbers import Real
@@ -18,13 +15,9 @@ from mixedglm.formula.arithmetic import operate, ufunc_arguments
 from mixedglm.formula.columns import Labels, refuse_text
 from mixedglm.formula.functions import FUNCTIONS, LABEL_FUNCTIONS, STATEFUL, is_rowwise_function
 from mixedglm.formula.names import Unsaved, resolve
-from mixedglm.formula.program import QUOTED, Program, candidates, compile_program, plain_name
+from mixedglm.formula.program import Program, candidates, compile_program
 from mixedglm.formula.table import Table
 from mixedglm.formula.views import Views
-
-_WORD = re.compile(r"""("(?:[^"\\]|\\.)*"|'(?:[^'\\]|\\.)*')|`([^`]*)`|(?<![\w.])([^\W\d][\w.]*)|(\^)""")
-_PYTHON_WORDS = frozenset({"and", "or", "not", "in", "is", "if", "else", "for", "True", "False", "None"})
-_ESCAPE = re.compile(r"""\\([\n\\'"abfnrtv0-7xNuU])?""")
 
 
 @dataclass(frozen=True)
@@ -95,73 +88,6 @@ class Expression:
             if isinstance(column := table.columns[name], Labels) and column.levels.dtype.kind == "O":
                 refuse_text(name, column, f"{self.label!r}")
         raise ValueError(f"Cannot evaluate {self.label!r}: {type(first).__name__}: {first}") from first
-
-
-def parse_expression(source: str) -> Expression:
-    return _from_tree(_parse(source), "^" in source)
-
-
-def call_arguments(source: str, function: str) -> tuple[Expression, ...] | None:
-    """The arguments of `source` if it is a call of `function`."""
-    tree = _parse(source)
-    if not (isinstance(tree, ast.Call) and isinstance(tree.func, ast.Name) and tree.func.id == function):
-        return None
-    if tree.keywords or not tree.args:
-        raise ValueError(f"{source!r} takes one or more columns, without keywords.")
-    return tuple(_from_tree(argument, "^" in source) for argument in tree.args)
-
-
-def _parse(source: str) -> ast.expr:
-    """Parse as Python, with `^` as a power and with names that Python would refuse or alter put in quotes."""
-
-    def rewrite(match: re.Match[str], spared: frozenset[str]) -> str:
-        text, ticked, word, caret = match.groups()
-        if caret:
-            return "**"
-        if text:
-            # Python keeps an unknown escape, as in a regular expression, but warns of it.
-            is_raw = match.string[: match.start()].endswith(("r", "R"))
-            return text if is_raw else _ESCAPE.sub(lambda escape: escape[0] if escape[1] else "\\\\", text)
-        awkward = ticked is not None or (
-            word not in spared
-            and (not word.isascii() or any(keyword.iskeyword(p) or not p.isidentifier() for p in word.split(".")))
-        )
-        name = word if ticked is None else ticked
-        return f"_quoted_{name.encode(errors='replace').hex()}_{'n' if ticked is None else 't'}" if awkward else word
-
-    for spared in (_PYTHON_WORDS | {"lambda"}, _PYTHON_WORDS, frozenset({"True", "False", "None"})):
-        try:
-            code = _WORD.sub(lambda match, spared=spared: rewrite(match, spared), source.strip())  # type: ignore[misc]
-            return ast.parse(code, mode="eval").body
-        except (SyntaxError, ValueError, RecursionError, MemoryError):
-            continue
-    raise ValueError(f"{source!r} is not a valid expression.")
-
-
-def parse_arithmetic(source: str) -> Expression | None:
-    """`source` as one calculation, or None if it is none or could be read as a list of terms."""
-    try:
-        tree = _parse(source)
-    except ValueError:
-        return None
-    if isinstance(tree, ast.BinOp):
-        named = [any(isinstance(node, ast.Name) for node in ast.walk(side)) for side in (tree.left, tree.right)]
-        if not any(named) or isinstance(tree.op, ast.BitOr) or (isinstance(tree.op, ast.Add) and all(named)):
-            return None
-    elif not isinstance(tree, ast.UnaryOp | ast.Compare | ast.Name | ast.Call):
-        return None
-    return _from_tree(tree, "^" in source)
-
-
-def _from_tree(tree: ast.expr, caret: bool) -> Expression:
-    if isinstance(tree, ast.Name):
-        return Expression.column(plain_name(tree.id))
-    try:
-        code = ast.unparse(tree)
-    except RecursionError:
-        raise LimitError("An expression in the formula is nested too deeply. Compute the column first.") from None
-    label = QUOTED.sub(lambda m: ("`{}`" if m[2] == "t" else "{}").format(plain_name(m[0])), code)
-    return Expression(label.replace(" ** ", " ^ ") if caret else label, code)
 
 
 class Caller:

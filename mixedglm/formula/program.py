@@ -30,7 +30,13 @@ class Program:
     callees: tuple[str, ...] | None
 
 
+def quoted_name(name: str, ticked: bool) -> str:
+    """An identifier for a name that Python would refuse or alter. It records whether the name was in backticks."""
+    return f"_quoted_{name.encode(errors='replace').hex()}_{'t' if ticked else 'n'}"
+
+
 def plain_name(identifier: str) -> str:
+    """The name that an identifier stands for."""
     match = QUOTED.fullmatch(identifier)
     return bytes.fromhex(match[1]).decode() if match else identifier
 
