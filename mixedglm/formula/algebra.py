@@ -67,6 +67,7 @@ def _expand_placeholders(text: str) -> tuple[tuple[str, ...], ...]:
 
 def _expansion_size(root: Any) -> float:
     """An upper bound on the terms that formulaic would build, found without building them."""
+    # Each node comes before its arguments, so in reverse their sizes are known first.
     order = [root]
     sizes: dict[int, float] = {}
     for node in order:

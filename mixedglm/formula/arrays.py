@@ -1,5 +1,6 @@
 """Arrays, as statsmodels' constructors take them, turned into a table and terms so that they share the formula path."""
 
+import itertools
 from collections.abc import Mapping
 from typing import Any
 
@@ -14,6 +15,8 @@ from mixedglm.formula.vectors import as_vector
 
 
 class ArrayTable:
+    """Collects the arrays of one model as named columns with one index."""
+
     def __init__(self, endog: Any) -> None:
         self.columns: dict[str, Any] = {}
         if np.ndim(endog) not in (1, 2):
@@ -23,6 +26,7 @@ class ArrayTable:
         self.responses = self._add(endog, "endog", "y")
 
     def _add(self, values: Any, argument: str, stem: str) -> tuple[Expression, ...]:
+        """Add an array's columns, and return an expression for each. Unnamed ones are called after `stem`."""
         if not isinstance(values, pd.Series | pd.DataFrame):
             values = as_vector(values)
             if not isinstance(values, np.ma.MaskedArray | pd.api.extensions.ExtensionArray):
@@ -47,22 +51,26 @@ class ArrayTable:
         return ((),) if values is None else tuple((column,) for column in self._add(values, argument, stem))
 
     def mean(self, exog: Any, groups: Any, exog_re: Any) -> Side:
+        """The fixed and random terms of the mean."""
         terms = self.terms(exog, "exog", "x")
         if groups is None:
             if exog_re is not None:
                 raise ValueError("exog_re needs groups.")
             return Side(terms)
-        factors = self._add(
-            pd.DataFrame(groups, self.index) if isinstance(groups, Mapping) else groups, "groups", "Group"
-        )
+        if isinstance(groups, Mapping):
+            groups = pd.DataFrame(groups, self.index)
+        factors = self._add(groups, "groups", "Group")
         if not isinstance(exog_re, Mapping):
             if exog_re is not None and len(factors) > 1:
                 raise ValueError("With several grouping factors, exog_re must be a dict from their names to arrays.")
             exog_re = {factors[0].label: exog_re}
         if unknown := set(exog_re) - {factor.label for factor in factors}:
             raise ValueError(f"exog_re names {unknown.pop()!r}, which is not among the groups.")
-        stems = ["z"] if len(factors) == 1 else [f"{factor.label}_z" for factor in factors]
-        bars = [Bar(self.terms(exog_re.get(f.label), "exog_re", stem), (f,)) for f, stem in zip(factors, stems)]
+        bars = []
+        for factor in factors:
+            stem = "z" if len(factors) == 1 else f"{factor.label}_z"
+            effects = self.terms(exog_re.get(factor.label), "exog_re", stem)
+            bars.append(Bar(effects, (factor,)))
         return Side(terms, tuple(bars))
 
     def source(self) -> Source:
@@ -76,12 +84,17 @@ def name_columns(values: Any, stem: str) -> dict[str, Any]:
     if isinstance(values, pd.DataFrame):
         return {str(name): column.array for name, column in values.items()}
     columns = [values] if values.ndim == 1 else list(values.reshape(len(values), -1).T)
-    named: dict[str, Any] = {}
     if stem in ("y", "Group"):
-        return {stem + (str(at + 1) if len(columns) > 1 else ""): column for at, column in enumerate(columns)}
+        if len(columns) == 1:
+            return {stem: columns[0]}
+        return {f"{stem}{number}": column for number, column in enumerate(columns, 1)}
+    named: dict[str, Any] = {}
+    numbers = itertools.count(1)
     for column in columns:
-        ones = "const" not in named and _is_ones(column)
-        named["const" if ones else f"{stem}{len(named) + 1 - ('const' in named)}"] = column
+        if "const" not in named and _is_ones(column):
+            named["const"] = column
+        else:
+            named[f"{stem}{next(numbers)}"] = column
     return named
 
 

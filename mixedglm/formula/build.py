@@ -37,7 +37,8 @@ def read_design(request: Request, source: Source, extra: Mapping[str, Any], subs
 
 def complete_rows(request: Request, source: Source, extra: Mapping[str, Any], subset: Any = None) -> Table:
     """The columns that the model reads, without the rows that lack one. Of several responses one is enough."""
-    predictors, responses = variables(request.predictors(), source.names), variables(request.responses, source.names)
+    predictors = variables(request.predictors(), source.names)
+    responses = variables(request.responses, source.names)
     table, missing = read_table(source, dict.fromkeys(responses + predictors), extra, subset)
     if not missing:
         return table
@@ -51,15 +52,16 @@ def complete_rows(request: Request, source: Source, extra: Mapping[str, Any], su
     absent = [lacking(response.variables(source.names)) for response in request.responses]
     if request.outcomes:
         table = replace(table, columns=table.columns | {f"(has {at})": ~mask for at, mask in enumerate(absent)})
-    incomplete = lacking(predictors) | (np.all if request.outcomes else np.any)(absent, axis=0)
+    no_response = np.all(absent, axis=0) if request.outcomes else np.any(absent, axis=0)
+    incomplete = lacking(predictors) | no_response
     return table.drop(incomplete, f"missing values in {', '.join(name.strip('()') for name in missing)}")
 
 
 def build_design(request: Request, table: Table, context: dict[str, Any]) -> Design:
     """Learn everything from a table that has no missing values."""
     reuse_freed_memory()
-    design, evaluator = informative_rows(Spec(request, {}, context, list(table.columns), types=table.types), table)
-    spec = design.spec
+    spec = Spec(request, {}, context, list(table.columns), types=table.types)
+    design, evaluator = informative_rows(spec, table)
     if not design.size:
         reasons = "; ".join(f"{count:,} have {reason}" for reason, count in design.table.dropped.items())
         raise ValueError(f"No rows are left to fit{': ' + reasons if reasons else ''}.")
@@ -84,6 +86,7 @@ def build_design(request: Request, table: Table, context: dict[str, Any]) -> Des
 
 
 def add_part(spec: Spec, predictor: str, matrix: Matrix, basis: Basis) -> None:
+    """Record a linear predictor's fixed effects in `spec`, and warn of columns that are dropped as collinear."""
     spec.parts[predictor] = part = Part(matrix, basis, prefix_of(predictor), spec.request.outcomes)
     if twice := [name for name, count in Counter(part.all_names).items() if count > 1]:
         raise ValueError(f"Two columns of the design are both called {twice[0]!r}; rename one.")
@@ -117,7 +120,8 @@ def informative_rows(spec: Spec, table: Table) -> tuple[Design, Evaluator]:
             continue
         add_offsets(design, evaluator, request)
         family = FAMILIES[QUASI.get(request.family, request.family)]
-        if "mean" in design.offsets and request.link in ("log", "cloglog") and family.support[:3:2] == (0, True):
+        allows_zero = family.support.lower == 0 and family.support.zero
+        if "mean" in design.offsets and request.link in ("log", "cloglog") and allows_zero:
             unexposed = design.offsets["mean"] == -np.inf
             if (positive := unexposed & (design.y > 0)).any():
                 offsets = _offset_names(request, "mean")
@@ -140,6 +144,7 @@ def _weights(request: Request, evaluator: Evaluator) -> Array | None:
 
 
 def _stack_responses(design: Design, evaluator: Evaluator) -> None:
+    """Give the design an observation for each response that a row has."""
     table, responses = design.table, design.request.responses
     if len(set(responses)) < len(responses):
         raise ValueError(f"{design.request.response_name} names a response twice.")
@@ -166,6 +171,7 @@ def _offset_names(request: Request, predictor: str) -> str:
 
 
 def add_offsets(design: Design, evaluator: Evaluator, request: Request) -> None:
+    """Sum each linear predictor's offsets, with the log of the exposure in the mean's."""
     for predictor in request.sides:
         for expression in _offset_expressions(request, predictor):
             values = evaluator.numbers(expression, "an offset")
@@ -178,6 +184,7 @@ def add_offsets(design: Design, evaluator: Evaluator, request: Request) -> None:
 
 
 def check_offsets(design: Design, evaluator: Evaluator, request: Request, allowed: float = np.nan) -> None:
+    """Refuse an offset that is neither finite nor the `allowed` value."""
     for predictor, values in design.offsets.items():
         if (bad := ~np.isfinite(values) & (values != allowed)).any():
             rows = bad if design.row is None else np.bincount(design.row, bad) > 0

@@ -26,21 +26,32 @@ def check_booleans(spec: Spec, fixed: list[Matrix], evaluator: Evaluator) -> Non
 
 
 def _without_intercept(matrices: list[Matrix], evaluator: Evaluator) -> list[str]:
+    """The booleans that are False in rows which no intercept or indicator covers."""
     factors = evaluator.factors
-    products = [(matrix, product) for matrix in matrices for product in matrix.products]
-    discrete = [all(factors[f].is_boolean or factors[f].levels is not None for f, _ in p) for _, p in products]
-    booleans = [f for (_, p), wanted in zip(products, discrete) for f, _ in p if wanted and factors[f].is_boolean]
-    if not booleans or any(not product for _, product in products):
+    booleans: list[str] = []
+    is_indicator: list[bool] = []
+    for matrix in matrices:
+        for product in matrix.products:
+            if not product:
+                return []
+            labels = [label for label, _ in product]
+            is_discrete = all(factors[label].is_boolean or factors[label].levels is not None for label in labels)
+            is_indicator += [is_discrete] * matrix.width(product)
+            if is_discrete:
+                booleans += [label for label in labels if factors[label].is_boolean]
+    if not booleans:
         return []
     columns = np.vstack([matrix.build(evaluator) for matrix in matrices])
-    indicators = np.repeat(discrete, [matrix.width(product) for matrix, product in products])
-    indicators |= np.all((columns == 0) | (columns == 1), axis=1)
-    bare = ~columns[indicators].any(0)
-    if not bare.any() or _spans_constant(columns):
+    indicators = np.array(is_indicator, bool) | np.all((columns == 0) | (columns == 1), axis=1)
+    uncovered = ~columns[indicators].any(0)
+    if not uncovered.any() or _spans_constant(columns):
         return []
-    return [f for f in dict.fromkeys(booleans) if not evaluator.value(factors[f].expression)[0, bare].all()]
+    values = {label: evaluator.value(factors[label].expression)[0] for label in booleans}
+    return [label for label, value in values.items() if not value[uncovered].all()]
 
 
 def _spans_constant(columns: Array) -> bool:
+    """Whether some combination of the (columns, rows) is an intercept."""
     scaled = columns.T / np.maximum(np.abs(columns).max(1), 1e-300)
-    return np.allclose(scaled @ np.linalg.lstsq(scaled, np.ones(len(scaled)), rcond=None)[0], 1, 0, 1e-8)
+    coefficients = np.linalg.lstsq(scaled, np.ones(len(scaled)), rcond=None)[0]
+    return np.allclose(scaled @ coefficients, 1, rtol=0, atol=1e-8)

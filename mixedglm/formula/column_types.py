@@ -32,7 +32,8 @@ class ColumnType:
         """The type of two parts of one column."""
         if self.categories is not None and other.categories is not None:
             return replace(self, categories=pd.unique(np.concatenate([self.categories, other.categories])))
-        return other if other.kind == "long" or (self.kind, other.kind) == ("integer", "number") else self
+        is_wider = other.kind == "long" or (self.kind == "integer" and other.kind == "number")
+        return other if is_wider else self
 
 
 def read_typed(values: Any, name: str) -> tuple[Column, Array | None, ColumnType]:
@@ -57,10 +58,14 @@ def read_typed(values: Any, name: str) -> tuple[Column, Array | None, ColumnType
 
 
 def is_long(integers: Array) -> bool:
-    return integers.itemsize == 8 and bool(len(integers)) and max(int(integers.max()), -int(integers.min())) > LONG
+    """Whether any is too large for a float to hold exactly."""
+    if integers.itemsize < 8 or not len(integers):
+        return False
+    return int(integers.max()) > LONG or int(integers.min()) < -LONG
 
 
 def _zone_of(values: Any) -> str | None:
+    """The name of a column's time zone; UTC if its values have several."""
     dtype = getattr(values, "dtype", np.dtype(object))
     if dtype.kind != "O":
         return zone_name(getattr(dtype, "tz", None))
@@ -90,7 +95,8 @@ def conform(column: Column, name: str, given: ColumnType | None, fitted: ColumnT
     Where only one side has a zone, times are read off the local clock.
     """
     if fitted.kind == "period" and isinstance(column, np.ndarray) and column.dtype.kind == "M":
-        return read_column(_local(column, given.zone if given else None).to_period(fitted.frequency), name)[0]
+        periods = _local(column, given.zone if given else None).to_period(fitted.frequency)
+        return read_column(periods, name)[0]
     if fitted.kind not in ("time", "duration"):
         return column
     if isinstance(column, Labels):
@@ -117,11 +123,13 @@ def conform(column: Column, name: str, given: ColumnType | None, fitted: ColumnT
 
 
 def _unambiguous_time(level: Any) -> pd.Timestamp:
+    """A label as a time. Text must start with the year, since 01/02/2024 has two readings."""
     if isinstance(level, str) and not (level[:4].isdigit() and level[4:5] == "-"):
         raise ValueError(f"{level!r} is not in ISO 8601 form.")
     return pd.Timestamp(level)
 
 
 def _local(times: Array, zone: str | None) -> pd.DatetimeIndex:
+    """Times in UTC as the clocks of `zone` show them."""
     index = pd.DatetimeIndex(times)
     return index if zone is None else index.tz_localize("UTC").tz_convert(zone).tz_localize(None)

@@ -32,7 +32,10 @@ class Labels:
         """Without the levels that no row has."""
         seen = np.zeros(len(self.levels), bool)
         seen[self.codes] = True
-        return self if seen.all() else Labels((np.cumsum(seen) - 1)[self.codes], self.levels[seen], self.declared)
+        if seen.all():
+            return self
+        renumbered = np.cumsum(seen) - 1
+        return Labels(renumbered[self.codes], self.levels[seen], self.declared)
 
 
 Column: TypeAlias = Array | Labels
@@ -77,6 +80,7 @@ def read_column(values: Any, name: str) -> tuple[Column, Array | None]:
 
 
 def _any(mask: Array) -> Array | None:
+    """The mask, or None if it marks no row."""
     return mask if mask.any() else None
 
 
@@ -89,31 +93,38 @@ def _inferred(series: pd.Series) -> pd.Series:
         long = any(not isinstance(value, float | np.floating) for value in series[numbers.abs() >= LONG])
         if not long or not all(abs(value) < np.inf and value == int(value) for value in series.dropna()):
             return numbers
-        whole = [None if pd.isna(value) else int(value) for value in series]
-        series, kind = pd.Series(whole, dtype=object), "integer"
+        series = pd.Series([None if pd.isna(value) else int(value) for value in series], dtype=object)
+        kind = "integer"
     if kind in ("date", "datetime", "datetime64"):
         return pd.to_datetime(series, utc=True)
-    if kind == "boolean" or (kind == "integer" and series.dropna().abs().max() < 2**63):
-        return series.astype("boolean" if kind == "boolean" else "Int64")
+    if kind == "boolean":
+        return series.astype("boolean")
+    if kind == "integer" and series.dropna().abs().max() < 2**63:
+        return series.astype("Int64")
     return pd.to_timedelta(series) if kind == "timedelta" else series
 
 
 def _text_labels(series: pd.Series, name: str) -> Labels:
+    """The column coded by its values' text, sorted."""
     try:
         codes, uniques = series.array.factorize()
     except TypeError:
         raise ValueError(f"Column {name!r} holds lists or other values that cannot be labels.") from None
-    levels, order = np.unique(_objects([label_text(value) for value in uniques.tolist()]), return_inverse=True)
+    texts = _objects([label_text(value) for value in uniques.tolist()])
+    levels, order = np.unique(texts, return_inverse=True)
+    # The code of a missing value, -1, picks the -1 at the end.
     return Labels(np.append(order, -1)[codes], levels)
 
 
 def _objects(values: list[Any]) -> Array:
+    """A one-dimensional array of objects, whatever the values are."""
     array = np.empty(len(values), object)
     array[:] = values
     return array
 
 
 def _level_array(levels: pd.Index) -> Array:
+    """A Categorical's categories as numbers, times or text."""
     array = np.asarray(levels)
     if array.dtype.kind in "fiubmM":
         return _widened(array)
@@ -133,6 +144,7 @@ def label_text(value: Any) -> str:
 
 
 def level_names(levels: Array) -> list[str]:
+    """Levels as they appear in the names of columns."""
     return list(map(str, pd.Index(levels).astype(str) if levels.dtype.kind in "mM" else levels.tolist()))
 
 
@@ -173,13 +185,13 @@ def as_numbers(column: Column, name: str, role: str = "the model") -> Array:
 
 
 def as_pandas(column: Column) -> Any:
-    if isinstance(column, Labels):
-        return (
-            pd.Categorical.from_codes(column.codes, column.levels) if column.declared else column.levels[column.codes]
-        )
-    return column
+    """The column as values for a DataFrame; a Categorical if the user chose its levels."""
+    if not isinstance(column, Labels):
+        return column
+    return pd.Categorical.from_codes(column.codes, column.levels) if column.declared else column.levels[column.codes]
 
 
 def refuse_text(name: str, column: Labels, role: str) -> None:
+    """Raise the error for text where `role` needs numbers, with its likely cause."""
     examples, cause = explain_text(name, column.codes, column.levels)
     raise ValueError(f"Column {name!r} holds text, such as {examples}, but {role} needs numbers.{cause}")

@@ -36,8 +36,10 @@ class Expression:
         return (self.label,) if self.code is None else self.program(columns).variables
 
     def program(self, columns: Collection[str], replaced: frozenset[str] = frozenset()) -> Program:
+        """The code compiled for a table with these columns. `replaced` is as in `compile_program`."""
         assert self.code is not None
-        return compile_program(self.code, frozenset(n for n in candidates(self.code) if n in columns), replaced)
+        named = frozenset(name for name in candidates(self.code) if name in columns)
+        return compile_program(self.code, named, replaced)
 
     def is_plainly_rowwise(self, columns: Collection[str], context: Mapping[str, Any]) -> bool:
         """Whether its syntax and its functions prove that no row's value depends on another row."""
@@ -47,12 +49,14 @@ class Expression:
         if program.callees is None:
             return False
         for name in program.operands:
-            value = resolve(name, context, False)
+            value = resolve(name, context, called=False)
             if not (isinstance(value, Real | str) or (name in FUNCTIONS and value is FUNCTIONS[name])):
                 return False
-        for stem, _, attribute in (callee.partition(".") for callee in program.callees):
-            owner = resolve(stem, context, not attribute)
-            if stem != "contr" and not is_rowwise_function(getattr(owner, attribute, None) if attribute else owner):
+        for callee in program.callees:
+            stem, _, attribute = callee.partition(".")
+            owner = resolve(stem, context, called=not attribute)
+            function = getattr(owner, attribute, None) if attribute else owner
+            if stem != "contr" and not is_rowwise_function(function):
                 return False
         return True
 
@@ -60,8 +64,9 @@ class Expression:
         """The value on `table`. Transforms fill the caller's state if it is empty, and otherwise reuse it."""
         if self.code is None:
             return table.columns[self.label]
-        replaced = (n for n in LABEL_FUNCTIONS & context.keys() if resolve(n, context, True) is not FUNCTIONS[n])
-        program = self.program(table.columns, frozenset(replaced))
+        labellers = LABEL_FUNCTIONS & context.keys()
+        replaced = frozenset(name for name in labellers if resolve(name, context, True) is not FUNCTIONS[name])
+        program = self.program(table.columns, replaced)
         for name in (*program.called, *program.operands):
             if isinstance(resolve(name, context, name in program.called), Unsaved):
                 raise ValueError(
@@ -72,7 +77,8 @@ class Expression:
         scope["_name"] = lambda name, called: resolve(name, context, called)
         kinds = {table.types[name].kind for name in program.variables if name in table.types}
         errors: list[Exception] = []
-        for second_try in (False, True)[: 1 + bool(kinds & {"category", "period", "long"})]:
+        has_second_view = bool(kinds & {"category", "period", "long"})
+        for second_try in (False, True) if has_second_view else (False,):
             try:
                 with np.errstate(all="ignore"):
                     return eval(program.code, scope | {"_column": Views(table.columns, table.types, second_try)})
@@ -84,9 +90,11 @@ class Expression:
                 errors.append(error)
                 break
         first = errors[0]
-        for name in program.variables if isinstance(first, TypeError) and "period" not in kinds else ():
-            if isinstance(column := table.columns[name], Labels) and column.levels.dtype.kind == "O":
-                refuse_text(name, column, f"{self.label!r}")
+        if isinstance(first, TypeError) and "period" not in kinds:
+            for name in program.variables:
+                column = table.columns[name]
+                if isinstance(column, Labels) and column.levels.dtype.kind == "O":
+                    refuse_text(name, column, repr(self.label))
         raise ValueError(f"Cannot evaluate {self.label!r}: {type(first).__name__}: {first}") from first
 
 
@@ -97,6 +105,7 @@ class Caller:
         self.state = state
 
     def __call__(self, key: str | None, function: Any, /, *args: Any, **kwargs: Any) -> Any:
+        """Call `function`. `key` names the call's state, and is None if the call reads no column."""
         if isinstance(function, np.ufunc):
             args = tuple(ufunc_arguments(function, args))
         if key is None:
@@ -106,9 +115,11 @@ class Caller:
         if key in self.state:
             return self.state[key]
         value = function(*args, **kwargs)
-        if (summary := frozen(value)) is not None:
-            self.state[key] = value = summary
-        return value
+        summary = frozen(value)
+        if summary is None:
+            return value
+        self.state[key] = summary
+        return summary
 
 
 def frozen(value: Any) -> Any:

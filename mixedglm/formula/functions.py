@@ -27,7 +27,7 @@ class Categorical:
 
 
 @dataclass(frozen=True)
-class Basis:
+class NamedColumns:
     """Several numeric columns, one per row of `columns`, with a name for each."""
 
     columns: Array
@@ -47,6 +47,7 @@ def factor(values: Any, levels: Any = None) -> Categorical:
 
 
 def relevel(values: Any, ref: Any) -> Categorical:
+    """A factor with `ref` as its reference level."""
     return categorical(values, TRANSFORMS["contr"].treatment(ref))
 
 
@@ -56,13 +57,14 @@ def ordered(values: Any, levels: Any = None) -> Categorical:
 
 
 def labels_of(values: Any) -> Labels:
+    """A function's argument as labels, none of which may be missing."""
     column, missing = read_column(values.values if isinstance(values, Categorical) else values, "its argument")
     if missing is not None:
         raise ValueError(f"its argument is undefined in {missing.sum()} rows")
     return as_labels(column)
 
 
-def dummy(values: Any, level: Any = None, *, _state: dict[str, Any]) -> Array | Basis:
+def dummy(values: Any, level: Any = None, *, _state: dict[str, Any]) -> Array | NamedColumns:
     """lme4's: the indicators of some levels, by default of all but the first, as numbers."""
     labels = labels_of(values)
     if not _state:
@@ -80,7 +82,8 @@ def dummy(values: Any, level: Any = None, *, _state: dict[str, Any]) -> Array | 
     if (position < 0).any():
         raise ValueError(f"the level {listing(labels.levels[position < 0])} is not among {listing(_state['levels'])}")
     columns = (position[labels.codes] == _state["chosen"][:, None]).astype(float)
-    return columns[0] if len(columns) == 1 else Basis(columns, tuple(level_names(_state["levels"][_state["chosen"]])))
+    names = tuple(level_names(_state["levels"][_state["chosen"]]))
+    return columns[0] if len(columns) == 1 else NamedColumns(columns, names)
 
 
 def sd(values: Any) -> Any:
@@ -88,6 +91,7 @@ def sd(values: Any) -> Any:
 
 
 def as_numeric(values: Any) -> Array:
+    """R's `as.numeric`, for numbers and for text that spells them."""
     if getattr(getattr(values, "dtype", None), "kind", "") in ("m", "M"):
         warn(
             "as.numeric counts a date or a duration in the unit in which it is stored, such as microseconds. For days, "
@@ -98,9 +102,10 @@ def as_numeric(values: Any) -> Array:
 
 
 def as_argument(values: Any) -> Array:
+    """A transform's argument as finite floats. Dates and durations count days."""
     if isinstance(getattr(values, "dtype", None), pd.DatetimeTZDtype):
         values = pd.DatetimeIndex(values).tz_convert(None)
-    array = values.columns[0] if isinstance(values, Basis) and len(values.fields) == 1 else np.asarray(values)
+    array = values.columns[0] if isinstance(values, NamedColumns) and len(values.fields) == 1 else np.asarray(values)
     if array.dtype.kind in "mM":
         array = as_numbers(array, "its argument")
     elif array.dtype.kind == "O" and pd.api.types.infer_dtype(array) in ("integer", "floating", "mixed-integer-float"):
@@ -113,6 +118,7 @@ def as_argument(values: Any) -> Array:
 
 
 def _check_size(rows: int, sizes: list[Any]) -> None:
+    """Refuse a number of columns that is beyond the limits. Sizes that are not numbers are passed over."""
     for size in sizes:
         if isinstance(size, int | float):
             _limits.check("Columns of a polynomial or spline", size, _limits.BASIS_COLUMNS, "Use fewer.")
@@ -130,28 +136,30 @@ def _stateful(name: str, sized: bool = False) -> Any:
         fields = getattr(getattr(result, "__formulaic_metadata__", None), "column_names", None)
         result = getattr(result, "__wrapped__", result)
         if isinstance(result, dict):
-            return Basis(np.array(list(result.values()), float), tuple(map(str, result)))
-        return Basis(result.T, tuple(map(str, fields))) if fields else result
+            return NamedColumns(np.array(list(result.values()), float), tuple(map(str, result)))
+        return NamedColumns(result.T, tuple(map(str, fields))) if fields else result
 
     return transform
 
 
-def natural_spline(values: Any, df: int | None = None, knots: Any = None, *, _state: dict[str, Any]) -> Basis:
+def natural_spline(values: Any, df: int | None = None, knots: Any = None, *, _state: dict[str, Any]) -> NamedColumns:
     """The natural cubic spline basis of R's `ns`: B-splines constrained to be straight beyond the boundary."""
     x = as_argument(values)
     if df is not None and knots is not None:
         raise ValueError("give df or knots, not both")
     if not _state:
         _check_size(len(x), [df])
-        inner = np.quantile(x, np.linspace(0, 1, (df or 1) + 1)[1:-1]) if knots is None else np.sort(np.ravel(knots))
+        shares = np.linspace(0, 1, (df or 1) + 1)[1:-1]
+        inner = np.quantile(x, shares) if knots is None else np.sort(np.ravel(knots))
         _state["knots"] = np.concatenate([[x.min()] * 4, inner, [x.max()] * 4])
     all_knots = np.asarray(_state["knots"])
     ends = all_knots[[0, -1]]
     splines = BSpline(all_knots, np.eye(len(all_knots) - 4)[:, 1:], 3)
+    # The combinations of B-splines that have no curvature at either end.
     straight = np.linalg.qr(splines(ends, 2).T, mode="complete")[0][:, 2:]
     inside = np.clip(x, *ends)
     columns = (splines(inside) + (x - inside)[:, None] * splines(inside, 1)) @ straight
-    return Basis(columns.T, tuple(str(at + 1) for at in range(columns.shape[1])))
+    return NamedColumns(columns.T, tuple(str(at + 1) for at in range(columns.shape[1])))
 
 
 def _log(values: Any, base: float | None = None) -> Any:

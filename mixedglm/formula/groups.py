@@ -28,7 +28,9 @@ class Grouping:
         for expression, part in zip(expressions, parts):
             check_labels(expression.label, part.codes, part.levels)
         if len(parts) == 1:
-            return cls(name, expressions, [Labels(np.arange(len(parts[0].levels)), parts[0].levels)]), parts[0].codes
+            (only,) = parts
+            each_level = Labels(np.arange(len(only.levels)), only.levels)
+            return cls(name, expressions, [each_level]), only.codes
         codes = combine_codes([part.codes for part in parts], [len(part.levels) for part in parts])
         example = np.empty(codes.max() + 1, np.intp)
         example[codes] = np.arange(len(codes))
@@ -40,6 +42,7 @@ class Grouping:
 
     @cached_property
     def levels(self) -> pd.Index:
+        """A label for each level. Those of an interaction are joined by colons, and quoted if they would clash."""
         if len(self.components) == 1:
             return pd.Index(self.components[0].levels[self.components[0].codes], name=self.name)
         texts = [np.array(level_names(part.levels), object)[part.codes] for part in self.components]
@@ -57,6 +60,7 @@ class Grouping:
             position = np.where(position < 0, len(known.levels) + np.arange(len(position)), position)
             stacked.append(np.concatenate([known.codes, position[labels.codes]]))
             sizes.append(len(known.levels) + len(position))
+        # The known levels come first, so numbering by first appearance gives them their own codes.
         return pd.factorize(combine_codes(stacked, sizes))[0][self.size :]
 
 

@@ -17,7 +17,7 @@ from mixedglm._types import Array
 from mixedglm._warnings import DataWarning, warn
 from mixedglm.formula import columns as cols
 from mixedglm.formula.expression import Caller, Expression
-from mixedglm.formula.functions import Basis, Categorical
+from mixedglm.formula.functions import Categorical, NamedColumns
 from mixedglm.formula.misreadings import check_labels, warn_of_text_dates, warn_of_text_numbers
 from mixedglm.formula.parse import Term, term_name
 from mixedglm.formula.rowwise import is_rowwise
@@ -49,14 +49,18 @@ class Factor:
         return reduced or (self.full_contrast and self.contrast.shape[0] == self.contrast.shape[1])
 
     def width(self, reduced: bool) -> int:
+        """The number of columns. `reduced` means coded by contrasts, and not with a column for each level."""
         if self.levels is not None and not self.has_contrast(reduced):
-            return len(self.levels) - reduced
+            return len(self.levels) - 1 if reduced else len(self.levels)
         return 1 if self.fields is None else len(self.fields)
 
     def names(self, reduced: bool) -> list[str]:
         label = self.expression.label
         if self.levels is not None and not self.has_contrast(reduced):
-            return [f"{label}[{'T.' * reduced}{level}]" for level in cols.level_names(self.levels)[reduced:]]
+            levels = cols.level_names(self.levels)
+            if reduced:
+                return [f"{label}[T.{level}]" for level in levels[1:]]
+            return [f"{label}[{level}]" for level in levels]
         return [label] if self.fields is None else [f"{label}[{name}]" for name in self.fields]
 
     def encode(self, value: Array, reduced: bool) -> Array:
@@ -65,7 +69,8 @@ class Factor:
             return value
         if self.contrast is not None and self.has_contrast(reduced):
             return self.contrast.T[:, value]
-        return value == np.arange(reduced, len(self.levels))[:, None]
+        first = 1 if reduced else 0
+        return value == np.arange(first, len(self.levels))[:, None]
 
 
 class Evaluator:
@@ -77,7 +82,9 @@ class Evaluator:
     def __init__(
         self, table: Table, factors: dict[str, Factor], context: Mapping[str, Any], relearn: bool = False
     ) -> None:
-        self.table, self.factors, self.context = table, factors, context
+        self.table = table
+        self.factors = factors
+        self.context = context
         self._raw: dict[str, Any] = {}
         self._values: dict[str, Array] = {}
         self._new = set(factors) if relearn else set()
@@ -85,7 +92,7 @@ class Evaluator:
         self.custom: set[str] = set()
 
     def raw(self, expression: Expression) -> Any:
-        """A column, a `Basis` or a `Categorical` over a column, checked for length and for gaps."""
+        """A column, a `NamedColumns` or a `Categorical` over a column, checked for length and for gaps."""
         label = expression.label
         if label not in self._raw:
             if label not in self.factors:
@@ -101,6 +108,7 @@ class Evaluator:
         return self._raw[label]
 
     def _checked(self, value: Any, label: str) -> Any:
+        """An expression's result as a column, `NamedColumns` or `Categorical` that has a value for each row."""
         if isinstance(value, Categorical):
             return Categorical(self._checked(value.values, label), value.contrasts, value.levels)
         try:
@@ -108,8 +116,9 @@ class Evaluator:
         except ValueError:
             shape = ()
         if len(shape) == 2 and shape[0] == len(self.table) and np.asarray(value).dtype.kind in "fiub":
-            return Basis(np.asarray(value, float).T, tuple(map(str, getattr(value, "columns", range(shape[1])))))
-        if isinstance(value, Basis):
+            names = getattr(value, "columns", range(shape[1]))
+            return NamedColumns(np.asarray(value, float).T, tuple(map(str, names)))
+        if isinstance(value, NamedColumns):
             return value
         if shape != (len(self.table),):
             raise ValueError(f"{label!r} must give one value for each row.")
@@ -119,6 +128,7 @@ class Evaluator:
         return column
 
     def _is_rowwise(self, factor: Factor) -> bool:
+        """Whether the factor's expression gives the same values on parts of the table as on the whole."""
         expression = factor.expression
         columns = {name: self.table.columns[name] for name in expression.variables(self.table.columns)}
         table = replace(self.table, columns=columns, index=pd.RangeIndex(len(self.table)), positions=None)
@@ -129,10 +139,12 @@ class Evaluator:
         return not len(table) or is_rowwise(self._raw[expression.label], on_rows, list(columns.values()))
 
     def refuse_rows(self, mask: Array, problem: str) -> None:
+        """Raise an error that counts the rows in `mask` and gives the labels of the first."""
         rows = np.flatnonzero(mask)
         raise ValueError(f"{problem} in {len(rows):,} of the rows, labelled {listing(self.table.index[rows[:3]])}.")
 
     def finite(self, numbers: Array, label: str) -> Array:
+        """`numbers`, unless any is infinite or NaN."""
         if not np.isfinite(numbers).all():
             self.refuse_rows(~np.isfinite(np.atleast_2d(numbers)).all(0), f"{label!r} is infinite or undefined")
         return numbers
@@ -140,7 +152,7 @@ class Evaluator:
     def numbers(self, expression: Expression, role: str) -> Array:
         """One numeric column, which may still hold infinities."""
         value = self.raw(expression)
-        if isinstance(value, Basis | Categorical):
+        if isinstance(value, NamedColumns | Categorical):
             raise ValueError(f"{expression.label!r} must be one column of numbers to serve as {role}.")
         return cols.as_numbers(value, expression.label, role)
 
@@ -148,7 +160,7 @@ class Evaluator:
         """One column taken as labels, whatever its type."""
         value = self.raw(expression)
         value = value.values if isinstance(value, Categorical) else value
-        if isinstance(value, Basis):
+        if isinstance(value, NamedColumns):
             raise ValueError(f"{expression.label!r} has several columns, so it cannot label rows.")
         if isinstance(value, np.ndarray) and value.dtype.kind == "f":
             self.finite(value, expression.label)
@@ -158,7 +170,8 @@ class Evaluator:
         """A predictor: (columns, rows) of numbers, or codes into the factor's levels."""
         label = expression.label
         if label not in self._values:
-            raw, factor = self.raw(expression), self.factors[label]
+            raw = self.raw(expression)
+            factor = self.factors[label]
             if label in self._new and isinstance(raw, Categorical | cols.Labels):
                 self._check_labels(expression, raw)
                 _learn_levels(factor, self.labels(expression), raw)
@@ -166,7 +179,7 @@ class Evaluator:
                     self.custom.add(label)
             if factor.levels is not None:
                 self._values[label] = self._codes(factor.levels, self.labels(expression), label)
-            elif isinstance(raw, Basis):
+            elif isinstance(raw, NamedColumns):
                 factor.fields = raw.fields
                 self._values[label] = self.finite(raw.columns, label)
             else:
@@ -190,6 +203,7 @@ class Evaluator:
 
     @staticmethod
     def _codes(levels: Array, labels: cols.Labels, label: str) -> Array:
+        """Each row's position among the fitted `levels`. An unseen level is an error."""
         if labels.levels is levels:
             return labels.codes
         position = cols.match_levels(labels.levels, levels)
@@ -202,6 +216,7 @@ class Evaluator:
 
 
 def _learn_levels(factor: Factor, labels: cols.Labels, raw: Categorical | cols.Labels) -> None:
+    """Give the factor the levels that occur, in the order that the formula states if it states one."""
     label = factor.expression.label
     advice = "A factor with so many levels is better as a random effect."
     _limits.check(f"Levels of {label!r}", len(labels.levels), _limits.COLUMNS, advice)
@@ -246,6 +261,7 @@ class Matrix:
 
     @classmethod
     def learn(cls, terms: tuple[Term, ...], evaluator: Evaluator) -> "Matrix":
+        """Evaluate the terms' variables, and choose codings so that no term repeats what earlier ones span."""
         spanned: set[frozenset[str]] = set()
         products = {}
         for term in terms:
@@ -256,16 +272,14 @@ class Matrix:
             for expression in term:
                 evaluator.value(expression)
             products[name] = _new_products([e.label for e in term], evaluator.factors, spanned)
-            if not any(math.prod(evaluator.factors[f].width(r) for f, r in product) for product in products[name]):
-                for expression in term:
-                    if (levels := evaluator.factors[expression.label].levels) is not None and len(levels) == 1:
-                        raise ValueError(f"The factor {expression.label!r} has only one level, {listing(levels)}.")
+            if not any(_width(product, evaluator.factors) for product in products[name]):
+                _refuse_single_level(term, evaluator.factors)
         matrix = cls(products, evaluator.factors)
         advice = "Drop high-order interactions, or make a large factor a random effect."
         _limits.check("Columns that the formula expands to", matrix.size, _limits.COLUMNS, advice)
         for label in sorted(evaluator.custom):
-            uses = [matrix.factors[f].has_contrast(r) for product in matrix.products for f, r in product if f == label]
-            if uses and not any(uses):
+            codings = [reduced for product in matrix.products for other, reduced in product if other == label]
+            if codings and not any(map(matrix.factors[label].has_contrast, codings)):
                 warn(
                     f"The contrasts in {label!r} are not used: without an intercept or a lower term to contrast with, "
                     "the factor has a column for each level. Add that term, or give as many contrasts as levels.",
@@ -274,7 +288,7 @@ class Matrix:
         return matrix
 
     def width(self, product: Product) -> int:
-        return math.prod(self.factors[label].width(reduced) for label, reduced in product)
+        return _width(product, self.factors)
 
     @property
     def products(self) -> list[Product]:
@@ -286,15 +300,20 @@ class Matrix:
 
     @cached_property
     def names(self) -> list[str]:
-        return [
-            ":".join(reversed(pieces)) or "Intercept"
-            for product in self.products
-            for pieces in itertools.product(*(self.factors[f].names(r) for f, r in reversed(product)))
-        ]
+        """A name for each column. Within a product the first factor changes fastest."""
+        names = []
+        for product in self.products:
+            slowest_first = [self.factors[label].names(reduced) for label, reduced in reversed(product)]
+            names += [":".join(reversed(pieces)) or "Intercept" for pieces in itertools.product(*slowest_first)]
+        return names
 
     @property
     def column_terms(self) -> list[str]:
-        return [name for name, products in self.terms.items() for p in products for _ in range(self.width(p))]
+        """For each column, the name of its term."""
+        names = []
+        for name, products in self.terms.items():
+            names += [name] * sum(map(self.width, products))
+        return names
 
     def build(self, evaluator: Evaluator) -> Array:
         """The matrix, as (columns, rows)."""
@@ -303,7 +322,10 @@ class Matrix:
         _limits.check_memory(what, 3 * rows * self.size, "Use fewer columns, or a Dask DataFrame.")
         matrix = np.empty((self.size, rows))
         for product in self.products:
-            pieces = [self.factors[f].encode(evaluator.value(self.factors[f].expression), r) for f, r in product]
+            pieces = []
+            for label, reduced in product:
+                factor = self.factors[label]
+                pieces.append(factor.encode(evaluator.value(factor.expression), reduced))
             stop = start + self.width(product)
             if len(pieces) > 1:
                 with np.errstate(over="ignore"):
@@ -313,6 +335,17 @@ class Matrix:
                 matrix[start:stop] = pieces[0] if pieces else 1.0
             start = stop
         return matrix
+
+
+def _width(product: Product, factors: dict[str, Factor]) -> int:
+    return math.prod(factors[label].width(reduced) for label, reduced in product)
+
+
+def _refuse_single_level(term: Term, factors: dict[str, Factor]) -> None:
+    for expression in term:
+        levels = factors[expression.label].levels
+        if levels is not None and len(levels) == 1:
+            raise ValueError(f"The factor {expression.label!r} has only one level, {listing(levels)}.")
 
 
 def interact(fast: Array, slow: Array, out: Array | None = None) -> Array:
@@ -334,15 +367,19 @@ def _new_products(labels: list[str], factors: dict[str, Factor], spanned: set[fr
     products: list[Product] = []
     for subset in fresh:
         product = tuple((label, factors[label].levels is not None) for label in subset)
-        while merge := next((m for other in products if (m := _merged(product, other))), None):
-            products.remove(merge[0])
-            product = merge[1]
-        products.append(product)
+        products.append(_absorb(product, products))
     return products
 
 
-def _merged(product: Product, other: Product) -> tuple[Product, Product] | None:
-    extra = [piece for piece in product if piece not in other]
-    if len(product) != len(other) + 1 or len(extra) != 1 or not extra[0][1]:
-        return None
-    return other, tuple((label, reduced and label != extra[0][0]) for label, reduced in product)
+def _absorb(product: Product, earlier: list[Product]) -> Product:
+    """`product` merged with each of `earlier` that lacks only one of its contrasts. Those leave the list."""
+    for other in earlier:
+        extra = [piece for piece in product if piece not in other]
+        if len(product) != len(other) + 1 or len(extra) != 1:
+            continue
+        lacking, is_contrast = extra[0]
+        if is_contrast:
+            earlier.remove(other)
+            merged = tuple((label, reduced and label != lacking) for label, reduced in product)
+            return _absorb(merged, earlier)
+    return product

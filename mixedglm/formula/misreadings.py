@@ -49,6 +49,7 @@ def _appearance(text: str) -> str:
 
 
 def _shown(text: str) -> str:
+    """The label quoted, and with escapes too if it has characters that could hide a difference."""
     return repr(text) if text.isascii() else f"{text!r} ({text!a})"
 
 
@@ -67,29 +68,37 @@ def check_labels(name: str, codes: Array, levels: Array) -> None:
             DataWarning,
         )
     # A dash is a level beside a plus sign, and "Na" is sodium.
-    words = _NEVER_LEVELS | (set() if any("+" in key for key in keys[:_SAMPLE]) else {"-", "--"})
-    if gaps := sorted(levels[position[key]] for key in words & position.keys() if levels[position[key]] != "Na"):
+    has_plus = any("+" in key for key in keys[:_SAMPLE])
+    words = _NEVER_LEVELS if has_plus else _NEVER_LEVELS | {"-", "--"}
+    suspects = {levels[position[key]] for key in words & position.keys()}
+    if gaps := sorted(suspects - {"Na"}):
         warn(
             f"Column {name!r} has the label {listing(gaps)}, which looks like a blank or missing value but is taken as "
             "a level. If it is missing, read the file with na_values=; if not, rename it.",
             DataWarning,
         )
     for key in sorted((_TOTALS | {_appearance(name)}) & position.keys()):
+        label = levels[position[key]]
         rows = np.flatnonzero(codes == position[key])
-        if key in _TOTALS and rows.tolist() == [len(codes) - 1] and len(codes) > len(levels):
-            warn(f"Column {name!r} ends with {levels[position[key]]!r}, as in a row of totals. Drop it.", DataWarning)
-        elif levels[position[key]] == name and len(name) > 1 and len(rows) < 0.25 * len(codes) / len(levels):
+        is_only_last = rows.tolist() == [len(codes) - 1] and len(codes) > len(levels)
+        is_rare = len(rows) < 0.25 * len(codes) / len(levels)
+        if key in _TOTALS and is_only_last:
+            warn(f"Column {name!r} ends with {label!r}, as in a row of totals. Drop it.", DataWarning)
+        elif label == name and len(name) > 1 and is_rare:
             warn(f"Column {name!r} holds its own name, as in a repeated header row. Drop that row.", DataWarning)
 
 
 def check_total(name: str, values: Array) -> None:
     """A row of totals that has no label of its own still shows in the response."""
     others, last = values[:-1], values[-1]
-    if len(others) > 9 and abs(last - others.sum()) <= 1e-6 * abs(last) and abs(last) > 4 * np.abs(others).max() > 0:
+    is_sum = len(others) > 9 and abs(last - others.sum()) <= 1e-6 * abs(last)
+    # A total also dwarfs the others, which a count that equals their sum by chance does not.
+    if is_sum and abs(last) > 4 * np.abs(others).max() > 0:
         warn(f"The last value of {name!r} is the sum of the others, as in a row of totals. Drop it.", DataWarning)
 
 
 def _occurring(codes: Array, levels: Array) -> Array:
+    """The levels that some row has."""
     return levels[np.bincount(codes[codes >= 0], minlength=len(levels)) > 0]
 
 
@@ -99,6 +108,7 @@ def _stated(levels: Array) -> list[str]:
 
 
 def _are_dates(stated: list[str]) -> bool:
+    """Whether most of the labels are written as dates."""
     if all(map(_is_season, stated)):
         return False
     return sum(_DATE.fullmatch(text) is not None for text in stated) >= 0.8 * len(stated)

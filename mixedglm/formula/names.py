@@ -24,6 +24,7 @@ class Module:
 
     @classmethod
     def wrap(cls, value: Any) -> Any:
+        """A module as a `Module`; anything else as it is."""
         return cls(value.__name__) if isinstance(value, ModuleType) else value
 
     def __getattr__(self, name: str) -> Any:
@@ -85,25 +86,30 @@ def choose_names(called: Collection[str], operands: Collection[str], environment
 
 
 def _differs(name: str, theirs: Any) -> bool:
+    """Whether the caller's function or constant may give other values than ours of that name."""
     ours = FUNCTIONS[name]
     if not callable(ours):
         return name == "pi" and isinstance(theirs, Real) and theirs != ours
     # A ufunc may name no module of its own.
-    library = (getattr(theirs, "__module__", None) or type(theirs).__module__).partition(".")[0]
+    module = getattr(theirs, "__module__", None) or type(theirs).__module__
+    library = module.partition(".")[0]
     own_name = getattr(theirs, "__name__", "")
     if library in _FORMULA_LIBRARIES:
         return own_name.lower().removesuffix("contrasts") != name.lower() and not _exported(library, name, theirs)
+    # Such as NumPy's amin, and math's fabs.
     spellings = (name, getattr(ours, "__name__", name), f"a{name}", f"f{name}", "stdev" if name == "sd" else name)
     return name in STATEFUL or library not in _NUMERIC_LIBRARIES or own_name not in spellings
 
 
 def _exported(library: str, name: str, value: Any) -> bool:
+    """Whether `value` is what patsy or formulaic itself offers under `name`."""
     if library == "patsy":
         return getattr(import_module("patsy.builtins"), name, None) is value
     return import_module("formulaic.transforms").TRANSFORMS.get(name) is value
 
 
 def _caller_scope(depth: int) -> Mapping[str, Any]:
+    """The variables of the first frame outside this package, or of the one `depth` above it."""
     frame: FrameType = sys._getframe()
     while frame.f_back and frame.f_globals.get("__name__", "").partition(".")[0] == "mixedglm":
         frame = frame.f_back

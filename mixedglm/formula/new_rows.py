@@ -62,7 +62,8 @@ def apply_spec(
             raise ValueError(f"The model was fitted with {name} as an array, so new data need {name}= as well.")
     wanted = [*request.predictors(), *Side((), tuple(spec.random[at].bar for at in terms)).expressions()]
     wanted += [expression for at in loose for term in spec.random[at].bar.terms for expression in term]
-    wanted += [expression for grouping in spec.variance_levels * variances for expression in grouping.expressions]
+    variance_levels = spec.variance_levels if variances else []
+    wanted += [expression for grouping in variance_levels for expression in grouping.expressions]
     whole, missing = read_table(source, variables(wanted, spec.variables), extra)
     table = whole.drop(np.any(list(missing.values()), axis=0), "missing values") if missing else whole
     design, evaluator = Design(spec, table), spec.evaluator(table)
@@ -78,19 +79,22 @@ def apply_spec(
         design.codes[group] = design.stack(spec.groupings[group].match(evaluator))
     if variances or weights is not None:
         _add_sizes(design, source, weights)
-    for grouping in spec.variance_levels * variances:
-        design.variance_codes.append(design.stack(codes := grouping.match(evaluator)))
+    for grouping in variance_levels:
+        codes = grouping.match(evaluator)
+        design.variance_codes.append(design.stack(codes))
         if (codes >= grouping.size).any():
             evaluator.refuse_rows(codes >= grouping.size, f"{grouping.name!r} has a level with no residual variance")
     return rows
 
 
 def _add_term(rows: NewRows, evaluator: Evaluator, at: int) -> None:
+    """Build the columns of random term `at`, and place any times that the fit lacks."""
     design, term = rows.design, rows.design.spec.random[at]
     if term.effects.positions is None:
         design.effects[at] = design.stack_columns(term.matrix.build(evaluator))
         return
-    time = term.matrix.factors[term.matrix.products[0][0][0]]
+    label, _ = term.matrix.products[0][0]
+    time = term.matrix.factors[label]
     assert time.levels is not None
     labels = evaluator.labels(time.expression)
     known = match_levels(labels.levels, time.levels)
@@ -113,7 +117,9 @@ def _add_sizes(design: Design, source: Source, weights: Any) -> None:
     if weights is not None:
         name = weights if isinstance(weights, str) else "weights"
         column, missing = read_column(source.per_row(weights, "weights"), name)
-        sizes = np.where(False if missing is None else missing, np.nan, as_numbers(column, name, "weights"))
+        sizes = as_numbers(column, name, "weights")
+        if missing is not None:
+            sizes = np.where(missing, np.nan, sizes)
     elif request.kind != "lmm" and len(request.responses) == 2:
         name, sizes = request.response_name, _trials(spec, source)
     else:
@@ -137,8 +143,11 @@ def _trials(spec: Spec, source: Source) -> Array:
         columns |= {name: np.where(mask, stand_in, as_numbers(columns[name], name)) for name, mask in missing.items()}
         evaluator = spec.evaluator(replace(table, columns=columns))
         totals.append(sum(evaluator.numbers(response, "the trials") for response in spec.request.responses))
-    lacks_both = sum(missing.get(name, name not in source.names) for name in names) == len(names)
-    return np.where(np.isclose(totals[0], totals[1]) & ~np.asarray(lacks_both), totals[0], np.nan)
+    lacks_all = np.ones(len(table), bool)
+    for name in table.columns:
+        lacks_all &= missing.get(name, False)
+    is_known = np.isclose(totals[0], totals[1]) & ~lacks_all
+    return np.where(is_known, totals[0], np.nan)
 
 
 def fill_design(design: Design, evaluator: Evaluator, predictors: Collection[str]) -> None:
@@ -157,4 +166,5 @@ def fill_design(design: Design, evaluator: Evaluator, predictors: Collection[str
 
 def is_estimable(basis: Basis, contrasts: Array) -> Array:
     """For each row of weights on all columns, whether the independent columns determine it."""
-    return np.all(np.abs(contrasts @ basis.null) <= 1e-6 * (np.abs(contrasts) @ np.abs(basis.null)) + 1e-12, axis=1)
+    tolerance = 1e-6 * (np.abs(contrasts) @ np.abs(basis.null)) + 1e-12
+    return np.all(np.abs(contrasts @ basis.null) <= tolerance, axis=1)

@@ -11,7 +11,7 @@ from mixedglm.formula.functions import LABEL_FUNCTIONS
 
 QUOTED = re.compile(r"_quoted_([0-9a-f]*)_([tn])")
 _ORDERS = (ast.Lt, ast.LtE, ast.Gt, ast.GtE)
-_ORDER_METHODS = frozenset({"lt", "le", "gt", "ge", "between"})
+_ATTRIBUTE_USES = {"cat": "categories", "lt": "order", "le": "order", "gt": "order", "ge": "order", "between": "order"}
 # Syntax that treats each row on its own. Calls, names and attributes are judged one by one.
 _ROWWISE = (ast.Expression, ast.Constant, ast.BinOp, ast.UnaryOp, ast.Compare, ast.keyword, ast.List, ast.Tuple)
 
@@ -66,6 +66,7 @@ def _makes_text(call: ast.Call) -> bool:
 
 
 def _helper(name: str, *arguments: ast.expr | str | bool | None, keywords: list[ast.keyword] | None = None) -> ast.expr:
+    """A call of one of the helpers that `Expression.evaluate` puts in scope."""
     nodes = [value if isinstance(value, ast.expr) else ast.Constant(value) for value in arguments]
     return ast.Call(ast.Name(name, ast.Load()), nodes, keywords or [])
 
@@ -74,22 +75,30 @@ class _Binder(ast.NodeTransformer):
     """Point each name at a column or a function, by its position, and route calls and arithmetic through helpers."""
 
     def __init__(self, columns: frozenset[str], local: set[str], replaced: frozenset[str]) -> None:
-        self.columns, self.local, self.replaced = columns, local, replaced
+        self.columns = columns
+        self.local = local
+        self.replaced = replaced
         self.variables: list[str] = []
         self.called: list[str] = []
         self.operands: list[str] = []
         self.callees: list[str] = []
-        self.calls, self.opaque, self.use = 0, False, "values"
+        self.calls = 0
+        # Whether the syntax itself could reach other rows.
+        self.opaque = False
+        # The view of a column that the surrounding syntax needs: see `Views`.
+        self.use = "values"
 
     def column(self, name: str, use: str | None = None) -> ast.expr:
         self.variables.append(name)
         return _helper("_column", name, use or self.use)
 
     def lookup(self, name: str, called: bool = False) -> ast.expr:
+        """Code that finds a name which is no column, as a function if it is `called`."""
         (self.called if called else self.operands).append(name)
         return _helper("_name", name, called)
 
     def used_as(self, node: ast.expr, use: str) -> ast.expr:
+        """Bind `node`. If it is a bare column, that gets the view `use`."""
         name = _dotted(node)
         return self.column(name, use) if name in self.columns and name not in self.local else self.visit(node)
 
@@ -110,11 +119,12 @@ class _Binder(ast.NodeTransformer):
             return self.column(name)
         if isinstance(node.value, ast.Name) and node.value.id in ("np", "contr"):
             return ast.Attribute(self.lookup(node.value.id), node.attr, ast.Load())
-        self.opaque, outer = True, self.use
+        self.opaque = True
+        outer = self.use
         if node.attr == "str":
             self.use = "digits"
-        use = "categories" if node.attr == "cat" else "order" if node.attr in _ORDER_METHODS else self.use
-        node.value, self.use = self.used_as(node.value, use), outer
+        node.value = self.used_as(node.value, _ATTRIBUTE_USES.get(node.attr, self.use))
+        self.use = outer
         return node
 
     def visit_Compare(self, node: ast.Compare) -> ast.AST:
@@ -135,7 +145,8 @@ class _Binder(ast.NodeTransformer):
     def visit_Call(self, node: ast.Call) -> ast.AST:
         if (quoted := _dotted(node)) is not None:
             return self.column(quoted)
-        function, before = _dotted(node.func), len(self.variables)
+        function = _dotted(node.func)
+        before = len(self.variables)
         self.opaque |= function is None
         self.callees.append(function or "")
         if function and isinstance(node.func, ast.Name):
@@ -168,5 +179,9 @@ def compile_program(code: str, columns: frozenset[str], replaced: frozenset[str]
         compiled = compile(ast.fix_missing_locations(binder.visit(tree)), "<formula>", "eval")
     except (SyntaxError, RecursionError) as error:
         raise ValueError(f"{code!r} is not a valid expression: {error}") from None
-    variables, called, operands = (tuple(dict.fromkeys(n)) for n in (binder.variables, binder.called, binder.operands))
-    return Program(compiled, variables, called, operands, None if binder.opaque else tuple(binder.callees))
+    callees = None if binder.opaque else tuple(binder.callees)
+    return Program(compiled, _distinct(binder.variables), _distinct(binder.called), _distinct(binder.operands), callees)
+
+
+def _distinct(names: list[str]) -> tuple[str, ...]:
+    return tuple(dict.fromkeys(names))

@@ -19,6 +19,7 @@ from mixedglm.formula.times import Times, lag_note, whole_steps
 
 
 def learn_residual(design: Design, evaluator: Evaluator) -> None:
+    """Give the design the blocks and variance levels that `residual=`, or several responses, call for."""
     request = design.request
     if request.outcomes:
         if request.correlation:
@@ -37,6 +38,7 @@ def learn_residual(design: Design, evaluator: Evaluator) -> None:
 
 
 def _add_variances(design: Design, evaluator: Evaluator, term: Term) -> None:
+    """Add a residual variance for each level of `term`."""
     grouping, codes = Grouping.learn(term_name(term), term, evaluator)
     codes = design.stack(codes)
     _limits.check(
@@ -52,7 +54,9 @@ def _add_variances(design: Design, evaluator: Evaluator, term: Term) -> None:
 
 
 def _learn_blocks(design: Design, evaluator: Evaluator, bar: Bar) -> Blocks:
-    text, kind = bar_text(bar, named=True), CORRELATIONS[bar.structure].time
+    """The groups of correlated rows, with each row's time if the structure has one."""
+    text = bar_text(bar, named=True)
+    kind = CORRELATIONS[bar.structure].time
     grouping, codes = Grouping.learn(term_name(bar.group), bar.group, evaluator)
     design.spec.blocks = grouping
     if grouping.size == len(codes):
@@ -63,19 +67,20 @@ def _learn_blocks(design: Design, evaluator: Evaluator, bar: Bar) -> Blocks:
     if kind == "label":
         _add_variances(design, evaluator, (time,))
         visits = design.spec.variance_levels[0].levels
-        blocks, shown = (
-            Blocks(codes, design.variance_codes[0], tuple(visits.astype(str))),
-            visits[design.variance_codes[0]],
-        )
+        blocks = Blocks(codes, design.variance_codes[0], tuple(visits.astype(str)))
+        shown = visits[design.variance_codes[0]]
     elif kind == "integer":
         labels = evaluator.labels(time)
-        blocks, shown = Blocks(codes, _steps(design, time, evaluator, text)[labels.codes]), labels.levels[labels.codes]
+        blocks = Blocks(codes, _steps(design, time, evaluator, text)[labels.codes])
+        shown = labels.levels[labels.codes]
     else:
         shown = evaluator.finite(evaluator.numbers(time, f"the time in {text}"), time.label)
         blocks = Blocks(codes, shown)
     assert blocks.times is not None
     order = np.lexsort((blocks.times, codes))
-    if len(repeats := order[1:][(np.diff(codes[order]) == 0) & (np.diff(blocks.times[order]) == 0)]):
+    same_as_previous = (np.diff(codes[order]) == 0) & (np.diff(blocks.times[order]) == 0)
+    repeats = order[1:][same_as_previous]
+    if len(repeats):
         raise ValueError(
             f"{text} needs one row for each time, but {grouping.name} {listing(grouping.levels[codes[repeats[:1]]])} "
             f"has {time.label} = {listing(shown[repeats[:1]])} more than once."
@@ -88,24 +93,28 @@ def _learn_blocks(design: Design, evaluator: Evaluator, bar: Bar) -> Blocks:
 def _steps(design: Design, time: Expression, evaluator: Evaluator, text: str) -> Array:
     """Each distinct time in steps: numbers as they are, dates in days unless months or hours count them."""
     raw = evaluator.raw(time)
-    times = Times.read(time, evaluator.labels(time).levels, evaluator, not (isinstance(raw, Labels) and raw.declared))
+    is_categorical = isinstance(raw, Labels) and raw.declared
+    times = Times.read(time, evaluator.labels(time).levels, evaluator, digits=not is_categorical)
     design.spec.notes += times.remarks(time.label)
-    counts, step = times.count().astype(float), 1.0
+    counts = times.count().astype(float)
     if not times.are_dates:
         if (fraction := counts != np.rint(counts)).any():
             example = listing(counts[fraction][:1])
             raise ValueError(f"{text} needs whole times, but {time.label!r} has {example}. Use car1.")
         return counts
     counts = counts - counts.min()
+    step = 1.0
     if times.scale() != "month" and np.allclose(counts, np.rint(counts), 0, 1e-8):
         counts = np.rint(counts)
     elif len(counts) > 1 and (steps := whole_steps(counts)):
-        counts, step = steps[0].astype(float), steps[1]
+        whole, step = steps
+        counts = whole.astype(float)
     design.spec.notes.append(lag_note(text, times.scale(), step))
     return counts
 
 
 def _check_pairs(blocks: Blocks, what: str, where: str) -> None:
+    """Refuse an unstructured correlation between two visits that no block has together."""
     visits = len(blocks.visits)
     advice = "Use ar1 or car1 for so many times."
     _limits.check("Residual correlations", visits * (visits - 1) // 2, _limits.COVARIANCE_PARAMETERS, advice)
@@ -119,6 +128,7 @@ def _check_pairs(blocks: Blocks, what: str, where: str) -> None:
 
 
 def same_partition(first: Array, second: Array) -> bool:
+    """Whether two sets of codes group the rows alike."""
     size = int(first.max()) + 1
     return size == second.max() + 1 and parents(first, size, second) is not None
 

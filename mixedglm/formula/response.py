@@ -18,7 +18,8 @@ def read_response(spec: Spec, evaluator: Evaluator, weights: Array | None) -> tu
     """The response, the trials and the weights. Weights beside a proportion are its trials, as in R."""
     request = spec.request
     has_trials = FAMILIES[QUASI.get(request.family, request.family)].has_trials
-    if len(request.responses) > 1 + has_trials:
+    most_columns = 2 if has_trials else 1
+    if len(request.responses) > most_columns:
         raise ValueError(
             f"{request.response_name} has {len(request.responses)} columns. In a generalized model, cbind holds the "
             "successes and failures of a binomial family; several Gaussian responses go to lmm."
@@ -50,14 +51,16 @@ def _are_shares(y: Array, trials: Array) -> bool:
 
 def _are_rounded_shares(y: Array, trials: Array, name: str) -> bool:
     """Whether they are such shares written to some decimals or significant digits, which must fix the counts."""
-    counts, noise = np.rint(y * trials), 1e-7 if np.array_equal(y.astype(np.float32), y) else 1e-14
-    leading = 10 ** (np.floor(np.log10(np.where(y > 0, y, y[y > 0].min()))) + 1)
+    miss = np.abs(y * trials - np.rint(y * trials))
+    noise = 1e-7 if np.array_equal(y.astype(np.float32), y) else 1e-14
+    positive = np.where(y > 0, y, y[y > 0].min())
+    leading = 10 ** (np.floor(np.log10(positive)) + 1)
     for unit, what in ((np.ones(len(y)), "decimals"), (leading, "significant digits")):
-        steps = {digits: unit * 10.0**-digits for digits in range(1, 13)}
-        written = (d for d, step in steps.items() if np.all(np.abs(y - step * np.rint(y / step)) <= noise * y))
-        if (digits := next(written, None)) is None:
+        digits = _digits_written(y, unit, noise)
+        if digits is None:
             continue
-        reach, miss = (steps[digits] / 2 + noise) * trials, np.abs(y * trials - counts)
+        # How far rounding can have moved a count.
+        reach = (unit * 10.0**-digits / 2 + noise) * trials
         if np.any(miss > reach):
             continue
         if (unclear := 1 - miss <= reach).any():
@@ -75,16 +78,27 @@ def _are_rounded_shares(y: Array, trials: Array, name: str) -> bool:
     return False
 
 
+def _digits_written(y: Array, unit: Array, noise: float) -> int | None:
+    """The fewest digits below `unit` that hold every value, to the relative `noise`."""
+    for digits in range(1, 13):
+        step = unit * 10.0**-digits
+        if np.all(np.abs(y - step * np.rint(y / step)) <= noise * y):
+            return digits
+    return None
+
+
 def _binary(spec: Spec, evaluator: Evaluator) -> Array:
+    """A response of two labels as 0 and 1. The last label is the success."""
     response = spec.request.responses[0]
     labels, raw = evaluator.labels(response), evaluator.raw(response)
     check_labels(response.label, labels.codes, labels.levels)
     if len(labels.levels) != 2:
         problem = "is constant" if len(labels.levels) == 1 else "must have two labels"
         raise ValueError(f"The binary response {response.label!r} {problem}: it has {listing(labels.levels)}.")
-    stated = isinstance(raw, Categorical) and raw.levels is not None and list(raw.levels)[-1] == labels.levels[0]
-    spec.response_levels = labels.levels[::-1] if stated else labels.levels
-    return (labels.codes != stated).astype(float)
+    stated = raw.levels if isinstance(raw, Categorical) else None
+    success = 0 if stated is not None and list(stated)[-1] == labels.levels[0] else 1
+    spec.response_levels = labels.levels[[1 - success, success]]
+    return (labels.codes == success).astype(float)
 
 
 def _is_whole(values: Array) -> Array:
@@ -115,9 +129,10 @@ def check_support(request: Request, y: Array, trials: Array | None) -> Array:
     if support.upper == 1:
         refuse(y >= 1, "a value of 1 or more", "Use binomial with the counts, or quasibinomial, which allows 0 and 1.")
     if not support.zero and "zi" not in request.sides:
-        other = (
-            name.removeprefix("truncated_") if support.whole else "quasibinomial" if support.upper == 1 else "tweedie"
-        )
+        if support.whole:
+            other = name.removeprefix("truncated_")
+        else:
+            other = "quasibinomial" if support.upper == 1 else "tweedie"
         refuse(y == 0, "a zero", f"Add zi='1' for a hurdle model, or use the {other} family.")
     if support.whole and not quasi and not np.array_equal(whole := np.rint(y), y):
         advice = (
@@ -132,6 +147,7 @@ def check_support(request: Request, y: Array, trials: Array | None) -> Array:
 
 
 def check_varies(y: Array, trials: Array | None, name: str, offset: Array | None = None) -> None:
+    """Refuse a constant response, unless a varying offset leaves something to model."""
     observed = y if trials is None else y / trials
     if observed.min() == observed.max() and (offset is None or observed[0] == 0 or np.ptp(offset) == 0):
         raise ValueError(f"The response {name!r} is constant, at {observed[0]:g}, so there is nothing to model.")

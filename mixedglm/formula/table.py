@@ -43,11 +43,13 @@ class Table:
         return replace(self, columns=columns, types=types)
 
     def take(self, rows: Array) -> "Table":
+        """The rows at these positions."""
         positions = rows if self.positions is None else self.positions[rows]
         columns = {name: column[rows] for name, column in self.columns.items()}
         return replace(self, columns=columns, index=self.index[rows], positions=positions)
 
     def drop(self, mask: Array, reason: str) -> "Table":
+        """Without the rows in `mask`, which are counted under `reason`."""
         if not mask.any():
             return self
         return replace(self.take(np.flatnonzero(~mask)), dropped={**self.dropped, reason: int(mask.sum())})
@@ -81,14 +83,18 @@ class Source:
         elif isinstance(data, Mapping) or getattr(getattr(data, "dtype", None), "names", None):
             data = _frame(data)
         if isinstance(data, pd.DataFrame):
-            self.index, keys = data.index, data.columns.tolist()
+            self.index = data.index
+            keys = data.columns.tolist()
         elif library in ("polars", "pyarrow") and hasattr(data, "schema"):
-            self.index, keys = pd.RangeIndex(len(data)), data.columns if library == "polars" else data.schema.names
+            self.index = pd.RangeIndex(len(data))
+            keys = data.columns if library == "polars" else data.schema.names
+        elif library in ("dask", "dask_expr"):
+            raise ValueError("Only lmm and predict take a Dask DataFrame. Call compute() on it first.")
         else:
-            if library in ("dask", "dask_expr"):
-                raise ValueError("Only lmm and predict take a Dask DataFrame. Call compute() on it first.")
             raise ValueError(f"data must be a pandas, polars or Arrow table or a dict, not {type(data).__name__}.")
-        self.data, self.library, self.keys = data, library, keys
+        self.data = data
+        self.library = library
+        self.keys = keys
         self.names = {str(key): key for key in keys}
 
     def __getitem__(self, name: str) -> Any:
@@ -127,6 +133,7 @@ class Source:
 
 
 def _frame(data: Any) -> pd.DataFrame:
+    """A DataFrame from a mapping of columns or of single values, or from a structured array."""
     try:
         if not isinstance(data, Mapping):
             data = {name: data[name] for name in data.dtype.names}
@@ -147,11 +154,16 @@ def read_table(
     """The named and the `extra` columns, and a mask of missing values for each column that has any."""
     raw = {name: source[name] for name in names if name not in extra}
     raw.update({name: source.per_row(values, name.strip("()")) for name, values in extra.items()})
-    read = {name: read_typed(values, name) for name, values in raw.items()}
-    columns, types = {name: got[0] for name, got in read.items()}, {name: got[2] for name, got in read.items()}
+    columns, types, missing = {}, {}, {}
+    for name, values in raw.items():
+        column, mask, column_type = read_typed(values, name)
+        columns[name] = column
+        types[name] = column_type
+        if mask is not None:
+            missing[name] = mask
     table = Table(columns, source.index, len(source.index), types=types)
-    missing = {name: mask for name, (_, mask, _) in read.items() if mask is not None}
     if subset is not None:
         rows = source.select(subset)
-        table, missing = table.take(rows), {name: mask[rows] for name, mask in missing.items() if mask[rows].any()}
+        table = table.take(rows)
+        missing = {name: mask[rows] for name, mask in missing.items() if mask[rows].any()}
     return table, missing

@@ -63,7 +63,7 @@ class Times:
         if not self.declared and (numbers := label_numbers(ordered)) is not None:
             return [] if np.allclose(np.diff(numbers), numbers[1] - numbers[0]) else [remark]
         # astype("category") sorts its categories as text.
-        if self.declared and not list(ordered) == sorted(ordered) != list(_in_natural_order(ordered)):
+        if self.declared and not _is_sorted_as_text(ordered):
             return []
         warn(remark, DataWarning)
         return [remark]
@@ -73,6 +73,7 @@ class Times:
         return self.levels.dtype.kind in "mM"
 
     def local(self) -> pd.DatetimeIndex:
+        """The dates by the local clock."""
         dates = pd.DatetimeIndex(self.levels)
         return dates.tz_localize("UTC").tz_convert(self.zone).tz_localize(None) if self.zone else dates
 
@@ -99,7 +100,14 @@ class Times:
         return "month" if same_day else "calendar day"
 
     def count(self) -> Array:
+        """The times on their `scale`."""
         return self.readings()[self.scale()]
+
+
+def _is_sorted_as_text(labels: Array) -> bool:
+    """Whether they are in alphabetical order, and their numbers would give another."""
+    alphabetical = sorted(labels)
+    return list(labels) == alphabetical and alphabetical != list(_in_natural_order(labels))
 
 
 def _in_natural_order(labels: Array) -> Array:
@@ -147,22 +155,33 @@ def continuous_unit(lag: float) -> tuple[str, float]:
 
 
 def lag_note(text: str, scale: str, step: float) -> str:
+    """The summary's sentence on how long one lag of the term `text` is."""
     unit, length = ("month", 1.0) if scale == "month" else continuous_unit(step * (1 + 1e-6))
     count = float(f"{step / length:.6g}")
-    return f"A lag in {text} is {count:g} {unit}{'s' * (count != 1)}."
+    return f"A lag in {text} is {count:g} {unit if count == 1 else unit + 's'}."
 
 
 def place_new_times(time: Expression, fitted: Array, positions: Array, new: Array, evaluator: Evaluator) -> Array:
     """Positions of the `new` levels on the line that gives `positions` to the `fitted` ones; NaN if there is none."""
-    size, nowhere = len(fitted), np.full(len(new), np.nan)
+    size = len(fitted)
+    nowhere = np.full(len(new), np.nan)
     if "O" in (fitted.dtype.kind, new.dtype.kind):
-        fitted, new = (np.array([label_text(level) for level in levels], object) for levels in (fitted, new))
+        fitted = np.array([label_text(level) for level in fitted], object)
+        new = np.array([label_text(level) for level in new], object)
     elif fitted.dtype.kind != new.dtype.kind and {fitted.dtype.kind, new.dtype.kind} & set("mM"):
         return nowhere
     times = Times.read(time, np.append(fitted, new), evaluator)
-    readings, known = times.readings(), replace(times, levels=times.levels[:size])
-    scales = [known.scale(), "day"] if times.places is None else ["place"] * times.declared + ["number"]
-    for scale in [scale for scale in scales if scale in readings and (scale != "place" or readings[scale].min() >= 0)]:
+    readings = times.readings()
+    known = replace(times, levels=times.levels[:size])
+    if times.places is None:
+        scales = [known.scale(), "day"]
+    elif times.declared and times.places.min() >= 0:
+        scales = ["place", "number"]
+    else:
+        scales = ["number"]
+    for scale in scales:
+        if scale not in readings:
+            continue
         values = readings[scale] + (_month_fraction(known, times) if scale == "month" else 0)
         first, last = values[[positions.argmin(), positions.argmax()]]
         placed = positions.min() + (values - first) * np.ptp(positions) / (last - first)
@@ -173,5 +192,6 @@ def place_new_times(time: Expression, fitted: Array, positions: Array, new: Arra
 
 def _month_fraction(fitted: Times, times: Times) -> Array:
     """How far each date lies from the day of its month that the fitted dates share."""
-    dates, day = times.local(), 31 if fitted.local().is_month_end.all() else fitted.local().day.max()
+    dates = times.local()
+    day = 31 if fitted.local().is_month_end.all() else fitted.local().day.max()
     return np.asarray((dates.day - np.minimum(day, dates.days_in_month)) / dates.days_in_month)

@@ -8,12 +8,14 @@ import pandas as pd
 
 
 def library_of(value: Any) -> str:
+    """The package that defines the value's type, found without importing any."""
     return type(value).__module__.partition(".")[0]
 
 
 def as_vector(values: Any) -> Any:
     """One column with its type and its missing values. Anything else is returned as it is."""
-    library, dtype = library_of(values), getattr(values, "dtype", None)
+    library = library_of(values)
+    dtype = getattr(values, "dtype", None)
     if isinstance(values, np.ma.MaskedArray) and values.ndim == 1:
         return _from_masked(values)
     if library == "polars" and dtype is not None:
@@ -26,7 +28,10 @@ def as_vector(values: Any) -> Any:
 
 
 def _from_masked(values: Any) -> Any:
-    data, mask, kind = np.array(values.data), np.ma.getmaskarray(values), values.dtype.kind
+    """With the masked entries missing, in the way that pandas marks them for that type."""
+    data = np.array(values.data)
+    mask = np.ma.getmaskarray(values)
+    kind = values.dtype.kind
     if not mask.any():
         return data
     if kind in "iub":
@@ -40,7 +45,9 @@ def _from_polars(column: Any) -> Any:
     dtype = column.dtype
     if str(dtype).startswith("Enum"):
         return pd.Categorical(column.to_list(), dtype.categories.to_list(), ordered=True)
-    if dtype.is_nested() or dtype.is_decimal() or (dtype.is_integer() and (column.null_count() or "128" in str(dtype))):
+    # NumPy would get integers with nulls as floats, which round long ids.
+    loses_digits = dtype.is_decimal() or (dtype.is_integer() and (column.null_count() or "128" in str(dtype)))
+    if dtype.is_nested() or loses_digits:
         return pd.Series(column.to_list(), dtype=object).to_numpy()
     if zone := getattr(dtype, "time_zone", None):
         return pd.DatetimeIndex(column.to_numpy()).tz_localize("UTC").tz_convert(zone).array

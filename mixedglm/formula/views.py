@@ -19,6 +19,7 @@ class Ranked(str):
     ranks: dict[str, int]
 
     def _lead(self, other: Any) -> int:
+        """How many categories this label comes after `other`."""
         for label in (self, other):
             if label not in self.ranks:
                 raise ValueError(f"{label!r} is not among the ordered categories {listing(self.ranks)}")
@@ -46,7 +47,9 @@ class Views:
     """
 
     def __init__(self, columns: Mapping[str, Column], types: Mapping[str, ColumnType], second_try: bool = False):
-        self.columns, self.types, self.second_try = columns, types, second_try
+        self.columns = columns
+        self.types = types
+        self.second_try = second_try
 
     def __call__(self, name: str, use: str) -> Any:
         column, known = self.columns[name], self.types.get(name)
@@ -74,11 +77,14 @@ class Views:
         return _plain(values)
 
     def _categories(self, name: str, categories: Array, ordered: bool, use: str) -> pd.Series:
+        """A column that the fit saw as a Categorical: as one where `use` needs that, and otherwise as plain values."""
         column = self.columns[name]
         labels = column.used() if isinstance(column, Labels) else Labels(*pd.factorize(column))
-        position, is_text = match_levels(labels.levels, categories), categories.dtype.kind == "O"
+        position = match_levels(labels.levels, categories)
+        is_text = categories.dtype.kind == "O"
         in_order = bool(np.all(categories[:-1] < categories[1:]))
-        if use == "categories" or self.second_try or (use == "order" and ordered and not in_order and not is_text):
+        compares_reordered_numbers = use == "order" and ordered and not in_order and not is_text
+        if use == "categories" or self.second_try or compares_reordered_numbers:
             if (position < 0).any():
                 unseen = listing(labels.levels[position < 0])
                 raise ValueError(f"{name!r} has {unseen}, which is not among its categories {listing(categories)}")

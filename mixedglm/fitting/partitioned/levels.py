@@ -12,6 +12,7 @@ from mixedglm.fitting.partitioned.passes import Partitions, join_frames, usable_
 from mixedglm.formula.coding import check_booleans
 from mixedglm.formula.columns import Labels
 from mixedglm.formula.design import Design, Spec
+from mixedglm.formula.expression import Expression
 from mixedglm.formula.functions import Categorical
 from mixedglm.formula.groups import combine_codes
 from mixedglm.formula.matrix import Evaluator, Matrix
@@ -25,12 +26,13 @@ _WITNESSES = 16
 
 def _labellings(spec: Spec, table: Table) -> tuple[list[list[Labels]], list[Labels]]:
     """The sets of variables whose combinations each need an example, and the boolean variables."""
-    evaluator, side = (
-        Evaluator(table, copy.deepcopy(spec.factors), spec.context, relearn=True),
-        spec.request.sides["mean"],
-    )
-    labellings = [[evaluator.labels(expression) for expression in bar.group] for bar in side.bars]
-    timed = {time for bar in side.bars if STRUCTURES[bar.structure].needs_positions for t in bar.terms for time in t}
+    evaluator = Evaluator(table, copy.deepcopy(spec.factors), spec.context, relearn=True)
+    labellings = []
+    timed: set[Expression] = set()
+    for bar in spec.request.sides["mean"].bars:
+        labellings.append([evaluator.labels(expression) for expression in bar.group])
+        if STRUCTURES[bar.structure].needs_positions:
+            timed.update(*bar.terms)
     booleans = []
     for label, factor in spec.factors.items():
         raw = evaluator.raw(factor.expression)
@@ -40,19 +42,24 @@ def _labellings(spec: Spec, table: Table) -> tuple[list[list[Labels]], list[Labe
             labellings.append([evaluator.labels(factor.expression)])
         if not evaluator.factors[label].rowwise:
             raise ValueError(f"{label!r} depends on other rows, which a partition lacks. Make it a column.")
-    return labellings + [[column.used()] for column in table.columns.values() if isinstance(column, Labels)], booleans
+    labellings += [[column.used()] for column in table.columns.values() if isinstance(column, Labels)]
+    return labellings, booleans
 
 
 def _witnesses(spec: Spec, table: Table) -> list[Array]:
     """Rows that show an expression which reads other rows, once they meet those of the other partitions."""
-    opaque = [f.expression for f in spec.factors.values()]
-    opaque = [expression for expression in opaque if not expression.is_plainly_rowwise(table.columns, spec.context)]
-    orders = [np.argsort(sort_key(table.columns[name])) for name in variables(opaque, table.columns)]
+    expressions = [factor.expression for factor in spec.factors.values()]
+    doubtful = [e for e in expressions if not e.is_plainly_rowwise(table.columns, spec.context)]
     spaced = np.linspace(0, len(table) - 1, _WITNESSES).astype(int)
-    return [rows for order in orders for rows in (order[:_WITNESSES], order[-_WITNESSES:], order[spaced])]
+    rows = []
+    for name in variables(doubtful, table.columns):
+        order = np.argsort(sort_key(table.columns[name]))
+        rows += [order[:_WITNESSES], order[-_WITNESSES:], order[spaced]]
+    return rows
 
 
 def _examples(spec: Spec, frame: pd.DataFrame) -> pd.DataFrame | None:
+    """A few rows of `frame` that hold every level, and whatever else the checks of a whole table need."""
     table = usable_rows(spec.request, frame, spec.types)
     if not len(table):
         return None
@@ -81,9 +88,11 @@ def learn_levels(partitions: Partitions, spec: Spec) -> tuple[Matrix, Table]:
     """Add the random terms to `spec`. Returns how to build the fixed effects, and a row for each level."""
     unlearnt = copy.deepcopy(spec)
     examples = partitions.reduce(partial(_examples, unlearnt), partial(_merge_examples, unlearnt))
-    table, side = usable_rows(spec.request, examples, spec.types), spec.request.sides["mean"]
+    table = usable_rows(spec.request, examples, spec.types)
+    side = spec.request.sides["mean"]
     spec.types = table.types
-    design, evaluator = Design(spec, table), Evaluator(table, spec.factors, spec.context, relearn=True)
+    design = Design(spec, table)
+    evaluator = Evaluator(table, spec.factors, spec.context, relearn=True)
     matrix = Matrix.learn(side.terms, evaluator)
     for bar in side.bars:
         spec.random.append(learn_term(design, evaluator, bar, "mean"))

@@ -16,8 +16,8 @@ from mixedglm.engine.random import TermMatrix, arrange
 from mixedglm.fitting.gaussian import GaussianLikelihood, check_residual_remains
 from mixedglm.fitting.partitioned.levels import learn_levels
 from mixedglm.fitting.partitioned.passes import Partitions, usable_rows
-from mixedglm.fitting.partitioned.products import Plan, Spread, Sums
-from mixedglm.fitting.partitioned.statistics import Column, Summary
+from mixedglm.fitting.partitioned.products import Plan, Sums, Triangles
+from mixedglm.fitting.partitioned.statistics import PartitionedColumn, Statistics
 from mixedglm.fitting.partitioned.transforms import learn_states
 from mixedglm.fitting.random_terms import RandomTerms, make_structure
 from mixedglm.fitting.settings import Settings
@@ -52,21 +52,21 @@ class PartitionedLikelihood(GaussianLikelihood):
     def __init__(self, source: Any, partitions: Partitions, spec: Spec) -> None:
         self.source, self.partitions, self.settings = source, partitions, Settings(reml=True)
         matrix, self.examples = learn_levels(partitions, spec)
-        spread = partitions.reduce(partial(Spread.of, spec, matrix), Spread.merge)
-        upper, means = spread.block(-1 if spec.request.weights else 0)
+        triangles = partitions.reduce(partial(Triangles.of, spec, matrix), Triangles.merge)
+        upper, means = triangles.block(-1 if spec.request.weights else 0)
         add_part(spec, "mean", matrix, basis_from_triangle(upper[:-1, :-1], means[:-1]))
-        self.rows, self.means = spread.rows, means[:-1]
+        self.rows, self.means = triangles.rows, means[:-1]
         self.design = Design(
-            spec, Table({}, pd.RangeIndex(0), self.rows + spread.dropped.total(), None, {**spread.dropped})
+            spec, Table({}, pd.RangeIndex(0), self.rows + triangles.dropped.total(), None, {**triangles.dropped})
         )
         self.residual, self.residual_start = Residual(Variances.by_level(0, []), None, None), np.empty(0)
-        structures = [make_structure(term, *spread.block(at)) for at, term in enumerate(spec.random, 1)]
+        structures = [make_structure(term, *triangles.block(at)) for at, term in enumerate(spec.random, 1)]
         sizes = [(spec.groupings[term.group].size, len(term.effects.names), 1) for term in spec.random]
         terms = [
             TermMatrix(t.group, np.empty(0, np.intp), n, np.empty((q, 0))) for t, (n, q, _) in zip(spec.random, sizes)
         ]
         self.random = RandomTerms(structures, terms, [None] * len(terms))
-        bases = [self._condition(spread.block(0)[0]), *(structure.basis for structure in structures)]
+        bases = [self._condition(triangles.block(0)[0]), *(structure.basis for structure in structures)]
         plan = Plan(spec, matrix, bases, *arrange([term.group for term in terms], sizes))
         arrangement, products = partitions.reduce(partial(Sums.of, plan), Sums.merge).assemble(plan, self.rows)
         relative = GaussianObjective(self.layout, arrangement, None, products).variant(reml=True)
@@ -77,10 +77,10 @@ class PartitionedLikelihood(GaussianLikelihood):
         part = self.design.spec.parts["mean"]
         independent = np.append(part.basis.independent, len(whole) - 1)
         upper = merge_triangles([whole[:, independent]])
-        spread, name = upper[-1, -1], self.design.request.response_name
-        check_residual_remains(name, self.rows, len(independent) - 1, spread, float(np.linalg.norm(upper[:, -1])))
+        residual_sd, name = upper[-1, -1], self.design.request.response_name
+        check_residual_remains(name, self.rows, len(independent) - 1, residual_sd, float(np.linalg.norm(upper[:, -1])))
         basis = np.zeros((len(whole), len(independent)))
-        basis[independent] = inverse = spread * np.triu(np.linalg.inv(upper))
+        basis[independent] = inverse = residual_sd * np.triu(np.linalg.inv(upper))
         self._lay_out(Coefficients(part.names, "mean", inverse[:-1, :-1], -inverse[:-1, -1]))
         return basis
 
@@ -88,9 +88,9 @@ class PartitionedLikelihood(GaussianLikelihood):
     def observations(self) -> int:
         return self.rows
 
-    def summary(self, name: str) -> Summary:
+    def statistics(self, name: str) -> Statistics:
         """A pass over the numeric column `name`."""
-        return Column(self.partitions, partial(_numbers, self.design.spec, name)).summary
+        return PartitionedColumn(self.partitions, partial(_numbers, self.design.spec, name)).statistics
 
 
 def _numbers(spec: Spec, name: str, frame: pd.DataFrame) -> Array:

@@ -18,12 +18,16 @@ _BRANCHES = 4
 
 
 def is_partitioned(data: Any) -> bool:
+    """Whether it is a Dask DataFrame, found without importing Dask."""
     return type(data).__module__.partition(".")[0] in ("dask", "dask_expr") and hasattr(data, "columns")
 
 
 def _merge_present(merge: Callable[[list[T]], T], *parts: T | None) -> T | None:
+    """Merge the results of those partitions that had rows."""
     present = [part for part in parts if part is not None]
-    return merge(present) if len(present) > 1 else present[0] if present else None
+    if not present:
+        return None
+    return merge(present) if len(present) > 1 else present[0]
 
 
 def _apply(shared: "Shared", frame: pd.DataFrame) -> Any:
@@ -42,7 +46,8 @@ class Partitions:
         from dask import delayed
 
         # As a node of its own, what the task carries is sent to each worker once.
-        shared, join = delayed(Shared(task), traverse=False), partial(_merge_present, merge)
+        shared = delayed(Shared(task), traverse=False)
+        join = partial(_merge_present, merge)
         nodes = [delayed(_apply)(shared, part) for part in self.data.to_delayed()]
         while len(nodes) > 1:
             nodes = [delayed(join)(*nodes[at : at + _BRANCHES]) for at in range(0, len(nodes), _BRANCHES)]
@@ -64,8 +69,10 @@ def usable_rows(request: Request, frame: pd.DataFrame, types: dict[str, ColumnTy
     """The rows that a fit uses: those that are complete and have weight. `types` are those of the whole columns."""
     table = complete_rows(request, Source(frame), {})
     table = replace(table, types=types) if types else table
-    weights = request.weights and table.columns[request.weights.label]
-    return table if weights is None else table.drop(pd.Series(weights == 0).to_numpy(), "zero weight")
+    if request.weights is None:
+        return table
+    weights = table.columns[request.weights.label]
+    return table.drop(pd.Series(weights == 0).to_numpy(), "zero weight")
 
 
 def join_frames(frames: list[pd.DataFrame]) -> pd.DataFrame:

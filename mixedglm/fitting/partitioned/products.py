@@ -30,7 +30,7 @@ def _read(spec: Spec, matrix: Matrix, frame: pd.DataFrame) -> tuple[Design, Eval
 
 
 @dataclass
-class Spread:
+class Triangles:
     """For each block of columns, the triangle whose square is its cross-product, with the column sums under it.
 
     With weights the blocks are weighted, and a last one is [X y] without them.
@@ -38,10 +38,10 @@ class Spread:
 
     rows: int
     dropped: Counter[str]
-    triangles: list[Array]
+    blocks: list[Array]
 
     @classmethod
-    def of(cls, spec: Spec, matrix: Matrix, frame: pd.DataFrame) -> "Spread":
+    def of(cls, spec: Spec, matrix: Matrix, frame: pd.DataFrame) -> "Triangles":
         design, _, blocks = _read(spec, matrix, frame)
         if design.weights is not None:
             blocks = [*(block * np.sqrt(design.weights) for block in blocks), blocks[0]]
@@ -50,16 +50,16 @@ class Spread:
         return cls(design.size, Counter(design.table.dropped), stacked)
 
     @classmethod
-    def merge(cls, parts: list["Spread"]) -> "Spread":
+    def merge(cls, parts: list["Triangles"]) -> "Triangles":
         stacked = [
             np.vstack([merge_triangles([block[:-1] for block in blocks]), sum(block[-1] for block in blocks)])
-            for blocks in zip(*(part.triangles for part in parts if part.rows))
+            for blocks in zip(*(part.blocks for part in parts if part.rows))
         ]
         return cls(sum(part.rows for part in parts), sum((part.dropped for part in parts), Counter()), stacked)
 
     def block(self, at: int) -> tuple[Array, Array]:
         """The triangle of the block's mean products, and its means."""
-        return self.triangles[at][:-1] / np.sqrt(self.rows), self.triangles[at][-1] / self.rows
+        return self.blocks[at][:-1] / np.sqrt(self.rows), self.blocks[at][-1] / self.rows
 
 
 @dataclass

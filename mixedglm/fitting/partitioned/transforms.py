@@ -11,7 +11,7 @@ import pandas as pd
 
 from mixedglm._types import Array
 from mixedglm.fitting.partitioned.passes import Partitions, join_frames, usable_rows
-from mixedglm.fitting.partitioned.statistics import Column
+from mixedglm.fitting.partitioned.statistics import PartitionedColumn
 from mixedglm.formula.column_types import ColumnType
 from mixedglm.formula.columns import Labels, as_pandas
 from mixedglm.formula.design import Spec
@@ -40,11 +40,13 @@ class Call:
     example: Any = None
 
     def state_from(self, values: Array | Labels) -> State:
+        """The state that the transform would learn from `values`."""
         state: State = {}
         FUNCTIONS[self.name](values, *self.args, _state=state, **self.kwargs)
         return state
 
     def option(self, name: str, position: int, default: Any) -> Any:
+        """An argument that may have been given by name, or at `position` in `args`."""
         return self.args[position] if position < len(self.args) else self.kwargs.get(name, default)
 
 
@@ -57,22 +59,27 @@ class _Probe(Caller):
         if key is None or key in self.state:
             return super().__call__(key, function, *args, **kwargs)
         name = next((name for name, transform in STATEFUL.items() if transform is function), None)
-        example = None
-        if name is None and (example := frozen(value := Caller({})(None, function, *args, **kwargs))) is None:
-            return value
         owner = getattr(function, "__self__", None)
         is_method = isinstance(owner, pd.Series | np.ndarray)
-        values, *rest = (owner, *args) if is_method else args or (None,)
+        example = None
         if name is None:
+            value = Caller({})(None, function, *args, **kwargs)
+            example = frozen(value)
+            if example is None:
+                return value
             name = getattr(function, "__name__", "")
             if not (is_method or function is FUNCTIONS.get(name) or function is getattr(np, name, None)):
                 name = f"your function {name}"
-        self.found = Call(key, name, isinstance(owner, pd.Series), values, tuple(rest), kwargs, example)
+        arguments = (owner, *args) if is_method else args
+        values = arguments[0] if arguments else None
+        self.found = Call(key, name, isinstance(owner, pd.Series), values, arguments[1:], kwargs, example)
         raise ValueError("The state of a transform is not yet known.")
 
 
 def _next_call(spec: Spec, factor: Factor, frame: pd.DataFrame) -> Call | None:
-    table, probe = usable_rows(spec.request, frame, spec.types), _Probe(copy.deepcopy(factor.state))
+    """The expression's first call that has no state yet, with its arguments in this partition."""
+    table = usable_rows(spec.request, frame, spec.types)
+    probe = _Probe(copy.deepcopy(factor.state))
     try:
         if len(table):
             factor.expression.evaluate(table, probe, spec.context)
@@ -83,6 +90,7 @@ def _next_call(spec: Spec, factor: Factor, frame: pd.DataFrame) -> Call | None:
 
 
 def _next_calls(spec: Spec, factors: list[Factor], frame: pd.DataFrame) -> Any:
+    """Each factor's next call, by label, without the values that need not leave the worker."""
     calls = {factor.expression.label: _next_call(spec, factor, frame) for factor in factors}
     return {label: replace(call, values=None) for label, call in calls.items() if call}
 
@@ -119,18 +127,20 @@ def learn_states(partitions: Partitions, spec: Spec) -> None:
     while pending:
         calls = partitions.reduce(partial(_next_calls, spec, pending), _united)
         for label, call in calls.items():
-            column = Column(partitions, partial(_argument, spec, copy.deepcopy(factors[label])))
+            factor = factors[label]
+            column = PartitionedColumn(partitions, partial(_argument, spec, copy.deepcopy(factor)))
+            learn = _LEARNERS.get(call.name, _summary_value)
             try:
-                if not factors[label].expression.is_plainly_rowwise(spec.variables, spec.context):
+                if not factor.expression.is_plainly_rowwise(spec.variables, spec.context):
                     _check_argument(call, column)
-                factors[label].state[call.key] = _LEARNERS.get(call.name, _summary_value)(call, column)
+                factor.state[call.key] = learn(call, column)
             except (TypeError, ValueError) as error:
                 raise ValueError(f"Cannot evaluate {label!r} on a Dask DataFrame: {error}") from error
         pending = [factors[label] for label in calls]
     spec.factors = factors
 
 
-def _check_argument(call: Call, column: Column) -> None:
+def _check_argument(call: Call, column: PartitionedColumn) -> None:
     """Refuse a call whose argument itself reads other rows, as in `x.groupby(g).mean().std()`."""
     if call.name not in (*_LEARNERS, *_SUMMARIES):
         return
@@ -170,27 +180,33 @@ def _merge_occurring(parts: list[Labels]) -> Labels:
     return Labels(np.flatnonzero(pd.Index(levels).isin(used)), levels, parts[0].declared)
 
 
-def _indicators(call: Call, column: Column) -> State:
+def _indicators(call: Call, column: PartitionedColumn) -> State:
+    """The state of `dummy`, from the levels of all partitions."""
     return call.state_from(column.reduce(_occurring, _merge_occurring))
 
 
-def _scaling(call: Call, column: Column) -> State:
-    """Two values with the column's mean and spread give the state, but for the number of rows."""
-    rows, mean, squares, _ = column.summary
+def _scaling(call: Call, column: PartitionedColumn) -> State:
+    """Two values with the column's mean and variance give the state, but for the number of rows."""
+    rows, mean, squares, _ = column.statistics
     state = call.state_from(mean + np.sqrt(squares / rows) * np.array([-1.0, 1.0]))
-    if call.name != "center" and call.option("scale" if call.name == "scale" else "rescale", 1, True) is True:
+    option = "scale" if call.name == "scale" else "rescale"
+    if call.name != "center" and call.option(option, 1, True) is True:
         state["scale"] *= np.sqrt((2 - state["ddof"]) / 2 * rows / (rows - state["ddof"]))
     return state
 
 
 def _next_polynomial(alpha: dict[int, float], norms: dict[int, float], x: Array) -> Array:
+    """The sums of p² and of x p², for the orthogonal polynomial p of the first degree that `alpha` lacks."""
     before, current = np.zeros(len(x)), np.ones(len(x))
     for k in range(len(alpha)):
-        before, current = current, (x - alpha[k]) * current - (norms[k] / norms[k - 1] * before if k else 0)
+        following = (x - alpha[k]) * current
+        if k:
+            following -= norms[k] / norms[k - 1] * before
+        before, current = current, following
     return np.array([current @ current, (x * current) @ current])
 
 
-def _polynomial(call: Call, column: Column) -> State:
+def _polynomial(call: Call, column: PartitionedColumn) -> State:
     """Stieltjes' recurrence, with a pass for each degree."""
     state = call.state_from(np.linspace(column.ends[0], column.ends[1], 1_000))
     alpha: dict[int, float] = {}
@@ -198,30 +214,36 @@ def _polynomial(call: Call, column: Column) -> State:
     for k in range(len(state.get("norms2", ()))):
         norms[k], moment = column.reduce(partial(_next_polynomial, dict(alpha), dict(norms)))
         alpha[k] = moment / norms[k]
-    return state and {"alpha": alpha, "norms2": norms}
+    # Raw powers have no state.
+    return {"alpha": alpha, "norms2": norms} if state else {}
 
 
-def _spline(call: Call, column: Column) -> State:
+def _spline(call: Call, column: PartitionedColumn) -> State:
     """Knots lie at evenly spaced quantiles, and those quantiles on their own give the same knots."""
     state = call.state_from(np.linspace(column.ends[0], column.ends[1], 1_000))
     if call.option("knots", 1, None) is not None:
         return state
-    if any(call.option(name, at, None) is not None for at, name in ((4, "lower_bound"), (5, "upper_bound"))):
+    if call.option("lower_bound", 4, None) is not None or call.option("upper_bound", 5, None) is not None:
         raise ValueError("with bounds it needs knots too.")
-    return call.state_from(column.quantiles(np.linspace(0, 1, len(np.unique(state["knots"])))))
+    shares = np.linspace(0, 1, len(np.unique(state["knots"])))
+    return call.state_from(column.quantiles(shares))
 
 
-def _summary_value(call: Call, column: Column) -> Any:
-    unknown = call.args[call.name == "quantile" :] or call.kwargs.keys() - {"ddof", "q"}
-    if unknown or call.name not in _SUMMARIES:
+def _summary_value(call: Call, column: PartitionedColumn) -> Any:
+    """The single value that a call such as `x.mean()` has on all rows."""
+    positional = 1 if call.name == "quantile" else 0
+    has_other_options = len(call.args) > positional or call.kwargs.keys() - {"ddof", "q"}
+    if has_other_options or call.name not in _SUMMARIES:
         raise ValueError(f"{call.name} needs all rows at once. Compute the column first, or use scale, poly, bs or ns.")
     if call.name in _EXTREMES:
         return frozen(column.reduce(*_EXTREMES[call.name]))
     if call.name in ("quantile", "median"):
         value = column.quantiles(np.array([call.option("q", 0, 0.5)]))[0]
     else:
-        rows, mean, squares, _ = column.summary
-        variance = squares / (rows - call.kwargs.get("ddof", int(call.is_method or call.name == "sd")))
+        rows, mean, squares, _ = column.statistics
+        # pandas and R divide by n - 1, and NumPy by n.
+        default_ddof = 1 if call.is_method or call.name == "sd" else 0
+        variance = squares / (rows - call.kwargs.get("ddof", default_ddof))
         value = {"mean": mean, "sum": rows * mean, "var": variance}.get(call.name, variance**0.5)
     return _like(call.example, float(value))
 
@@ -238,11 +260,15 @@ def _like(example: Any, value: float) -> Any:
     raise ValueError(f"a summary of type {type(example).__name__} needs all rows at once. Compute the column first.")
 
 
-_EXTREMES = {**dict.fromkeys(("min", "amin"), (np.min, min)), **dict.fromkeys(("max", "amax"), (np.max, max))}
+# What to do within a partition, and what across them.
+_EXTREMES = {"min": (np.min, min), "amin": (np.min, min), "max": (np.max, max), "amax": (np.max, max)}
 _SUMMARIES = ("mean", "sum", "var", "std", "sd", "median", "quantile", *_EXTREMES)
-_LEARNERS: dict[str, Callable[[Call, Column], Any]] = {
-    **dict.fromkeys(("center", "scale", "standardize"), _scaling),
-    **dict.fromkeys(("bs", "ns"), _spline),
+_LEARNERS: dict[str, Callable[[Call, PartitionedColumn], Any]] = {
+    "center": _scaling,
+    "scale": _scaling,
+    "standardize": _scaling,
+    "bs": _spline,
+    "ns": _spline,
     "poly": _polynomial,
     "dummy": _indicators,
 }

@@ -131,7 +131,7 @@ def _telling_rows(fit: Fit, names: list[str], numeric: list[str]) -> Table:
 def _moments(fit: Fit, column: Array, name: str) -> tuple[float, float, bool]:
     """A numeric column's mean and standard deviation, and whether it has just two values."""
     if fit.is_partitioned:
-        rows, mean, squares, distinct = fit.partitioned.summary(name)
+        rows, mean, squares, distinct = fit.partitioned.statistics(name)
         return mean, float(np.sqrt(squares / rows)), len(distinct) == 2
     numbers = as_numbers(column, name)
     return numbers.mean(), float(numbers.std()), len(as_labels(column).levels) == 2
@@ -148,7 +148,7 @@ def shifted(column: Array, amount: float) -> Array:
 def _mean_offset(fit: Fit) -> float:
     request = fit.request
     if fit.is_partitioned:
-        return fit.partitioned.summary(request.offset.label).mean if request.offset else 0.0
+        return fit.partitioned.statistics(request.offset.label).mean if request.offset else 0.0
     evaluator, given = fit.spec.evaluator(fit.design.table), ((request.offset, np.positive), (request.exposure, np.log))
     return sum(float(scale(evaluator.numbers(argument, "an offset")).mean()) for argument, scale in given if argument)
 

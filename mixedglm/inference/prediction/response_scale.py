@@ -15,10 +15,11 @@ from mixedglm._types import Array
 from mixedglm.families.links import LINKS, Link
 from mixedglm.fitting.fit import Fit, memoized
 from mixedglm.fitting.partitioned.passes import usable_rows
-from mixedglm.fitting.partitioned.statistics import Column
+from mixedglm.fitting.partitioned.statistics import PartitionedColumn
 from mixedglm.formula.design import Spec
-from mixedglm.formula.expression import Caller, Expression, parse_expression
-from mixedglm.formula.functions import Basis
+from mixedglm.formula.expression import Caller, Expression
+from mixedglm.formula.functions import NamedColumns
+from mixedglm.formula.syntax import parse_expression
 from mixedglm.formula.table import Table
 from mixedglm.inference.prediction.inversion import Function, Inverse, is_invertible
 
@@ -55,7 +56,7 @@ class Scale:
 
 def _evaluate(spec: Spec, expression: Expression, state: dict[str, object], table: Table) -> Array:
     value = expression.evaluate(table, Caller(copy.deepcopy(state)), spec.context)
-    value = value.columns[0] if isinstance(value, Basis) else np.asarray(value)
+    value = value.columns[0] if isinstance(value, NamedColumns) else np.asarray(value)
     is_numeric = value.dtype.kind in "fiu" and value.shape == (len(table),)
     return value.astype(float) if is_numeric else np.full(len(table), np.nan)
 
@@ -92,7 +93,7 @@ def _partition_values(spec: Spec, inner: Expression, frame: pd.DataFrame) -> Arr
 def _extremes(fit: Fit, outcome: int, inner: Expression) -> Array:
     if fit.is_partitioned:
         partitions = fit.partitioned.partitions
-        return Column(partitions, partial(_partition_values, fit.spec, inner)).ends
+        return PartitionedColumn(partitions, partial(_partition_values, fit.spec, inner)).ends
     design = fit.rows("Undoing the response's transformation")
     table = design.table if design.row is None else design.table.take(design.row[design.outcome == outcome])
     values = _evaluate(fit.spec, inner, {}, table)
