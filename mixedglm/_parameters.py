@@ -28,6 +28,11 @@ class Parameter(NamedTuple):
         """The kind of a coefficient is the name of its linear predictor."""
         return self.kind not in ("sd", "cor", "sigma", "rho", "dispersion", "shape")
 
+    def check(self, value: float) -> None:
+        at_limit = self.closed and (value == self.lower or value == self.upper != np.inf)
+        if not (self.lower < value < self.upper or at_limit):
+            raise ValueError(f"{self.name} = {value:g} is outside its range, from {self.lower:g} to {self.upper:g}.")
+
 
 class Block(ABC):
     """A run of free coordinates `x`, each of order one, and as many reported parameters."""
@@ -48,6 +53,15 @@ class Block(ABC):
     def jacobian(self, x: Array) -> Array:
         """The derivative of `report`, with a row for each parameter."""
         return complex_step(self.report, x).T
+
+    def coordinate_of(self, at: int, value: float) -> float:
+        """The coordinate that holds the parameter `at` at `value`. That parameter must depend on no other."""
+        generic = np.full(self.size, 0.3)
+        if np.delete(self.jacobian(generic)[at], at).any():
+            raise ValueError(f"{self.parameters[at].name} cannot be held fixed in this structure.")
+        values = self.report(generic)
+        values[at] = value
+        return float(self.internal(values)[at])
 
     def step_limit(self, x: Array) -> Array:
         return np.full(self.size, 2.0)

@@ -88,9 +88,26 @@ class Fit:
         return self.likelihood
 
     @property
+    def is_given(self) -> Array:
+        """Which parameters the user holds fixed."""
+        return self.settings.constraints.holds(self.names)
+
+    @property
+    def estimated(self) -> int:
+        """The number of free parameters."""
+        return len(self.values) - len(self.settings.constraints)
+
+    @property
+    def estimated_fixed(self) -> int:
+        """The number of free fixed effects."""
+        return self.fixed - len(self.settings.constraints.on(self.names[: self.fixed])[1])
+
+    @property
     def df_resid(self) -> int:
-        simple = not self.spec.random and self.design.request.correlation is None
-        return self.nobs - sum(not simple or parameter.kind in ("mean", "zi") for parameter in self.parameters)
+        if self.spec.random or self.request.correlation:
+            return self.nobs - self.estimated
+        zero_part = np.array([parameter.kind == "zi" for parameter in self.parameters], bool)
+        return self.nobs - self.estimated_fixed - int(np.sum(zero_part & ~self.is_given))
 
     def of_kind(self, kind: str) -> Array:
         return self.values[[parameter.kind == kind for parameter in self.parameters]]
@@ -118,7 +135,7 @@ class Fit:
         """The saved coordinates hold a boundary exactly, but serve only while they still give the saved values."""
         layout = self.likelihood.layout
         valid = len(self.x) == layout.size and np.allclose(
-            layout.report(self.x)[: len(self.values)], self.values, 1e-9, 0
+            layout.report(self.x)[: len(self.values)][~self.is_given], self.values[~self.is_given], 1e-9, 0
         )
         return self.likelihood.objective.evaluate(self.x if valid else layout.internal(self.all_values))
 
@@ -199,6 +216,9 @@ def fit_at(design: Design, likelihood: Likelihood, x: Array, llf: float, converg
         twice = next(name for name in layout.names if layout.names.count(name) > 1)
         raise ValueError(f"Two parameters are both called {twice!r}: rename that column, or drop the repeated term.")
     values, on_boundary = layout.report(x), layout.on_boundary(x)
+    if given := likelihood.settings.constraints.values:
+        is_given = likelihood.settings.constraints.holds(layout.names)
+        values[is_given], on_boundary[is_given] = list(given.values()), False
     nobs = likelihood.observations
     return Fit(
         design,

@@ -22,6 +22,7 @@ class FrailtyLikelihood(Likelihood):
         self.design, self.settings = design, settings
         mean, linear, _ = conditioned_mean(design, observation_of(design))
         self.layout = Layout({"mean": mean, "disp": NonNegative(ALPHA)})
+        self.subspace = settings.constraints.subspace(self.layout)
         (self.grouping,) = design.spec.groupings.values()
         groups = Cells(design.codes[self.grouping.name], self.grouping.size)
         self.exact = GammaFrailty(self.layout, linear, groups, design.y, design.weights, laplace=False)

@@ -98,7 +98,7 @@ class GaussianLikelihood(Likelihood):
         self.random = RandomTerms.of(design, {}, scale)
         rows = Rows(RandomDesign(self.random.terms, design.size), data)
         self._lay_out(Coefficients(part.names, "mean", residual_sd * basis, shift))
-        self._adopt(GaussianObjective(self.layout, rows.random.arrangement, rows).variant(settings.reml), residual_sd)
+        self._adopt(GaussianObjective(self.layout, rows.random.arrangement, rows), residual_sd)
 
     def _lay_out(self, mean: Coefficients) -> None:
         self.mean = mean
@@ -106,39 +106,56 @@ class GaussianLikelihood(Likelihood):
 
     def _adopt(self, relative: GaussianObjective, residual_sd: float) -> None:
         """`residual_sd` is the root mean square of the least-squares residuals, scaled as at the start."""
-        self.objective = self.relative = relative
+        self._unconstrained = relative
         products = relative.cross_products(self.residual_start)
         check_identified(self.design.spec, self.random.structures, relative.arrangement, products.zz, products.rows)
         variances = self.residual.variances
         others = variances.columns[: variances.sigmas - 1] > 0
         levels: list[Any] = [~others.any(0), *others] if len(others) else []
         exact = [may_fit_exactly(self.design, among.sum(), among) for among in levels]
+        exact = exact or [may_fit_exactly(self.design, products.rows)]
         # Where each pair of visits has a correlation of its own, one of those reaches its limit before a sigma does.
-        if any(exact or [may_fit_exactly(self.design, products.rows)]) and not isinstance(
-            self.residual.correlation, General
-        ):
-            units = self.residual.scales(np.append(self.residual_start, np.log(residual_sd)))[: variances.sigmas]
-            self.objective = SaturatedObjective(relative, units)
+        self._sigma_may_vanish = any(exact) and not isinstance(self.residual.correlation, General)
+        self._sigma_units = self.residual.scales(np.append(self.residual_start, np.log(residual_sd)))[
+            : variances.sigmas
+        ]
+        self._apply(self.settings)
+
+    def _apply(self, settings: Settings) -> None:
+        """Choose the criterion and the coordinates. A variance can be held only where it is not relative to sigma."""
+        relative, constraints = self._unconstrained, settings.constraints
+        holds_variances = constraints.holds(relative.layout.names[relative.fixed :]).any()
+        if holds_variances:
+            residual = relative.residual.separated(
+                constraints.holds([own.name for own in relative.residual.parameters])
+            )
+            blocks = {"mean": self.mean, **self.random.separated(constraints).blocks, "residual": residual}
+            relative = GaussianObjective(Layout(blocks, True), relative.arrangement, relative.rows, relative.products)
+        if beta := constraints.subspace(Layout({"mean": self.mean})):
+            relative = relative.confined(beta)
+        self.settings = settings
+        self.objective = self.relative = relative.variant(settings.reml)
+        self.layout, self.residual = relative.layout, relative.residual
+        if holds_variances or self._sigma_may_vanish:
+            self.objective = SaturatedObjective(self.relative, self._sigma_units)
             self.layout, self.residual = self.objective.layout, self.objective.residual
+        self.subspace = constraints.subspace(self.layout)
 
     def under(self, settings: Settings) -> "GaussianLikelihood":
         """The same data and cross-products with other settings."""
         other = copy.copy(self)
-        other.settings, other.relative = settings, self.relative.variant(settings.reml)
-        other.objective = other.relative
-        if isinstance(self.objective, SaturatedObjective):
-            other.objective = SaturatedObjective(other.relative, self.objective.residual.units)
+        other._apply(settings)
         return other
 
     def start(self) -> Array:
-        relative, x = self.relative, np.zeros(self.layout.size)
-        x[relative.residual_part] = self.residual_start
-        if self.layout.structures:
-            products = relative.cross_products(self.residual_start)
-            x[self.layout.random] = np.concatenate(starting_structures(relative.layout, relative.arrangement, products))
-        if self.objective is relative:
+        plain, x = self._unconstrained, np.zeros(self.layout.size)
+        x[plain.residual_part] = self.residual_start
+        if plain.layout.structures:
+            products = plain.cross_products(self.residual_start)
+            x[plain.layout.random] = np.concatenate(starting_structures(plain.layout, plain.arrangement, products))
+        if self.objective is self.relative:
             return x
-        return self.layout.internal(relative.layout.report(relative.variant(relative.reml, True).evaluate(x).x))
+        return self.layout.internal(plain.layout.report(plain.variant(self.relative.reml, True).evaluate(x).x))
 
     def _profiled(self, scoring: bool = False) -> Objective:
         """The objective in the coordinates that have no closed form."""
@@ -164,7 +181,7 @@ class GaussianLikelihood(Likelihood):
             hessian[fixed:, fixed:] = np.outer(edge, edge) / edge[-1]
         else:
             point = profiled.evaluate(point.x)
-        hessian[profiled.free, profiled.free] += profiled.hessian(point, self.is_small)
+        hessian[profiled.free, profiled.free] += self.differenced(profiled, point)
         return hessian
 
     def fixed_covariance(self, point: Point) -> Array:
@@ -202,7 +219,8 @@ class GaussianLikelihood(Likelihood):
         return Sandwich(bread, np.sum(bread @ columns * columns, axis=0))
 
     def conditional_aic(self, point: Point) -> float:
-        return conditional_aic(nearest_point(point))
+        held = self.settings.constraints.holds([parameter.name for parameter in self.residual.parameters])
+        return conditional_aic(nearest_point(point)) - 2 * int(held.sum())
 
     def marginal_covariance(self, x: Array, rows: Array) -> Array:
         residual = self.residual.between(x[self.layout.slices["residual"]], rows[..., None], rows[..., None, :])
@@ -216,7 +234,7 @@ class GaussianLikelihood(Likelihood):
 
     @property
     def batch_size(self) -> int:
-        return batch_size(self.relative) if self.objective is self.relative else 0
+        return batch_size(self.relative) if self.objective is self.relative and self.subspace is None else 0
 
     def fit_batches(self, point: Point, responses: Array) -> Iterator[tuple[Array, float, bool]]:
         centre = self.mean.shift @ self.design.columns["mean"] + self.design.offsets.get("mean", 0.0)

@@ -77,6 +77,7 @@ class GeneralizedLikelihood(Likelihood):
         for predictor in [predictor for predictor in design.spec.parts if predictor != "mean"]:
             blocks[predictor], linear[predictor] = self._submodel(predictor, observation)
         self.random = RandomTerms.of(design, {"mean": unit})
+        plain_structures, self.random = self.random.structures, self.random.separated(settings.constraints)
         blocks |= self.random.blocks
         for name, _, constant, _ in family.predictors:
             if constant and name not in blocks:
@@ -88,9 +89,11 @@ class GeneralizedLikelihood(Likelihood):
         if len(random.terms) > 1 or any(len(term.columns) > 1 or term.levels == design.size for term in random.terms):
             additive = design.request.family == "gaussian" and design.request.link == "identity"
             rows = design.size if additive else None
-            check_identified(design.spec, self.random.structures, random.arrangement, random.gram(), rows)
-        if settings.reml and mean.size:
-            self.objective = RestrictedLikelihood(self.laplace)
+            check_identified(design.spec, plain_structures, random.arrangement, random.gram(), rows)
+        self.subspace = settings.constraints.subspace(self.layout)
+        self._free_beta = self.subspace.part(self.layout.slices["mean"]).directions if self.subspace else None
+        if settings.reml and (mean.size if self._free_beta is None else self._free_beta.size):
+            self.objective = RestrictedLikelihood(self.laplace, self._free_beta)
         elif settings.approx == "agq":
             self.objective = Quadrature(self.laplace, settings.nagq)
 
@@ -105,7 +108,7 @@ class GeneralizedLikelihood(Likelihood):
     def maximize(self, start: Array | None, thorough: bool) -> Optimum:
         objective = self.objective
         searched = objective.criterion if isinstance(objective, RestrictedLikelihood) else objective
-        first = starting_coordinates(self.laplace) if start is None else start
+        first = starting_coordinates(self.laplace, self.subspace) if start is None else start
         optimum = self.search(searched, first, thorough)
         return optimum if searched is objective else replace(optimum, point=objective.evaluate(optimum.point.x))
 
@@ -139,7 +142,9 @@ class GeneralizedLikelihood(Likelihood):
         assert columns is not None
         is_glm = observation.family.is_glm and not observation.inflated
         weights = observation.expected_information(mode.predictors) if is_glm else -mode.derivative("mean", "mean")
-        inverse, fixed = np.linalg.inv((columns * weights) @ columns.T), len(columns)
+        fixed = len(columns)
+        free = np.eye(fixed) if self._free_beta is None else self._free_beta
+        inverse = free @ np.linalg.solve(free.T @ ((columns * weights) @ columns.T) @ free, free.T)
         # As in R's sandwich, a GLM takes the expected information, in which the mean is apart from the dispersion.
         bread = block_diag(inverse, covariance[fixed:, fixed:]) if is_glm else covariance
         return Sandwich(bread, weights * np.sum(inverse @ columns * columns, axis=0))

@@ -7,6 +7,7 @@ Coefficients are those of the conditioned columns. A likelihood that lacks an op
 import copy
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import NamedTuple, NoReturn
 
 import numpy as np
@@ -18,6 +19,7 @@ from mixedglm.engine.optimize.layout import Layout
 from mixedglm.engine.optimize.newton import Optimum
 from mixedglm.engine.optimize.objective import Objective, Point
 from mixedglm.engine.optimize.search import SCIPY_METHODS, run_scipy, search
+from mixedglm.engine.optimize.subspace import Constrained, ConstrainedPoint, Subspace
 from mixedglm.fitting.settings import Settings
 from mixedglm.formula.design import Design
 
@@ -37,6 +39,8 @@ class Likelihood(ABC):
     layout: Layout
     # The negative log-likelihood in all parameters.
     objective: Objective
+    # Where the settings' constraints confine the coordinates, if there are any.
+    subspace: Subspace | None = None
     # Whether the errors of β take the variance parameters as known, as in generalised least squares.
     separates_beta = False
     # Whether β solves a least-squares problem. Its scores and sandwich are then those of β alone.
@@ -155,15 +159,38 @@ class Likelihood(ABC):
         """Beyond this size the likelihood is so nearly quadratic that one-sided differences do as well as central."""
         return self.observations <= 3_000
 
+    def constrained(self, objective: Objective) -> Objective:
+        return objective if self.subspace is None else Constrained(objective, self.subspace)
+
     def hessian(self, point: Point) -> Array:
-        """Of `objective`, in all coordinates."""
-        return self.objective.hessian(point, central=self.is_small)
+        """Of `objective`, in all coordinates. Only its part along the `subspace` has a meaning."""
+        return self.differenced(self.objective, point)
+
+    def differenced(self, objective: Objective, point: Point) -> Array:
+        if self.subspace is not None:
+            objective = Constrained(objective, self.subspace)
+            point = ConstrainedPoint(objective, point)
+        return objective.hessian(point, central=self.is_small)
 
     def search(self, objective: Objective, start: Array, thorough: bool) -> Optimum:
-        method, maxiter = self.settings.method, self.settings.maxiter
+        method, maxiter, objective = self.settings.method, self.settings.maxiter, self.constrained(objective)
+        if self.subspace is not None:
+            start = self._valid_start(objective, self.subspace.project(start))
         if method in SCIPY_METHODS and maxiter:
             start = run_scipy(objective, start, method, maxiter)
-        return search(objective, start, maxiter, thorough * self._restarts())
+        optimum = search(objective, start, maxiter, thorough * self._restarts())
+        return replace(optimum, point=optimum.point.base) if isinstance(optimum.point, ConstrainedPoint) else optimum
+
+    def _valid_start(self, objective: Objective, start: Array) -> Array:
+        """Held correlations can rule out the usual start of the free ones."""
+        rng, trial = np.random.default_rng(0), start
+        is_correlation = np.array([parameter.kind in ("cor", "rho") for parameter in self.layout.parameters])
+        for attempt in range(200 if is_correlation.any() else 1):
+            if point := objective.attempt(trial, slack=1.0):
+                return point.x
+            trial = np.where(is_correlation, rng.uniform(-1.4, 1.4, len(start)) * min(attempt / 20, 1), start)
+        held = self.settings.constraints.describe(self.design.spec.parts["mean"].names)
+        raise ValueError(f"No valid model was found with {held}.")
 
     def _restarts(self) -> int:
         """Second optima arise from few levels or little information, and small problems can afford the search."""

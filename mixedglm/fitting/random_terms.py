@@ -16,6 +16,7 @@ from mixedglm.engine.linalg.blocks import congruence, premultiply
 from mixedglm.engine.linalg.conditioning import basis_from_triangle, triangle
 from mixedglm.engine.linalg.system import Factorization, Vectors
 from mixedglm.engine.random import Arrangement, TermMatrix
+from mixedglm.fitting.constraints import Constraints
 from mixedglm.formula.design import Design, RandomTerm
 from mixedglm.formula.request import bar_text
 
@@ -97,6 +98,14 @@ class RandomTerms:
                 _limits.check_memory(what, 8 * merger.copies * columns.size, advice)
             built.terms.append(built.conditioned(at, term, codes, levels, columns))
         return cls(built.structures, built.terms, built.mergers)
+
+    def separated(self, constraints: Constraints) -> "RandomTerms":
+        """With structures whose coordinates let the constraints hold their parameters."""
+        structures = [
+            structure.separated(constraints.holds([parameter.name for parameter in structure.parameters]))
+            for structure in self.structures
+        ]
+        return RandomTerms(structures, self.terms, self.mergers)
 
     def conditioned(self, at: int, term: RandomTerm, codes: Array, levels: int, columns: Array) -> TermMatrix:
         plain = TermMatrix(term.group, codes, levels, premultiply(self.structures[at].basis.T, columns), term.predictor)

@@ -1,9 +1,11 @@
 """How a model is to be fitted."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from typing import Any
 
 from mixedglm._types import Array
 from mixedglm.engine.optimize.newton import MAXITER
+from mixedglm.fitting.constraints import Constraints
 
 
 @dataclass(frozen=True, eq=False)
@@ -18,11 +20,12 @@ class Settings:
     ddf: str | None = None
     cov_type: str = "nonrobust"
     clusters: Array | None = None
+    constraints: Constraints = field(default_factory=Constraints)
 
     @property
-    def criterion(self) -> tuple[str, bool, int]:
+    def criterion(self) -> tuple[Any, ...]:
         """All that the log-likelihood depends on."""
-        return self.approx, self.reml, self.nagq
+        return self.approx, self.reml, self.nagq, self.constraints.key
 
     def by_ml(self) -> "Settings":
         ddf = "satterthwaite" if self.ddf == "kenward-roger" else self.ddf

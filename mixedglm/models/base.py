@@ -12,9 +12,11 @@ from statsmodels.base.model import LikelihoodModel
 from mixedglm._checks import count, flag, listing, one_of
 from mixedglm._threads import threads_for_model
 from mixedglm._types import Array
+from mixedglm.engine.optimize.layout import Layout
 from mixedglm.engine.optimize.newton import MAXITER
 from mixedglm.engine.optimize.objective import Point
 from mixedglm.engine.optimize.search import SCIPY_METHODS
+from mixedglm.fitting.constraints import Constraints, read_fixed
 from mixedglm.fitting.fit import Fit, estimate, fit_at
 from mixedglm.fitting.kinds import KINDS
 from mixedglm.fitting.likelihood import Likelihood
@@ -27,6 +29,7 @@ from mixedglm.formula.request import Request, per_row_arguments
 from mixedglm.formula.table import Source
 from mixedglm.inference.covariance.sandwich import CLUSTERED, HETEROSCEDASTIC, dependence, outermost, straddling
 from mixedglm.inference.hypotheses.constant import constant_of, spanned_constant
+from mixedglm.inference.hypotheses.text import read_constraints
 from mixedglm.models.loading import MODEL_CLASSES
 
 M = TypeVar("M", bound="MixedModel")
@@ -342,6 +345,7 @@ class MixedModel(LikelihoodModel):
         start_params: Any,
         method: Any,
         maxiter: int | None,
+        fixed: Any = None,
     ) -> Any:
         cov_type = cov_type or "nonrobust"
         clustered = CLUSTERED if KINDS[self._design.request.kind].is_linear else ("CR0", "CR1")
@@ -357,6 +361,8 @@ class MixedModel(LikelihoodModel):
             cov_type=cov_type,
             clusters=self._clusters(cov_type, cov_kwds),
         )
+        if constraints := read_fixed(fixed):
+            settings = replace(settings, constraints=self._checked(constraints, settings))
         likelihood = None if settings.approx == "pql" else self._likelihood(settings)
         start = None if start_params is None else self._start(start_params, settings)
         try:
@@ -369,12 +375,59 @@ class MixedModel(LikelihoodModel):
         with threads_for_model(len(fit.values)):
             return self._results(self, fit)._announced()
 
-    def _start(self, start_params: Any, settings: Settings) -> Array:
+    def _layout(self, settings: Settings) -> tuple[Layout, list[str]]:
+        """The layout of the parameters, and the names of those that are reported."""
         if settings.approx != "pql":
-            return self._values(start_params, self._likelihood(settings).layout.names)
-        rough = working_likelihood(self._design, settings, np.full(self._design.size, 0.5)).layout.names
-        names = rough if self._design.spec.random else rough[:-1]
+            layout = self._likelihood(settings).layout
+            return layout, layout.names
+        layout = working_likelihood(self._design, settings, np.full(self._design.size, 0.5)).layout
+        return layout, layout.names if self._design.spec.random else layout.names[:-1]
+
+    def _start(self, start_params: Any, settings: Settings) -> Array:
+        names = self._layout(settings)[1]
         values = self._values(start_params, names)
-        if values.shape != (len(names),):
+        if settings.approx == "pql" and values.shape != (len(names),):
             raise ValueError(f"start_params needs {len(names)} values, for {listing(names, 12)}.")
         return values
+
+    def _checked(self, constraints: Constraints, settings: Settings) -> Constraints:
+        layout, names = self._layout(settings)
+        constraints = constraints.checked(layout, names)
+        if settings.ddf == "kenward-roger" and constraints.holds(names[layout.slices["mean"].stop :]).any():
+            raise ValueError(
+                "ddf='kenward-roger' needs free variance parameters, but fixed holds some. Use Satterthwaite."
+            )
+        return constraints
+
+    def fit_constrained(self, constraints: Any, start_params: Any = None, **options: Any) -> Any:
+        """Fit the model with linear constraints on the fixed effects of the mean.
+
+        Parameters
+        ----------
+        constraints : str, list of str, dict, array_like or (matrix, values)
+            Equations such as ``"a = b, c = 1"``; values by name; or ``matrix @ fe_params = values``, by default zero.
+        start_params : array, Series or dict, optional
+            As for `fit`.
+        **options
+            The other arguments of `fit`.
+
+        Returns
+        -------
+        results
+            The fit, with all the fixed effects. Each independent constraint counts as one parameter fewer.
+
+        Raises
+        ------
+        ValueError
+            If the constraints cannot be read, name something that is no fixed effect, or contradict one another.
+
+        Examples
+        --------
+        >>> import mixedglm as mg
+        >>> model = mg.lmm("distance ~ 0 + Sex + age + (1|Subject)", mg.datasets.load("orthodont"))
+        >>> model.fit_constrained("Sex[Male] - Sex[Female] = 2").fe_params.round(2).tolist()
+        [15.58, 17.58, 0.66]
+        """
+        matrix, targets = read_constraints(self._design.spec.parts["mean"].names, constraints)
+        both = replace(read_fixed(options.pop("fixed", None)), matrix=matrix, targets=targets)
+        return self.fit(start_params=start_params, fixed=both, **options)

@@ -194,6 +194,8 @@ class LMM(MixedModel, kind="lmm"):
         start_params: Any = None,
         method: str | None = None,
         maxiter: int | None = None,
+        *,
+        fixed: Mapping[str, float] | None = None,
     ) -> LMMResults:
         """Fit the model.
 
@@ -213,6 +215,8 @@ class LMM(MixedModel, kind="lmm"):
             Newton steps by default. "scoring" is Fisher's. SciPy's optimisers are finished by Newton steps.
         maxiter : int, optional
             The most steps that the search may take.
+        fixed : dict, optional
+            Values at which to hold members of `params`. They count as no parameters, and their standard errors are 0.
 
         Returns
         -------
@@ -248,7 +252,8 @@ class LMM(MixedModel, kind="lmm"):
         if ddf == "containment":
             check_containment(self._design)
         return cast(
-            LMMResults, self._fit(Settings(reml=reml, ddf=ddf), cov_type, cov_kwds, start_params, method, maxiter)
+            LMMResults,
+            self._fit(Settings(reml=reml, ddf=ddf), cov_type, cov_kwds, start_params, method, maxiter, fixed),
         )
 
     def moment_estimates(self) -> MomentEstimates:

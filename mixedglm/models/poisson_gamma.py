@@ -122,6 +122,8 @@ class PoissonGamma(MixedModel, kind="poisson_gamma"):
         start_params: Any = None,
         method: str | None = None,
         maxiter: int | None = None,
+        *,
+        fixed: Mapping[str, float] | None = None,
     ) -> PoissonGammaResults:
         """Fit the model by maximum likelihood.
 
@@ -131,7 +133,7 @@ class PoissonGamma(MixedModel, kind="poisson_gamma"):
             The closed form, or Laplace's approximation in the gamma effect itself.
         cov_type : {"nonrobust", "CR0", "CR1"}
             The model's own covariance, or a sandwich by cluster.
-        cov_kwds, start_params, method, maxiter
+        cov_kwds, start_params, method, maxiter, fixed
             As for `GLMM.fit`.
 
         Returns
@@ -157,4 +159,6 @@ class PoissonGamma(MixedModel, kind="poisson_gamma"):
         (-672.3, -672.6)
         """
         one_of("approx", approx, ("exact", "laplace"))
-        return cast(PoissonGammaResults, self._fit(Settings(approx), cov_type, cov_kwds, start_params, method, maxiter))
+        return cast(
+            PoissonGammaResults, self._fit(Settings(approx), cov_type, cov_kwds, start_params, method, maxiter, fixed)
+        )

@@ -9,6 +9,7 @@ from mixedglm.covariance.effects.base import Effects
 from mixedglm.covariance.residual.base import Blocks
 from mixedglm.engine.linalg.conditioning import Basis
 from mixedglm.families.predictors import prefix_of
+from mixedglm.fitting.constraints import Constraints
 from mixedglm.fitting.fit import Fit
 from mixedglm.fitting.settings import Settings
 from mixedglm.formula.column_types import ColumnType
@@ -110,6 +111,10 @@ OPTIONS = Record(
     ddf="ddf",
     cov_type="cov_type",
     clusters="clusters",
+    constraints=(
+        "constraints",
+        Record(Constraints, values=("fixed", Named(VALUE)), matrix="weights", targets="targets"),
+    ),
 )
 
 COLUMN_TYPE = Record(

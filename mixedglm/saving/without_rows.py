@@ -13,7 +13,9 @@ from mixedglm.inference.prediction import effects, fitted, predictors, response_
 from mixedglm.saving.codecs import VALUE, Codec, Many, Named, Pair, Record, UnknownKey
 from mixedglm.saving.schema import COLUMN
 
-_COVARIANCE = Record(estimates.DeltaCovariance, basis="jacobian", covariance="in optimiser coordinates")
+_COVARIANCE = Record(
+    estimates.DeltaCovariance, basis="jacobian", covariance="in optimiser coordinates", projector="onto free directions"
+)
 _INFORMATION = Record(estimates.Information, covariance="inverse", flat="flat parameters", is_definite="definite")
 _SENSITIVITY = Record(
     Sensitivity,

@@ -80,6 +80,10 @@ class Structure(Block):
         other.basis = unit * self.basis
         return other
 
+    def separated(self, chosen: Array) -> "Structure":
+        """The same structure, in coordinates of which each `chosen` parameter has its own, so that it can be held."""
+        return self
+
     @property
     def degrees(self) -> Array:
         """Multiplying the effects by c multiplies each coordinate by c to this power."""

@@ -4,6 +4,7 @@ The free coordinates are partial autocorrelations, so that every matrix is valid
 apart by, the partial autocorrelation is zero.
 """
 
+import copy
 from functools import cached_property
 
 import numpy as np
@@ -17,6 +18,8 @@ _LONGEST_LAG = 10_000
 
 class Toeplitz(Structure):
     needs_positions = True
+    # The lags whose coordinate gives the plain autocorrelation, so that it can be held.
+    plain_lags: frozenset[int] = frozenset()
 
     @cached_property
     def _lags(self) -> tuple[Array, Array]:
@@ -29,6 +32,14 @@ class Toeplitz(Structure):
     def describe(self) -> list[Parameter]:
         correlations = [self.effects.cor(f"{self.effects.title}[lag {lag}]") for lag in self._lags[0][1:]]
         return [*map(self.effects.sd, self.effects.names), *correlations]
+
+    def separated(self, chosen: Array) -> Structure:
+        other = copy.copy(self)
+        other.plain_lags = frozenset(self._lags[0][1:][chosen[self.dimension :]].tolist())
+        return other
+
+    def coordinate_of(self, at: int, value: float) -> float:
+        return float(np.sqrt(value / self._units()[at]) if self.is_sd[at] else np.arcsin(value))
 
     def assemble(self, values: Array) -> Array:
         sd = values[: self.dimension]
@@ -53,7 +64,11 @@ class Toeplitz(Structure):
         weights, variance = partial[:0], 1.0
         for lag in range(1, lags[-1] + 1):
             predicted = (weights * plain[lag - 1 : 0 : -1]).sum(0)
-            if lag in stated and partial_given:
+            if lag in self.plain_lags and partial_given:
+                partial[lag] = (stated[lag] - predicted) / (variance + 1e-300)
+                if np.any(np.abs(partial[lag].real) > 1 + 1e-9):
+                    raise np.linalg.LinAlgError("The correlations do not make a valid matrix.")
+            elif lag in stated and partial_given:
                 partial[lag] = stated[lag]
             elif lag in stated:
                 if abs(stated[lag] - predicted) > variance + 1e-8:
@@ -75,7 +90,9 @@ class Toeplitz(Structure):
         return 1e100 * np.moveaxis(matrices.imag, -1, 0)
 
     def coordinates(self, values: Array) -> Array:
-        return np.append(np.sqrt(values[: self.dimension]), to_angle(self._convert(values[self.dimension :], False)))
+        plain = values[self.dimension :]
+        sines = np.where(np.isin(self._lags[0][1:], list(self.plain_lags)), plain, self._convert(plain, False))
+        return np.append(np.sqrt(values[: self.dimension]), to_angle(sines))
 
     def start(self, sd: Array) -> Array:
         return np.append(np.sqrt(sd), np.zeros(self.size - self.dimension))

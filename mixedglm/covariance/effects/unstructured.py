@@ -11,6 +11,7 @@ from scipy.linalg import lapack
 from mixedglm._parameters import NEAR_BOUNDARY, Parameter
 from mixedglm._types import Array
 from mixedglm.covariance.effects.base import Structure
+from mixedglm.covariance.effects.separated import Separated
 
 
 @cache
@@ -41,6 +42,9 @@ class Unstructured(Structure):
 
     def condition(self, triangle: Array) -> Array:
         return lapack.dtrtri(triangle)[0]
+
+    def separated(self, chosen: Array) -> Structure:
+        return Separated(self, chosen) if self.dimension > 1 and chosen.any() else self
 
     def symmetric(self, x: Array) -> Array:
         """The symmetric root. Further axes of `x` become further axes of the result."""

@@ -62,5 +62,9 @@ class Correlation(Block):
     @abstractmethod
     def at(self, x: Array) -> Whitening: ...
 
+    def separated(self, chosen: Array) -> "Correlation":
+        """The same correlation, in coordinates of which each `chosen` parameter has its own, so that it can be held."""
+        return self
+
     def step_limit(self, x: Array) -> Array:
         return np.ones(self.size)

@@ -32,6 +32,11 @@ class ClosedResidual(Residual):
         rest = self.correlation.internal(rest) if self.correlation else rest
         return np.concatenate([(sigmas / self.units) ** (self.power / 2), np.log(ratios), rest])
 
+    def coordinate_of(self, at: int, value: float) -> float:
+        if self.correlation and at > self.split:
+            return self.correlation.coordinate_of(at - self.split - 1, value)
+        return float((value / self.units[at]) ** (self.power / 2) if at < self.sigmas else np.log(value))
+
     def jacobian(self, x: Array) -> Array:
         return super().jacobian(np.where(self._is_sigma(), floored(x), x))
 

@@ -49,6 +49,11 @@ class Residual(Block):
         self.parameters = [Parameter(name, "sigma", 0.0) for name in variances.names]
         self.parameters += correlation.parameters if correlation else []
 
+    def separated(self, chosen: Array) -> "Residual":
+        """With the correlation in coordinates that let its `chosen` parameters be held."""
+        correlation = self.correlation.separated(chosen[self.split + 1 :]) if self.correlation else None
+        return Residual(self.variances, correlation, self.precision)
+
     def scales(self, x: Array) -> Array:
         """The sigmas, then any ratios."""
         return np.exp(self.variances.basis @ np.concatenate([x[: self.split], x[-1:]]))

@@ -9,6 +9,7 @@ import numpy as np
 from mixedglm import _limits
 from mixedglm._parameters import Parameter, complex_step
 from mixedglm._types import Array
+from mixedglm.covariance.correlations import PartlyChosen
 from mixedglm.covariance.residual.base import Blocks, Correlation, Whitening
 
 
@@ -71,8 +72,30 @@ class General(Correlation):
         assert self.blocks.times is not None
         return self.matrix(x)[self.blocks.times[first], self.blocks.times[second]]
 
+    def separated(self, chosen: Array) -> Correlation:
+        return _SeparatedGeneral(self.blocks, chosen) if chosen.any() else self
+
     def at(self, x: Array) -> Whitening:
         return _GeneralWhitening(self, x)
+
+
+class _SeparatedGeneral(General):
+    def __init__(self, blocks: Blocks, chosen: Array) -> None:
+        super().__init__(blocks)
+        self.correlations = PartlyChosen(self.visits, chosen)
+
+    def matrix(self, x: Array) -> Array:
+        root = self.correlations.root(x)
+        return root @ root.T
+
+    def internal(self, values: Array) -> Array:
+        return self.correlations.angles(General.matrix(self, super().internal(values)))
+
+    def coordinate_of(self, at: int, value: float) -> float:
+        return float(np.arcsin(value))
+
+    def step_limit(self, x: Array) -> Array:
+        return np.full(self.size, 0.5)
 
 
 class _GeneralWhitening(Whitening):

@@ -39,7 +39,7 @@ class _Traces:
 
     def of(self, gls: Solution, rows: Rows | None, direction: Array | None = None) -> Array:
         """tr(P dV) for each change. With `direction`, `rows` have been whitened further by I - N/2."""
-        weights = gls.inverse_root[:, : gls.fixed * self.point.objective.reml]
+        weights = gls.inverse_root[:, : gls.rank * self.point.objective.reml]
         totals = gls.covariance_gradient(weights)
         parts = [np.tensordot(stack, total, 2) for stack, total in zip(self.changes, totals)]
         if rows is not None:
@@ -76,7 +76,11 @@ class _Traces:
         for multiple in (1, 2):
             spectra = list(self.spectra)
             spectra[term] = np.linalg.svd(np.hstack([vectors * scales, np.sqrt(multiple * step) * root]))[:2]
-            moved.append(self.of(Solution(gls.arrangement, gls.products, gls.arrangement.roots(spectra)), self.rows))
+            moved.append(
+                self.of(
+                    Solution(gls.arrangement, gls.products, gls.arrangement.roots(spectra), gls.subspace), self.rows
+                )
+            )
         return (4 * moved[0] - moved[1] - 3 * self.here) / (2 * step)
 
     def along_residual(self, direction: Array) -> Array:
@@ -84,7 +88,9 @@ class _Traces:
         gls, moved = self.point.gls, []
         for step in (_STEP * direction, -_STEP * direction):
             rows = self.rows.transformed(lambda vectors, step=step: self._nudged(vectors, step))  # type: ignore[misc]
-            moved.append(self.of(Solution(gls.arrangement, rows.cross_products(), gls.factor.roots), rows, step))
+            moved.append(
+                self.of(Solution(gls.arrangement, rows.cross_products(), gls.factor.roots, gls.subspace), rows, step)
+            )
         return (moved[0] - moved[1]) / (2 * _STEP)
 
 
@@ -164,7 +170,7 @@ def conditional_aic(point: GaussianPoint) -> float:
     gls = point.gls
     # tr(H) = p + tr(P ZΣZ'), and the conditional residual sum of squares is the penalised one less the penalty.
     traces = gls.covariance_gradient(gls.inverse_root[:, :-1])
-    effective = float(gls.fixed)
+    effective = float(gls.rank)
     for trace, (structure, part) in zip(traces, point.layout.structures):
         effective += np.sum(trace * structure.covariance(point.x[part]))
     squares = point.squares - sum(np.sum(u**2) for u in gls.combine(point.contrast[:, None]))

@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-from scipy.linalg import lapack
+from scipy.linalg import block_diag, lapack
 
 from mixedglm._types import Array
 from mixedglm.covariance.residual.combined import Residual, ResidualWhitening
@@ -17,6 +17,7 @@ from mixedglm.engine.linalg.blocks import pieces, row_products
 from mixedglm.engine.linalg.system import Factorization, Gram, Root, Vectors, inner
 from mixedglm.engine.optimize.layout import Coefficients, Layout
 from mixedglm.engine.optimize.objective import Objective, Point, add_structure_curvature, chain_structures
+from mixedglm.engine.optimize.subspace import Subspace
 from mixedglm.engine.random import Arrangement, RandomDesign
 
 
@@ -46,19 +47,33 @@ class Rows:
 
 
 class Solution:
-    """Generalised least squares at one V, with σ = 1."""
+    """Generalised least squares at one V, with σ = 1. With a `subspace`, β is confined to it.
 
-    def __init__(self, arrangement: Arrangement, products: CrossProducts, roots: list[Root]) -> None:
+    There are `fixed` coefficients, of which `rank` are free, and `inverse_root` is (fixed + 1, rank + 1).
+    """
+
+    def __init__(
+        self, arrangement: Arrangement, products: CrossProducts, roots: list[Root], subspace: Subspace | None = None
+    ) -> None:
+        self.subspace = subspace
         self.arrangement, self.products = arrangement, products
         self.factor = Factorization(arrangement.solver, products.zz, roots)
         self.solution, absorbed = self.factor.absorb(self.factor.scale(products.zd))
         self.reduced = products.dd - absorbed
         self.fixed = len(self.reduced) - 1
+        combinations = None
+        if subspace is not None:
+            combinations = block_diag(subspace.directions, 1.0)
+            combinations[:-1, -1] = -subspace.origin
         # The last row of this Cholesky factor holds the fit of y on X, and its last pivot the residual sum of squares.
-        upper, failed = lapack.dpotrf(self.reduced)
+        upper, failed = lapack.dpotrf(
+            self.reduced if combinations is None else combinations.T @ self.reduced @ combinations
+        )
         if failed:
             raise np.linalg.LinAlgError("The residual variance vanishes.")
-        self.inverse_root = lapack.dtrtri(upper)[0]
+        self.rank, self.inverse_root = len(upper) - 1, lapack.dtrtri(upper)[0]
+        if combinations is not None:
+            self.inverse_root = combinations @ self.inverse_root
         self.logdet_fixed = 2 * np.log(upper.diagonal()[:-1]).sum()
         self.rss = upper[-1, -1] ** 2
         self.beta = -self.inverse_root[:-1, -1] * upper[-1, -1]
@@ -122,7 +137,8 @@ class GaussianObjective(Objective):
         self.reml = self.profiled = self.profiles_beta = False
         self.information: Callable[[GaussianPoint], Array] = average_information
         self.fixed, self.residual_part = mean.size, slice(layout.slices["residual"].start, -1)
-        self.logdet_basis = 2 * np.log(np.abs(mean.basis.diagonal())).sum()
+        self.mean, self.logdet_basis = mean, 2 * mean.log_volume()
+        self.beta_subspace: Subspace | None = None
         self.products = products
         if products is None and residual.size == 1:
             whitening, whitened = self.whitened(np.empty(0))
@@ -133,6 +149,12 @@ class GaussianObjective(Objective):
         other = copy.copy(self)
         other.reml, other.profiled, other.profiles_beta = reml, profiled, profiled
         other.free = slice(self.fixed, -1) if profiled else slice(None)
+        return other
+
+    def confined(self, subspace: Subspace) -> "GaussianObjective":
+        """With the best β sought in a subspace, along which alone REML then integrates."""
+        other = copy.copy(self)
+        other.beta_subspace, other.logdet_basis = subspace, 2 * self.mean.log_volume(subspace.directions)
         return other
 
     def whitened(self, coordinates: Array) -> tuple[ResidualWhitening, Rows]:
@@ -153,8 +175,9 @@ class GaussianPoint(Point):
         self.objective, self.layout, fixed = objective, objective.layout, objective.fixed
         self.coordinates = x[objective.residual_part]
         products = objective.products or self.whitened[1].cross_products(self.whitened[0].logdet)
-        self.gls = gls = Solution(objective.arrangement, products, objective.arrangement.roots(self.layout.spectra(x)))
-        self.dof = products.rows - fixed * objective.reml
+        roots = objective.arrangement.roots(self.layout.spectra(x))
+        self.gls = gls = Solution(objective.arrangement, products, roots, objective.beta_subspace)
+        self.dof = products.rows - gls.rank * objective.reml
         self.x = x = x.copy()
         if objective.profiles_beta:
             x[:fixed] = gls.beta
@@ -166,6 +189,10 @@ class GaussianPoint(Point):
         miss = x[:fixed] - gls.beta
         self.pull = gls.reduced[:-1, :-1] @ miss
         self.squares = gls.rss + miss @ self.pull
+        if gls.subspace is not None:
+            # Across the subspace, the best β is not stationary.
+            across = gls.reduced[:-1] @ np.append(gls.beta, -1.0)
+            self.pull, self.squares = self.pull + across, self.squares + 2 * miss @ across
         logdet = gls.factor.logdet + products.logdet + objective.reml * (gls.logdet_fixed - objective.logdet_basis)
         self.value = (logdet + self.dof * np.log(2 * np.pi * self.variance) + self.squares / self.variance) / 2
         self.noise = 1e-15 * (abs(self.value) + 4 * products.dd[-1, -1] / self.variance) + gls.factor.logdet_error / 2

@@ -16,34 +16,36 @@ _FLAT = 1e7
 
 
 class RestrictedCriterion(Laplace):
-    """A function of all parameters but β. Its points carry the mode of β."""
+    """A function of all parameters but β. Its points carry the mode of β, which moves along `directions` alone."""
 
-    def __init__(self, plain: Laplace) -> None:
+    def __init__(self, plain: Laplace, directions: Array | None) -> None:
         mean, columns = plain.layout.blocks["mean"], plain.linear["mean"].columns
         assert isinstance(mean, Coefficients) and columns is not None
+        self.directions = np.eye(mean.size) if directions is None else directions
+        columns = columns if directions is None else directions.T @ columns
         flat = TermMatrix("", np.zeros(plain.random.rows, np.intp), 1, columns)
         random = RandomDesign([*plain.random.terms, flat], plain.random.rows)
         super().__init__(plain.layout, plain.observation, plain.linear, random)
         self.free = slice(mean.size, None)
-        self.constant += mean.size * np.log(np.sqrt(2 * np.pi) * _FLAT) + np.log(np.abs(mean.basis.diagonal())).sum()
+        self.constant += len(columns) * np.log(np.sqrt(2 * np.pi) * _FLAT) + mean.log_volume(directions)
 
     def roots(self, x: Array) -> list[Root]:
-        fixed = self.free.start
+        fixed = self.directions.shape[1]
         return self.random.arrangement.roots([*self.layout.spectra(x), (np.eye(fixed), np.full(fixed, _FLAT))])
 
     def evaluate(self, x: Array, slack: float = 0.0) -> LaplacePoint:
         point = super().evaluate(x, slack)
         point.x = x.copy()
-        point.x[: self.free.start] += point.mode.factor.effects(point.mode.target)[-1].ravel()
+        point.x[: self.free.start] += self.directions @ point.mode.factor.effects(point.mode.target)[-1].ravel()
         return point
 
 
 class RestrictedLikelihood(Objective):
     """The criterion, less the loss in penalised likelihood from moving β off its mode."""
 
-    def __init__(self, plain: Laplace) -> None:
+    def __init__(self, plain: Laplace, directions: Array | None = None) -> None:
         self.layout, self.tolerance = plain.layout, plain.tolerance
-        self.criterion = RestrictedCriterion(plain)
+        self.criterion = RestrictedCriterion(plain, directions)
         self.penalised = Laplace(plain.layout, plain.observation, plain.linear, plain.random, integrated=False)
 
     def evaluate(self, x: Array, slack: float = 0.0) -> "RestrictedPoint":
@@ -52,16 +54,17 @@ class RestrictedLikelihood(Objective):
 
 class RestrictedPoint(Point):
     def __init__(self, objective: RestrictedLikelihood, x: Array) -> None:
-        self.x, self.free = x, objective.criterion.free
+        self.x, self.free, self.directions = x, objective.criterion.free, objective.criterion.directions
         self.criterion = objective.criterion.evaluate(x)
         self.best, self.here = objective.penalised.evaluate(self.criterion.x), objective.penalised.evaluate(x)
         self.value = self.criterion.value + self.here.value - self.best.value
         self.noise = 3 * self.criterion.noise
 
     def _gradient(self) -> Array:
-        gradient = self.here.gradient.copy()
-        gradient[self.free] += self.criterion.gradient - self.best.gradient[self.free]
-        return gradient
+        rest, fixed = self.criterion.whole_gradient - self.best.gradient, slice(self.free.start)
+        # Neither depends on β along the directions that are integrated.
+        rest[fixed] -= self.directions @ (rest[fixed] @ self.directions)
+        return self.here.gradient + rest
 
     @cached_property
     def covariance_gradients(self) -> list[Array]:

@@ -7,6 +7,7 @@ from mixedglm._types import Array
 from mixedglm.engine.laplace.objective import Laplace, LaplacePoint
 from mixedglm.engine.optimize.layout import Layout, NonNegative
 from mixedglm.engine.optimize.newton import minimize
+from mixedglm.engine.optimize.subspace import Constrained, Subspace
 from mixedglm.engine.random import RandomDesign
 from mixedglm.families.base import Response
 from mixedglm.families.observation import Observation
@@ -42,7 +43,7 @@ def _constant(objective: Laplace, name: str, value: float) -> Array:
     return np.exp(level / 2) if isinstance(objective.layout.blocks[name], NonNegative) else level
 
 
-def starting_coordinates(objective: Laplace) -> Array:
+def starting_coordinates(objective: Laplace, subspace: Subspace | None = None) -> Array:
     observation, layout, random = objective.observation, objective.layout, objective.random
     x, response = np.zeros(layout.size), observation.response
     if "zi" in objective.linear:
@@ -59,7 +60,11 @@ def starting_coordinates(objective: Laplace) -> Array:
     own[layout.random] = False
     plain = Layout({name: block for name, block in layout.blocks.items() if name in objective.linear})
     pooled = Laplace(plain, observation, objective.linear, RandomDesign([], random.rows))
-    point = minimize(pooled, x[own], maxiter=8, tolerance=1e-3 * random.rows).point
+    if subspace is None:
+        point = minimize(pooled, x[own], maxiter=8, tolerance=1e-3 * random.rows).point
+    else:
+        within = Constrained(pooled, Subspace(subspace.origin[own], subspace.directions[own]))
+        point = pooled.evaluate(minimize(within, x[own], tolerance=1e-3 * random.rows).point.x)
     assert isinstance(point, LaplacePoint)
     x[own] = plain.interior(point.x, 0.2)
     for (structure, part), sd in zip(layout.structures, _deviations(objective, point)):

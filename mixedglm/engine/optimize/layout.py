@@ -3,6 +3,7 @@
 from functools import cached_property
 
 import numpy as np
+from scipy.linalg import solve_triangular
 from scipy.special import expit, logit
 
 from mixedglm._parameters import NEAR_BOUNDARY, Block, Parameter, floored
@@ -27,6 +28,16 @@ class Coefficients(Block):
 
     def jacobian(self, x: Array) -> Array:
         return self.basis
+
+    def log_volume(self, directions: Array | None = None) -> float:
+        """The log of the volume, among the user's coefficients, of a unit cube along orthonormal `directions`."""
+        whole = float(np.log(np.abs(self.basis.diagonal())).sum())
+        if directions is None:
+            return whole
+        # Measured across the directions, since a product of the basis with them can lose its small columns.
+        across = np.linalg.qr(directions, mode="complete")[0][:, directions.shape[1] :]
+        normals = solve_triangular(self.basis, across, trans="T")
+        return whole + float(np.log(np.abs(np.linalg.qr(normals)[1].diagonal())).sum())
 
     def step_limit(self, x: Array) -> Array:
         return np.full(self.size, max(3.0, np.abs(x).max(initial=0) / 2))
@@ -125,10 +136,8 @@ class Layout:
     def _validate(self, values: Array) -> None:
         if values.shape != (self.size,):
             raise ValueError(f"Expected {self.size} parameters, {', '.join(self.names)}; got shape {values.shape}.")
-        for value, (name, _, lower, upper, closed) in zip(values, self.parameters):
-            at_limit = closed and (value == lower or value == upper != np.inf)
-            if not (lower < value < upper or at_limit):
-                raise ValueError(f"{name} = {value:g} is outside its range, from {lower:g} to {upper:g}.")
+        for value, parameter in zip(values, self.parameters):
+            parameter.check(value)
 
     def jacobian(self, x: Array) -> Array:
         jacobian = np.zeros((self.size, self.size))

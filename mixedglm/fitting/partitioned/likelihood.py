@@ -69,7 +69,7 @@ class PartitionedLikelihood(GaussianLikelihood):
         bases = [self._condition(triangles.block(0)[0]), *(structure.basis for structure in structures)]
         plan = Plan(spec, matrix, bases, *arrange([term.group for term in terms], sizes))
         arrangement, products = partitions.reduce(partial(Sums.of, plan), Sums.merge).assemble(plan, self.rows)
-        relative = GaussianObjective(self.layout, arrangement, None, products).variant(reml=True)
+        relative = GaussianObjective(self.layout, arrangement, None, products)
         self._adopt(relative, np.sqrt(products.dd[-1, -1] / self.rows))
 
     def _condition(self, whole: Array) -> Array:

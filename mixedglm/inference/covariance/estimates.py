@@ -12,10 +12,25 @@ from mixedglm.inference.covariance.sandwich import bias_reduced, sandwich_covari
 
 @dataclass
 class DeltaCovariance:
-    """Some parameters move as `basis` times coordinates that have this covariance."""
+    """Some parameters move as `basis` times coordinates that have this covariance.
+
+    Under constraints, `projector` projects the coordinates onto the directions in which they are free.
+    """
 
     basis: Array
     covariance: Array
+    projector: Array | None = None
+
+    def free_part(self, rows: Array) -> Array:
+        """Of rows of weights on the coordinates. It is exactly zero for a row that the constraints determine."""
+        if self.projector is None:
+            return rows
+        free = rows @ self.projector
+        return free * (np.linalg.norm(free, axis=1) > 1e-11 * np.linalg.norm(rows, axis=1))[:, None]
+
+    def is_determined(self, contrasts: Array) -> Array:
+        rows = contrasts @ self.basis
+        return np.asarray(rows.any(1) & ~self.free_part(rows).any(1))
 
     def matrix(self) -> Array:
         matrix = self.basis @ self.covariance @ self.basis.T
@@ -27,8 +42,10 @@ class DeltaCovariance:
         return rows @ self.covariance @ rows.T
 
     def variances(self, contrasts: Array) -> Array:
+        """NaN for a contrast that the constraints determine, which no test can be about."""
         rows = contrasts @ self.basis
-        return np.maximum(np.sum(rows @ self.covariance * rows, axis=1), 0)
+        variances = np.maximum(np.sum(rows @ self.covariance * rows, axis=1), 0)
+        return variances if self.projector is None else np.where(self.is_determined(contrasts), np.nan, variances)
 
 
 @dataclass
@@ -54,15 +71,25 @@ def invert(hessian: Array, limits: Array) -> tuple[Array, Array, bool]:
 @memoized
 def information(fit: Fit) -> Information:
     layout, x = fit.likelihood.layout, fit.point.x
-    covariance, undetermined, is_definite = invert(fit.likelihood.hessian(fit.point), layout.step_limit(x))
+    hessian, subspace = fit.likelihood.hessian(fit.point), fit.likelihood.subspace
+    covariance, undetermined, is_definite = invert(
+        subspace.restrict(hessian) if subspace else hessian, layout.step_limit(x)
+    )
+    if subspace:
+        covariance = subspace.projector @ covariance @ subspace.projector
     jacobian = layout.jacobian(x)[: len(fit.values)]
     whole, part = (np.sum(jacobian @ matrix * jacobian, axis=1) for matrix in (covariance, undetermined))
-    return Information(covariance, (part > 0.5 * whole) & ~fit.on_boundary, is_definite)
+    return Information(covariance, (part > 0.5 * whole) & ~fit.on_boundary & ~fit.is_given, is_definite)
 
 
 @memoized
 def kenward_roger_parts(fit: Fit) -> tuple[Sensitivity, Array]:
     return fit.likelihood.kenward_roger(fit.point)
+
+
+def _projector(fit: Fit, size: int | None = None) -> Array | None:
+    subspace = fit.likelihood.subspace
+    return subspace.projector[:size, :size] if subspace else None
 
 
 def _is_least_squares(fit: Fit) -> bool:
@@ -76,7 +103,7 @@ def coefficient_covariance(fit: Fit) -> DeltaCovariance:
     size, point = sum(parameter.is_coefficient for parameter in fit.parameters), fit.point
     if not _is_least_squares(fit):
         whole = parameter_covariance(fit)
-        return DeltaCovariance(whole.basis[:size, :size], whole.covariance[:size, :size])
+        return DeltaCovariance(whole.basis[:size, :size], whole.covariance[:size, :size], _projector(fit, size))
     if fit.settings.cov_type == "CR2":
         covariance = bias_reduced(fit).covariance
     elif fit.settings.cov_type != "nonrobust":
@@ -85,7 +112,9 @@ def coefficient_covariance(fit: Fit) -> DeltaCovariance:
         covariance = kenward_roger_parts(fit)[1]
     else:
         covariance = fit.likelihood.fixed_covariance(point)
-    return DeltaCovariance(fit.likelihood.layout.blocks["mean"].jacobian(point.x[:size]), covariance)
+    return DeltaCovariance(
+        fit.likelihood.layout.blocks["mean"].jacobian(point.x[:size]), covariance, _projector(fit, size)
+    )
 
 
 @memoized
@@ -96,7 +125,9 @@ def parameter_covariance(fit: Fit) -> DeltaCovariance:
         covariance[: fit.fixed, : fit.fixed] = coefficient_covariance(fit).covariance
     elif fit.settings.cov_type != "nonrobust":
         covariance = sandwich_covariance(fit, covariance)
-    return DeltaCovariance(layout.jacobian(fit.point.x)[: len(fit.values)] * ~fit.on_boundary[:, None], covariance)
+    return DeltaCovariance(
+        layout.jacobian(fit.point.x)[: len(fit.values)] * ~fit.on_boundary[:, None], covariance, _projector(fit)
+    )
 
 
 def covariance_for(fit: Fit, contrasts: Array) -> tuple[DeltaCovariance, Array]:
@@ -110,10 +141,12 @@ def covariance_for(fit: Fit, contrasts: Array) -> tuple[DeltaCovariance, Array]:
 
 
 def standard_errors(fit: Fit, size: int | None = None) -> Array:
-    """Of the first `size` parameters; NaN on a boundary."""
+    """Of the first `size` parameters; NaN on a boundary, and zero for one that is held fixed."""
     delta, units = covariance_for(fit, np.eye(len(fit.values))[:size])
-    return np.where(fit.on_boundary[:size], np.nan, np.sqrt(delta.variances(units)))
+    errors = np.where(fit.is_given[:size], 0.0, np.sqrt(delta.variances(units)))
+    return np.where(fit.on_boundary[:size], np.nan, errors)
 
 
 def cov_params(fit: Fit) -> Array:
-    return np.where(fit.on_boundary | fit.on_boundary[:, None], np.nan, parameter_covariance(fit).matrix())
+    matrix = np.where(fit.is_given | fit.is_given[:, None], 0.0, parameter_covariance(fit).matrix())
+    return np.where(fit.on_boundary | fit.on_boundary[:, None], np.nan, matrix)

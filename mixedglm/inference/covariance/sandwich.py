@@ -15,6 +15,12 @@ HETEROSCEDASTIC = ("HC0", "HC1", "HC2", "HC3")
 CLUSTERED = ("CR0", "CR1", "CR2")
 
 
+def covariance_root(covariance: Array) -> Array:
+    """A matrix whose product with its transpose is `covariance`, which constraints make singular."""
+    variances, axes = np.linalg.eigh(covariance)
+    return axes * np.sqrt(np.maximum(variances, 0))
+
+
 def dependence(design: Design) -> dict[str, Array]:
     """The codes of every factor that makes observations dependent."""
     name = design.spec.blocks.name if design.spec.blocks else "the row"
@@ -48,7 +54,7 @@ def _adjustment(fit: Fit, leverage: Array | None) -> tuple[Array, Array | float]
                 f"{kind} is undefined: the row {listing(fit.design.index[[leverage.argmax()]])} has leverage 1."
             )
         return np.arange(fit.nobs), (1 - leverage) ** (-1 if kind == "HC2" else -2)
-    return np.arange(fit.nobs), fit.nobs / (fit.nobs - fit.fixed) if kind == "HC1" else 1.0
+    return np.arange(fit.nobs), fit.nobs / (fit.nobs - fit.estimated_fixed) if kind == "HC1" else 1.0
 
 
 def sandwich_covariance(fit: Fit, covariance: Array) -> Array:
@@ -98,7 +104,7 @@ def bias_reduced(fit: Fit) -> BiasReduced:
     what = f"CR2 with {len(sizes):,} clusters of up to {sizes.max():,} rows"
     _limits.check_memory(what, 10.0 * sizes.max() ** 2 + 4.0 * len(sizes) * bread.size, "Use CR1.")
     order, starts = np.argsort(clusters, kind="stable"), np.cumsum(sizes) - sizes
-    root = np.linalg.cholesky(bread)
+    root = covariance_root(bread)
     scores, own, shared = [], [], []
     for size in np.unique(sizes):
         firsts = starts[sizes == size]

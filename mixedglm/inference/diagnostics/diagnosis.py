@@ -106,6 +106,8 @@ def _separation(fit: Fit) -> Iterator[Finding]:
         return
     point, layout = fit.point, fit.likelihood.layout
     curvature = fit.likelihood.coefficient_curvature(point)
+    if subspace := fit.likelihood.subspace:
+        curvature = subspace.restrict(curvature)
     for predictor, part in fit.spec.parts.items():
         own = layout.slices[predictor]
         if not len(part.names) or fit.parameters[own.start].closed or not np.isfinite(curvature[own, own]).all():
@@ -156,7 +158,7 @@ def _boundaries(fit: Fit) -> Iterator[Finding]:
         if fit.on_boundary[part].any():
             what = (
                 "a variance is zero"
-                if (fit.values[part][structure.is_sd] == 0).any()
+                if fit.on_boundary[part][structure.is_sd].any()
                 else "its effects are perfectly correlated"
             )
             yield Finding(

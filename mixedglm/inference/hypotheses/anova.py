@@ -31,6 +31,10 @@ def part_positions(fit: Fit, predictor: str) -> Array:
 
 def term_hypotheses(fit: Fit, typ: int) -> Iterator[tuple[str, Array]]:
     """Each term's name and its rows of weights on all parameters."""
+    if typ < 3 and any(
+        len(fit.settings.constraints.on(part.names, name == "mean")[1]) for name, part in fit.spec.parts.items()
+    ):
+        raise ValueError(f"Tests of type {typ} need free coefficients, but some are constrained. Use typ=3 or lrtest.")
     for predictor, part in fit.spec.parts.items():
         own = part_positions(fit, predictor)
         names = by_outcome(list(part.matrix.terms), part.outcomes)

@@ -3,6 +3,7 @@
 from itertools import pairwise
 
 import numpy as np
+from scipy.linalg import null_space
 
 from mixedglm._checks import listing
 from mixedglm._codes import parents
@@ -11,7 +12,7 @@ from mixedglm.fitting.fit import Fit, memoized
 from mixedglm.fitting.likelihood import Sensitivity
 from mixedglm.formula.design import Design
 from mixedglm.inference.covariance.estimates import coefficient_covariance, information, kenward_roger_parts
-from mixedglm.inference.covariance.sandwich import bias_reduced
+from mixedglm.inference.covariance.sandwich import bias_reduced, covariance_root
 from mixedglm.inference.hypotheses.constant import spanned_constant
 
 METHODS = ("satterthwaite", "kenward-roger", "containment", None)
@@ -48,6 +49,8 @@ def column_degrees(fit: Fit) -> Array:
     degrees = np.diff([0, *(codes.max() + 1 for codes in chain), fit.nobs]) - np.bincount(
         stratum, minlength=len(chain) + 1
     )
+    for row in settings.constraints.on(fit.names[: fit.fixed])[0]:
+        degrees[stratum[row != 0].max()] += 1
     if not constant.any():
         degrees[1:] += 1
     result = np.where(constant, degrees.max(), degrees[stratum]).astype(float)
@@ -64,14 +67,17 @@ def strata(fit: Fit) -> list[tuple[Array, float]]:
         level = np.linalg.solve(basis, spanned_constant(fit))[:, None]
         groups = min([fit.nobs, *(grouping.size for grouping in fit.spec.groupings.values())])
         return [(level / np.linalg.norm(level), float(np.minimum(column_degrees(fit).min(), groups - 1)))]
-    conditioned, found, used = basis.T @ fit.design.columns["mean"], [], 0
+    constraints = fit.settings.constraints.on(fit.names[: fit.fixed])[0] @ basis
+    constraints /= np.linalg.norm(constraints, axis=1, keepdims=True)
+    free = null_space(constraints) if len(constraints) else np.eye(fit.fixed)
+    conditioned, found, used = (basis @ free).T @ fit.design.columns["mean"], [], 0
     for codes in nested_factors(fit.design) or []:
         means = np.array([np.bincount(codes, column) for column in conditioned]) / np.bincount(codes)
         within = conditioned - means[:, codes]
         sizes, axes = np.linalg.eigh(within @ within.T / len(codes))
-        found.append((axes[:, sizes < 1e-12], codes.max() + 1 - np.sum(sizes < 1e-12) - used))
+        found.append((free @ axes[:, sizes < 1e-12], codes.max() + 1 - np.sum(sizes < 1e-12) - used))
         used += found[-1][1]
-    found.append((np.eye(fit.fixed), fit.nobs - fit.fixed - used))
+    found.append((free, fit.nobs - fit.estimated_fixed - used))
     return [(directions, float(degrees) if degrees > 0 else np.nan) for directions, degrees in found]
 
 
@@ -104,6 +110,9 @@ def contrast_degrees(fit: Fit, contrasts: Array) -> Array:
     """For each row of weights on the parameters. It is infinite for one that involves more than fixed effects."""
     degrees, how = np.full(len(contrasts), np.inf), method(fit)
     own = ~contrasts[:, fit.fixed :].any(1) & contrasts.any(1)
+    if fit.settings.constraints and own.any():
+        delta = coefficient_covariance(fit)
+        own &= ~delta.is_determined(contrasts[:, : fit.fixed] @ np.eye(fit.fixed, len(delta.basis)))
     if how is None or not own.any():
         return degrees
     weights = contrasts[own, : fit.fixed]
@@ -159,7 +168,7 @@ def joint_degrees(fit: Fit, contrasts: Array, canonical: bool = False) -> tuple[
         return (wishart - size + 1, (wishart - size + 1) / wishart) if wishart > size - 1 else (np.nan, np.nan)
     sensitivity = _sensitivity(fit)
     rows = rows if canonical else _in_like_units(fit, contrasts, rows, sensitivity.covariance)
-    rows = np.linalg.svd(rows @ np.linalg.cholesky(sensitivity.covariance), full_matrices=False)[0].T @ rows
+    rows = np.linalg.svd(rows @ covariance_root(sensitivity.covariance), full_matrices=False)[0].T @ rows
     rows /= np.sqrt(np.sum(rows @ sensitivity.covariance * rows, axis=1))[:, None]
     if how == "kenward-roger":
         return _kenward_roger(rows @ sensitivity.derivatives @ rows.T, sensitivity.theta_covariance)

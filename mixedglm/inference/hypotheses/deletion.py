@@ -8,7 +8,9 @@ import pandas as pd
 from mixedglm._checks import one_of
 from mixedglm._warnings import CollinearityWarning, DataWarning, silenced
 from mixedglm.families.predictors import prefix_of
+from mixedglm.fitting.constraints import Constraints
 from mixedglm.fitting.fit import Fit, estimate
+from mixedglm.fitting.kinds import KINDS
 from mixedglm.fitting.settings import Settings
 from mixedglm.formula.build import build_design
 from mixedglm.formula.parse import Side, Term, term_name
@@ -41,8 +43,8 @@ def _random_deletions(side: Side) -> Iterator[tuple[str, Side]]:
             yield f"{term_name(term)} in {bar_text(bar)}", replace(side, bars=(*before, smaller, *after))
 
 
-def fit_instead(fit: Fit, request: Request) -> Fit:
-    """Another model on the same rows, by the same criterion."""
+def fit_instead(fit: Fit, request: Request, given: dict[str, float] | None = None) -> Fit:
+    """Another model on the same rows, by the same criterion. It holds those of the `given` parameters that it has."""
     with silenced(CollinearityWarning, DataWarning):
         has_bars = any(side.bars for side in request.sides.values())
         if fit.kind.without_effects and not has_bars:
@@ -51,19 +53,27 @@ def fit_instead(fit: Fit, request: Request) -> Fit:
     approx = fit.settings.approx if has_bars or fit.kind.is_linear or fit.is_quasi else "laplace"
     # A refit's response is not the one in the table.
     design = design.with_response(fit.design.y, fit.design.trials)
-    return estimate(design, Settings(approx, fit.settings.reml, fit.settings.nagq))
+    settings = Settings(approx, fit.settings.reml, fit.settings.nagq)
+    if given:
+        names = KINDS[request.kind].likelihood(design, settings).layout.names
+        settings = replace(settings, constraints=Constraints({name: given[name] for name in names if name in given}))
+    return estimate(design, settings)
 
 
 def drop1(fit: Fit, terms: str) -> pd.DataFrame:
     one_of("terms", terms, ("fixed", "random", "all"))
     fit.require_likelihood("drop1")
-    rows = {}
+    if len(fit.settings.constraints.targets):
+        raise ValueError("drop1 cannot carry linear constraints over to smaller models. Use lrtest.")
+    rows, given = {}, fit.settings.constraints.values
     for kind, deletions in (("fixed", _fixed_deletions), ("random", _random_deletions)):
         for predictor, side in fit.request.sides.items() if terms in (kind, "all") else ():
             for name, reduced in deletions(side):
                 large = fit.by_ml if kind == "fixed" else fit
-                small = fit_instead(large, replace(fit.request, sides=fit.request.sides | {predictor: reduced}))
-                if len(small.values) < len(large.values):
+                small = fit_instead(large, replace(fit.request, sides=fit.request.sides | {predictor: reduced}), given)
+                # A term that is held away from zero cannot be dropped.
+                is_nested = not any(value for held, value in given.items() if held not in small.names)
+                if small.estimated < large.estimated and is_nested:
                     test = nested_test(small, large)
                     row = [kind, small.llf, criteria(small)[0], test.statistic, test.df, test.pvalue, test.criterion]
                     rows[prefix_of(predictor) + name] = row

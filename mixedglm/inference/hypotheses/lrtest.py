@@ -20,6 +20,7 @@ from mixedglm.inference.hypotheses.nesting import (
     check_same_data,
     designs_to_compare,
     difference,
+    free_design,
     same_fixed_effects,
 )
 from mixedglm.inference.resampling.bootstrap import report_failures
@@ -155,7 +156,8 @@ def comparable(fits: Sequence[Fit]) -> tuple[list[Fit], bool]:
             "likelihoods cannot be compared. Fit both models with the same function."
         )
     restricted = all(fit.settings.reml for fit in fits) and len({fit.kind for fit in fits}) == 1
-    keep = restricted and all(same_fixed_effects(designs[0], design) for design in designs)
+    free = [free_design(design, fit.settings.constraints) for fit, design in zip(fits, designs)]
+    keep = restricted and all(same_fixed_effects(free[0], design) for design in free)
     chosen = [fit if keep else fit.by_ml for fit in fits]
     if fits[0].is_partitioned:
         chosen = [_standing_on(design, fit) for fit, design in zip(chosen, designs)]
@@ -183,9 +185,9 @@ def _null_ratios(null: Fit, small: Fit, large: Fit, draws: int, rng: np.random.G
 
 def nested_test(small: Fit, large: Fit) -> LRTest:
     """For fits that are already comparable."""
-    found, df = difference(small, large), len(large.values) - len(small.values)
+    found, df = difference(small, large), large.estimated - small.estimated
     if df < 1:
-        raise NotNested(f"the second has {len(large.values)} parameters and the first {len(small.values)}")
+        raise NotNested(f"the second has {large.estimated} parameters and the first {small.estimated}")
     test = LRTest(_ratio(small, large), df, {df: 1.0}, "REML" if large.settings.reml else "ML")
     if len(found.simple) == 1 and not found.awkward:
         test.mixture = {df - 1: 0.5, df: 0.5}
@@ -224,7 +226,7 @@ def lrtest(small: Fit, large: Fit, nsim: int, seed: Any, n_jobs: Any) -> LRTest:
 
 def criteria(fit: Fit) -> tuple[float, float]:
     """AIC and BIC."""
-    return -2 * fit.llf + 2 * len(fit.values), -2 * fit.llf + np.log(fit.nobs) * len(fit.values)
+    return -2 * fit.llf + 2 * fit.estimated, -2 * fit.llf + np.log(fit.nobs) * fit.estimated
 
 
 def compare(fits: Sequence[Fit], names: Sequence[str]) -> pd.DataFrame:
@@ -234,12 +236,12 @@ def compare(fits: Sequence[Fit], names: Sequence[str]) -> pd.DataFrame:
         row: list[Any] = [np.nan, np.nan, np.nan]
         if at:
             try:
-                test = nested_test(*sorted(fits[at - 1 : at + 1], key=lambda fit: len(fit.values)))
+                test = nested_test(*sorted(fits[at - 1 : at + 1], key=lambda fit: fit.estimated))
                 row = [test.statistic, test.df, test.pvalue]
                 notes += [f"{names[at]}: {note}" for note in test.notes]
             except NotNested:
                 notes.append(f"{names[at - 1]} and {names[at]} are not nested, so there is no test.")
-        rows.append([len(fit.values), fit.llf, *criteria(fit), *row, "REML" if fit.settings.reml else "ML"])
+        rows.append([fit.estimated, fit.llf, *criteria(fit), *row, "REML" if fit.settings.reml else "ML"])
     table = pd.DataFrame(rows, list(names), ["npar", "llf", "aic", "bic", "statistic", "df", "pvalue", "criterion"])
     table.attrs["notes"] = notes
     return table

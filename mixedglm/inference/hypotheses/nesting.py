@@ -1,15 +1,16 @@
 """Whether one model is a special case of another, and whether it lies on the other's boundary."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
-from scipy.linalg import block_diag
+from scipy.linalg import block_diag, null_space
 from scipy.optimize import least_squares
 
 from mixedglm._codes import parents
 from mixedglm._types import Array
 from mixedglm.covariance.effects.base import Structure
+from mixedglm.fitting.constraints import Constraints
 from mixedglm.fitting.fit import Fit
 from mixedglm.fitting.generalized import family_of
 from mixedglm.fitting.partitioned.spanning import spanning_designs
@@ -68,6 +69,20 @@ def express(columns: Array, within: Array) -> Array | None:
     return weights if np.all(np.abs(columns - weights @ within).max(1) <= allowed) else None
 
 
+def free_design(design: Design, constraints: Constraints) -> Design:
+    """With a column for each direction in which the coefficients are free, and the rest in the offsets."""
+    free = replace(design, columns=dict(design.columns), offsets=dict(design.offsets))
+    for predictor, columns in design.columns.items():
+        matrix, targets = constraints.on(design.spec.parts[predictor].names, predictor == "mean")
+        if len(targets) and np.isfinite(targets).all():
+            involved = matrix.any(0)
+            shift = np.linalg.lstsq(matrix, targets, rcond=None)[0] @ columns
+            combined = null_space(matrix[:, involved]).T @ columns[involved]
+            free.columns[predictor] = np.vstack([columns[~involved], combined])
+            free.offsets[predictor] = shift + design.offsets.get(predictor, 0.0)
+    return free
+
+
 def same_fixed_effects(a: Design, b: Design) -> bool:
     """Whether REML criteria are comparable: the same span, with the same volume."""
     weights = (
@@ -87,21 +102,43 @@ def _linear_nested(small: Design, large: Design, predictor: str) -> bool:
 
 def difference(small: Fit, large: Fit) -> Difference:
     found = Difference()
-    if not _linear_nested(small.design, large.design, "mean"):
+    a, b = (free_design(fit.design, fit.settings.constraints) for fit in (small, large))
+    if not _linear_nested(a, b, "mean"):
         raise NotNested("the second lacks a fixed effect or an offset of the first")
-    _compare_families(small, large, found)
+    _compare_families(a, b, found)
+    _compare_held(small, large, found)
     try:
         _compare_residuals(small.design, large.design, found)
         _compare_random(small, large, found)
     except NotNested:
         linear = small.kind.is_linear and large.kind.is_linear
-        if not linear or small.is_partitioned or not _reproduces_covariance(small, large):
+        if (
+            not linear
+            or small.is_partitioned
+            or large.is_given[large.fixed :].any()
+            or not _reproduces_covariance(small, large)
+        ):
             raise
         found.awkward.append("a covariance of another form")
     return found
 
 
-def _compare_families(small: Fit, large: Fit, found: Difference) -> None:
+def _compare_held(small: Fit, large: Fit, found: Difference) -> None:
+    """Of the parameters that are held fixed, other than coefficients with finite values."""
+    first, second = small.settings.constraints.values, large.settings.constraints.values
+    same_effects = {own.name for own in small.parameters if own.kind == "sd"} <= set(large.names)
+    for name, kind, lower, upper, _ in large.parameters:
+        if name in second and not (kind in large.spec.parts and np.isfinite(second[name])):
+            absent = name not in small.names and same_effects and second[name] in (0, lower) and kind != "sigma"
+            if first.get(name) != second[name] and not absent:
+                raise NotNested(f"the second holds {name} at {second[name]:g}")
+            if absent and kind in ("zi", "dispersion"):
+                found.awkward.append(name)
+        elif name in first and first[name] in (lower, upper) and kind != "sd":
+            found.simple.append(name)
+
+
+def _compare_families(small: Design, large: Design, found: Difference) -> None:
     a, b, parts = small.request, large.request, large.spec.parts
     if a.link != b.link:
         raise NotNested(f"their links are {a.link} and {b.link}")
@@ -109,10 +146,10 @@ def _compare_families(small: Fit, large: Fit, found: Difference) -> None:
         (found.awkward if "disp" in parts and not parts["disp"].is_constant else found.simple).append("overdispersion")
     elif a.family != b.family and (a.family, b.family) != ("exponential", "gamma"):
         raise NotNested(f"their families are {a.family} and {b.family}")
-    elif not _linear_nested(small.design, large.design, "disp"):
+    elif not _linear_nested(small, large, "disp"):
         raise NotNested("the second lacks a dispersion term of the first")
     if "zi" in small.spec.parts:
-        if "zi" not in parts or not _linear_nested(small.design, large.design, "zi"):
+        if "zi" not in parts or not _linear_nested(small, large, "zi"):
             raise NotNested("the second lacks a zero-inflation term of the first")
     elif "zi" in parts:
         (found.simple if parts["zi"].is_constant else found.awkward).append("zero inflation")
@@ -165,9 +202,7 @@ def _compare_random(small: Fit, large: Fit, found: Difference) -> None:
             if not large.likelihood.layout.structures:
                 continue
             _check_covariance_nested(small, own, large, bundle)
-        effects, parameters = (
-            _total(large, bundle, what) - _total(small, own, what) for what in ("effects", "parameters")
-        )
+        effects, parameters = _counts(large, bundle) - _counts(small, own)
         if effects:
             (found.simple if effects == 1 or parameters == 1 else found.awkward).append(
                 f"random effects of {term.group}"
@@ -187,10 +222,16 @@ def _structures(fit: Fit, bundle: list[int]) -> list[Structure]:
     return [fit.likelihood.layout.structures[at][0] for at in bundle]
 
 
-def _total(fit: Fit, bundle: list[int], what: str) -> int:
-    if what == "effects" or not fit.likelihood.layout.structures:
-        return sum(len(fit.spec.random[at].effects.names) for at in bundle)
-    return sum(structure.size for structure in _structures(fit, bundle))
+def _counts(fit: Fit, bundle: list[int]) -> Array:
+    """How many effects of these terms can vary, and how many free parameters they have."""
+    if not fit.likelihood.layout.structures:
+        return np.full(2, len(bundle))
+    counts, given = np.zeros(2, int), fit.settings.constraints.values
+    for structure in _structures(fit, bundle):
+        values = [given.get(parameter.name) for parameter in structure.parameters]
+        zeros = values[: structure.is_sd.sum()].count(0) * (structure.dimension if structure.shares_variance else 1)
+        counts += [structure.dimension - zeros, values.count(None)]
+    return counts
 
 
 def _check_covariance_nested(small: Fit, own: list[int], large: Fit, bundle: list[int]) -> None:

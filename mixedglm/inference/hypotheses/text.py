@@ -2,8 +2,9 @@
 
 import ast
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from itertools import pairwise
+from typing import Any
 
 import numpy as np
 
@@ -38,6 +39,27 @@ def read_hypotheses(names: list[str], text: str) -> tuple[Array, Array]:
         why = f": {error}" if isinstance(error, ValueError) else ""
         raise ValueError(f"Cannot read the hypothesis {text!r}{why}. The names are {listing(names, 12)}.") from None
     return rows[:, :-1], 0.0 - rows[:, -1]
+
+
+def read_constraints(names: list[str], given: Any) -> tuple[Array, Array]:
+    """The same from any form that statsmodels' `fit_constrained` takes."""
+    if isinstance(given, Mapping):
+        given = [f"{name} = {float(value)!r}" for name, value in given.items()]
+    if isinstance(given, list | tuple) and given and all(isinstance(item, str) for item in given):
+        given = ", ".join(given)
+    if isinstance(given, str):
+        return read_hypotheses(names, given)
+    matrix, values = given if isinstance(given, tuple) and len(given) == 2 else (given, 0.0)
+    if set(getattr(matrix, "columns", ())) == set(names):
+        matrix = matrix[names]
+    matrix, values = np.atleast_2d(np.asarray(matrix, float)), np.ravel(np.asarray(values, float))
+    shaped = matrix.ndim == 2 and matrix.shape[1] == len(names) and len(values) in (1, len(matrix))
+    if not (shaped and np.isfinite(matrix).all() and np.isfinite(values).all()):
+        raise ValueError(
+            f"Constraints need a finite weight for each of the {len(names)} fixed effects, and one value for each row; "
+            f"got shape {matrix.shape} and {len(values)} values."
+        )
+    return matrix, values * np.ones(len(matrix))
 
 
 def _equations(node: ast.expr, forms: dict[str, Array]) -> Iterator[Array]:

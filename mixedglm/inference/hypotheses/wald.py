@@ -80,7 +80,7 @@ def _estimates(fit: Fit, contrasts: Array) -> Array:
     if (stuck := contrasts.any(0) & fit.on_boundary).any():
         name = fit.names[stuck.argmax()]
         raise ValueError(f"{name} is on its boundary, where a Wald test does not hold. Use lrtest or profile.")
-    return contrasts @ np.where(fit.on_boundary, 0, fit.values)
+    return contrasts @ np.where(contrasts.any(0), fit.values, 0)
 
 
 def contrast_table(fit: Fit, contrasts: Array) -> tuple[Array, Array, Array]:
@@ -106,10 +106,16 @@ def joint_test(
     `canonical` rows mean the same under any coding, so their degrees of freedom must not look at the columns.
     """
     differences, (delta, rows) = _estimates(fit, contrasts) - values, covariance_for(fit, contrasts)
-    conditioned = rows @ delta.basis
+    conditioned = delta.free_part(rows @ delta.basis)
     lengths = np.maximum(np.linalg.norm(conditioned, axis=1), 1e-300)
     upper, order = qr((conditioned / lengths[:, None]).T, mode="r", pivoting=True)
     keep = np.sort(order[: np.sum(np.abs(upper.diagonal()) > 1e-11)])
+    if delta.projector is not None and contrasts.any():
+        implied = np.linalg.lstsq(conditioned[keep].T, conditioned.T, rcond=None)[0].T @ differences[keep]
+        sizes = np.abs(contrasts) @ np.abs(np.nan_to_num(fit.values, neginf=0)) + np.abs(implied)
+        if not len(keep) or np.any(np.abs(differences - implied) > 1e-8 * sizes):
+            # The constraints settle the hypothesis, one way or the other.
+            return JointTest(np.nan, len(keep), np.nan, np.nan, np.nan)
     if not len(keep):
         raise ValueError("The hypothesis involves no parameter.")
     # Orthonormal rows keep the quadratic form accurate when a predictor's origin is far away.
@@ -148,6 +154,9 @@ def wald_intervals(fit: Fit, alpha: float, which: list[int]) -> Array:
     for row, at, width in zip(limits, which, widths):
         parameter, value = fit.parameters[at], fit.values[at]
         forward, back = unbounded(parameter)
+        if parameter.name in fit.settings.constraints.values:
+            row[:] = value
+            continue
         if fit.on_boundary[at] or value in (parameter.lower, parameter.upper):
             row[:] = [value if value == limit else np.nan for limit in (parameter.lower, parameter.upper)]
             continue
@@ -171,7 +180,10 @@ def delta_method(fit: Fit, function: Callable[[pd.Series], Any], alpha: float) -
     # Differences along the coordinates, not the parameters, stay accurate when the estimates are nearly collinear.
     steps = 1e-4 * np.minimum(np.sqrt(np.nan_to_num(delta.covariance.diagonal())) + 1e-12, 1)
     derivatives = np.array(
-        [evaluate(fit.values + move) - evaluate(fit.values - move) for move in (delta.basis * steps).T]
+        [
+            evaluate(fit.values + move) - evaluate(fit.values - move)
+            for move in (delta.basis * steps * ~fit.is_given[:, None]).T
+        ]
     ).T
     derivatives /= 2 * steps
     errors = np.sqrt(np.sum(derivatives @ delta.covariance * derivatives, axis=1))

@@ -162,7 +162,7 @@ class Prediction:
             return plain, plain
         theta_covariance = satterthwaite_parts(fit).theta_covariance
         here, derivatives = self._variances_at(np.zeros(len(theta_covariance))), []
-        for step in 1e-6 * np.eye(len(theta_covariance)):
+        for step in 1e-6 * np.diag(theta_covariance.any(0)):
             there = self._variances_at(step)
             with np.errstate(all="ignore"):
                 derivatives.append(

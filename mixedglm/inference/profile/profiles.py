@@ -43,6 +43,8 @@ class Profile:
 
     def __init__(self, fit: Fit, at: int) -> None:
         fit.require_likelihood("A profile")
+        if fit.is_given[at]:
+            raise ValueError(f"{fit.names[at]} is held fixed, so it has no profile.")
         self._fit = fit = fit.by_ml if fit.parameters[at].kind == "mean" else fit
         self._at, self.name, self.estimate = at, fit.names[at], float(fit.values[at])
         self.criterion = "REML" if fit.settings.reml else "ML"
@@ -56,6 +58,7 @@ class Profile:
         if self._fit.parameters[self._at].kind != "cor" or not isinstance(scale.block, Structure):
             return None
         behind = [scale.part.start + at for at in scale.block.deviations_behind(scale.inner)]
+        behind = [at for at in behind if not self._fit.is_given[at]]
         reaching = [side for at in behind if (side := ProfileSide(self._fit, at, -1)).crossing(cutoff)[1] == "boundary"]
         ends = [max(side.knots, key=lambda knot: knot.distance) for side in reaching]
         return min(ends, key=lambda knot: knot.zeta, default=None)

@@ -132,7 +132,7 @@ class Estimates(LikelihoodModelResults):
     @property
     def df_model(self) -> int:
         """The number of fixed effects besides the intercept, or besides a constant that they span."""
-        return self._fit.fixed - self.model.k_constant
+        return max(self._fit.estimated_fixed - self.model.k_constant, 0)
 
     @property
     def dropped(self) -> dict[str, int]:

@@ -127,6 +127,8 @@ def _facts(fit: Fit, response: str) -> TextTable:
 def _notes(fit: Fit, limits: str) -> list[str]:
     notes = [f"Dropped {count:,} row{'s' * (count > 1)} with {why}." for why, count in fit.design.table.dropped.items()]
     notes += fit.spec.notes + [finding.message for finding in findings(fit)]
+    if constraints := fit.settings.constraints:
+        notes.append(f"Held fixed: {constraints.describe(fit.names)}.")
     if fit.is_quasi:
         notes.append(f"A {fit.request.family if fit.request.family in QUASI else 'PQL'} fit has no likelihood.")
     return notes + [f"Limits: {limits}."] * (limits != "Wald")

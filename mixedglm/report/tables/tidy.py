@@ -29,7 +29,7 @@ def coefficient_tests(fit: Fit) -> tuple[Array, Array, Array]:
     size = sum(parameter.is_coefficient for parameter in fit.parameters)
     tests = np.full((3, len(fit.values)), np.nan)
     with np.errstate(divide="ignore", invalid="ignore"):
-        tests[0, :size] = fit.values[:size] / standard_errors(fit, size)
+        tests[0, :size] = np.where(fit.is_given[:size], np.nan, fit.values[:size] / standard_errors(fit, size))
     tests[1, :size] = contrast_degrees(fit, np.eye(size, len(fit.values)))
     return tests[0], tests[1], two_sided(tests[0], tests[1])
 
@@ -48,8 +48,11 @@ def intervals(fit: Fit, alpha: float, which: list[int], method: str, **options: 
         table = replicates.conf_int(alpha).iloc[which].rename_axis(columns=f"{replicates.kind} bootstrap")
         table.attrs["failed"] = replicates.failed
         return table
-    profiles = [Profile(fit, at) for at in which]
-    table = pd.DataFrame([profile.conf_int(alpha) for profile in profiles], names, [0, 1])
+    free = [not fit.is_given[at] for at in which]
+    profiles = [Profile(fit, at) for at, is_free in zip(which, free) if is_free]
+    limits = np.column_stack([fit.values[which], fit.values[which]])
+    limits[free] = np.reshape([profile.conf_int(alpha) for profile in profiles], (-1, 2))
+    table = pd.DataFrame(limits, names, [0, 1])
     used = {profile.criterion for profile in profiles}
     table.columns.name = f"profile ({'fixed: ML, others: REML' if len(used) > 1 else ''.join(used)})"
     table.attrs.update(criterion={p.name: p.criterion for p in profiles}, status={p.name: p.status for p in profiles})
