@@ -6,11 +6,11 @@ import numpy as np
 import pandas as pd
 import pytest
 from numeric import derivative
-from numpy.testing import assert_allclose
+from numpy.testing import assert_allclose, assert_array_equal
 from scipy import optimize, stats
 from statsmodels.base.model import LikelihoodModel, LikelihoodModelResults
 from statsmodels.iolib.summary2 import summary_col
-from zoo import MODELS, QUASI, WITH_LIKELIHOOD, data_of, fit_afresh, fitted
+from zoo import MODELS, QUASI, WITH_LIKELIHOOD, data_of, fit_afresh, fitted, free
 
 import mixedglm as mg
 
@@ -30,7 +30,7 @@ def test_is_a_likelihood_model_at_its_maximum(name):
     assert result.converged and not result.singular
     assert result.model.loglike(result.params) == pytest.approx(result.llf, abs=1e-7)
     assert np.abs(result.model.score(result.params) * result.bse).max() < 1e-3
-    assert result.aic == pytest.approx(-2 * result.llf + 2 * len(result.params))
+    assert result.aic == pytest.approx(-2 * result.llf + 2 * free(name).sum())
 
 
 @with_likelihood
@@ -46,12 +46,13 @@ def test_score_and_hessian_match_finite_differences(name):
 def test_standard_errors_invert_the_information(name):
     result = fitted(name)
     information, fixed = -derivative(result.model.score, result.params), len(result.fe_params)
+    information = np.where(np.outer(free(name), free(name)), information, np.eye(len(information)))
     errors = np.sqrt(np.linalg.inv(information).diagonal())
     if isinstance(result, mg.LMMResults):
         # As in lme4, the fixed effects take the variance parameters as known.
         errors[:fixed] = np.sqrt(np.linalg.inv(information[:fixed, :fixed]).diagonal())
     start = fixed * (MODELS[name][1].get("ddf") == "kenward-roger")
-    assert_allclose(result.bse[start:], errors[start:], rtol=2e-3)
+    assert_allclose(result.bse[start:], (errors * free(name))[start:], rtol=2e-3)
 
 
 @with_likelihood
@@ -74,7 +75,7 @@ def test_profile_limits_lie_on_the_cutoff(name):
         # The profile's own points only start the search, which could still improve on them.
         near = profile.table.iloc[np.argmin(np.abs(profile.table["value"] - limit)), 3:-1].to_numpy()
         if status == "found":
-            best = optimize.minimize(loss, (near - rest) / errors, jac=True).fun
+            best = optimize.minimize(loss, (near - rest) / np.where(free(name)[:at], errors, np.inf), jac=True).fun
             assert 2 * (result.llf + best) == pytest.approx(stats.chi2.ppf(0.95, 1), abs=5e-3)
 
 
@@ -85,11 +86,12 @@ def test_reports_agree_with_the_estimates(name):
     assert_allclose(table["estimate"], result.params)
     assert_allclose(table["se"], result.bse)
     assert_allclose(table[["lower", "upper"]], limits)
-    assert (limits[0] < result.params).all() and (result.params < limits[1]).all()
+    assert_array_equal((limits[0] < result.params) & (result.params < limits[1]), free(name))
     assert_allclose(np.diag(result.cov_params()), result.bse**2)
     test = result.t_test(np.eye(len(result.fe_params)))
     assert_allclose(test.pvalue, result.pvalues[: len(result.fe_params)], rtol=1e-6, atol=1e-14)
-    assert_allclose(test.conf_int(), limits[: len(result.fe_params)], rtol=1e-6)
+    tested = np.flatnonzero(free(name)[: len(result.fe_params)])
+    assert_allclose(test.conf_int()[tested], limits.iloc[tested], rtol=1e-6)
     for summary in (result.summary(), result.summary2()):
         for form in ("text", "html", "latex", "csv", "markdown"):
             assert f"{abs(result.params.iloc[1]):.4f}" in getattr(summary, f"as_{form}")()
@@ -103,7 +105,7 @@ def test_single_column_terms_test_as_their_coefficient(name):
     term = result.params.index[1]
     assert result.anova().loc[term, "statistic"] == pytest.approx(result.tvalues[term] ** 2, rel=1e-5)
     assert result.wald_test_terms().table.loc[term, "pvalue"] == pytest.approx(result.pvalues[term], rel=1e-5)
-    for typ in (1, 2):
+    for typ in (1, 2) if free(name).all() else ():
         assert list(result.anova(typ).index) == list(result.anova().index)
 
 

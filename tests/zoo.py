@@ -64,8 +64,8 @@ MODELS = {
     "tweedie": _glmm("claim ~ x + f + (1|g)", "tweedie"),
     "poisson-gamma": (lambda: mg.poisson_gamma("count ~ x + f + (1|g)", panel(), exposure="expo"), {}),
     "poisson-gamma-laplace": (lambda: mg.poisson_gamma("count ~ x + f + (1|g)", panel()), {"approx": "laplace"}),
-    "held": _lmm("y ~ x + f + z + (x|g)", {"fixed": {"z": 0.2, "cor(Intercept,x|g)": 0.3, "sigma": 1.1}}),
-    "held-glmm": _glmm("over ~ x + f + z + (1|g)", "nbinom2", {"fixed": {"z": 0.0, "alpha": 0.5}}),
+    "held": _lmm("y ~ x + f + z + (x|g)", {"fixed": {"z": 0.2, "cor(Intercept,x|g)": 0.3, "sd(x|g)": 0.9}}),
+    "held-glmm": _glmm("over ~ x + f + z + (1|g)", "nbinom2", {"fixed": {"z": 0.0, "sd(Intercept|g)": 0.5}}),
     "quasi": _glmm("over ~ x + f", "quasipoisson"),
     "quasi-pql": _glmm("cbind(k, n - k) ~ x + f + (1|g)", "quasibinomial"),
     "quasigamma": _glmm("amount ~ x + f + (1|g)", "quasigamma"),
@@ -85,3 +85,8 @@ fitted = cache(fit_afresh)
 
 def data_of(name):
     return repeated() if name.endswith("-effects") else panel()
+
+
+def free(name):
+    """Which of the parameters are estimated."""
+    return ~fitted(name).params.index.isin(list(MODELS[name][1].get("fixed", ())))

@@ -26,12 +26,13 @@ SLOPES = ["sd(Intercept|g)", "sd(x|g)", "sd(z|g)", "cor(Intercept,x|g)", "cor(In
 def test_a_held_coefficient_is_an_offset(options):
     held = mg.lmm("y ~ x + f + z + arm + (x|g)", D).fit(fixed={"z": 0.5}, **options)
     offset = mg.lmm("y ~ x + f + arm + offset(0.5*z) + (x|g)", D).fit(**options)
-    for name in ("llf", "aic", "bic", "df_resid", "df_model", "caic"):
+    for name in ("llf", "aic", "bic", "df_resid", "df_model"):
         assert getattr(held, name) == pytest.approx(getattr(offset, name), abs=1e-5), name
     for name in ("params", "bse", "df_fe", "pvalues"):
         assert_allclose(getattr(held, name).drop("z"), getattr(offset, name), rtol=2e-4, err_msg=name)
     assert_allclose(held.anova().drop("z"), offset.anova(), rtol=2e-4)
-    assert_allclose(held.emmeans("f").table.iloc[:, 1:], offset.emmeans("f").table.iloc[:, 1:], rtol=2e-4)
+    assert_allclose(held.caic, offset.caic, rtol=1e-6)
+    assert_allclose(*(fit.emmeans("f").table[["estimate", "se", "df"]] for fit in (held, offset)), rtol=2e-4)
     assert_allclose(held.get_prediction(D[:4]).summary_frame(), offset.get_prediction(D[:4]).summary_frame(), rtol=1e-3)
     assert held.params["z"] == 0.5 and held.bse["z"] == 0 and np.isnan(held.pvalues["z"])
     assert held.conf_int().loc["z"].tolist() == [0.5, 0.5] and np.isnan(held.anova().loc["z", "pvalue"])
