@@ -13,6 +13,7 @@ from statsmodels.iolib.summary2 import summary_col
 from zoo import MODELS, QUASI, WITH_LIKELIHOOD, data_of, fit_afresh, fitted, free
 
 import mixedglm as mg
+from mixedglm.inference.prediction.predictors import whole_reference
 
 every = pytest.mark.parametrize("name", MODELS)
 with_likelihood = pytest.mark.parametrize("name", WITH_LIKELIHOOD)
@@ -127,6 +128,36 @@ def test_marginal_slope_is_the_coefficient(name):
     table = result.emmeans(slope="x").table
     assert table["estimate"].iloc[0] == pytest.approx(result.params.iloc[1])
     assert table["se"].iloc[0] == pytest.approx(result.bse.iloc[1])
+
+
+@every
+def test_marginal_means_of_the_expected_response_are_predictions(name):
+    result, new = fitted(name), data_of(name).iloc[[0, 0]].assign(x=[0.0, 1.0], expo=1.0, z=0.0)
+    at = {column: new[column].unique() for column in new if column in whole_reference(result._fit).values}
+    offset = 0 if name in ("slope-ml", "glm", "poisson-gamma") else None
+    means = result.emmeans("x", at=at, scale="response", which="mean", offset=offset)
+    expected = result.get_prediction(new, re=False)
+    assert_allclose(means.table["estimate"], np.ravel(expected.predicted_mean, "F"), rtol=1e-7)
+    # Predictions take a truncated family's dispersion as known, so their errors are another quantity.
+    if name != "hurdle":
+        assert_allclose(means.table["se"], np.ravel(expected.se_mean, "F"), rtol=1e-5)
+
+
+@every
+def test_contrasts_of_marginal_means_agree_with_the_coefficient(name):
+    result = fitted(name)
+    means, slope = result.emmeans("x", at={"x": [0, 1, 2]}), result.params.iloc[1]
+    steps = means.contrast("consecutive", alternative="larger")
+    assert steps["estimate"][0] == pytest.approx(slope) and "Degrees of freedom" in repr(steps)
+    # The two steps are one test, so the adjustment changes nothing.
+    single = result.pvalues.iloc[1] / 2
+    assert steps["pvalue"][0] == pytest.approx(single if slope > 0 else 1 - single, rel=1e-3)
+    assert means.effect_size("consecutive", 2.0)["estimate"][0] == pytest.approx(slope / 2)
+    if result._fit.kind.is_linear:
+        assert np.isfinite(means.effect_size()[["lower", "upper"]]).all().all()
+    else:
+        with pytest.raises(ValueError, match="sigma"):
+            means.effect_size()
 
 
 @every

@@ -120,6 +120,50 @@ out$emmeans <- list(
   rates = means(rates), ratios = means(pairs(rates)), slopes = means(emtrends(counts, ~ f, "x", df = Inf)),
   chances = means(chances), odds = means(pairs(chances))
 )
+set.seed(1)
+tested <- function(grid, ...) {
+  table <- as.data.frame(summary(grid, infer = TRUE, ...))
+  at <- match("SE", names(table))
+  # JSON has no infinity.
+  pmax(pmin(rows(table, c(at + -1:3, ncol(table) + -1:0)), 1e99), -1e99)
+}
+d$dose <- factor(d$t)
+visits <- lmer(y ~ x + dose*arm + (1|g), d, control = tight)
+doses <- emmeans(visits, ~ dose | arm)
+cells <- emmeans(visits, ~ dose*arm)
+d$wing <- factor(d$h < 4, c(TRUE, FALSE), c("east", "west"))
+d$ward <- factor(d$h)
+nested <- lmer(y ~ wing/ward + f + (1|g), d, control = tight)
+# Given the means, eff_size loses the sign of their covariance where one is negative. Given the contrasts it does not.
+effects <- as.data.frame(eff_size(contrast(doses, "consec"), 1.5, 20, "identity"))
+hurdle <- glmmTMB(inflated ~ x + f + (1|g), d, truncated_nbinom2, ziformula = ~z)
+inflated <- glmmTMB(inflated ~ x + f + (1|g), d, nbinom2, ziformula = ~z)
+expected <- function(m, type) {
+  new <- data.frame(f = levels(d$f), x = mean(d$x), z = mean(d$z), g = NA)
+  unname(sapply(predict(m, new, type = type, re.form = NA, se.fit = TRUE), unname))
+}
+out$contrasts <- list(
+  reversed = tested(pairs(doses, reverse = TRUE), adjust = "bonferroni"),
+  dunnett = tested(contrast(doses, "trt.vs.ctrl", ref = 3), adjust = "mvt"),
+  "dunnett larger" = tested(contrast(doses, "trt.vs.ctrl"), adjust = "mvt", side = ">"),
+  consecutive = tested(contrast(doses, "consec")),
+  "pairs by mvt" = tested(pairs(doses), adjust = "mvt"),
+  poly = tested(contrast(doses, "poly")),
+  interaction = tested(contrast(cells, interaction = c("poly", "pairwise"))),
+  "interaction of pairs" = tested(contrast(cells, interaction = "pairwise")),
+  smaller = tested(pairs(doses), adjust = "bonferroni", side = "<", null = 0.5),
+  "reversed ratios" = tested(pairs(rates, reverse = TRUE), adjust = "none", side = ">", null = log(0.8)),
+  equivalence = rows(test(pairs(doses), delta = 1.5, side = "equivalence", adjust = "holm"), c("t.ratio", "p.value")),
+  "equivalent ratios" = rows(
+    test(pairs(rates), delta = log(1.5), side = "equivalence", adjust = "none"), c("z.ratio", "p.value")
+  ),
+  slopes = tested(emtrends(m, ~ f, "x"), null = 0.5),
+  effects = rows(effects, match("SE", names(effects)) + -1:3),
+  nested = means(emmeans(nested, ~ wing)), "nested pairs" = means(pairs(emmeans(nested, ~ ward | wing))),
+  "nested overall" = means(emmeans(nested, ~ f)),
+  hurdle = expected(hurdle, "response"), inflated = expected(inflated, "response"),
+  "hurdle main" = expected(hurdle, "conditional")
+)
 shares <- function(m) unname(c(unlist(r2_nakagawa(m))[2:1], unlist(icc(m))[c("ICC_adjusted", "ICC_unadjusted")]))
 out$explained <- list(
   slope = shares(lme4::lmer(y ~ x + f + (x|g), d, control = tight)),

@@ -31,6 +31,8 @@ from mixedglm.inference.prediction.predictors import (
     row_labels,
     shifted,
     thresholds,
+    whole_nesting,
+    whole_reference,
 )
 
 OUTCOME = "response"
@@ -60,11 +62,13 @@ class Grid:
     into, or a nested factor after those that hold it.
     """
 
-    def __init__(self, fit: Fit, shown: list[str], at: Mapping[str, Any], proportional: bool) -> None:
-        self.fit, self.values = fit, dict(reference(fit).values)
-        self._levels = self.values | {
-            label: factor_levels(fit.spec.factors[label]) for label in thresholds(fit.spec, self.values)
-        }
+    def __init__(self, fit: Fit, shown: list[str], at: Mapping[str, Any], proportional: bool, whole: bool) -> None:
+        """With `whole`, the predictors of the zero part and the dispersion join the grid."""
+        self.fit, self._whole = fit, whole and len(fit.spec.parts) > 1
+        self._reference = whole_reference(fit) if self._whole else reference(fit)
+        self.values, self._derived = dict(self._reference.values), derived_factors(fit.spec, self._whole)
+        self._cuts, self._covariates = thresholds(self._derived, self.values), covariates(fit.spec, self._whole)
+        self._levels = self.values | {label: factor_levels(fit.spec.factors[label]) for label in self._cuts}
         for name in [*shown, *at]:
             if name not in self._levels:
                 known = suggestion(name, self._levels) or f" They are {listing(self._levels, 12)}."
@@ -79,7 +83,7 @@ class Grid:
 
     def _add_thresholds(self, shown: list[str], at: Mapping[str, Any]) -> dict[str, list[str]]:
         """A threshold factor replaces its column in the grid, unless that is a covariate too or has stated values."""
-        cuts, plain = thresholds(self.fit.spec, self.values), covariates(self.fit.spec)
+        cuts, plain = self._cuts, self._covariates
         named = {name for label in cuts if label in shown or label in at for name in cuts[label]}
         for label, names in cuts.items():
             is_free = not at.keys() & names and any(name in named or name not in plain for name in names)
@@ -102,8 +106,8 @@ class Grid:
         return standing_for
 
     def _nests_in_grid(self) -> list[Nest]:
-        nests = []
-        for outer, inner, codes in nesting(self.fit) if self.fit.can_give(nesting) else []:
+        nests, find = [], whole_nesting if self._whole else nesting
+        for outer, inner, codes in find(self.fit) if self.fit.can_give(find) else []:
             present = [name in self.values for name in outer + inner]
             outer, inner = ([name for name in names if name in self.values] for names in (outer, inner))
             nests += [Nest(outer, inner, np.unique(codes[present], axis=1))] if inner else []
@@ -174,35 +178,38 @@ class Grid:
             raise ValueError("weights='proportional' needs values in at= that occur in the data.")
         return counts
 
-    def contrasts(self, moved: Mapping[str, Array] | None = None) -> Array:
-        """Weights on all columns, dropped ones too, for each response and each shown combination.
+    def average(self, values: Array) -> Array:
+        """From a row for each point to one for each shown combination."""
+        return self._average @ values
+
+    def columns(self, part: str = "mean", moved: Mapping[str, Array] | None = None) -> Array:
+        """A row for each point, with all the columns of a linear predictor, dropped ones too.
 
         `moved` replaces some covariates, but not in the factors that are derived from them.
         """
         spec, columns = self.fit.spec, dict(self.table.columns)
         evaluator, factors = spec.evaluator(self.table), dict(spec.factors)
-        for label in derived_factors(spec):
+        for label in self._derived:
             if label not in columns:
                 columns[label] = evaluator.labels(factors[label].expression)
             factors[label] = replace(factors[label], expression=Expression.column(label), rowwise=True)
         evaluator = replace(spec, factors=factors).evaluator(replace(self.table, columns={**columns, **(moved or {})}))
-        means = self._average @ Matrix(spec.parts["mean"].matrix.terms, factors).build(evaluator).T
-        return np.kron(np.eye(max(len(spec.request.outcomes), 1)), means)
+        return Matrix(spec.parts[part].matrix.terms, factors).build(evaluator).T
 
-    def offsets(self) -> Array:
-        """For each row of `contrasts`. As in emmeans, an offset in the formula is evaluated on the grid."""
-        spec = self.fit.spec
-        evaluator, total = spec.evaluator(self.table), np.full(len(self.table), reference(self.fit).offset)
-        for expression in spec.request.sides["mean"].offsets:
+    def offsets(self, part: str = "mean") -> Array:
+        """For each point. As in emmeans, an offset in the formula is evaluated on the grid."""
+        spec, total = self.fit.spec, np.full(len(self.table), self._reference.offset if part == "mean" else 0.0)
+        evaluator = spec.evaluator(self.table)
+        for expression in spec.request.sides[part].offsets:
             total += evaluator.finite(evaluator.numbers(expression, "an offset"), expression.label)
-        return np.tile(self._average @ total, max(len(spec.request.outcomes), 1))
+        return total
 
     def slopes(self, name: str) -> Array:
-        """For each row of `contrasts`; per day if `name` holds times or durations."""
-        column, spread = self.table.columns.get(name), reference(self.fit).spreads.get(name)
+        """The derivatives of the averaged columns; per day if `name` holds times or durations."""
+        column, spread = self.table.columns.get(name), self._reference.spreads.get(name)
         is_numeric = isinstance(column, np.ndarray) and column.dtype.kind in "fiumM"
-        if not is_numeric or not spread or name not in covariates(self.fit.spec):
+        if not is_numeric or not spread or name not in self._covariates:
             raise ValueError(f"slope={name!r} must name a numeric predictor among the fixed effects.")
         ahead, behind = (shifted(np.asarray(column), sign * 1e-4 * spread) for sign in (1, -1))
-        rise = self.contrasts({name: ahead}) - self.contrasts({name: behind})
-        return rise / as_numbers(ahead - behind, name).mean()
+        rise = self.columns(moved={name: ahead}) - self.columns(moved={name: behind})
+        return self.average(rise) / as_numbers(ahead - behind, name).mean()

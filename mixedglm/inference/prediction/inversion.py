@@ -29,7 +29,7 @@ class Inverse:
     def __init__(self, function: Function, low: float, high: float) -> None:
         self._function, span = function, high - low
         first, last = function(np.array([low, high]))
-        self._sign, self._range = np.sign(last - first), abs(last - first)
+        self.sign, self._range = np.sign(last - first), abs(last - first)
         with np.errstate(over="ignore"):
             steps = np.append(0, span * 2.0 ** np.arange(-8, 900, 0.5))
         left, right = self._extend(low - steps, -1), self._extend(high + steps, 1)
@@ -40,7 +40,7 @@ class Inverse:
         self._ends = np.where(np.abs(ends - low) > 1e9 * span, [-np.inf, np.inf], ends)
 
     def _rising(self, points: Array) -> Array:
-        return self._sign * self._function(points)
+        return self.sign * self._function(points)
 
     def _run(self, points: Array, direction: int) -> int:
         """How many of the first points keep the direction. A function may refuse all points for the sake of one."""
@@ -68,8 +68,13 @@ class Inverse:
             points = np.linspace(points[start], points[count], 129)
         return np.concatenate([*found, points[: self._run(points, direction)]])
 
+    def forward(self, points: Array) -> Array:
+        """The function itself; NaN outside the interval."""
+        inside = np.clip(points, self._knots[0], self._knots[-1])
+        return np.where(inside == points, self._function(inside), np.nan)
+
     def __call__(self, values: Array) -> Array:
-        wanted = self._sign * np.ravel(values)
+        wanted = self.sign * np.ravel(values)
         above = np.clip(np.searchsorted(self._values, wanted), 1, len(self._knots) - 1)
         low, high = self._knots[above - 1], self._knots[above]
         for _ in range(64):
@@ -81,7 +86,7 @@ class Inverse:
 
     def derivative(self, values: Array) -> Array:
         """NaN where the function does not reach."""
-        room = np.minimum(self._sign * values - self._values[0], self._values[-1] - self._sign * values)
+        room = np.minimum(self.sign * values - self._values[0], self._values[-1] - self.sign * values)
         step = np.where(room > 0, 1e-5 * np.minimum(self._range, room), np.nan)
         ends = np.array([values + step, values - step])
         return np.subtract(*self(ends)) / (ends[0] - ends[1])

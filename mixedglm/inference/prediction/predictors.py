@@ -37,35 +37,42 @@ class Nest(NamedTuple):
     codes: Array
 
 
-def mean_variables(spec: Spec) -> list[str]:
-    side = spec.request.sides["mean"]
-    return variables(Side(side.terms, (), side.offsets).expressions(), spec.variables)
+def _parts(spec: Spec, whole: bool) -> list[str]:
+    """With `whole`, the zero part and the dispersion count too."""
+    return list(spec.parts) if whole else ["mean"]
 
 
-def _mean_factors(spec: Spec) -> dict[str, Factor]:
-    return {label: spec.factors[label] for product in spec.parts["mean"].matrix.products for label, _ in product}
+def _variables(spec: Spec, whole: bool) -> list[str]:
+    sides = [spec.request.sides[name] for name in _parts(spec, whole)]
+    return variables([e for side in sides for e in Side(side.terms, (), side.offsets).expressions()], spec.variables)
 
 
-def derived_factors(spec: Spec) -> dict[str, tuple[str, ...]]:
+def _factors(spec: Spec, whole: bool) -> dict[str, Factor]:
+    products = [product for name in _parts(spec, whole) for product in spec.parts[name].matrix.products]
+    return {label: spec.factors[label] for product in products for label, _ in product}
+
+
+def derived_factors(spec: Spec, whole: bool) -> dict[str, tuple[str, ...]]:
     """The factors and booleans that the formula computes, each with the columns that it reads."""
     return {
         label: factor.expression.variables(spec.variables)
-        for label, factor in _mean_factors(spec).items()
+        for label, factor in _factors(spec, whole).items()
         if factor.expression.code is not None and (factor.levels is not None or factor.is_boolean)
     }
 
 
-def covariates(spec: Spec) -> list[str]:
+def covariates(spec: Spec, whole: bool) -> list[str]:
     """The columns that enter a term or an offset other than through a derived factor."""
-    derived = derived_factors(spec)
-    others = [factor.expression for label, factor in _mean_factors(spec).items() if label not in derived]
-    return variables([*others, *spec.request.sides["mean"].offsets], spec.variables)
+    derived = derived_factors(spec, whole)
+    others = [factor.expression for label, factor in _factors(spec, whole).items() if label not in derived]
+    offsets = [offset for name in _parts(spec, whole) for offset in spec.request.sides[name].offsets]
+    return variables([*others, *offsets], spec.variables)
 
 
-def thresholds(spec: Spec, values: dict[str, Column]) -> dict[str, list[str]]:
+def thresholds(derived: dict[str, tuple[str, ...]], values: dict[str, Column]) -> dict[str, list[str]]:
     """The derived factors, such as C(x > 3), that cut up numeric columns, each with those columns."""
     numeric = [name for name, own in values.items() if len(own) == 1 and not isinstance(own, Labels)]
-    cut = {label: [name for name in names if name in numeric] for label, names in derived_factors(spec).items()}
+    cut = {label: [name for name in names if name in numeric] for label, names in derived.items()}
     return {label: names for label, names in cut.items() if names}
 
 
@@ -153,13 +160,12 @@ def _mean_offset(fit: Fit) -> float:
     return sum(float(scale(evaluator.numbers(argument, "an offset")).mean()) for argument, scale in given if argument)
 
 
-@memoized
-def reference(fit: Fit) -> Reference:
+def _reference(fit: Fit, whole: bool) -> Reference:
     """A numeric column is a factor if it has two values, as in emmeans, or if the formula gives each value a level."""
-    spec, derived = fit.spec, derived_factors(fit.spec)
+    spec, derived = fit.spec, derived_factors(fit.spec, whole)
     table = fit.partitioned.examples if fit.is_partitioned else fit.rows("emmeans").table
     found = Reference({}, {}, float(_mean_offset(fit)))
-    for name in mean_variables(spec):
+    for name in _variables(spec, whole):
         if isinstance(column := table.columns[name], Labels):
             levels = column.used().levels
             found.values[name] = Labels(np.arange(len(levels)), levels, column.declared)
@@ -190,26 +196,26 @@ def _sharing_columns(cuts: dict[str, list[str]]) -> list[list[str]]:
     return groups
 
 
-def _terms_with(spec: Spec, name: str) -> set[str]:
+def _terms_with(spec: Spec, name: str, whole: bool) -> set[str]:
     """The terms that read a column or a derived factor."""
     return {
-        term
-        for term, products in spec.parts["mean"].matrix.terms.items()
+        spec.parts[part].prefix + term
+        for part in _parts(spec, whole)
+        for term, products in spec.parts[part].matrix.terms.items()
         for product in products
         for label, _ in product
         if name == label or name in spec.factors[label].expression.variables(spec.variables)
     }
 
 
-@memoized
-def nesting(fit: Fit) -> list[tuple[list[str], list[str], Array]]:
+def _nesting(fit: Fit, values: dict[str, Column], whole: bool) -> list[tuple[list[str], list[str], Array]]:
     """The fields of a `Nest` for each set of factors that lacks combinations by design.
 
     A factor is nested in another if each of its levels occurs with one level of that, or if the formula has it only
     within that, as `b` in `a/b`. Thresholds of one column go together too.
     """
-    spec, values = fit.spec, reference(fit).values
-    cuts, derived = thresholds(spec, values), derived_factors(spec)
+    spec, derived = fit.spec, derived_factors(fit.spec, whole)
+    cuts = thresholds(derived, values)
     levels = {name: own for name, own in values.items() if len(own) > 1}
     levels |= {label: factor_levels(spec.factors[label]) for label in cuts}
     if len(levels) < 2:
@@ -217,7 +223,8 @@ def nesting(fit: Fit) -> list[tuple[list[str], list[str], Array]]:
     table = _telling_rows(fit, list(levels), [])
     codes = {name: positions(row_labels(spec, table, name), own) for name, own in levels.items()}
     first = np.unique(combinations(codes.values(), len(table)), return_index=True)[1]
-    codes, terms = {name: own[first] for name, own in codes.items()}, {name: _terms_with(spec, name) for name in codes}
+    codes = {name: own[first] for name, own in codes.items()}
+    terms = {name: _terms_with(spec, name, whole) for name in codes}
 
     def is_nested(inner: str, outer: str) -> bool:
         if _is_within(codes[outer], codes[inner]):
@@ -235,3 +242,24 @@ def nesting(fit: Fit) -> list[tuple[list[str], list[str], Array]]:
         if seen.shape[1] < parents * math.prod(len(levels[name]) for name in inner):
             found.append((outer, inner, seen))
     return found
+
+
+@memoized
+def reference(fit: Fit) -> Reference:
+    return _reference(fit, False)
+
+
+@memoized
+def nesting(fit: Fit) -> list[tuple[list[str], list[str], Array]]:
+    return _nesting(fit, reference(fit).values, False)
+
+
+@memoized
+def whole_reference(fit: Fit) -> Reference:
+    """With the predictors of the zero part and the dispersion."""
+    return _reference(fit, True)
+
+
+@memoized
+def whole_nesting(fit: Fit) -> list[tuple[list[str], list[str], Array]]:
+    return _nesting(fit, whole_reference(fit).values, True)

@@ -42,6 +42,18 @@ class Scale:
     def is_linear(self) -> bool:
         return self.link.name == "identity" and self.undo is None
 
+    @property
+    def direction(self) -> int:
+        """1 if the value rises with the predictor, and -1 if it falls."""
+        return (-1 if self.link.name == "inverse" else 1) * (1 if self.undo is None else int(self.undo.sign))
+
+    def predictor(self, values: Array) -> Array:
+        with np.errstate(all="ignore"):
+            found = np.asarray(self.link(values if self.undo is None else self.undo.forward(values)))
+        if not np.isfinite(found).all():
+            raise ValueError(f"A test cannot have {values[~np.isfinite(found)][0]:g} as a bound for {self.name}.")
+        return found
+
     def limits(self, ends: Array) -> Array:
         with np.errstate(all="ignore"):
             ends = np.asarray(self.link.inverse(np.maximum(ends, 0) if self.link.name in ("sqrt", "inverse") else ends))

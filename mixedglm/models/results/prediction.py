@@ -4,13 +4,15 @@ from collections.abc import Mapping, Sequence
 from functools import partial
 from typing import Any
 
+from mixedglm._checks import significance
 from mixedglm.fitting.fit import Fit
 from mixedglm.fitting.partitioned.passes import is_partitioned, map_rows
 from mixedglm.inference.prediction import fitted
-from mixedglm.inference.prediction.emmeans import MarginalMeans
+from mixedglm.inference.prediction.emmeans import Means, Question
 from mixedglm.inference.prediction.intervals import Prediction
 from mixedglm.inference.prediction.target import find_target, predict
 from mixedglm.models.results.estimates import Estimates
+from mixedglm.models.results.marginal_means import MarginalMeans
 
 
 def _predict(fit: Fit, re: Any, which: str, new_levels: str, arguments: dict[str, Any], new: Any) -> Any:
@@ -22,6 +24,10 @@ def _new_data(new: Any, exog: Any) -> Any:
     if new is not None and exog is not None:
         raise ValueError("Give new or exog, which is statsmodels' name for it, but not both.")
     return exog if new is None else new
+
+
+def _names(given: Any) -> list[str]:
+    return [] if given is None else [given] if isinstance(given, str) else list(given)
 
 
 class Predictions(Estimates):
@@ -161,6 +167,7 @@ class Predictions(Estimates):
         weights: str = "equal",
         offset: float | None = None,
         alpha: float = 0.05,
+        which: str | None = None,
     ) -> MarginalMeans:
         """Marginal means over a reference grid.
 
@@ -175,18 +182,21 @@ class Predictions(Estimates):
         slope : str, optional
             Give the slope in this covariate instead of the mean.
         scale : {"link", "response"}
-            Random effects are zero on both, and a zero part is left out.
+            The second undoes the link and the formula's transformation. Random effects are zero on both.
         weights : {"equal", "proportional"}
             How the averaged levels count.
         offset : float, optional
             In place of the whole offset. By default one in the formula is taken at the grid, an argument at its mean.
         alpha : float
             One minus the confidence level.
+        which : {"mean", "mean-main"}, optional
+            Average the expected response instead of the linear predictor. As in `predict`, both allow for truncation,
+            and only the first includes a zero part. On the link scale the result is the link of that average.
 
         Returns
         -------
         MarginalMeans
-            The means in its `table`, with their contrasts and a plot.
+            With `table`, `pairs()`, `contrast()`, `test()`, `effect_size()`, `summary()` and `plot()`.
 
         Raises
         ------
@@ -202,5 +212,12 @@ class Predictions(Estimates):
               Sex  estimate    se
         0  Female      0.48  0.09
         1    Male      0.78  0.08
+        >>> fit = mg.glmm("count ~ mined + (1|site)", mg.datasets.load("salamanders"), "poisson", zi="mined").fit()
+        >>> fit.emmeans("mined", scale="response").table["estimate"].round(2).tolist()
+        [3.42, 1.09]
+        >>> fit.emmeans("mined", scale="response", which="mean").table["estimate"].round(2).tolist()
+        [2.21, 0.26]
         """
-        return MarginalMeans(self._fit, specs, by, at, slope, scale, weights, offset, alpha)
+        names, alpha = (_names(specs), _names(by)), significance(alpha)
+        question = Question(*names, dict(at or {}), slope, scale, weights, offset, alpha, which)
+        return MarginalMeans(Means(self._fit, question))

@@ -86,7 +86,15 @@ def _spreadsheet(cell: str) -> str:
 
 @dataclass(repr=False)
 class Document:
-    """A title, tables and notes."""
+    """A title, tables and notes.
+
+    Examples
+    --------
+    >>> import mixedglm as mg
+    >>> fit = mg.lmm("Reaction ~ Days + (1|Subject)", mg.datasets.load("sleepstudy")).fit()
+    >>> fit.emmeans().summary().title
+    'Marginal means of Reaction'
+    """
 
     title: str
     sections: list[TextTable]

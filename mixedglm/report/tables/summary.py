@@ -19,7 +19,7 @@ from mixedglm.inference.prediction.fitted import deviance, scale
 from mixedglm.report.tables.render import Document, Number, TextTable, fixed, number, probability
 from mixedglm.report.tables.tidy import tidy
 
-_DDF_NAMES = {"satterthwaite": "Satterthwaite", "kenward-roger": "Kenward-Roger", "CR2": "Bell-McCaffrey"}
+DDF_NAMES = {"satterthwaite": "Satterthwaite", "kenward-roger": "Kenward-Roger", "CR2": "Bell-McCaffrey"}
 
 
 class Summary(Document, summary.Summary):
@@ -119,7 +119,7 @@ def _facts(fit: Fit, response: str) -> TextTable:
     right += [("Scale:", number(scale(fit)))] * fit.is_quasi
     rest = [("Converged:", "yes" if fit.converged else "NO")]
     if how := ddf.method(fit):
-        rest.append(("Df:", _DDF_NAMES.get(how) or _count_name(fit)))
+        rest.append(("Df:", DDF_NAMES.get(how) or _count_name(fit)))
     rest += [("Covariance:", fit.settings.cov_type)] * (fit.settings.cov_type != "nonrobust")
     return TextTable([], [[*a, *b] for a, b in zip_longest(left, [*right, *rest], fillvalue=("", ""))], left=(0, 2))
 
