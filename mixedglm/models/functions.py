@@ -18,12 +18,13 @@ from mixedglm.models.base import MixedModel
 from mixedglm.models.glmm import GLMM
 from mixedglm.models.lmm import LMM
 from mixedglm.models.results import MixedResults
+from mixedglm.models.standin.results import as_native
 from mixedglm.report.tables.side_by_side import ModelTable, side_by_side
 
 
 def _as_fit(result: Any) -> Fit:
     """A statsmodels OLS, WLS or GLM is fitted again here, which puts it on our likelihood scale."""
-    if isinstance(result, MixedResults):
+    if isinstance(result := as_native(result), MixedResults):
         return result._fit
     model = getattr(result, "model", None)
     if type(model) not in (OLS, WLS, GLM):

@@ -15,6 +15,7 @@ from mixedglm.inference.hypotheses.anova import TYPES
 from mixedglm.inference.pooling.imputations import Imputations
 from mixedglm.inference.pooling.same_model import check_same_model, relearnt_terms
 from mixedglm.models.results import MixedResults
+from mixedglm.models.standin.results import as_native
 from mixedglm.report.tables.pooled import pooled_summary
 from mixedglm.report.tables.summary import Summary
 
@@ -221,7 +222,7 @@ def _listed(results: Any) -> list[MixedResults]:
     results = results.values() if isinstance(results, Mapping) else results
     if not isinstance(results, Iterable):
         raise ValueError(f"pool takes a list of results, one for each imputation, not {type(results).__name__}.")
-    results = list(results)
+    results = [as_native(result) for result in results]
     for at, result in enumerate(results):
         if not isinstance(result, MixedResults):
             found = f"item {at} is {type(result).__name__}"

@@ -161,6 +161,7 @@ def test_arrays_with_a_vcspec_and_shuffled_rows(data):
 
 
 def test_crossed_factors_in_a_single_group(data):
+    data["y"] += 2.0 * (data["f"] == "q")
     components = {"g": "0 + C(g)", "f": "0 + f"}
     found = mg.MixedLM.from_formula("y ~ a", data, "0", components, groups=np.ones(len(data))).fit()
     assert found.llf == pytest.approx(mg.lmm("y ~ a + (1|g) + (1|f)", data).fit().llf, abs=1e-7)
@@ -279,6 +280,42 @@ def test_saving(data, tmp_path, remove_data):
     else:
         assert_same(loaded.resid, expected[3])
         assert loaded.lmm.llf == pytest.approx(loaded.llf)
+
+
+def cubed(x):
+    return x**3
+
+
+def test_a_pickle_finds_the_formulas_functions_or_says_that_it_cannot(data):
+    result = mg.MixedLM.from_formula("y ~ cubed(a) + b", data, groups="g", drop_cols=["b"]).fit()
+    assert_same(pickle.loads(pickle.dumps(result)).predict(data[:3]), result.predict(data[:3]))
+    result = mg.MixedLM.from_formula("y ~ own(a)", data, groups="g", eval_env={"own": lambda x: -x}).fit()
+    with pytest.warns(mg.DataWarning, match="own"):
+        assert_same(pickle.loads(pickle.dumps(result)).params, result.params)
+
+
+def test_what_statsmodels_would_silently_misread(data):
+    with pytest.warns(mg.DataWarning, match=r"\(1\|g\)"):
+        mg.MixedLM.from_formula("y ~ a + (1|g)", data, groups="g")
+    with pytest.warns(mg.DataWarning, match="exog_re"):
+        mg.MixedLM.from_formula("y ~ a", data, groups="g", exog_re=data[["a"]])
+
+
+def test_a_residual_variance_of_zero(data):
+    pairs = data.groupby("g").head(2).assign(y=lambda d: np.sin(2 * d["g"]) + np.cos(3 * d["g"]) * d["a"])
+    expected = mg.lmm("y ~ a + (a|g)", pairs).fit()
+    with pytest.warns(UserWarning, match="residual variance is estimated as zero"):
+        found = mg.MixedLM.from_formula("y ~ a", pairs, "~a", groups="g").fit()
+    assert expected.params["sigma"] == 0 and found.llf == pytest.approx(expected.llf, abs=1e-4)
+    assert_allclose(found.cov_re, expected.cov_re, rtol=1e-5)
+    assert_allclose(found.bse_fe, expected.bse_fe, rtol=1e-4)
+
+
+def test_lrtest_and_pool_take_the_results(data):
+    small, large = (mg.MixedLM.from_formula(f, data, groups="g").fit(reml=False) for f in ("y ~ a", "y ~ a + b"))
+    assert mg.lrtest(small, large).statistic == pytest.approx(2 * (large.llf - small.llf))
+    moved = mg.MixedLM.from_formula("y ~ a", data.assign(y=data["y"] + 1), groups="g").fit(reml=False)
+    assert mg.pool([small, moved]).params["Intercept"] == pytest.approx(small.params["Intercept"] + 0.5)
 
 
 def test_remove_data_leaves_no_rows_of_arrays(data):

@@ -5,7 +5,7 @@ cov_re itself are held by an augmented Lagrangian.
 """
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import optimize
@@ -70,14 +70,25 @@ class _Search:
             self.free[: len(rows)] = True
         if holds.variance:
             self.targets[np.flatnonzero(self.is_diagonal)[holds.variance[0]]] = holds.variance[1]
-        for at, value in list(self.targets.items()):
-            # These variances are the square of one root, or set a row of them to zero, so need no constraint.
-            if self.is_diagonal[at] and (at == 0 or at >= len(rows) or value == 0):
-                own = np.flatnonzero(rows == rows[at]) if at < len(rows) else at
-                self.free[own], self.roots[own] = False, np.sqrt(self.targets.pop(at))
+        self._hold_roots_directly()
         # A free diagonal entry could otherwise change sign, which would reverse the held entries below it.
         pinned = columns[(~self.free & (self.roots != 0))[: len(rows)]]
         self.powers = 1 + np.append((rows == columns) & np.isin(columns, pinned), [0] * len(data.components))[self.free]
+
+    def _hold_roots_directly(self) -> None:
+        """A target needs no constraint where it fixes single roots: a zero, or a variance that is one root squared."""
+        rows, columns = self.entries
+        for at, value in sorted(self.targets.items()):
+            own: Any = at
+            if at < len(rows):
+                zero = np.zeros((self.size, self.size), bool)
+                zero[self.entries] = (~self.free & (self.roots == 0))[: len(rows)]
+                is_one_product = (zero[rows[at]] | zero[columns[at]])[: columns[at]].all()
+                if self.is_diagonal[at] and value == 0:
+                    own = np.flatnonzero(rows == rows[at])
+                elif not (is_one_product and (self.is_diagonal[at] or value == 0)):
+                    continue
+            self.free[own], self.roots[own] = False, np.sqrt(self.targets.pop(at))
 
     def _point(self, x: Array) -> tuple[Evaluation, Array, Array, Array]:
         """The evaluation, the best β, cov_re, and all the packed roots."""

@@ -69,6 +69,10 @@ def on_boundary(model: Any, params: MixedLMParams) -> Array:
     return np.concatenate([np.zeros(model.k_fe, bool), entries, params.vcomp == 0])
 
 
+def _has_no_residual(model: Any, params: MixedLMParams) -> bool:
+    return model._grouped.random_variance(params.cov_re, params.vcomp) > 0.5 / LEAST_SCALE
+
+
 def announce(model: Any, found: Estimate, holds: Holds) -> None:
     """Warn of a failed search, and of an estimate on the boundary."""
     params = found.params
@@ -77,7 +81,7 @@ def announce(model: Any, found: Estimate, holds: Holds) -> None:
             f"MixedLM optimization failed to converge in {found.iterations} iterations, so do not rely on the fit."
         )
         warn(f"{message} Raise maxiter, or check start_params and free.", ConvergenceWarning)
-    elif model._grouped.random_variance(params.cov_re, params.vcomp) > 0.5 / LEAST_SCALE:
+    elif _has_no_residual(model, params):
         message = "The residual variance is estimated as zero, so params, which are divided by it, mean nothing."
         warn(f"{message} Use cov_re and vcomp.", _SINGULAR)
     elif (limits := on_boundary(model, params) & holds.estimated).any():
@@ -92,7 +96,8 @@ def covariance(model: Any, point: Evaluation, params: MixedLMParams, reml: bool,
     """
     information, jacobian = point.information(params.fe_params, reml)
     fixed = estimated & (np.arange(len(estimated)) < model.k_fe)
-    for chosen in (estimated, estimated & ~on_boundary(model, params), None):
+    choices = [fixed] if _has_no_residual(model, params) else [estimated, estimated & ~on_boundary(model, params)]
+    for chosen in (*choices, None):
         if chosen is None:
             warn(
                 "The Hessian is not negative definite, so the data do not determine the variance parameters, and they "

@@ -35,13 +35,17 @@ def _from_formulas(results: Any, blocks: int) -> LMMResults | None:
         return None
     try:
         with silenced(MixedGLMWarning):
-            other = mixedlm(model.formula, model.data.frame, missing="raise", **model._formulas)
+            other = mixedlm(
+                model.formula, model.data.frame, missing="raise", eval_env=model._namespace, **model._formulas
+            )
             found = other.fit(reml=results.reml, free=results.freepat)
     except ValueError:
         return None
-    same = len(found.params) == results._holds.estimated.sum() + 1 and abs(found.llf - results.llf) < 1e-5
-    return (
-        found
-        if same and found.converged and np.allclose(found.resid, results.resid, 0, 1e-3 * results.scale**0.5)
-        else None
+    # The two read a few functions differently, and put the columns in different orders.
+    same = (
+        len(found.params) == results._holds.estimated.sum() + 1
+        and abs(found.llf - results.llf) < 1e-5
+        and np.allclose(np.sort(found.fe_params), np.sort(results.fe_params), 1e-4, 1e-3 * results.bse_fe.min())
+        and np.allclose(found.resid, results.resid, 0, 1e-3 * results.scale**0.5)
     )
+    return found if same and found.converged else None

@@ -48,12 +48,17 @@ class GroupedData:
         return sparse.csr_array(sparse.hstack([correlated, *(component.matrix for component in self.components)]))
 
 
-def code_groups(groups: Any, rows: int) -> tuple[Array, Array, list[Any]]:
-    """The groups as an array, each row's code (-1 if missing), and the labels in order, as the user's own objects."""
+def as_groups(groups: Any, rows: int) -> Array:
     values = np.asarray(groups)
     values = values[:, 0] if values.ndim == 2 and values.shape[1] == 1 else values
     if values.shape != (rows,):
         raise ValueError(f"groups must have one label for each of the {rows:,} rows, but has shape {values.shape}.")
+    return values
+
+
+def code_groups(groups: Any, rows: int) -> tuple[Array, Array, list[Any]]:
+    """The groups as an array, each row's code (-1 if missing), and the labels in order, as the user's own objects."""
+    values = as_groups(groups, rows)
     codes, labels = pd.factorize(values, sort=True)
     return values, codes, list(pd.Series(labels) if isinstance(groups, pd.Series) else labels)
 

@@ -7,12 +7,11 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from statsmodels.base.model import LikelihoodModel
+from statsmodels.base.model import LikelihoodModel, Model
 from statsmodels.regression.mixed_linear_model import MixedLM as StatsmodelsMixedLM
 from statsmodels.regression.mixed_linear_model import VCSpec
-from statsmodels.tools.sm_exceptions import MissingDataError
 
-from mixedglm._checks import listing, one_of, suggestion
+from mixedglm._checks import one_of
 from mixedglm._types import Array
 from mixedglm._warnings import DataWarning, warn
 from mixedglm.models.standin import formulas
@@ -22,7 +21,8 @@ from mixedglm.models.standin.likelihood import ScaledLikelihood
 from mixedglm.models.standin.vc_formula import component_of
 
 # What statsmodels' `from_formula` hands to a constructor. The spec changed its name between versions.
-_FROM_FORMULA = {"formula", "missing_idx", "model_spec", "design_info"}
+_SPECS = {"model_spec", "design_info"}
+_FROM_FORMULA = {"formula", "missing_idx", *_SPECS}
 _DERIVED = ("_likelihood", "exog_vc", "row_indices", "endog_li", "exog_li", "exog_re_li", "exog_re2_li")
 
 
@@ -57,7 +57,7 @@ class GroupedModel(StatsmodelsMixedLM):
             components = [component.restricted(kept, present) for component in components]
         LikelihoodModel.__init__(self, arrays["endog"], arrays["exog"], groups=groups, exog_re=None, **kwargs)
         self._init_keys += ["use_sqrt", "exog_vc"]
-        if missing == "drop":
+        if missing != "none":
             self.data.missing_row_idx = np.flatnonzero(~kept).tolist()
         self.nobs = self.n_totobs = len(codes)
         self.group_labels, self.n_groups, self._sizes = labels, len(labels), np.bincount(codes)
@@ -79,6 +79,8 @@ class GroupedModel(StatsmodelsMixedLM):
         self.fe_pen = self.cov_pen = self.re_pen = self._freepat = None
         self._group_name = "Group"
         self._formulas: dict[str, Any] | None = None
+        self._namespace: dict[str, Any] = {}
+        self._drop_cols = None
         if exog_re is None and not components:
             self._name_effects(["Group"])
             self.data.exog_re_names = ["Group Var"]
@@ -155,57 +157,34 @@ class GroupedModel(StatsmodelsMixedLM):
         if "groups" not in kwargs:
             raise AttributeError("'groups' is a required keyword argument in MixedLM.from_formula")
         one_of("missing", missing, ("none", "drop", "raise"))
-        if not isinstance(vc_formula, Mapping | None):
+        if not isinstance(vc_formula := vc_formula or {}, Mapping):
             raise ValueError(f"vc_formula must be a dict from names to formulas, not {vc_formula!r}.")
-        sides = {
-            name: formulas.right_side(text, f"vc_formula[{name!r}]")
-            for name, text in sorted((vc_formula or {}).items())
-        }
+        sides = {name: formulas.right_side(vc_formula[name], f"vc_formula[{name!r}]") for name in sorted(vc_formula)}
         effects = ("0" if sides else "1") if re_formula is None else formulas.right_side(re_formula, "re_formula")
-        frame, given = formulas.as_frame(data), kwargs.pop("groups")
-        if isinstance(given, str) and given not in frame:
-            raise KeyError(f"There is no column {given!r} for the groups.{suggestion(given, frame.columns)}")
+        formulas.warn_of_bars(formula)
+        # A script that rebuilds a model from `_get_init_kwds` passes its old arrays too, and needs no warning.
+        for name in () if _FROM_FORMULA & set(kwargs) else ("exog_re", "exog_vc"):
+            if kwargs.get(name) is not None:
+                warn(f"As in statsmodels, from_formula does not use {name}: give a formula for it.", DataWarning)
+        frame, given = formulas.as_frame(data), kwargs["groups"]
         names = formulas.mentioned([formula, effects, *sides.values()])
-        namespace = formulas.callers_names(kwargs.pop("eval_env", None), names - set(frame.columns))
-        groups = code_groups(frame[given] if isinstance(given, str) else given, len(frame))[0]
-        if subset is not None:
-            rows = formulas.subset_rows(frame, subset)
-            frame, groups = frame.iloc[rows], groups[rows]
-        gaps = frame.loc[:, frame.columns.isin(names)].isna()
-        if missing == "drop" and not (kept := ~(gaps.any(axis=1).to_numpy() | pd.isna(groups))).all():
-            frame, groups = frame[kept], groups[kept]
+        namespace = formulas.callers_names(kwargs.get("eval_env"), names - set(frame.columns))
+        frame, groups = formulas.select_rows(frame, given, subset, names if missing == "drop" else None)
         _, codes, labels = code_groups(groups, len(frame))
         complete_rows({}, codes, [], "raise")
-        # A script that rebuilds a model from `_get_init_kwds` passes its old arrays too.
-        if (
-            arrays := [name for name in ("exog_re", "exog_vc") if kwargs.get(name) is not None]
-        ) and not _FROM_FORMULA & set(kwargs):
-            warn(
-                f"As in statsmodels, from_formula does not use {listing(arrays)}: give re_formula or vc_formula.",
-                DataWarning,
-            )
-        try:
+        with formulas.naming_missing_values(frame, names):
             columns = formulas.design_columns(effects, frame, namespace)
             components = [component_of(name, side, frame, codes, labels, namespace) for name, side in sides.items()]
-            kwargs |= {
-                "exog_re": None if re_formula is None else columns.to_numpy(),
-                "exog_vc": [replace(component, is_sparse=bool(use_sparse)) for component in components],
-                "eval_env": formulas.environment(namespace),
-            }
-            model = super(StatsmodelsMixedLM, cls).from_formula(
-                formula, frame, None, *args, groups=groups, missing="none", **kwargs
-            )
-        except Exception as error:
-            if missing != "drop" and gaps.any(axis=None) and ("missing" in str(error) or "null" in str(error)):
-                lacking = listing(gaps.columns[gaps.any()])
-                raise MissingDataError(f"There are missing values in {lacking}. Use missing='drop'.") from error
-            raise
-        model._group_name = given if isinstance(given, str) else "Group"
+            kwargs["exog_re"] = None if re_formula is None else columns.to_numpy()
+            kwargs["exog_vc"] = [replace(component, is_sparse=bool(use_sparse)) for component in components]
+            kwargs |= {"groups": groups, "missing": "none", "eval_env": formulas.environment(namespace)}
+            model = super(StatsmodelsMixedLM, cls).from_formula(formula, frame, None, *args, **kwargs)
+        named = isinstance(given, str)
+        model._group_name = given if named else "Group"
         model._name_effects([name.replace("Intercept", model._group_name) for name in columns])
-        if sides:
-            model.data.vcomp_names = list(sides)
-        model._formulas = {"re_formula": re_formula, "vc_formula": sides, "eval_env": namespace}
-        model._formulas["groups"] = given if isinstance(given, str) else groups
+        model.data.vcomp_names = list(sides)
+        model._formulas = {"re_formula": re_formula, "vc_formula": sides, "groups": given if named else groups}
+        model._namespace, model._drop_cols = namespace, args[0] if args else kwargs.get("drop_cols")
         return model
 
     @property
@@ -286,9 +265,23 @@ class GroupedModel(StatsmodelsMixedLM):
             self.__dict__.pop(name, None)
         self._rows = self._formulas = self.groups = self.exog_re = self.data.exog_re = None
         if hasattr(self.data, "frame") and "." not in str(self.formula).split():
-            self.data.frame = self.data.frame.loc[:, self.data.frame.columns.isin(formulas.mentioned([self.formula]))]
+            self.data.frame = formulas.columns_among(self.data.frame, formulas.mentioned([self.formula]))
 
     def __getstate__(self) -> dict[str, Any]:
-        """The caller's functions and modules stay behind, and so does all that the rows can rebuild."""
-        state = {name: value for name, value in self.__dict__.items() if name not in _DERIVED}
-        return state | {"_formulas": self._formulas and self._formulas | {"eval_env": {}}}
+        """All that the rows can rebuild stays behind. So does the parsed formula, which patsy cannot pickle."""
+        data = object.__new__(type(self.data))
+        data.__dict__.update({name: value for name, value in vars(self.data).items() if name not in _SPECS})
+        state = {name: value for name, value in vars(self).items() if name not in _DERIVED}
+        return state | {"data": data, "_namespace": formulas.packed_namespace(self._namespace)}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """statsmodels would guess at a frame that has the formula's functions, and fail to load without one."""
+        self.__dict__.update(state, _namespace=formulas.unpacked_namespace(state["_namespace"]))
+        if hasattr(self.data, "frame"):
+            options = {"drop_cols": self._drop_cols, "eval_env": formulas.environment(self._namespace)}
+            try:
+                parsed = Model.from_formula(self.formula, self.data.frame, **options).data
+            except Exception as error:
+                warn(f"The formula cannot be read again, so predict cannot take a table: {error}", DataWarning)
+            else:
+                self.data.__dict__.update({name: value for name, value in vars(parsed).items() if name in _SPECS})

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from statsmodels.base.model import LikelihoodModelResults
 from statsmodels.base.wrapper import populate_wrapper
 from statsmodels.regression import mixed_linear_model as statsmodels
 
@@ -138,6 +139,40 @@ class MixedLMResults(statsmodels.MixedLMResults):
         )
         return np.where(np.add.outer(left, right) > 0, np.nan, found)[()]
 
+    def t_test(self, r_matrix: Any, use_t: bool | None = None) -> Any:
+        """z tests of linear combinations of the fixed effects.
+
+        Parameters
+        ----------
+        r_matrix : array_like or str
+            A column for each fixed effect. Or text, such as ``"a = b"``, which statsmodels' `MixedLM` does not take.
+        use_t : bool, optional
+            If True, t tests on `df_resid` degrees of freedom.
+
+        Returns
+        -------
+        ContrastResults
+            statsmodels' table of the tests.
+
+        Raises
+        ------
+        ValueError
+            If `r_matrix` has another number of columns.
+
+        Examples
+        --------
+        >>> import mixedglm as mg
+        >>> fit = mg.MixedLM.from_formula("Reaction ~ Days", mg.datasets.load("sleepstudy"), groups="Subject").fit()
+        >>> fit.t_test([[0, 1]]).tvalue.round(1)
+        array([[13.]])
+        """
+        if not isinstance(r_matrix, str):
+            r_matrix = np.array(r_matrix, float, ndmin=2)
+            if r_matrix.shape[1] != self.k_fe:
+                raise ValueError(f"r_matrix for t-test should have {self.k_fe} columns, one for each fixed effect.")
+            r_matrix = np.pad(r_matrix, [(0, 0), (0, self.k_re2 + self.k_vc)])
+        return LikelihoodModelResults.t_test(self, r_matrix, use_t=use_t)
+
     def profile_re(
         self,
         re_ix: int | str,
@@ -227,6 +262,11 @@ class MixedLMResults(statsmodels.MixedLMResults):
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in self.__dict__.items() if name not in ("_residuals", "lmm")}
+
+
+def as_native(result: Any) -> Any:
+    """mixedglm's own results in place of a stand-in's, and anything else as it is."""
+    return result.lmm if isinstance(result, MixedLMResults | MixedLMResultsWrapper) else result
 
 
 class MixedLMResultsWrapper(statsmodels.MixedLMResultsWrapper):
