@@ -160,3 +160,11 @@ def test_masks_of_every_library():
     ]
     for model in fits:
         assert_allclose(model.exog[:, 1], X[kept])
+
+
+def test_a_saved_fit_sees_new_rows_as_the_fit_did(tmp_path):
+    right = "I(size > 'small') + I(when.dt.hour) + I(date.astype('int64')) + dummy(f, 'b'):x + I(account % 5)"
+    result = mg.lmm(f"y ~ {right} + I(when - when.min())", D).fit()
+    result.save(tmp_path / "fit.mg")
+    new = D.assign(size=D["size"].astype(str), when=D["when"].dt.tz_convert("UTC"), date=D["date"].dt.as_unit("s"))
+    assert_allclose(mg.load(tmp_path / "fit.mg").predict(new[7:12]), result.fittedvalues[7:12], rtol=1e-6)
