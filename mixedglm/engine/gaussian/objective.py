@@ -58,7 +58,7 @@ class Solution:
         self.subspace = subspace
         self.arrangement, self.products = arrangement, products
         self.factor = Factorization(arrangement.solver, products.zz, roots)
-        self.solution, absorbed = self.factor.absorb(self.factor.scale(products.zd))
+        self.solution, absorbed = self.factor.solve_with_products(self.factor.scale(products.zd))
         self.reduced = products.dd - absorbed
         self.fixed = len(self.reduced) - 1
         combinations = None
@@ -120,9 +120,9 @@ class Solution:
             across = np.vstack([across, row_products(extra, rows.data)])
             pushed = [np.concatenate(pair, axis=1) for pair in zip(pushed, sums)]
         scaled = self.factor.scale(pushed)
-        # This comes first, since `absorb` may overwrite `scaled`.
+        # This comes first, since the solve may overwrite `scaled`.
         across = across - inner(scaled, self.solution)
-        return square - self.factor.absorb(scaled)[1], across
+        return square - self.factor.solve_with_products(scaled)[1], across
 
 
 class GaussianObjective(Objective):

@@ -25,6 +25,8 @@ _TAIL_DEGREES = 5
 
 @dataclass
 class Estimate:
+    """The log-likelihood after each draw, its final Monte Carlo error, and each group's effective sample size."""
+
     running: Array
     error: float
     effective_sizes: Array
@@ -46,32 +48,36 @@ def _chunks(draws: int, width: int) -> Iterator[int]:
 
 def _summarise(base: float, chunks: Iterator[Array]) -> Estimate:
     """From (draws, groups) arrays of log weights."""
-    total, squares, running, count = np.array(-np.inf), np.array(-np.inf), [], 0
+    log_total = log_squares = np.array(-np.inf)
+    running = []
+    count = 0
     for logs in chunks:
         logs = np.nan_to_num(logs, nan=-1e300, neginf=-1e300)
-        sums = np.logaddexp(total, np.logaddexp.accumulate(logs, axis=0))
+        sums = np.logaddexp(log_total, np.logaddexp.accumulate(logs, axis=0))
         running.append(sums.sum(1) - logs.shape[1] * np.log(count + np.arange(1, len(logs) + 1)))
-        total, squares, count = (
-            sums[-1],
-            np.logaddexp(squares, np.logaddexp.reduce(2 * logs, axis=0)),
-            count + len(logs),
-        )
-    effective = np.exp(2 * total - squares)
+        log_total = sums[-1]
+        log_squares = np.logaddexp(log_squares, np.logaddexp.reduce(2 * logs, axis=0))
+        count += len(logs)
+    effective = np.exp(2 * log_total - log_squares)
     variance = np.sum(np.maximum(count / effective - 1, 0)) / max(count - 1, 1)
     return Estimate(base + np.concatenate(running), float(np.sqrt(variance)), effective)
 
 
 def sample_normal_effects(point: LaplacePoint, draws: int, rng: np.random.Generator) -> Estimate:
+    """Draws are of u, from a multivariate t with the scale M⁻¹ in each group."""
     mode, random, observation = point.mode, point.random, point.objective.observation
-    factor, owners = mode.concave_factor(), independent_groups(random.pattern)
-    size = int(owners[0].max()) + 1
-    groups, rows = [Cells(owner, size) for owner in owners], Cells(random.cells[0, 0].expand(owners[0]), size)
+    factor = mode.concave_factor()
+    components = independent_groups(random.pattern)
+    size = int(components[0].max()) + 1
+    groups = [Cells(codes, size) for codes in components]
+    rows = Cells(random.cells[0, 0].expand(components[0]), size)
     dimension = sum(effects * cells.counts for effects, cells in zip(random.pattern.effects, groups))
     degrees = _TAIL_DEGREES * dimension
     normaliser = gammaln((degrees + dimension) / 2) - gammaln(degrees / 2) - dimension * np.log(degrees / 2) / 2
     deviations = {a: np.sqrt(np.maximum(-mode.derivative(a, a), 0)) for a in random.predictors}
 
     def dot(left: list[Array], right: list[Array]) -> Array:
+        """Inner products within groups, as (draws, groups)."""
         return np.add.reduce([cells.sum(np.sum(a * b, axis=0)) for cells, a, b in zip(groups, left, right)])
 
     def log_weights(count: int) -> Array:
@@ -80,7 +86,8 @@ def sample_normal_effects(point: LaplacePoint, draws: int, rng: np.random.Genera
             random.sums({a: sd * rng.standard_normal((count, len(sd))) for a, sd in deviations.items()})
         )
         noise = [part + rng.standard_normal(part.shape) for part in noise]
-        normal, stretch = factor.solve(noise), degrees / rng.chisquare(degrees, (count, size))
+        normal = factor.solve(noise)
+        stretch = degrees / rng.chisquare(degrees, (count, size))
         u = [centre + part * np.sqrt(cells.expand(stretch)) for centre, part, cells in zip(mode.target, normal, groups)]
         predictors = dict(mode.fixed)
         for name, shift in random.times(factor.effects(u)).items():
@@ -95,11 +102,10 @@ def sample_normal_effects(point: LaplacePoint, draws: int, rng: np.random.Genera
 
 def sample_gamma_effects(point: FrailtyPoint, draws: int, rng: np.random.Generator) -> Estimate:
     """Draws are of the frailty's logarithm, so none falls outside its support."""
-    shape, totals, exposure = 1 / max(point.alpha, 1e-12), point.objective.totals.y, point.exposure
-    centre, width = (
-        np.log((shape + totals) / (shape + exposure)),
-        (shape + totals) ** -0.5 * (1 + 1 / (shape + totals)) ** 0.5,
-    )
+    shape = 1 / max(point.alpha, 1e-12)
+    totals, exposure = point.objective.totals.y, point.exposure
+    centre = np.log((shape + totals) / (shape + exposure))
+    width = (shape + totals) ** -0.5 * (1 + 1 / (shape + totals)) ** 0.5
     prior = np.log(shape / (2 * np.pi)) / 2 - stirling_error(shape)[0]
 
     def log_weights(count: int) -> Array:

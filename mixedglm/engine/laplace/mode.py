@@ -1,4 +1,7 @@
-"""The mode of the random effects given the data, by safeguarded Newton steps."""
+"""The mode of the random effects given the data, by safeguarded Newton steps.
+
+It maximises h(u) = l(η) - u'u / 2. The log-likelihood l has the gradient s in η, and the Hessian -W.
+"""
 
 from functools import cached_property
 
@@ -16,7 +19,10 @@ _ITERATIONS = 100
 
 
 class Mode:
-    """The penalised log-likelihood at the spherical effects `u` and, after `linearise`, the Newton step from there."""
+    """h at the spherical effects `u` and, after `linearise`, the Newton step from there.
+
+    `fixed` and `predictors` hold each linear predictor without and with Zb, and `rows` each row's l, all as (rows,).
+    """
 
     def __init__(
         self, observation: Observation, random: RandomDesign, fixed: dict[str, PerRow], roots: list[Root], u: Vectors
@@ -33,6 +39,10 @@ class Mode:
         self.is_concave = True
 
     def linearise(self) -> None:
+        """Factorise M, and find the Newton step: `newton` in u and `step` in b.
+
+        `gain` is the rise in h that it predicts, and `slack` the size of the error that stopping here would leave in f.
+        """
         random, names = self.random, self.random.predictors
         self.jet = next(self._stages)
         if not names:
@@ -43,30 +53,33 @@ class Mode:
         try:
             self.factor = Factorization(random.arrangement.solver, gram, self.roots)
         except np.linalg.LinAlgError:
-            self.is_concave, self.factor = False, self.concave_factor()
-        pull = self.factor.scale(random.sums({predictor: self.jet[key(predictor)][None] for predictor in names}))
-        for part, own in zip(pull, self.u):
-            part -= own
-        self.newton = self.factor.solve(pull)
+            self.is_concave = False
+            self.factor = self.concave_factor()
+        gradient = self.factor.scale(random.sums({predictor: self.jet[key(predictor)][None] for predictor in names}))
+        for part, u in zip(gradient, self.u):
+            part -= u
+        self.newton = self.factor.solve(gradient)
         self.step = self.factor.effects(self.newton)
-        self.gain = inner(pull, self.newton).item() / 2
-        self.longest = max(np.abs(part).max() for part in self.step)
-        self.slack = inner(self.step, self.step).item() / 4 + self.gain * self.longest / 3
+        self.gain = inner(gradient, self.newton).item() / 2
+        self.step_length = max(np.abs(part).max() for part in self.step)
+        self.slack = inner(self.step, self.step).item() / 4 + self.gain * self.step_length / 3
 
     def concave_factor(self) -> Factorization:
         """M with the rows that curve the wrong way left out."""
-        pairs = {pair: values for pair, values in self.jet.items() if len(pair) == 2}
-        weights: Derivatives = {pair: np.maximum(-values, 0) * (pair[0] == pair[1]) for pair, values in pairs.items()}
+        weights: Derivatives = {}
+        for pair, values in self.jet.items():
+            if len(pair) == 2:
+                weights[pair] = np.maximum(-values, 0) if pair[0] == pair[1] else np.zeros(np.shape(values))
         return Factorization(self.random.arrangement.solver, self.random.gram(weights), self.roots)
 
     @cached_property
     def target(self) -> Vectors:
         """`u` after the Newton step."""
-        return [own + step for own, step in zip(self.u, self.newton)] if self.u else []
+        return [u + step for u, step in zip(self.u, self.newton)] if self.u else []
 
     @cached_property
     def scores(self) -> Vectors:
-        """Z's at the mode, with s each row's score."""
+        """e = Z's at the mode."""
         return self.factor.remainder(self.target)
 
     @cached_property
@@ -82,16 +95,17 @@ class Mode:
         return self.jet[wanted] if wanted in self.jet else self._whole_jet[wanted]
 
     def predict(self, fixed: dict[str, PerRow], roots: list[Root]) -> Vectors:
-        """The mode at other parameters, if the log-likelihood were quadratic."""
+        """The mode at other parameters if l were quadratic: M⁻¹Λ'(Z's + Ab - Z'W shift), with the new Λ."""
         random, factor = self.random, self.factor
-        pull = [e + part for e, part in zip(self.scores, factor.multiply(factor.effects(self.target)))]
-        changes = {predictor: value - self.fixed[predictor] for predictor, value in fixed.items()}
-        if changes := {predictor: change for predictor, change in changes.items() if np.any(change)}:
-            rows = {a: sum(self.derivative(a, b) * change for b, change in changes.items()) for a in random.predictors}
-            pull = [old + new for old, new in zip(pull, random.sums({a: np.atleast_2d(v) for a, v in rows.items()}))]
+        right = [e + part for e, part in zip(self.scores, factor.multiply(factor.effects(self.target)))]
+        shifts = {predictor: value - self.fixed[predictor] for predictor, value in fixed.items()}
+        shifts = {predictor: shift for predictor, shift in shifts.items() if np.any(shift)}
+        if shifts:
+            rows = {a: sum(self.derivative(a, b) * shift for b, shift in shifts.items()) for a in random.predictors}
+            right = [old + new for old, new in zip(right, random.sums({a: np.atleast_2d(v) for a, v in rows.items()}))]
         if any(not np.array_equal(new.matrix, old.matrix) for new, old in zip(roots, self.roots)):
             factor = Factorization(random.arrangement.solver, factor.gram, roots)
-        return factor.solve(factor.scale(pull))
+        return factor.solve(factor.scale(right))
 
 
 def find_mode(
@@ -99,19 +113,19 @@ def find_mode(
     random: RandomDesign,
     fixed: dict[str, PerRow],
     roots: list[Root],
-    anchor: Mode | None,
+    last: Mode | None,
     slack: float,
 ) -> Mode:
-    """Start from where `anchor` points, and from zero if that fails."""
-    if anchor is not None and random.terms:
+    """Start from where the `last` mode predicts, and from zero if that fails."""
+    if last is not None and random.terms:
         try:
-            return _climb(observation, Mode(observation, random, fixed, roots, anchor.predict(fixed, roots)), slack)
+            return _maximize(observation, Mode(observation, random, fixed, roots, last.predict(fixed, roots)), slack)
         except np.linalg.LinAlgError:
             pass
-    return _climb(observation, Mode(observation, random, fixed, roots, random.zeros()), slack)
+    return _maximize(observation, Mode(observation, random, fixed, roots, random.zeros()), slack)
 
 
-def _climb(observation: Observation, mode: Mode, slack: float) -> Mode:
+def _maximize(observation: Observation, mode: Mode, slack: float) -> Mode:
     previous = np.inf
     for _ in range(_ITERATIONS):
         if not np.isfinite(mode.value):
@@ -119,9 +133,11 @@ def _climb(observation: Observation, mode: Mode, slack: float) -> Mode:
         mode.linearise()
         at_rounding_error = previous / 4 < mode.slack < 1e-10
         if mode.is_concave and (mode.slack <= max(slack, _TIGHT) or at_rounding_error):
-            mode.slack *= mode.slack > 1e-10
+            if mode.slack <= 1e-10:
+                mode.slack = 0.0
             return mode
-        previous, step = mode.slack, _tempered(mode)
+        previous = mode.slack
+        step = _damped_step(mode)
         for _ in range(30):
             trial = Mode(observation, mode.random, mode.fixed, mode.roots, [u + s for u, s in zip(mode.u, step)])
             if trial.value >= mode.value - 1e-13 * abs(mode.value) - 1e-9:
@@ -133,9 +149,9 @@ def _climb(observation: Observation, mode: Mode, slack: float) -> Mode:
     raise np.linalg.LinAlgError("The random effects have no mode at these parameters.")
 
 
-def _tempered(mode: Mode) -> Vectors:
+def _damped_step(mode: Mode) -> Vectors:
     """A long step overshoots on an exponential scale, where the right one is about its logarithm."""
-    if mode.longest <= 1:
+    if mode.step_length <= 1:
         return mode.newton
-    length = np.maximum(np.abs(mode.step[0]).max(0), 1) if len(mode.step) == 1 else mode.longest
+    length = np.maximum(np.abs(mode.step[0]).max(0), 1) if len(mode.step) == 1 else mode.step_length
     return [part * ((1 + np.log(length)) / length) for part in mode.newton]

@@ -1,4 +1,8 @@
-"""The Laplace approximation and its exact gradient, for any family and any number of linear predictors."""
+"""The Laplace approximation and its exact gradient, for any family and any number of linear predictors.
+
+f = -h(u) + ½ log|M| at the mode u. The gradient of -½ log|M| in η is t, and the adjoint a = M⁻¹Λ'Z't gives its effect
+through the mode. docs/mathematics.md has the formulas.
+"""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -17,18 +21,19 @@ from mixedglm.families.observation import Observation
 from mixedglm.families.predictors import Derivatives, key
 
 # The data can make an effect's variance larger than its prior one only where the log-likelihood is not concave.
-_WIDEST = 3.0
+_MOST_VARIANCE_RATIO = 3.0
 
 
 @dataclass(frozen=True)
 class LinearPredictor:
-    """A linear predictor's conditioned columns (None for a constant) and its offset."""
+    """A linear predictor's conditioned (columns, rows) array, or None for a constant, and its offset."""
 
     columns: Array | None = None
     offset: Array | None = None
 
 
 def predictors_at(layout: Layout, linear: dict[str, LinearPredictor], x: Array) -> dict[str, PerRow]:
+    """Each linear predictor without Zb, as (rows,) or one number."""
     predictors = {}
     for name, part in linear.items():
         values = x[layout.slices[name]]
@@ -54,15 +59,15 @@ class Laplace(Objective):
         self.integrated = integrated
         self.constant = float(observation.constant.sum())
         self.tolerance = 1e-9 if random.terms else 1e-13
-        self.anchor: Mode | None = None
+        self.last_mode: Mode | None = None
 
     def roots(self, x: Array) -> list[Root]:
         return self.random.arrangement.roots(self.layout.spectra(x))
 
     def mode(self, x: Array, slack: float) -> Mode:
         fixed = predictors_at(self.layout, self.linear, x)
-        self.anchor = find_mode(self.observation, self.random, fixed, self.roots(x), self.anchor, slack)
-        return self.anchor
+        self.last_mode = find_mode(self.observation, self.random, fixed, self.roots(x), self.last_mode, slack)
+        return self.last_mode
 
     def evaluate(self, x: Array, slack: float = 0.0) -> "LaplacePoint":
         return LaplacePoint(self, x, self.mode(x, slack))
@@ -75,7 +80,8 @@ class LaplacePoint(Point):
         self.normaliser = objective.observation.normaliser(mode.fixed)
         rest = float(np.sum(self.normaliser.get((), 0.0)))
         self.value = -(self._integral() + rest + objective.constant)
-        slope, eta = mode.derivative("mean"), mode.fixed["mean"]
+        slope = mode.derivative("mean")
+        eta = mode.fixed["mean"]
         cancelling = abs(mode.value) + abs(rest) + abs(objective.constant)
         self.noise = 2e-15 * (cancelling + np.sqrt((slope @ slope) * (eta @ eta) / len(eta)))
         if self.random.terms:
@@ -88,95 +94,106 @@ class LaplacePoint(Point):
     @property
     def is_spurious(self) -> bool:
         """Where a mode is about to split in two its curvature vanishes, and the approximation grows without bound."""
-        return bool(self.random.terms) and self.mode.factor.widest > _WIDEST
+        return bool(self.random.terms) and self.mode.factor.largest_variance_ratio > _MOST_VARIANCE_RATIO
 
     def _integral(self) -> float:
+        """h - ½ log|M| at the mode, without the terms of l that do not depend on u."""
         mode = self.mode
         if not (self.objective.integrated and self.random.terms):
             return mode.value + mode.gain
-        # The last term carries the log determinant over the Newton step that was not taken.
-        return mode.value + mode.gain - mode.factor.logdet / 2 + inner(self._pulls, mode.step).item()
+        # The last term is the change in the log determinant over the Newton step that was not taken.
+        return mode.value + mode.gain - mode.factor.logdet / 2 + inner(self._logdet_sums, mode.step).item()
 
     @cached_property
-    def _leverage(self) -> Derivatives:
-        """Half of each row's variance of the linear predictors."""
+    def _half_variances(self) -> Derivatives:
+        """Half the diagonal of ZCZ', as (rows,) for each pair of predictors."""
         halves = {pair: cells / 2 for pair, cells in self.mode.factor.covariance.items()}
         return self.random.leverage(halves) if self.objective.integrated else {}
 
-    def _through_determinant(self, name: str) -> PerRow:
-        """How each row's predictor moves the log determinant at a fixed mode."""
-        terms = [values * self.mode.derivative(*pair, name) for pair, values in self._leverage.items()]
+    def _logdet_score(self, name: str) -> PerRow:
+        """t for one predictor, as (rows,): the derivative of -½ log|M| at a fixed mode."""
+        terms = [values * self.mode.derivative(*pair, name) for pair, values in self._half_variances.items()]
         return sum(terms[1:], terms[0]) if terms else np.zeros(self.random.rows)
 
     @cached_property
-    def _determinant_rows(self) -> dict[str, Array]:
-        return {name: self._through_determinant(name) for name in self.objective.linear}
+    def _logdet_scores(self) -> dict[str, Array]:
+        return {name: self._logdet_score(name) for name in self.objective.linear}
 
     @cached_property
-    def _pulls(self) -> Vectors:
-        return self.random.sums({a: self._determinant_rows[a][None] for a in self.random.predictors})
+    def _logdet_sums(self) -> Vectors:
+        """Z't."""
+        return self.random.sums({a: self._logdet_scores[a][None] for a in self.random.predictors})
 
     @cached_property
     def _adjoint(self) -> Vectors:
-        return self.mode.factor.solve(self.mode.factor.scale(self._pulls))
+        """a = M⁻¹Λ'Z't."""
+        return self.mode.factor.solve(self.mode.factor.scale(self._logdet_sums))
 
-    def _direct(self, name: str) -> Array:
-        """Each row's derivative of the log-likelihood at fixed random effects."""
+    def _conditional_score(self, name: str) -> Array:
+        """s for one predictor, as (rows,): the derivative of l at fixed random effects."""
         values = self.mode.derivative(name)
         return values + self.normaliser[key(name)] if key(name) in self.normaliser else values
 
     @cached_property
     def row_scores(self) -> dict[str, Array]:
-        """The derivative of the log marginal likelihood in each row's predictors."""
+        """s + t - WZΛa, as (rows,) for each predictor: the derivative of -f in it."""
         if not self.random.terms:
-            return {name: self._direct(name) for name in self.objective.linear}
-        moves = [own + step for own, step in zip(self.mode.factor.effects(self._adjoint), self.mode.step)]
-        shifts, scores = self.random.times(moves), {}
+            return {name: self._conditional_score(name) for name in self.objective.linear}
+        # Adding the Newton step that was not taken moves s to the mode.
+        effects = [part + step for part, step in zip(self.mode.factor.effects(self._adjoint), self.mode.step)]
+        shifts = self.random.times(effects)
+        scores = {}
         for name in self.objective.linear:
-            scores[name] = self._direct(name) + self._determinant_rows[name]
+            scores[name] = self._conditional_score(name) + self._logdet_scores[name]
             for a, shift in shifts.items():
                 scores[name] += shift[0] * self.mode.derivative(a, name)
         return scores
 
     def level_scores(self) -> list[Array]:
-        """The derivative of the log marginal likelihood in each level's covariance matrix."""
-        factor, scores = self.mode.factor, []
-        for e, g, precision in zip(self.mode.scores, factor.remainder(self._adjoint), factor.precision_blocks()):
-            half = e * (e / 2 + g).swapaxes(0, 1)
+        """The derivative of -f in each level's Σ, as (q, q, levels) for each factor."""
+        factor = self.mode.factor
+        scores = []
+        for e, d, precision in zip(self.mode.scores, factor.remainder(self._adjoint), factor.precision_blocks()):
+            half = e * (e / 2 + d).swapaxes(0, 1)
             scores.append((half + half.swapaxes(0, 1) - precision) / 2)
         return scores
 
     @cached_property
     def covariance_gradients(self) -> list[Array]:
+        """G for each term: half the sum over levels of A - ACA - ee' - ed' - de', with e = Z's and d = Λ'⁻¹a."""
         if not self.random.terms:
             return []
-        factor, totals = self.mode.factor, []
-        for e, g, precision in zip(self.mode.scores, factor.remainder(self._adjoint), factor.precision_sums()):
-            half = e[:, 0] @ (e / 2 + g)[:, 0].T
-            totals.append((self.objective.integrated * precision - half - half.T) / 2)
+        factor = self.mode.factor
+        totals = []
+        for e, d, precision in zip(self.mode.scores, factor.remainder(self._adjoint), factor.precision_sums()):
+            half = e[:, 0] @ (e / 2 + d)[:, 0].T
+            from_logdet = precision if self.objective.integrated else 0.0
+            totals.append((from_logdet - half - half.T) / 2)
         places = self.random.arrangement.places[: len(self.layout.structures)]
         return [place.collect(totals[place.factor]) for place in places]
 
-    def _rate(self, name: str) -> float:
+    def _coefficient_slope(self, name: str) -> float:
         """The derivative of a predictor's coefficients in their coordinates."""
         is_squared = isinstance(self.layout.blocks[name], NonNegative)
         return 2 / floored(self.x[self.layout.slices[name]])[0] if is_squared else 1.0
 
     def _times_columns(self, name: str, values: Array) -> Array:
+        """From (rows,) to (coordinates, rows): `values` times the predictor's derivative in each of its coordinates."""
         columns = self.objective.linear[name].columns
-        return self._rate(name) * values[None] if columns is None else columns * values
+        return self._coefficient_slope(name) * values[None] if columns is None else columns * values
 
-    def _sum_against(self, name: str, vectors: Array) -> Array:
+    def _sum_with_columns(self, name: str, vectors: Array) -> Array:
+        """From (..., rows) to (..., coordinates): as `_times_columns`, summed over the rows."""
         columns = self.objective.linear[name].columns
         if columns is None:
-            return self._rate(name) * vectors.sum(-1, keepdims=True)
+            return self._coefficient_slope(name) * vectors.sum(-1, keepdims=True)
         return row_products(vectors, columns) if vectors.ndim > 1 else columns @ vectors
 
     @cached_property
     def whole_gradient(self) -> Array:
         gradient = np.empty(self.layout.size)
         for name, scores in self.row_scores.items():
-            gradient[self.layout.slices[name]] = -self._sum_against(name, scores)
+            gradient[self.layout.slices[name]] = -self._sum_with_columns(name, scores)
         gradient[self.layout.random] = chain_structures(self.layout, self.x, self.covariance_gradients)
         return gradient
 
@@ -190,61 +207,67 @@ class LaplacePoint(Point):
             for at, values in enumerate(self._times_columns(name, rows), self.layout.slices[name].start):
                 scores[at] = np.bincount(codes, values, size)
         by_level = self.level_scores() if self.random.terms else []
-        for (structure, part), place, term in zip(
-            self.layout.structures, self.random.arrangement.places, self.random.terms
-        ):
-            owner = np.zeros(term.levels, np.intp)
-            owner[term.codes] = codes
-            own = np.tensordot(structure.derivatives(self.x[part]), place.collect(by_level[place.factor]), 2)
-            scores[part] = [np.bincount(owner, values, size) for values in own]
+        places = self.random.arrangement.places
+        for (structure, part), place, term in zip(self.layout.structures, places, self.random.terms):
+            cluster_of_level = np.zeros(term.levels, np.intp)
+            cluster_of_level[term.codes] = codes
+            in_coordinates = np.tensordot(structure.derivatives(self.x[part]), place.collect(by_level[place.factor]), 2)
+            scores[part] = [np.bincount(cluster_of_level, values, size) for values in in_coordinates]
         return scores
 
     def mode_derivatives(self, names: list[str]) -> Vectors:
-        """How fast the mode falls as each coordinate of these predictors rises."""
-        factor, own = self.mode.factor, self.random.predictors
-        sums = [self.random.sums({a: self._times_columns(b, -self._second(a, b)) for a in own}) for b in names]
+        """CZ'WX, with a column for each coordinate of these predictors: how fast b falls as it rises."""
+        factor, random = self.mode.factor, self.random
+        sums = [
+            random.sums({a: self._times_columns(b, -self._second_derivative(a, b)) for a in random.predictors})
+            for b in names
+        ]
         return factor.effects(factor.solve(factor.scale([np.concatenate(parts, axis=1) for parts in zip(*sums)])))
 
-    def _second(self, first: str, second: str) -> Array:
+    def _second_derivative(self, first: str, second: str) -> Array:
         """Each row's second derivative, or minus the product of its scores where the family gives none."""
         is_squared = first == second and isinstance(self.layout.blocks[first], NonNegative)
         if not is_squared and self.mode.has(first, second):
             return self.mode.derivative(first, second)
         weights = self.objective.observation.weights
-        return -self._direct(first) * self._direct(second) / (1.0 if weights is None else weights)
+        return -self._conditional_score(first) * self._conditional_score(second) / (1.0 if weights is None else weights)
 
     @cached_property
     def _curvature(self) -> Array:
-        layout, names = self.layout, list(self.objective.linear)
-        hessian, couplings = np.zeros((layout.size, layout.size)), []
+        """X'WX - X'WZCZ'WX for the coefficients, and the average information for θ, in the free coordinates."""
+        layout = self.layout
+        names = list(self.objective.linear)
+        hessian = np.zeros((layout.size, layout.size))
+        couplings = []
         for at, first in enumerate(names):
             weighted = {}
             for second in {*names[at:], *self.random.predictors}:
-                weighted[second] = self._times_columns(first, self._second(first, second))
+                weighted[second] = self._times_columns(first, self._second_derivative(first, second))
             for second in names[at:]:
-                block = -self._sum_against(second, weighted[second])
+                block = -self._sum_with_columns(second, weighted[second])
                 hessian[layout.slices[first], layout.slices[second]] = block
                 hessian[layout.slices[second], layout.slices[first]] = block.T
             if self.random.terms:
                 couplings.append(self.random.sums({a: weighted[a] for a in self.random.predictors}))
             if isinstance(layout.blocks[first], NonNegative):
-                own = layout.slices[first].start
-                hessian[own, own] += self.whole_gradient[own] * self._rate(first) / 2
+                index = layout.slices[first].start
+                hessian[index, index] += self.whole_gradient[index] * self._coefficient_slope(first) / 2
         if self.random.terms:
             self._integrate_curvature(hessian, couplings, self.mode.factor)
         return hessian[self.objective.free, self.objective.free]
 
     def _integrate_curvature(self, hessian: Array, couplings: list[Vectors], factor: Factorization) -> None:
-        """Take out what the random effects absorb, and add the average information of their covariances."""
+        """Subtract X'WZCZ'WX, where `couplings` is -Z'WX, and add ½ v'(A - ACA)v for θ, where v = dΣ e."""
         layout = self.layout
-        changes = [structure.derivatives(self.x[part]) for structure, part in layout.structures]
-        moves = self.random.arrangement.embed(changes, self.mode.scores)
-        pushed = factor.multiply(moves)
-        scaled = factor.scale([np.concatenate(parts, axis=1) for parts in zip(*couplings, pushed)])
-        absorbed = factor.absorb(scaled)[1]
-        own = np.concatenate([np.arange(layout.size)[layout.slices[name]] for name in self.objective.linear])
-        hessian[np.ix_(own, own)] -= absorbed[: len(own), : len(own)]
-        hessian[layout.random, layout.random] = (inner(moves, pushed) - absorbed[len(own) :, len(own) :]) / 2
+        derivatives = [structure.derivatives(self.x[part]) for structure, part in layout.structures]
+        v = self.random.arrangement.embed(derivatives, self.mode.scores)
+        gram_v = factor.multiply(v)
+        scaled = factor.scale([np.concatenate(parts, axis=1) for parts in zip(*couplings, gram_v)])
+        products = factor.solve_with_products(scaled)[1]
+        coefficients = np.concatenate([np.arange(layout.size)[layout.slices[name]] for name in self.objective.linear])
+        count = len(coefficients)
+        hessian[np.ix_(coefficients, coefficients)] -= products[:count, :count]
+        hessian[layout.random, layout.random] = (inner(v, gram_v) - products[count:, count:]) / 2
         add_structure_curvature(hessian, layout, self.x, self.covariance_gradients)
 
     def curvature(self) -> Array:

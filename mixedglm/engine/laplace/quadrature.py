@@ -1,8 +1,8 @@
 """Adaptive Gauss-Hermite quadrature over one grouping factor, with its exact gradient.
 
-A level's nodes are u + R z, with u its mode and RR' the inverse of M. The gradient follows the nodes as they move, so
-it has the Laplace gradient's form, with a matrix Ω in the place of M⁻¹. The rule depends on which root of Σ defines
-u; the symmetric one makes it a smooth function of Σ.
+A level's nodes are u + L'⁻¹z, with u its mode and M = LL'. The gradient follows the nodes as they move, so it has the
+Laplace gradient's form, with a matrix Ω in the place of M⁻¹. The rule depends on which root of Σ defines u; the
+symmetric one makes it a smooth function of Σ.
 """
 
 from functools import cached_property, reduce
@@ -23,6 +23,8 @@ _SMALLEST_SCALE = 1e-6
 
 
 class Quadrature(Laplace):
+    """`nodes` is z, as (q, nodes), and `log_weights` is log w + z'z / 2, as (nodes,)."""
+
     def __init__(self, plain: Laplace, nodes: int) -> None:
         super().__init__(plain.layout, plain.observation, plain.linear, plain.random)
         effects = plain.random.pattern.effects[0]
@@ -43,10 +45,16 @@ class Quadrature(Laplace):
 
 
 class QuadraturePoint(LaplacePoint):
+    """`symmetric` is the symmetric Λ, and under it `centre` is u, as (q, 1, levels), and `node_root` L'⁻¹.
+
+    `means` holds each of the `_node_sums` over their total, which is its expectation given the data.
+    """
+
     objective: Quadrature
 
     def _integral(self) -> float:
-        mode, root = self.mode, self.mode.roots[0]
+        mode = self.mode
+        root = mode.roots[0]
         self.symmetric = root.matrix @ root.vectors.T
         self.centre = premultiply(root.vectors, mode.target[0])
         inverse_root, logdets = whitener(congruence(self.symmetric, mode.factor.gram[0, 0], self.symmetric))
@@ -59,13 +67,22 @@ class QuadraturePoint(LaplacePoint):
                 sums[name] += value
         total = sums.pop("total")
         by_row = self.random.cells[0, 0].expand(total)
-        self.means = {name: value / (by_row if name in mode.fixed else total) for name, value in sums.items()}
+        self.means = {}
+        for name, value in sums.items():
+            is_predictor = name in mode.fixed
+            self.means[name] = value / (by_row if is_predictor else total)
         return float(np.sum(peak + np.log(total) - logdets / 2))
 
     @np.errstate(all="ignore")
     def _node_sums(self, part: slice, peak: Array) -> dict[str, Array]:
-        """Sums over some nodes, weighted by the integrand, of all that the gradient averages."""
-        random, cells, nodes = self.random, self.random.cells[0, 0], self.objective.nodes[:, part]
+        """Sums over some nodes, weighted by the integrand over exp(`peak`), of all that the gradient averages.
+
+        They are of one, as (levels,); of the gradient of h, as (q, 1, levels); of z times it and of Z's times u, as (q,
+        q, levels); and of each predictor's s, as (rows,).
+        """
+        random = self.random
+        cells = random.cells[0, 0]
+        nodes = self.objective.nodes[:, part]
         u = self.centre + nodes.T @ self.node_root
         predictors = dict(self.mode.fixed)
         for predictor, shift in random.times([premultiply(self.symmetric, u)]).items():
@@ -94,26 +111,29 @@ class QuadraturePoint(LaplacePoint):
 
     @cached_property
     def _omega(self) -> Array:
+        """Ω, as (q, q, levels): M⁻¹, and what the nodes add as L stretches them."""
         moments = product(transposed(self.means["gradient by node"]), self.node_root)
         identity = np.eye(len(moments))[:, :, None]
-        middle = identity + np.where(np.tri(len(moments), dtype=bool)[:, :, None], moments, transposed(moments))
+        is_lower = np.tri(len(moments), dtype=bool)[:, :, None]
+        middle = identity + np.where(is_lower, moments, transposed(moments))
         return product(product(self.node_root, middle), transposed(self.node_root))
 
     @cached_property
-    def _leverage(self) -> Derivatives:
+    def _half_variances(self) -> Derivatives:
         return self.random.leverage({(0, 0): congruence(self.symmetric, self._omega / 2, self.symmetric)})
 
     @cached_property
     def _adjoint(self) -> Vectors:
         factor, vectors = self.mode.factor, self.mode.roots[0].vectors
-        return factor.solve([factor.scale(self._pulls)[0] + premultiply(vectors.T, self.means["gradient"])])
+        return factor.solve([factor.scale(self._logdet_sums)[0] + premultiply(vectors.T, self.means["gradient"])])
 
-    def _direct(self, predictor: str) -> Array:
+    def _conditional_score(self, predictor: str) -> Array:
         return self.means[predictor] + self.normaliser.get(key(predictor), 0.0)
 
     def level_scores(self) -> list[Array]:
+        """The derivative in the symmetric Λ, then in Σ by solving dΣ = Λ dΛ + dΛ Λ along the eigenvectors."""
         factor, root = self.mode.factor, self.mode.roots[0]
-        rest = self._pulls[0] - factor.multiply(factor.effects(self._adjoint))[0]
+        rest = self._logdet_sums[0] - factor.multiply(factor.effects(self._adjoint))[0]
         in_root = (
             self.means["score by effect"]
             - product(factor.gram[0, 0], premultiply(self.symmetric, self._omega))

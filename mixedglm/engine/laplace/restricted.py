@@ -53,10 +53,13 @@ class RestrictedLikelihood(Objective):
 
 
 class RestrictedPoint(Point):
+    """`here` and `best` are -h, maximised over u, at this β and at the mode of β."""
+
     def __init__(self, objective: RestrictedLikelihood, x: Array) -> None:
         self.x, self.free, self.directions = x, objective.criterion.free, objective.criterion.directions
         self.criterion = objective.criterion.evaluate(x)
-        self.best, self.here = objective.penalised.evaluate(self.criterion.x), objective.penalised.evaluate(x)
+        self.best = objective.penalised.evaluate(self.criterion.x)
+        self.here = objective.penalised.evaluate(x)
         self.value = self.criterion.value + self.here.value - self.best.value
         self.noise = 3 * self.criterion.noise
 
@@ -68,12 +71,8 @@ class RestrictedPoint(Point):
 
     @cached_property
     def covariance_gradients(self) -> list[Array]:
-        return [
-            a + b - c
-            for a, b, c in zip(
-                self.criterion.covariance_gradients, self.here.covariance_gradients, self.best.covariance_gradients
-            )
-        ]
+        parts = zip(*(point.covariance_gradients for point in (self.criterion, self.here, self.best)))
+        return [criterion + here - best for criterion, here, best in parts]
 
     def curvature(self) -> Array:
         fixed = slice(self.free.start)

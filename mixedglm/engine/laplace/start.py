@@ -15,7 +15,8 @@ from mixedglm.families.observation import Observation
 
 def first_fit(observation: Observation, columns: Array, offset: Array | None) -> tuple[Array, Array, float]:
     """Rough coefficients of orthonormal columns, the linear predictor that they give, and its natural unit."""
-    y, link = observation.response.observed, observation.link
+    y = observation.response.observed
+    link = observation.link
     typical = y[y != 0].mean() if observation.is_hurdle else y.mean()
     base = np.zeros(len(y)) if offset is None else offset
     with np.errstate(all="ignore"):
@@ -45,10 +46,11 @@ def _constant(objective: Laplace, name: str, value: float) -> Array:
 
 def starting_coordinates(objective: Laplace, subspace: Subspace | None = None) -> Array:
     observation, layout, random = objective.observation, objective.layout, objective.random
-    x, response = np.zeros(layout.size), observation.response
+    response = observation.response
+    x = np.zeros(layout.size)
     if "zi" in objective.linear:
-        share = np.mean(response.y == 0) * (1 if observation.is_hurdle else 0.5)
-        x[layout.slices["zi"]] = _constant(objective, "zi", logit(np.clip(share, 0.02, 0.98)))
+        inflation = np.mean(response.y == 0) * (1 if observation.is_hurdle else 0.5)
+        x[layout.slices["zi"]] = _constant(objective, "zi", logit(np.clip(inflation, 0.02, 0.98)))
     if "disp" in objective.linear:
         rows = response.y != 0 if observation.inflated else slice(None)
         mu = observation.link.inverse(np.asarray(objective.linear["mean"].offset)[rows])
@@ -56,24 +58,24 @@ def starting_coordinates(objective: Laplace, subspace: Subspace | None = None) -
         x[layout.slices["disp"]] = _constant(objective, "disp", np.log(max(rough, 1e-300)))
     if not random.terms:
         return x
-    own = np.ones(layout.size, bool)
-    own[layout.random] = False
+    not_random = np.ones(layout.size, bool)
+    not_random[layout.random] = False
     plain = Layout({name: block for name, block in layout.blocks.items() if name in objective.linear})
     pooled = Laplace(plain, observation, objective.linear, RandomDesign([], random.rows))
     if subspace is None:
-        point = minimize(pooled, x[own], maxiter=8, tolerance=1e-3 * random.rows).point
+        point = minimize(pooled, x[not_random], maxiter=8, tolerance=1e-3 * random.rows).point
     else:
-        within = Constrained(pooled, Subspace(subspace.origin[own], subspace.directions[own]))
-        point = pooled.evaluate(minimize(within, x[own], tolerance=1e-3 * random.rows).point.x)
+        within = Constrained(pooled, Subspace(subspace.origin[not_random], subspace.directions[not_random]))
+        point = pooled.evaluate(minimize(within, x[not_random], tolerance=1e-3 * random.rows).point.x)
     assert isinstance(point, LaplacePoint)
-    x[own] = plain.interior(point.x, 0.2)
+    x[not_random] = plain.interior(point.x, 0.2)
     for (structure, part), sd in zip(layout.structures, _deviations(objective, point)):
         x[part] = structure.start(sd)
     return x
 
 
 def _deviations(objective: Laplace, point: LaplacePoint) -> list[Array]:
-    """From how far the scores of each level exceed what its information explains."""
+    """Each term's (q,) standard deviations, from how far its levels' squared scores exceed their information."""
     random, mode = objective.random, point.mode
     scores = random.sums({a: mode.derivative(a)[None] for a in random.predictors})
     deviations = []

@@ -22,6 +22,7 @@ def _unstacked(matrices: Array) -> Array:
 
 
 def product(left: Array, right: Array) -> Array:
+    """(a, b, ...) times (b, c, ...) gives (a, c, ...)."""
     if left.shape[1] == 1:
         return left * right
     if left.shape[1] >= _LARGE:
@@ -40,15 +41,15 @@ def pieces(*arrays: Array) -> Iterator[list[Array]]:
 
 
 def solve_whitened(whiteners: Array, vectors: Array) -> Array:
-    """W'W v for each level."""
+    """(LL')⁻¹v for each level, from L⁻¹ as (q, q, levels) and v as (q, columns, levels)."""
     result = np.empty(vectors.shape)
-    for own, piece, target in pieces(whiteners, vectors, result):
-        target[...] = product(transposed(own), product(own, piece))
+    for inverse_root, piece, target in pieces(whiteners, vectors, result):
+        target[...] = product(transposed(inverse_root), product(inverse_root, piece))
     return result
 
 
 def premultiply(matrix: Array, blocks: Array) -> Array:
-    """One matrix times the first axis of `blocks`."""
+    """One (a, b) matrix times (b, ...) gives (a, ...)."""
     if matrix.size == 1:
         return matrix.item() * blocks
     flat = blocks.reshape(len(blocks), -1)
@@ -58,7 +59,9 @@ def premultiply(matrix: Array, blocks: Array) -> Array:
 
 
 def premultiply_into(target: Array, matrix: Array, rows: Array) -> Array:
-    flat, length = target.reshape(len(matrix), rows.shape[1]), rows.shape[1]
+    """Write matrix @ rows into `target`, which must be contiguous."""
+    length = rows.shape[1]
+    flat = target.reshape(len(matrix), length)
     step = _PIECE if _in_pieces(matrix.size, length) else max(length, 1)
     for start in range(0, length, step):
         np.matmul(matrix, rows[:, start : start + step], out=flat[:, start : start + step])
@@ -90,7 +93,7 @@ def congruence(left: Array, blocks: Array, right: Array) -> Array:
 
 
 def whitener(blocks: Array) -> tuple[Array, Array]:
-    """For each K, the inverse W of the lower Cholesky factor of I + K, and the log determinant of I + K."""
+    """L⁻¹ as (q, q, ...) and log|LL'| as (...), where LL' = I + block is the Cholesky factorisation."""
     size = len(blocks)
     if size >= _LARGE:
         root = np.linalg.cholesky(_stacked(blocks) + np.eye(size))

@@ -13,6 +13,8 @@ _FEW_ROWS = 2_000
 
 
 class Cells:
+    """`codes` has each row's cell, of `size` cells. Rows that are sorted by cell are summed in runs."""
+
     def __init__(self, codes: Array, size: int) -> None:
         self.codes, self.size = codes, size
         self._starts: Array | None = None
@@ -28,7 +30,7 @@ class Cells:
         return np.diff(self._starts, append=len(self.codes))
 
     def sum(self, values: Array) -> Array:
-        """Sum the last axis by cell."""
+        """From (..., rows) to the sums (..., cells)."""
         if self.size == 1:
             return values.sum(-1, keepdims=True)
         if self._starts is not None:
@@ -49,7 +51,8 @@ class Cells:
     @cached_property
     def _pattern(self) -> sparse.csc_array | sparse.csr_array:
         length = len(self.codes)
-        rows, present = np.arange(length + 1, dtype=np.int32), np.ones(length, bool)
+        rows = np.arange(length + 1, dtype=np.int32)
+        present = np.ones(length, bool)
         if self._starts is None:
             return sparse.csc_array((present, self.codes.astype(np.int32), rows), (self.size, length))
         bounds = np.append(self._starts, length).astype(np.int32)
@@ -66,7 +69,7 @@ class Cells:
         return self._matrix(np.ones(len(self.codes)))
 
     def expand(self, values: Array) -> Array:
-        """Give each row its cell's value."""
+        """From (..., cells) to (..., rows): each row gets its cell's value."""
         return values.take(self.codes, -1, mode="wrap")
 
 
@@ -76,7 +79,8 @@ def combinations(first: Array, second: Array, sizes: tuple[int, int]) -> tuple[A
     if sizes[0] * sizes[1] <= 8 * len(keys):
         seen = np.zeros(sizes[0] * sizes[1], bool)
         seen[keys] = True
-        distinct, codes = np.flatnonzero(seen), (np.cumsum(seen) - 1)[keys]
+        distinct = np.flatnonzero(seen)
+        codes = (np.cumsum(seen) - 1)[keys]
     else:
         distinct, codes = np.unique(keys, return_inverse=True)
     return codes, *np.divmod(distinct, sizes[1])

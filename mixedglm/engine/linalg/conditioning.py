@@ -1,4 +1,7 @@
-"""Orthonormal versions of design columns, which is what lets a timestamp be a predictor."""
+"""Orthonormal versions XB of design columns, which is what lets a timestamp be a predictor.
+
+`columns` is always X', a (columns, rows) array.
+"""
 
 from dataclasses import dataclass
 
@@ -45,6 +48,7 @@ def triangle(columns: Array) -> Array:
 
 
 def merge_triangles(parts: list[Array]) -> Array:
+    """The triangle of all rows, from those of some parts of them."""
     size = parts[0].shape[1]
     upper = qr_triangle(np.concatenate([*parts, np.zeros((size, size))]))
     return upper * np.where(upper.diagonal() < 0, -1, 1)[:, None]
@@ -70,10 +74,13 @@ def basis_from_triangle(upper: Array, means: Array) -> Basis:
     axes = np.empty((size, len(upper)))
     independent: list[int] = []
     for at in range(size):
-        rest, known = upper[:, at], axes[: len(independent)]
+        # Gram-Schmidt, twice over for accuracy.
+        rest = upper[:, at]
+        known = axes[: len(independent)]
         for _ in range(2):
             rest = rest - (known @ rest) @ known
-        if (length := np.linalg.norm(rest)) > cutoffs[at]:
+        length = np.linalg.norm(rest)
+        if length > cutoffs[at]:
             axes[len(independent)] = rest / length
             independent.append(at)
     reduced = axes[: len(independent)] @ upper

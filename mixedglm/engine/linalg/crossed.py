@@ -1,7 +1,7 @@
 """Elimination of crossed factors: the first level by level, the rest as one Schur complement.
 
-An entry is a pair of a first-factor level and a column of the rest that meet. With F the whitened coupling, held as
-(effects, entries), the complement is I + K - F'F.
+With M₁₁ = LL' for the first factor, the coupling is F = L⁻¹M₁₂ and the complement is S = M₂₂ - F'F. An entry is a pair
+of a first-factor level and a column of S that meet, and F is held as (q, entries).
 """
 
 from collections.abc import Iterator
@@ -25,30 +25,43 @@ _CHUNK = 2**22
 
 
 class CrossedSolver:
+    """Where each number goes. `level` and `column` give each entry's level of the first factor and column of S.
+
+    `entries[g]` has the (q_g, cells) entries of the factor g, and `slots[g, h]` the (q_g, q_h, cells) places of a block
+    of M₂₂ in the storage of S.
+    """
+
     def __init__(self, pattern: Pattern) -> None:
         self.pattern = pattern
         self.rest = range(1, len(pattern.levels))
         self.offsets = np.cumsum([0, 0, *(pattern.effects[g] * pattern.levels[g] for g in self.rest)])
         self.size = int(self.offsets[-1])
         self._index_entries()
-        corners = {(g, g): self._corner(g, g, np.arange(pattern.levels[g]), None) for g in self.rest}
-        corners |= {(g, h): self._corner(g, h, a.codes, b.codes) for (g, h), (a, b) in pattern.links.items() if g}
+        positions = {}
+        for g in self.rest:
+            levels = np.arange(pattern.levels[g])
+            positions[g, g] = self._positions(g, g, levels, levels)
+        for (g, h), (first, second) in pattern.links.items():
+            if g in self.rest:
+                positions[g, h] = self._positions(g, h, first.codes, second.codes)
         counts = np.diff(self.pointers)
         pairs = float(counts @ (counts + 1.0) / 2)
         self.coupling: _BlasCoupling | _PairCoupling
         if _PAIR_COST * pairs < pattern.levels[0] * self.size**2 and _limits.fits_in_memory(7 * pairs):
-            self.coupling = _PairCoupling(self, list(corners.values()))
+            self.coupling = _PairCoupling(self, list(positions.values()))
         else:
             self.coupling = _BlasCoupling(self)
         self.schur: Schur = self.coupling.schur
-        self.slots = {pair: self.schur.locate(*corner) for pair, corner in corners.items()}
+        self.slots = {pair: self.schur.locate(*where) for pair, where in positions.items()}
         self.diagonal = self.schur.locate(np.arange(self.size), np.arange(self.size))
 
     def _columns(self, g: int, levels: Array) -> Array:
+        """The (q_g, levels) columns of S that belong to these levels of the factor g."""
         return self.offsets[g] + self.pattern.levels[g] * np.arange(self.pattern.effects[g])[:, None] + levels
 
-    def _corner(self, g: int, h: int, first: Array, second: Array | None) -> tuple[Array, Array]:
-        rows, columns = self._columns(g, first)[:, None], self._columns(h, first if second is None else second)[None]
+    def _positions(self, g: int, h: int, first: Array, second: Array) -> tuple[Array, Array]:
+        """The rows and columns in the lower triangle of S, each (q_g, q_h, cells), for pairs of levels of g and h."""
+        rows, columns = self._columns(g, first)[:, None], self._columns(h, second)[None]
         return np.maximum(rows, columns), np.minimum(rows, columns)
 
     def _index_entries(self) -> None:
@@ -73,12 +86,14 @@ class _BlasCoupling:
     """F as dense chunks of levels, for factors that meet in a good share of their combinations."""
 
     def __init__(self, system: CrossedSolver) -> None:
-        self.size, self.pointers, self.schur = system.size, system.pointers, DenseSchur(system.size)
+        self.size, self.pointers = system.size, system.pointers
+        self.schur = DenseSchur(system.size)
         self.step = max(_CHUNK // (system.size * system.pattern.effects[0]), 1)
         self.places = system.level.codes % self.step * system.size + system.column
         self.levels = system.level.size
 
     def _chunks(self, coupling: Array) -> Iterator[tuple[slice, Array]]:
+        """A run of entries, and their rows of F as a dense (q * levels, size) matrix."""
         for start in range(0, self.levels, self.step):
             stop = min(start + self.step, self.levels)
             entries = slice(self.pointers[start], self.pointers[stop])
@@ -88,15 +103,16 @@ class _BlasCoupling:
             yield entries, dense.reshape(-1, self.size)
 
     def negative_square(self, coupling: Array) -> tuple[Array, Array | None]:
-        """-F'F, and F as one matrix if it is small enough to keep."""
+        """-F'F in the storage of S, and F as one matrix if it is small enough to keep."""
         total = np.zeros((self.size, self.size), order="F")
         for _, dense in self._chunks(coupling):
             with threads_for_matrix(self.size):
                 total = dsyrk(-1.0, dense.T, 1.0, total, overwrite_c=True)
-        return total.T.ravel(), dense if self.step >= self.levels else None
+        whole = dense if self.step >= self.levels else None
+        return total.T.ravel(), whole
 
     def times(self, coupling: Array, inverse: Array) -> Array:
-        """F S⁻¹ on the entries of F."""
+        """F S⁻¹ on the entries of F, as (q, entries)."""
         result = np.empty(coupling.shape)
         for entries, dense in self._chunks(coupling):
             with threads_for_matrix(self.size):
@@ -108,7 +124,7 @@ class _BlasCoupling:
 class _PairCoupling:
     """F'F as a sum over the pairs of entries that share a level, through a map that is built once."""
 
-    def __init__(self, system: CrossedSolver, corners: list[tuple[Array, Array]]) -> None:
+    def __init__(self, system: CrossedSolver, positions: list[tuple[Array, Array]]) -> None:
         self.count = len(system.column)
         starts = system.pointers[system.level.codes]
         lengths = np.arange(1, self.count + 1) - starts
@@ -116,8 +132,9 @@ class _PairCoupling:
         self.pointers = pointers
         self.partner = np.arange(pointers[-1]) - np.repeat(pointers[:-1] - starts, lengths)
         # Within a level the entries are in column order, so each pair falls in the lower triangle.
-        rows, columns = np.repeat(system.column, lengths), system.column.take(self.partner, mode="clip")
-        self.schur = choose_schur(system.size, [(rows, columns), *corners])
+        rows = np.repeat(system.column, lengths)
+        columns = system.column.take(self.partner, mode="clip")
+        self.schur = choose_schur(system.size, [(rows, columns), *positions])
         self.slots = self.schur.locate(rows, columns)
 
     def negative_square(self, coupling: Array) -> tuple[Array, Array | None]:
@@ -139,6 +156,8 @@ class _PairCoupling:
 
 
 class _Crossed(Elimination):
+    """`first` is M₁₁ - I and `whitener` is L⁻¹, both (q, q, levels). `matrix` is F, and `factor` factorises S."""
+
     def __init__(self, system: CrossedSolver, scaled: Gram) -> None:
         self.system, self.first = system, scaled[0, 0]
         self.whitener, logdets = whitener(self.first)
@@ -149,14 +168,15 @@ class _Crossed(Elimination):
         for pair, slots in system.slots.items():
             complement[slots] += scaled[pair]
         self.matrix = self._sparse_coupling() if dense is None else dense
-        # One minus a diagonal of the inverse cancels where a variance is nearly zero; K is then needed again.
+        # The diagonal of I - S⁻¹ cancels where a variance is nearly zero, so it is then taken from S⁻¹(S - I).
         self.reduced = complement.copy() if complement[system.diagonal].min() < 1e-4 else None
         complement[system.diagonal] += 1
         self.factor = system.schur.factor(complement)
         self.logdet = logdets.sum() + self.factor.logdet
 
     def _sparse_coupling(self) -> sparse.csr_array:
-        system, (effects, entries) = self.system, self.coupling.shape
+        system = self.system
+        effects, entries = self.coupling.shape
         pointers = np.append((system.pointers[:-1] + entries * np.arange(effects)[:, None]).ravel(), effects * entries)
         shape = (effects * system.level.size, system.size)
         return sparse.csr_array((self.coupling.ravel(), np.tile(system.column, effects), pointers), shape)
@@ -177,21 +197,26 @@ class _Crossed(Elimination):
         return [first, *(shaped(tail[offsets[g] : offsets[g + 1]], vectors[g]) for g in self.system.rest)]
 
     def invert(self) -> tuple[Gram, list[Array]]:
-        system, back = self.system, transposed(self.whitener)
-        values = self.factor.invert()
-        inverse = {pair: values[slots] for pair, slots in system.slots.items()}
-        carried = system.coupling.times(self.coupling, values)
-        across = -product(system.level.expand(back), carried[:, None])[:, 0]
+        """With J = L'⁻¹F, the blocks of M⁻¹ are M₁₁⁻¹ + JS⁻¹J', -JS⁻¹ and S⁻¹. `shrinkage` is I - M⁻¹."""
+        system = self.system
+        upper_inverse = transposed(self.whitener)
+        schur_inverse = self.factor.invert()
+        inverse = {pair: schur_inverse[slots] for pair, slots in system.slots.items()}
+        solved = system.coupling.times(self.coupling, schur_inverse)
+        across = -product(system.level.expand(upper_inverse), solved[:, None])[:, 0]
         inverse |= {(0, g): across[:, entries] for g, entries in system.entries.items()}
-        inherited = product(product(back, system.level.sum(carried[:, None] * self.coupling)), self.whitener)
-        own = product(back, self.whitener)
-        inverse[0, 0] = own + inherited
-        shrinkage = [product(own, self.first) - inherited]
-        diagonal = 1 - values[system.diagonal] if self.reduced is None else system.schur.row_sums(values * self.reduced)
+        middle = system.level.sum(solved[:, None] * self.coupling)
+        correction = product(product(upper_inverse, middle), self.whitener)
+        first_inverse = product(upper_inverse, self.whitener)
+        inverse[0, 0] = first_inverse + correction
+        shrinkage = [product(first_inverse, self.first) - correction]
+        if self.reduced is None:
+            diagonal = 1 - schur_inverse[system.diagonal]
+        else:
+            diagonal = system.schur.row_sums(schur_inverse * self.reduced)
         for g in system.rest:
             blocks = -inverse[g, g]
-            blocks[np.diag_indices(len(blocks))] = diagonal[system.offsets[g] : system.offsets[g + 1]].reshape(
-                len(blocks), -1
-            )
+            columns = slice(system.offsets[g], system.offsets[g + 1])
+            blocks[np.diag_indices(len(blocks))] = diagonal[columns].reshape(len(blocks), -1)
             shrinkage.append(blocks)
         return inverse, shrinkage

@@ -26,7 +26,7 @@ class _Front:
     boundary: set[int]
     children: list["_Front"] = field(default_factory=list)
 
-    def absorbs(self, other: "_Front", boundary: set[int]) -> bool:
+    def amalgamate(self, other: "_Front", boundary: set[int]) -> bool:
         """Take `other` in if one front with this `boundary` is cheaper than the two."""
         apart = sum(_cost(len(front.pivots), len(front.boundary)) for front in (self, other))
         if _cost(len(self.pivots) + len(other.pivots), len(boundary)) > apart:
@@ -37,12 +37,14 @@ class _Front:
         return True
 
     def adopt(self, children: list["_Front"], may_grow: bool = True) -> None:
+        """Amalgamate each child with this front or with a sibling where that is cheaper, and keep the rest."""
         separate: list[_Front] = []
         for child in sorted(children, key=lambda child: len(child.boundary)):
-            if may_grow and self.absorbs(child, self.boundary):
+            if may_grow and self.amalgamate(child, self.boundary):
                 continue
-            if not (separate and separate[-1].absorbs(child, separate[-1].boundary | child.boundary)):
-                separate.append(child)
+            if separate and separate[-1].amalgamate(child, separate[-1].boundary | child.boundary):
+                continue
+            separate.append(child)
         self.children += separate
 
 
@@ -52,7 +54,9 @@ def _cost(pivots: int, boundary: int) -> float:
 
 def _grow(lower: sparse.csc_array) -> _Front:
     """The root of the tree, whose pivots are the dense tail."""
-    size, fill, rows, pointers = lower.shape[0], 0, lower.indices, lower.indptr.tolist()
+    size = lower.shape[0]
+    rows, pointers = lower.indices, lower.indptr.tolist()
+    fill = 0
     waiting: dict[int, list[_Front]] = {}
     for column in range(size):
         children = waiting.get(column, [])
@@ -85,29 +89,33 @@ class Fronts:
 
     def __init__(self, lower: sparse.csc_array) -> None:
         self.size = lower.shape[0]
-        fronts, self.parents = [_grow(lower)], [0]
+        fronts = [_grow(lower)]
+        self.parents = [0]
         for at, front in enumerate(fronts):
             fronts += front.children
             self.parents += [at] * len(front.children)
         self.widths = np.array([len(front.pivots) for front in fronts])
         members = [np.array(sorted(front.pivots) + sorted(front.boundary)) for front in fronts]
-        heights = np.array([len(own) for own in members])
+        heights = np.array([len(indices) for indices in members])
         self.starts = np.concatenate([[0], np.cumsum(heights * self.widths)])
-        self.owner, self.rank = np.empty((2, self.size), np.int64)
-        for at, (own, width) in enumerate(zip(members, self.widths)):
-            self.owner[own[:width]], self.rank[own[:width]] = at, np.arange(width)
+        self.front_of, self.rank = np.empty((2, self.size), np.int64)
+        for at, (indices, width) in enumerate(zip(members, self.widths)):
+            self.front_of[indices[:width]] = at
+            self.rank[indices[:width]] = np.arange(width)
         keys = np.repeat(np.arange(len(fronts)), heights) * self.size + np.concatenate(members)
         order = np.argsort(keys)
-        self._keys, self._rows = keys[order], np.concatenate([np.arange(height) for height in heights])[order]
+        self._keys = keys[order]
+        self._rows = np.concatenate([np.arange(height) for height in heights])[order]
         self.within_parent = [
-            self._row(np.int64(parent), own[width:]) for own, width, parent in zip(members, self.widths, self.parents)
+            self._row(np.int64(parent), indices[width:])
+            for indices, width, parent in zip(members, self.widths, self.parents)
         ]
 
     def _row(self, front: Array | np.int64, member: Array) -> Array:
         return self._rows[np.searchsorted(self._keys, front * self.size + member)]
 
     def locate(self, rows: Array, columns: Array) -> Array:
-        front = self.owner[columns]
+        front = self.front_of[columns]
         return self.starts[front] + self._row(front, rows) * self.widths[front] + self.rank[columns]
 
     def invert(self, factor: sparse.coo_array, pivots: Array, tail: Array) -> Array:
@@ -115,19 +123,20 @@ class Fronts:
         and `tail` is the lower triangle of the inverse on the tail."""
         values = np.zeros(self.starts[-1])
         values[self.locate(factor.row, factor.col)] = factor.data * np.sqrt(pivots)[factor.col]
-        squares = {0: values[: tail.size].reshape(tail.shape)}
-        np.add(np.tril(tail), np.tril(tail, -1).T, out=squares[0])
+        front_inverses = {0: values[: tail.size].reshape(tail.shape)}
+        np.add(np.tril(tail), np.tril(tail, -1).T, out=front_inverses[0])
         parents = set(self.parents)
         for at in range(1, len(self.parents)):
             width, inner = self.widths[at], self.within_parent[at]
             block = values[self.starts[at] : self.starts[at + 1]].reshape(-1, width)
-            known = squares[self.parents[at]][inner[:, None], inner]
-            back = lapack.dtrtri(block[:width].T)[0]
-            multipliers = block[width:] @ back.T
-            block[width:] = -known @ multipliers
-            block[:width] = back @ back.T - multipliers.T @ block[width:]
+            boundary_inverse = front_inverses[self.parents[at]][inner[:, None], inner]
+            upper_inverse = lapack.dtrtri(block[:width].T)[0]
+            multipliers = block[width:] @ upper_inverse.T
+            block[width:] = -boundary_inverse @ multipliers
+            block[:width] = upper_inverse @ upper_inverse.T - multipliers.T @ block[width:]
             if at in parents:
-                squares[at] = np.hstack([block, np.vstack([block[width:].T, known])])
-            if self.parents[at + 1 : at + 2] != [self.parents[at]]:
-                del squares[self.parents[at]]
+                front_inverses[at] = np.hstack([block, np.vstack([block[width:].T, boundary_inverse])])
+            is_last_child = self.parents[at + 1 : at + 2] != [self.parents[at]]
+            if is_last_child:
+                del front_inverses[self.parents[at]]
         return values

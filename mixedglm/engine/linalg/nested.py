@@ -18,6 +18,13 @@ class NestedSolver:
 
 
 class _Chain(Elimination):
+    """A block Cholesky factorisation of M, with all of a factor's levels done at once.
+
+    For the factor f, once those before it are eliminated: `reduced[f, f]` is its (q_f, q_f, levels) blocks of M - I,
+    `whiteners[f]` their L⁻¹, and `couplings[f, h]` the (q_f, q_h, levels) blocks of F = L⁻¹M₁₂. `up[f, h]` maps
+    its levels to those of the later factor h.
+    """
+
     def __init__(self, pattern: Pattern, scaled: Gram) -> None:
         self.count = len(pattern.levels)
         self.up = {pair: cells for pair, (_, cells) in pattern.links.items()}
@@ -38,7 +45,9 @@ class _Chain(Elimination):
         return range(f + 1, self.count)
 
     def solve(self, vectors: Vectors) -> Vectors:
-        work, top = list(vectors), self.count - 1
+        """Forward substitution up the chain, then back substitution down it."""
+        work = list(vectors)
+        top = self.count - 1
         for f in range(top):
             work[f] = product(self.whiteners[f], work[f])
             for g in self._above(f):
@@ -51,33 +60,37 @@ class _Chain(Elimination):
             work[f] = product(transposed(self.whiteners[f]), work[f])
         return work
 
-    def absorb(self, vectors: Vectors) -> tuple[Vectors, Array]:
+    def solve_with_products(self, vectors: Vectors) -> tuple[Vectors, Array]:
         if self.count != 1:
-            return super().absorb(vectors)
+            return super().solve_with_products(vectors)
         total = np.zeros(())
-        for own, piece in pieces(self.whiteners[0], vectors[0]):
-            solved = solve_whitened(own, piece)
+        for inverse_root, piece in pieces(self.whiteners[0], vectors[0]):
+            solved = solve_whitened(inverse_root, piece)
             total = total + inner([piece], [solved])
             piece[...] = solved
         return vectors, total
 
     def invert(self) -> tuple[Gram, list[Array]]:
+        """Takahashi's recurrence, down the chain. `multipliers` are J = L'⁻¹F, and `shrinkage` is I - M⁻¹."""
         inverse: Gram = {}
         shrinkage = [np.empty(0)] * self.count
 
         def between_ancestors(f: int, g: int, h: int) -> Array:
-            return self.up[f, g].expand(inverse[g, h]) if g <= h else transposed(self.up[f, h].expand(inverse[h, g]))
+            """For each level of f, the block of M⁻¹ between its ancestors in g and in h."""
+            if g <= h:
+                return self.up[f, g].expand(inverse[g, h])
+            return transposed(self.up[f, h].expand(inverse[h, g]))
 
         for f in reversed(range(self.count)):
-            back = transposed(self.whiteners[f])
-            inverse[f, f] = product(back, self.whiteners[f])
+            upper_inverse = transposed(self.whiteners[f])
+            inverse[f, f] = product(upper_inverse, self.whiteners[f])
             shrinkage[f] = product(inverse[f, f], self.reduced[f, f])
-            multipliers = {g: product(back, self.couplings[f, g]) for g in self._above(f)}
+            multipliers = {g: product(upper_inverse, self.couplings[f, g]) for g in self._above(f)}
             for h in multipliers:
                 inverse[f, h] = -np.add.reduce(
                     [product(multipliers[g], between_ancestors(f, g, h)) for g in multipliers]
                 )
-                inherited = product(inverse[f, h], transposed(multipliers[h]))
-                inverse[f, f] -= inherited
-                shrinkage[f] += inherited
+                correction = product(inverse[f, h], transposed(multipliers[h]))
+                inverse[f, f] -= correction
+                shrinkage[f] += correction
         return inverse, shrinkage

@@ -1,4 +1,4 @@
-"""Storage and factorisation of a Schur complement, which is held as a flat array of its lower triangle."""
+"""Storage and factorisation of the Schur complement S, which is held as a flat array of its lower triangle."""
 
 from typing import Protocol
 
@@ -15,7 +15,8 @@ ADVICE = "Drop a crossed factor or its slopes, or merge its rare levels."
 class SchurFactor(Protocol):
     logdet: float
 
-    def solve(self, right: Array) -> Array: ...
+    def solve(self, right: Array) -> Array:
+        """S⁻¹ times a (size, columns) array."""
 
     def invert(self) -> Array:
         """The inverse, in the storage of the matrix."""
@@ -27,7 +28,8 @@ class Schur(Protocol):
     def locate(self, rows: Array, columns: Array) -> Array:
         """Where entries with row >= column are stored."""
 
-    def row_sums(self, values: Array) -> Array: ...
+    def row_sums(self, values: Array) -> Array:
+        """Of the whole symmetric matrix whose lower triangle is stored in `values`."""
 
     def factor(self, values: Array) -> SchurFactor:
         """Factorise, with leave to overwrite `values`."""

@@ -46,7 +46,8 @@ def _least_tail(lower: sparse.csr_array) -> int:
     component = connected_components(graph, directed=False)[1]
     core = component == np.bincount(component).argmax()
     graph = graph[core][:, core].astype(float)
-    degrees, steps = np.diff(graph.indptr), 100
+    degrees = np.diff(graph.indptr)
+    steps = 100
     walk = np.random.default_rng(0).normal(size=len(degrees)) / np.sqrt(degrees)
     for _ in range(steps):
         walk = graph @ (walk - degrees @ walk / graph.nnz) / degrees
@@ -61,8 +62,11 @@ def _csc(values: Array, rows: Array, columns: Array, size: int) -> sparse.csc_ar
 
 
 class SparseSchur:
+    """`rank` is each column's place in the order of elimination, in which the first `head` columns stay sparse."""
+
     def __init__(self, lower: sparse.coo_array) -> None:
-        self.size, self.length, self.rows, self.columns = lower.shape[0], lower.nnz, lower.row, lower.col
+        self.size, self.length = lower.shape[0], lower.nnz
+        self.rows, self.columns = lower.row, lower.col
         self.keys = self.rows.astype(np.int64) * self.size + self.columns
         # An incomplete factorisation that drops everything costs only the minimum-degree ordering.
         half = _csc(np.where(self.rows == self.columns, self.size, 1.0), self.rows, self.columns, self.size)
@@ -77,18 +81,20 @@ class SparseSchur:
         self.places = self.fronts.locate(late, early)
         self.head = head = self.size - int(self.fronts.widths[0])
         self.in_tail = np.flatnonzero(early >= head)
-        # The matrix [A11 0; A21 I], whose LU factors hold the head's columns and leave the tail alone.
-        below, above = np.flatnonzero(early < head), np.flatnonzero((late < head) & (early < late))
+        # The matrix [S₁₁ 0; S₂₁ I], whose LU factors hold the head's columns and leave the tail alone.
+        below = np.flatnonzero(early < head)
+        above = np.flatnonzero((late < head) & (early < late))
         unit = np.arange(head, self.size)
         sources = np.concatenate([below, above, np.full(len(unit), self.length)])
-        rows, columns = (np.concatenate([a[below], b[above], unit]) for a, b in ((late, early), (early, late)))
+        rows = np.concatenate([late[below], early[above], unit])
+        columns = np.concatenate([early[below], late[above], unit])
         self.template = _csc(sources + 1, rows, columns, self.size)
 
     def locate(self, rows: Array, columns: Array) -> Array:
         return np.searchsorted(self.keys, rows.astype(np.int64) * self.size + columns)
 
     def row_sums(self, values: Array) -> Array:
-        mirrored = np.bincount(self.columns, values * (self.rows != self.columns), self.size)
+        mirrored = np.bincount(self.columns, np.where(self.rows == self.columns, 0, values), self.size)
         return np.bincount(self.rows, values, self.size) + mirrored
 
     def factor(self, values: Array) -> SchurFactor:
@@ -97,7 +103,8 @@ class SparseSchur:
 
 class _SparseFactor:
     def __init__(self, schur: SparseSchur, values: Array) -> None:
-        self.schur, head, template = schur, schur.head, schur.template
+        self.schur = schur
+        head, template = schur.head, schur.template
         matrix = sparse.csc_array((np.append(values, 1.0)[template.data - 1], template.indices, template.indptr))
         try:
             self.lu = splu(matrix, "NATURAL", **_SYMMETRIC)
@@ -108,14 +115,15 @@ class _SparseFactor:
             raise np.linalg.LinAlgError("The Schur complement is not positive definite.")
         self.columns = sparse.csc_array(self.lu.L[:, :head])
         self.columns.eliminate_zeros()
-        carried = self.columns[head:]
-        tail = ((carried * -self.pivots) @ carried.T).toarray(order="C")
+        tail_rows = self.columns[head:]
+        tail = ((tail_rows * -self.pivots) @ tail_rows.T).toarray(order="C")
         tail.ravel()[schur.places[schur.in_tail]] += values[schur.in_tail]
         self.tail = DenseFactor(tail)
         self.logdet = float(np.log(self.pivots).sum() + self.tail.logdet)
 
     def solve(self, right: Array) -> Array:
-        head, ordered = self.schur.head, right[self.schur.order]
+        head = self.schur.head
+        ordered = right[self.schur.order]
         ordered[head:] = self.tail.solve(self.lu.solve(ordered)[head:])
         return self.lu.solve(ordered, "T")[self.schur.rank]
 

@@ -1,11 +1,15 @@
 """The one linear system of every model: M = I + Λ'AΛ, with A = Z'WZ and Σ = ΛΛ' for each grouping factor.
 
+The symbols are those of docs/mathematics.md. The factor f has q_f effects in each level, and a cell is a pair of levels
+that meet in some row.
+
 A `Gram` holds a symmetric matrix over the random effects by its nonzero cells: under the key (f, g), with f <= g, a
-(q_f, q_g, cells) array. Vectors over the random effects are lists with a (q_f, columns, levels) array for each factor.
+(q_f, q_g, cells) array. `Vectors` over the random effects are lists with a (q_f, columns, levels) array for each
+factor.
 
 Λ is taken along the eigenvectors of Σ, with a zero scale raised to a negligible one. Every quantity that belongs to
-such a direction is then tiny but keeps its relative accuracy, so dividing by the scale gives the exact gradient in Σ
-on the boundary too.
+such a direction is then tiny but keeps its relative accuracy, so dividing by the scale gives the exact gradient in Σ on
+the boundary too.
 """
 
 from abc import ABC, abstractmethod
@@ -24,11 +28,11 @@ Vectors: TypeAlias = list[Array]
 
 _NEGLIGIBLE = 1e-20
 # Two factors are multiplied as a dense matrix if at least one in this many of their combinations occurs.
-_DENSE_SHARE = 8
+_DENSE_ONE_IN = 8
 
 
 class Root:
-    """Λ for one factor, and the transpose of its inverse."""
+    """Λ for one factor, from the (q, q) eigenvectors and the (q,) scales of Σ. `matrix` is Λ and `dual` is Λ'⁻¹."""
 
     def __init__(self, vectors: Array, scales: Array) -> None:
         self.vectors, self.scales = vectors, scales
@@ -36,6 +40,7 @@ class Root:
         self.matrix, self.dual = vectors * floored, vectors / floored
 
     def times(self, vector: Array) -> Array:
+        """Λu, for a (q, columns, levels) array."""
         return premultiply(self.matrix, vector)
 
 
@@ -52,9 +57,10 @@ class Pattern:
         return all(len(first.codes) == first.size for first, _ in self.links.values())
 
     def multiply(self, gram: Gram, vectors: Vectors) -> Vectors:
+        """A v, with A given as `gram`."""
         result = [product(gram[f, f], vector) for f, vector in enumerate(vectors)]
         for (f, g), (first, second) in self.links.items():
-            if first.size * second.size < len(first.codes) * min(vectors[f].shape[1], _DENSE_SHARE):
+            if first.size * second.size < len(first.codes) * min(vectors[f].shape[1], _DENSE_ONE_IN):
                 dense = np.zeros((self.effects[f], first.size, self.effects[g], second.size))
                 dense[:, first.codes, :, second.codes] = gram[f, g].transpose(2, 0, 1)
                 result[f] += np.tensordot(dense, vectors[g], ((2, 3), (0, 2))).transpose(0, 2, 1)
@@ -78,8 +84,8 @@ class Elimination(ABC):
     def solve(self, vectors: Vectors) -> Vectors:
         """M⁻¹ v."""
 
-    def absorb(self, vectors: Vectors) -> tuple[Vectors, Array]:
-        """The solution, which may overwrite `vectors`, and its inner products with them."""
+    def solve_with_products(self, vectors: Vectors) -> tuple[Vectors, Array]:
+        """M⁻¹v, which may overwrite `vectors`, and the (columns, columns) matrix v'M⁻¹v."""
         solution = self.solve(vectors)
         return solution, inner(vectors, solution)
 
@@ -110,11 +116,11 @@ class Factorization:
 
     def __init__(self, solver: Solver, gram: Gram, roots: list[Root]) -> None:
         self.pattern, self.gram, self.roots = solver.pattern, gram, roots
-        self._elimination = solver.eliminate(
-            {(f, g): congruence(roots[f].matrix.T, cells, roots[g].matrix.T) for (f, g), cells in gram.items()}
-        )
+        scaled = {(f, g): congruence(roots[f].matrix.T, cells, roots[g].matrix.T) for (f, g), cells in gram.items()}
+        self._elimination = solver.eliminate(scaled)
         self.logdet, self.logdet_error = self._elimination.logdet, self._elimination.logdet_error
-        self.solve, self.absorb = self._elimination.solve, self._elimination.absorb
+        self.solve = self._elimination.solve
+        self.solve_with_products = self._elimination.solve_with_products
 
     def scale(self, vectors: Vectors) -> Vectors:
         """Λ'r."""
@@ -129,6 +135,7 @@ class Factorization:
         return [premultiply(root.dual, vector) for root, vector in zip(self.roots, solution)]
 
     def multiply(self, vectors: Vectors) -> Vectors:
+        """A v."""
         return self.pattern.multiply(self.gram, vectors)
 
     @property
@@ -136,7 +143,7 @@ class Factorization:
         return self._elimination.inverse[0]
 
     @property
-    def widest(self) -> float:
+    def largest_variance_ratio(self) -> float:
         """The largest ratio of an effect's conditional variance to its prior one."""
         return max(float(np.einsum("iil->il", self._inverse[f, f]).max()) for f in range(len(self.roots)))
 
@@ -147,17 +154,24 @@ class Factorization:
         return {(f, g): congruence(matrices[f], cells, matrices[g]) for (f, g), cells in self._inverse.items()}
 
     def covariance_at(self, f: int, g: int, first: Array, second: Array) -> Array:
-        """C between pairs of levels of the factors f and g, which need not have met in the data."""
-        if f >= g:
-            return self.covariance[f, f][..., first] if f == g else transposed(self.covariance_at(g, f, second, first))
+        """C between pairs of levels of the factors f and g, as (q_f, q_g, pairs). They need not have met."""
+        if f == g:
+            return self.covariance[f, f][..., first]
+        if f > g:
+            return transposed(self.covariance_at(g, f, second, first))
         effects, levels = self.pattern.effects, self.pattern.levels
-        known, wanted = (a * levels[g] + b for a, b in ((c.codes for c in self.pattern.links[f, g]), (first, second)))
+        of_f, of_g = self.pattern.links[f, g]
+        known = of_f.codes * levels[g] + of_g.codes
+        wanted = first * levels[g] + second
         cell = np.minimum(np.searchsorted(known, wanted), len(known) - 1)
-        blocks, unmet = self.covariance[f, g][..., cell], np.flatnonzero(known[cell] != wanted)
+        blocks = self.covariance[f, g][..., cell]
+        # A pair that never met is off the pattern, so its columns of C are solved for.
+        unmet = np.flatnonzero(known[cell] != wanted)
         needed, place = np.unique(second[unmet], return_inverse=True)
         step = max(2**22 // (effects[g] * int(np.dot(effects, levels))), 1)
         for start in range(0, len(needed), step):
-            chunk, here = needed[start : start + step], (place >= start) & (place < start + step)
+            chunk = needed[start : start + step]
+            here = (place >= start) & (place < start + step)
             units = [np.zeros((q, effects[g] * len(chunk), size)) for q, size in zip(effects, levels)]
             columns = np.arange(units[g].shape[1])
             units[g][columns // len(chunk), columns, np.tile(chunk, effects[g])] = 1
@@ -166,7 +180,7 @@ class Factorization:
         return blocks
 
     def precision_blocks(self) -> list[Array]:
-        """The diagonal blocks of A - ACA, which is Z'V⁻¹Z."""
+        """For each factor, the (q, q, levels) diagonal blocks of A - ACA, which is Z'V⁻¹Z."""
         return [
             congruence(root.dual, blocks, root.dual) for root, blocks in zip(self.roots, self._elimination.inverse[1])
         ]
@@ -177,7 +191,7 @@ class Factorization:
 
 
 def inner(left: Vectors, right: Vectors) -> Array:
-    """The inner product of each column of `left` with each of `right`; zero where there are no random effects."""
+    """left'right, as (columns of left, columns of right); zero where there are no random effects."""
     total = np.zeros(())
     for first, second in zip(left, right):
         if first.shape[1] == second.shape[1] == 1:
