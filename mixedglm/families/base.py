@@ -23,7 +23,7 @@ Jet: TypeAlias = dict[str, PerRow]
 
 @dataclass
 class Response:
-    """Observed values, and for successes the number of trials (None for one)."""
+    """Observed values, and for successes the number of trials (None for one), each as (rows,)."""
 
     y: Array
     trials: Array | None = None

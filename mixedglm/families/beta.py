@@ -14,8 +14,8 @@ from mixedglm.families.special import polygammas
 
 def two_sided(sides: list[list[Array]], mu: Array, rest: Array, sign: int) -> Iterator[Jet]:
     """The last two jets of f(d + sign log mu) + g(d + sign log(1 - mu)), from three derivatives of f and of g."""
-    bend = -sign * mu * rest
-    inner = [(slope, bend, bend * (rest - mu)) for slope in (sign * rest, -sign * mu)]
+    curvature = -sign * mu * rest
+    inner = [(slope, curvature, curvature * (rest - mu)) for slope in (sign * rest, -sign * mu)]
 
     def total(order: int, skip: int = 0) -> PerRow:
         return chain(sides[0][skip:], inner[0], order) + chain(sides[1][skip:], inner[1], order)
@@ -33,12 +33,14 @@ class Beta(Family):
     def kernel(self, response: Response, eta: Predictors) -> Iterator[Jet]:
         m, d = eta["mean"], eta["disp"]
         mu, rest = expit(m), expit(-m)
-        shapes, logs = (mu * np.exp(d), rest * np.exp(d)), (response.log, np.log1p(-response.y))
+        shapes = (mu * np.exp(d), rest * np.exp(d))
+        logs = (response.log, np.log1p(-response.y))
         yield {"": sum(shape * log - gammaln(shape) for shape, log in zip(shapes, logs))}
         sides = []
         for shape, log in zip(shapes, logs):
             trigamma, tetragamma = polygammas(shape)
-            first, square = shape * (log - digamma(shape)), shape * shape
+            first = shape * (log - digamma(shape))
+            square = shape * shape
             sides.append([first, first - square * trigamma, first - square * (3 * trigamma + shape * tetragamma)])
         yield from two_sided(sides, mu, rest, 1)
 

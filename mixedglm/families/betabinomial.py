@@ -20,7 +20,8 @@ class BetaBinomial(Binomial):
 
     def kernel(self, response: Response, eta: Predictors) -> Iterator[Jet]:
         m, d = eta["mean"], eta["disp"]
-        alpha, mu, rest = np.exp(d), expit(m), expit(-m)
+        alpha = np.exp(d)
+        mu, rest = expit(m), expit(-m)
         successes = rising(response.y, alpha / mu, 3)
         failures = rising(response.size - response.y, alpha / rest, 3)
         trials = rising(response.size, alpha, 1)
@@ -35,7 +36,8 @@ class BetaBinomial(Binomial):
         return super().variance(at) * (1 + at.trials * at.dispersion) / (1 + at.dispersion)
 
     def draw(self, rng: np.random.Generator, at: Moments) -> Array:
-        precision, mu = 1 / np.maximum(at.dispersion, 1e-14), np.clip(at.mu, 1e-300, 1 - 1e-16)
+        precision = 1 / np.maximum(at.dispersion, 1e-14)
+        mu = np.clip(at.mu, 1e-300, 1 - 1e-16)
         return super().draw(rng, at._replace(mu=rng.beta(mu * precision, (1 - mu) * precision)))
 
     def start_dispersion(self, response: Response, mu: Array) -> float:

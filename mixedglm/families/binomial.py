@@ -24,14 +24,14 @@ class Binomial(Family):
         else:
             yield {"": (y * m - trials * np.maximum(m, 0)) - trials * np.log(total)}
         larger = 1 / total
-        lean = np.copysign(larger - 0.5, m)
+        mu_less_half = np.copysign(larger - 0.5, m)
         second = -odds * larger * larger
         if trials is None:
-            yield {"m": (y - 0.5) - lean, "mm": second}
+            yield {"m": (y - 0.5) - mu_less_half, "mm": second}
         else:
             second *= trials
-            yield {"m": y - trials * (0.5 + lean), "mm": second}
-        yield {"mmm": -2 * lean * second}
+            yield {"m": y - trials * (0.5 + mu_less_half), "mm": second}
+        yield {"mmm": -2 * mu_less_half * second}
 
     def constant(self, response: Response) -> PerRow:
         if response.trials is None:

@@ -24,6 +24,7 @@ def compose(outer: Sequence[PerRow], jet: Jet, letters: str) -> PerRow:
         total = total + outer[0] * jet[letters]
     if len(letters) == 3:
         for at, letter in enumerate(letters):
-            if (pair := letters[:at] + letters[at + 1 :]) in jet:
+            pair = letters[:at] + letters[at + 1 :]
+            if pair in jet:
                 total = total + outer[1] * jet[letter] * jet[pair]
     return total

@@ -16,7 +16,8 @@ class Gamma(Family):
 
     def kernel(self, response: Response, eta: Predictors) -> Iterator[Jet]:
         m, d = eta["mean"], eta["disp"]
-        shape, log_ratio = np.exp(-d), response.log - m
+        shape = np.exp(-d)
+        log_ratio = response.log - m
         first = shape * np.expm1(log_ratio)
         value = shape * log_ratio - first
         yield {"": value}

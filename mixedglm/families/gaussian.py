@@ -17,7 +17,8 @@ class Gaussian(Family):
 
     def kernel(self, response: Response, eta: Predictors) -> Iterator[Jet]:
         m, d = eta["mean"], eta["disp"]
-        precision, residual = np.exp(-2 * d), response.y - m
+        precision = np.exp(-2 * d)
+        residual = response.y - m
         first = precision * residual
         squares = first * residual
         yield {"": -squares / 2}

@@ -33,13 +33,16 @@ class Link(ABC):
         """The mean and its three derivatives."""
 
     def log_mean(self, eta: Array) -> Derivatives:
+        """log(mu) and its three derivatives."""
         return _logarithm(self.mean(eta))
 
     def log_complement(self, eta: Array) -> Derivatives:
+        """log(1 - mu) and its three derivatives."""
         mu, *derivatives = self.mean(eta)
         return _logarithm((1 - mu, *(-value for value in derivatives)))
 
     def on_scale(self, eta: Array, scale: str) -> Derivatives:
+        """The mean on the identity, log or logit scale, and its three derivatives."""
         if scale == "identity":
             return self.mean(eta)
         if scale == "log":
@@ -63,7 +66,11 @@ class Power(Link):
 
     def mean(self, eta: Array) -> Derivatives:
         factors = np.cumprod([1, self.exponent, self.exponent - 1, self.exponent - 2])
-        return tuple(c * eta ** float(self.exponent - k) if c else 0 * eta for k, c in enumerate(factors))
+        derivatives = []
+        for order, factor in enumerate(factors):
+            # A vanishing derivative must not meet a negative power of zero.
+            derivatives.append(factor * eta ** float(self.exponent - order) if factor else 0 * eta)
+        return tuple(derivatives)
 
     def log_mean(self, eta: Array) -> Derivatives:
         inverse = 1 / eta

@@ -18,14 +18,16 @@ class NegativeBinomial1(Family):
 
     def kernel(self, response: Response, eta: Predictors) -> Iterator[Jet]:
         m, d = eta["mean"], eta["disp"]
-        y, alpha, mu = response.y, np.exp(d), np.exp(m)
+        y = response.y
+        mu, alpha = np.exp(m), np.exp(d)
         logarithm, ratio = np.log1p(alpha), alpha / (1 + alpha)
         value, first, second, third = rising(y, alpha / mu, 3)
         rate = mu * (logarithm / alpha)
         yield {"": value + y * (m - logarithm) - rate}
         yield {"m": y - first - rate, "mm": second - rate}
-        relief = mu * (log1p_less_ratio(alpha, logarithm, ratio) / alpha)
-        yield {"mmm": -third - rate, "d": first - y * ratio + relief, "md": relief - second, "mmd": third + relief}
+        # The derivative of `rate` in d.
+        rate_d = -mu * (log1p_less_ratio(alpha, logarithm, ratio) / alpha)
+        yield {"mmm": -third - rate, "d": first - y * ratio - rate_d, "md": -rate_d - second, "mmd": third - rate_d}
 
     def constant(self, response: Response) -> PerRow:
         return -response.log_factorial

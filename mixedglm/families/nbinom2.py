@@ -18,21 +18,25 @@ class NegativeBinomial2(Poisson):
 
     def kernel(self, response: Response, eta: Predictors) -> Iterator[Jet]:
         m, d = eta["mean"], eta["disp"]
-        y, alpha, mu = response.y, np.exp(d), np.exp(m)
+        y = response.y
+        mu, alpha = np.exp(m), np.exp(d)
         t = alpha * mu
-        logarithm, total = np.log1p(t), y + 1 / alpha
+        logarithm = np.log1p(t)
+        total = y + 1 / alpha
         yield {"": y * m - total * logarithm}
+        # s and r = 1 - s are the two probabilities, and `s_slope` is the derivative of s in m or d.
         s = 1 / (1 + t)
         r = t * s
-        first, bend = (y - mu) * s, -r * s
-        second = total * bend
+        first = (y - mu) * s
+        s_slope = -r * s
+        second = total * s_slope
         yield {"m": first, "mm": second}
         minus_r = -r
         yield {
             "mmm": second * (s - r),
             "d": log1p_less_ratio(t, logarithm, r) / alpha + y * minus_r,
             "md": first * minus_r,
-            "mmd": second * minus_r + first * bend,
+            "mmd": second * minus_r + first * s_slope,
         }
 
     def normaliser(self, response: Response, eta: Predictors) -> Jet:

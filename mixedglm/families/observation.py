@@ -32,7 +32,7 @@ class Distribution:
     def moments(self) -> Moments:
         dispersion = np.exp(self.predictors["disp"]) if "disp" in self.predictors else None
         shape = self.family.shape
-        power = shape and shape.lower + (shape.upper - shape.lower) * expit(self.predictors["shape"])
+        power = None if shape is None else shape.lower + (shape.upper - shape.lower) * expit(self.predictors["shape"])
         trials = 1.0 if self.trials is None else self.trials
         return Moments(self.link.inverse(self.predictors["mean"]), dispersion, power, trials)
 
@@ -61,7 +61,10 @@ class Distribution:
 
     def draw(self, rng: np.random.Generator) -> Array:
         values = self.family.draw(rng, self.moments)
-        return values * (rng.random(values.shape) >= self.inflation) if "zi" in self.predictors else values
+        if "zi" not in self.predictors:
+            return values
+        is_sampled = rng.random(values.shape) >= self.inflation
+        return np.where(is_sampled, values, 0)
 
 
 @cache
@@ -70,30 +73,33 @@ def _key_of(symbols: str, names: tuple[tuple[str, str], ...]) -> tuple[str, ...]
 
 
 class Observation:
-    """The log-likelihood of the observed rows, as the engine needs it."""
+    """The log-likelihood l(η) of the observed rows, as the engine needs it: `kernel` + `normaliser` + `constant`."""
 
     def __init__(self, family: Family, link: Link, response: Response, weights: Array | None, inflated: bool) -> None:
         self.family, self.link, self.weights, self.inflated = family, link, weights, inflated
-        self.response = self._safe = response
+        self.response = self._family_response = response
         self.zeros = np.flatnonzero(response.y == 0) if inflated else np.empty(0, np.intp)
         self.is_hurdle = inflated and not family.support.zero
-        self._names = tuple((own.symbol, own.name) for own in (*family.predictors, ZERO_PART))
-        self._shares = weights
+        self._names = tuple((part.symbol, part.name) for part in (*family.predictors, ZERO_PART))
+        self._family_weights = weights
         if self.is_hurdle:
-            self._safe = Response(np.where(response.y == 0, min(1, family.support.upper / 2), response.y))
-            self._shares = (response.y != 0) * (1.0 if weights is None else weights)
+            # The family cannot evaluate a zero, so those rows get a valid value and no weight.
+            self._family_response = Response(np.where(response.y == 0, min(1, family.support.upper / 2), response.y))
+            self._family_weights = np.where(response.y == 0, 0.0, 1.0 if weights is None else weights)
 
-    def _shared(self, values: PerRow) -> Array:
+    def _weighted(self, values: PerRow) -> Array:
         """Weighted, and without the rows that a hurdle keeps from the family."""
-        return np.broadcast_to(values, self.response.y.shape) if self._shares is None else values * self._shares
+        if self._family_weights is None:
+            return np.broadcast_to(values, self.response.y.shape)
+        return values * self._family_weights
 
     @cached_property
     def constant(self) -> Array:
-        return self._shared(self.family.constant(self._safe))
+        return self._weighted(self.family.constant(self._family_response))
 
     def normaliser(self, predictors: Predictors) -> Derivatives:
-        jet = self.family.normaliser(self._safe, predictors)
-        return {_key_of(symbols, self._names): self._shared(values) for symbols, values in jet.items()}
+        jet = self.family.normaliser(self._family_response, predictors)
+        return {_key_of(symbols, self._names): self._weighted(values) for symbols, values in jet.items()}
 
     def log_density(self, predictors: Predictors) -> Array:
         return next(self.kernel(predictors))[()] + self.normaliser(predictors).get((), 0.0) + self.constant
@@ -106,32 +112,34 @@ class Observation:
 
     def kernel(self, predictors: Predictors, random: Collection[str] = ()) -> Iterator[Derivatives]:
         """The family's three stages. The predictors in `random` are differentiated as often as the mean."""
-        jets, weights = self._linked(predictors), self.weights
+        jets = self._linked(predictors)
         if self.inflated:
             jets = self._inflate(jets, predictors[ZERO_PART.name], ZERO_PART.name in random)
         for jet in jets:
-            yield {
-                _key_of(symbols, self._names): values if weights is None else values * weights
-                for symbols, values in jet.items()
-            }
+            derivatives = {_key_of(symbols, self._names): values for symbols, values in jet.items()}
+            if self.weights is not None:
+                derivatives = {names: values * self.weights for names, values in derivatives.items()}
+            yield derivatives
 
     def _linked(self, predictors: Predictors) -> Iterator[Jet]:
         """By the chain rule, from the family's own scale to the link's."""
         if self.link.name == self.family.scale:
-            yield from self.family.kernel(self._safe, predictors)
+            yield from self.family.kernel(self._family_response, predictors)
             return
         m, *inner = self.link.on_scale(predictors[MEAN.name], self.family.scale)
         known: Jet = {}
-        for jet in self.family.kernel(self._safe, {**predictors, MEAN.name: m}):
+        for jet in self.family.kernel(self._family_response, {**predictors, MEAN.name: m}):
             known |= jet
             for name in jet:
-                if order := name.count("m"):
+                order = name.count("m")
+                if order:
                     jet[name] = chain([known["m" * k + name[order:]] for k in range(1, order + 1)], inner, order)
             yield jet
 
     def _inflate(self, jets: Iterator[Jet], z: PerRow, random_zeros: bool) -> Iterator[Jet]:
         """A zero has the likelihood (exp(z) + f) / (1 + exp(z)), which is a softplus in t = log f - z."""
-        zeros, value = self.zeros, next(jets)[""]
+        zeros = self.zeros
+        value = next(jets)[""]
         shape = np.broadcast_shapes(value.shape, np.shape(z))
 
         def at_zeros(values: PerRow) -> PerRow:
@@ -146,21 +154,28 @@ class Observation:
         odds = np.exp(-np.abs(t))
         yield {"": merged(value, at_zeros(z) + np.maximum(t, 0) + np.log1p(odds)) - np.logaddexp(0, z)}
         larger = 1 / (1 + odds)
-        sampled, structural = np.where(t > 0, larger, odds * larger), np.where(t > 0, odds * larger, larger)
+        # The probabilities that a zero comes from the family, and from the zero part.
+        sampled = np.where(t > 0, larger, odds * larger)
+        structural = np.where(t > 0, odds * larger, larger)
         outer = (sampled, sampled * structural, sampled * structural * (structural - sampled))
-        share = expit(z)
-        variance = share * expit(-z)
-        own = {"z": share, "zz": variance, "zzz": variance * (1 - 2 * share)}
+        inflation = expit(z)
+        variance = inflation * expit(-z)
+        of_denominator = {"z": inflation, "zz": variance, "zzz": variance * (1 - 2 * inflation)}
         inner: Jet = {"z": -1.0}
-        for last, jet in enumerate(jets):
+        for is_last, jet in zip((False, True), jets):
             inner |= {name: at_zeros(values) for name, values in jet.items()}
             names = list(jet)
-            if last != random_zeros:
+            # The mode's Newton step needs these one stage earlier if the zero part has random effects.
+            if is_last != random_zeros:
                 names += ["z", "mz", "zz"]
-            if last:
+            if is_last:
                 names.append("mmz")
-            if last and random_zeros:
-                others = [own.symbol for own in self.family.predictors if own is not MEAN]
+            if is_last and random_zeros:
+                others = [part.symbol for part in self.family.predictors if part is not MEAN]
                 names += ["mzz", "zzz", *(stem + symbol for symbol in others for stem in ("z", "mz", "zz"))]
-            result = {n: merged(jet.get(n, 0.0), structural if n == "z" else compose(outer, inner, n)) for n in names}
-            yield {name: values - own[name] if name in own else values for name, values in result.items()}
+            result: Jet = {}
+            for name in names:
+                result[name] = merged(jet.get(name, 0.0), structural if name == "z" else compose(outer, inner, name))
+                if name in of_denominator:
+                    result[name] = result[name] - of_denominator[name]
+            yield result

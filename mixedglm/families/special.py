@@ -37,13 +37,15 @@ def polygammas(x: Array) -> tuple[Array, Array]:
 def stirling_error(x: PerRow) -> tuple[PerRow, PerRow]:
     """log Gamma(x) less Stirling's formula, and its derivative."""
     big = np.maximum(x, _LARGE)
-    series = sum(c * big**-k for k, c in _STIRLING), sum(-k * c * big ** (-k - 1) for k, c in _STIRLING)
-    direct = gammaln(x) - (x - 0.5) * np.log(x) + x - np.log(2 * np.pi) / 2, digamma(x) - np.log(x) + 0.5 / x
-    return np.where(x > _LARGE, series[0], direct[0]), np.where(x > _LARGE, series[1], direct[1])
+    series = sum(c * big**-k for k, c in _STIRLING)
+    series_slope = sum(-k * c * big ** (-k - 1) for k, c in _STIRLING)
+    direct = gammaln(x) - (x - 0.5) * np.log(x) + x - np.log(2 * np.pi) / 2
+    direct_slope = digamma(x) - np.log(x) + 0.5 / x
+    return np.where(x > _LARGE, series, direct), np.where(x > _LARGE, series_slope, direct_slope)
 
 
 def rising(count: PerRow, a: PerRow, order: int) -> Array:
-    """The sum of log(1 + k a) over k < count, and its first `order` (1 or 3) derivatives in log a."""
+    """The sum of log(1 + k a) over k < count and its first `order` (1 or 3) derivatives in log a, on a first axis."""
     count, a = np.broadcast_arrays(count, a)
     result = np.zeros((order + 1, *count.shape))
     direct = a > 1 / _LARGE
@@ -59,15 +61,18 @@ def _rising_direct(count: Array, a: Array, order: int) -> list[Array]:
     values = [gammaln(size + count) - gammaln(size) + count * np.log(a), count - first]
     if order > 1:
         upper, lower = polygammas(size + count), polygammas(size)
-        second, third = size**2 * (upper[0] - lower[0]), size**2 * size * (upper[1] - lower[1])
+        second = size**2 * (upper[0] - lower[0])
+        third = size**2 * size * (upper[1] - lower[1])
         values += [first + second, -first - 3 * second - third]
     return values
 
 
 def _rising_series(count: Array, a: Array, order: int) -> list[Array]:
+    """By Stirling's series at 1 / a and 1 / a + count, where their log Gammas would cancel."""
     t = count * a
     s = 1 / (1 + t)
-    r, logarithm = t * s, np.log1p(t)
+    r = t * s
+    logarithm = np.log1p(t)
     excess = log1p_less_ratio(t, logarithm, r) / a
     lead = excess - count * r
     values = [lead + (count - 0.5) * logarithm, -lead - r / 2]

@@ -19,10 +19,12 @@ class Truncated(Family):
     def __init__(self, parent: Poisson) -> None:
         self.parent, self.predictors = parent, parent.predictors
         self.support = parent.support._replace(zero=False)
-        self.reduces_to = parent.reduces_to and f"truncated_{parent.reduces_to}"
+        self.reduces_to = f"truncated_{parent.reduces_to}" if parent.reduces_to else None
 
     def kernel(self, response: Response, eta: Predictors) -> Iterator[Jet]:
-        whole, zeros = self.parent.kernel(response, eta), self.parent.kernel(_ZERO, eta)
+        """log p(y) - log(1 - p(0)), with p the parent's probabilities."""
+        whole = self.parent.kernel(response, eta)
+        zeros = self.parent.kernel(_ZERO, eta)
         zero = next(zeros)
         positive = -np.expm1(zero[""])
         yield {"": next(whole)[""] - np.log(positive)}
@@ -39,6 +41,7 @@ class Truncated(Family):
         return self.parent.constant(response)
 
     def _positive(self, at: Moments) -> PerRow:
+        """1 - p(0)."""
         d = None if at.dispersion is None else np.log(np.maximum(at.dispersion, 1e-60))
         return -np.expm1(next(self.parent.kernel(_ZERO, {"mean": np.log(at.mu), "disp": d}))[""])
 

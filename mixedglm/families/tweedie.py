@@ -18,12 +18,15 @@ class Tweedie(Family):
     predictors = (MEAN, log_dispersion(PHI), logit_shape(Parameter("power", "shape", 1.0, 2.0)))
 
     def kernel(self, response: Response, eta: Predictors) -> Iterator[Jet]:
+        """`low` is power - 1, and `high` is 2 - power."""
         m, d, p = eta["mean"], eta["disp"], eta["shape"]
         low, high = expit(p), expit(-p)
-        amount, rate = response.y * np.exp(-low * m - d), np.exp(high * m - d)
+        amount = response.y * np.exp(-low * m - d)
+        rate = np.exp(high * m - d)
         value = -amount / low - rate / high
         yield {"": value}
-        first, second = amount - rate, -low * amount - high * rate
+        first = amount - rate
+        second = -low * amount - high * rate
         yield {"m": first, "mm": second}
         slope = low * high
         yield {
@@ -39,20 +42,23 @@ class Tweedie(Family):
     def normaliser(self, response: Response, eta: Predictors) -> Jet:
         d, p = eta["disp"], eta["shape"]
         low, high = expit(p), expit(-p)
-        shape, rows = high / low, np.flatnonzero(response.y > 0)
-        log_y, log_phi = np.log(response.y[rows]), np.broadcast_to(d, response.y.shape)[rows]
+        shape = high / low
+        rows = np.flatnonzero(response.y > 0)
+        log_y = np.log(response.y[rows])
+        log_phi = np.broadcast_to(d, response.y.shape)[rows]
         level = log_y - np.log(low) - log_phi
         base = shape * level - log_phi - np.log(high)
         peak = np.exp(high * log_y - log_phi) / high
-        value, count, twist = np.empty((3, len(rows)))
+        value, count, j_digamma = np.empty((3, len(rows)))
         # Rows with like peaks need like numbers of terms.
         order = np.argsort(peak)
         for start in range(0, len(rows), _CHUNK):
             part = order[start : start + _CHUNK]
-            value[part], count[part], twist[part] = _series(base[part], peak[part], shape)
+            value[part], count[part], j_digamma[part] = _series(base[part], peak[part], shape)
         jet = {name: np.zeros(len(response.y)) for name in ("", "d", "p")}
-        jet[""][rows], jet["d"][rows] = value - log_y, -count / low
-        jet["p"][rows] = count * (low - shape * (level + high)) + shape * twist
+        jet[""][rows] = value - log_y
+        jet["d"][rows] = -count / low
+        jet["p"][rows] = count * (low - shape * (level + high)) + shape * j_digamma
         return jet
 
     def variance(self, at: Moments) -> PerRow:
@@ -84,13 +90,14 @@ def _series(base: Array, peak: Array, shape: float) -> tuple[Array, Array, Array
     j = first + stride * np.arange(int(terms) + 1)[:, None]
     tabled = j.max() < j.size
     grid = np.arange(1, j.max() + 1) if tabled else j
-    penalty, twist = gammaln(grid + 1) + gammaln(grid * shape), grid * digamma(grid * shape)
+    log_denominator = gammaln(grid + 1) + gammaln(grid * shape)
+    j_digamma = grid * digamma(grid * shape)
     if tabled:
         index = j.astype(np.intp) - 1
-        penalty, twist = penalty.take(index), twist.take(index)
-    logs = j * base - penalty
+        log_denominator, j_digamma = log_denominator.take(index), j_digamma.take(index)
+    logs = j * base - log_denominator
     top = logs.max(0)
     weights = np.exp(np.maximum(logs - top, -300))
     total = weights.sum(0)
-    means = [np.einsum("jn,jn->n", weights, values) / total for values in (j, twist)]
+    means = [np.einsum("jn,jn->n", weights, values) / total for values in (j, j_digamma)]
     return top + np.log(total * stride), means[0], means[1]

@@ -25,6 +25,7 @@ class Autoregressive(Structure):
         return [self.effects.sd(title), self.effects.cor(title, 0.0 if self._is_continuous else -1.0)]
 
     def _covariances(self, values: Array, positions: Array) -> Array:
+        """Between the effects and those at `positions`, as (q, positions)."""
         lags = np.abs(np.asarray(self.effects.positions)[:, None] - positions)
         sign = -1 if values[1].real < 0 else 1
         return values[0] ** 2 * np.where(lags % 2 == 1, sign, 1) * (sign * values[1]) ** lags
@@ -41,7 +42,9 @@ class Autoregressive(Structure):
     def values(self, x: Array) -> Array:
         rise = np.sqrt(self.effects.spacing) * np.sin(x[1])
         correlation = rise / np.sqrt(rise**2 + np.cos(x[1]) ** 2)
-        return np.append(x[0] ** 2, -correlation if self._is_continuous and rise.real < 0 else correlation)
+        if self._is_continuous and rise.real < 0:
+            correlation = -correlation
+        return np.append(x[0] ** 2, correlation)
 
     def coordinates(self, values: Array) -> Array:
         run = np.sqrt(self.effects.spacing * max((1 - values[1]) * (1 + values[1]), 0))

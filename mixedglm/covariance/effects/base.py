@@ -1,4 +1,4 @@
-"""What every structure of random effects provides.
+"""What every structure of random effects provides: Σ(x) for the q effects of one level.
 
 A structure works on conditioned effects: the user's effects are `basis` times them. A new structure gives its
 parameters, `assemble` (reported values to a matrix), `values` and `coordinates` (free coordinates to reported values
@@ -45,6 +45,7 @@ class Structure(Block):
     allows_any_times: ClassVar[bool] = False
     fewest_effects: ClassVar[int] = 2
     shares_variance: ClassVar[bool] = False
+    # Whether the symmetric root of Σ is linear in the coordinates.
     is_linear: ClassVar[bool] = False
 
     def __init__(self, effects: Effects, triangle: Array, unit: float = 1.0) -> None:
@@ -71,8 +72,11 @@ class Structure(Block):
         """The inverse of `values`."""
 
     def condition(self, triangle: Array) -> Array:
+        """The (q, q) basis, which gives the columns a mean square of one."""
         squares = np.sum(triangle**2, axis=0)
-        return np.diag(1 / np.sqrt(np.full(self.dimension, squares.sum()) if self.shares_variance else squares))
+        if self.shares_variance:
+            squares = np.full(self.dimension, squares.sum())
+        return np.diag(1 / np.sqrt(squares))
 
     def in_units(self, unit: float) -> "Structure":
         """The same structure of effects that are `unit` times as large."""
@@ -87,7 +91,7 @@ class Structure(Block):
     @property
     def degrees(self) -> Array:
         """Multiplying the effects by c multiplies each coordinate by c to this power."""
-        return np.ones(self.size) if self.is_linear else self.is_sd / 2
+        return np.ones(self.size) if self.is_linear else np.where(self.is_sd, 0.5, 0.0)
 
     def _units(self) -> Array:
         units = np.ones(self.size)
@@ -115,6 +119,7 @@ class Structure(Block):
         return np.where(self.is_sd, x, rng.uniform(-1.2, 1.2, self.size))
 
     def covariance(self, x: Array) -> Array:
+        """Σ of the conditioned effects, as (q, q)."""
         return self.assemble(self.values(x))
 
     def root(self, x: Array) -> tuple[Array, Array]:
@@ -123,10 +128,11 @@ class Structure(Block):
         return vectors, np.sqrt(np.where(variances > 1e-14 * variances[-1], variances, 0.0))
 
     def derivatives(self, x: Array) -> Array:
+        """dΣ for each coordinate, as (coordinates, q, q)."""
         return complex_step(self.covariance, x)
 
     def curvature(self, x: Array, gradient: Array) -> Array:
-        """The Hessian of sum(gradient * covariance(x))."""
+        """The Hessian of tr(G Σ(x)), with the (q, q) `gradient` G held fixed."""
         steps = 1e-6 * np.eye(self.size)
         rows = np.array(
             [(self.derivatives(x + step) - self.derivatives(x - step)).reshape(self.size, -1) for step in steps]
@@ -135,7 +141,7 @@ class Structure(Block):
         return (hessian + hessian.T) / 2
 
     def tangents(self, x: Array) -> Array:
-        """A basis of the directions in which the covariance can move, which stays whole on the boundary."""
+        """(coordinates, q, q): a basis of the directions in which Σ can move, which stays whole on the boundary."""
         return complex_step(self.assemble, self.values(self.interior(x, NEAR_BOUNDARY)))
 
     def score(self, values: Array, gradient: Array) -> Array:
@@ -155,11 +161,17 @@ class Structure(Block):
         return np.where(self.is_sd, max(np.abs(x[self.is_sd]).max(), 0.5), 0.7)
 
     def _limits(self, x: Array) -> Array:
+        """The boundary nearest to each coordinate."""
         return np.where(self.is_sd, 0.0, np.pi * (np.floor(x / np.pi) + 0.5))
 
     def boundaries(self, x: Array) -> list[Array]:
         limits = self._limits(x)
-        near = (np.abs(x - limits) < np.where(self.is_sd & (not self.is_linear), 5, 1) * NEAR_BOUNDARY) & (x != limits)
+        reach = np.full(self.size, NEAR_BOUNDARY)
+        if not self.is_linear:
+            # These coordinates are roots of standard deviations.
+            reach[self.is_sd] *= 5
+        near = (np.abs(x - limits) < reach) & (x != limits)
+        # All together, then the standard deviations, then each alone.
         choices = [near, near & self.is_sd, *np.diag(near)[near]] if near.sum() > 1 else [near]
         return [np.where(choice, limits, x) for choice in choices if choice.any()]
 

@@ -47,12 +47,13 @@ class Toeplitz(Structure):
 
     def extended(self, values: Array, positions: Array) -> tuple[Array, Array]:
         """The standard deviation at another time is interpolated, or beyond the ends is that of the nearest time."""
-        fitted, sd = np.asarray(self.effects.positions), values[: self.dimension]
+        fitted = np.asarray(self.effects.positions)
+        sd = values[: self.dimension]
         lags = np.abs(np.subtract.outer(fitted, positions))
         if np.any(lags % 1) or lags.max() > _LONGEST_LAG:
             raise ValueError(f"it has correlations only at whole lags, up to {_LONGEST_LAG:,}")
-        partial = self._convert(values[self.dimension :], False)
-        correlations = np.append(1, self._convert(partial, True, np.arange(1, int(lags.max()) + 1)))
+        partial = self._convert(values[self.dimension :], partial_given=False)
+        correlations = np.append(1, self._convert(partial, partial_given=True, lags=np.arange(1, int(lags.max()) + 1)))
         other = np.interp(positions, np.sort(fitted), sd[np.argsort(fitted)])
         return correlations[lags.astype(np.intp)] * np.outer(sd, other), other**2
 
@@ -61,7 +62,8 @@ class Toeplitz(Structure):
         stated = dict(zip(self._lags[0][1:].tolist(), given))
         lags = self._lags[0][1:] if lags is None else lags
         plain, partial = np.zeros((2, lags[-1] + 1, *given.shape[1:]), given.dtype)
-        weights, variance = partial[:0], 1.0
+        weights = partial[:0]
+        variance = 1.0
         for lag in range(1, lags[-1] + 1):
             predicted = (weights * plain[lag - 1 : 0 : -1]).sum(0)
             if lag in self.plain_lags and partial_given:
@@ -80,18 +82,20 @@ class Toeplitz(Structure):
         return (plain if partial_given else partial)[lags]
 
     def values(self, x: Array) -> Array:
-        return np.append(x[: self.dimension] ** 2, self._convert(from_angle(x[self.dimension :]), True))
+        return np.append(x[: self.dimension] ** 2, self._convert(from_angle(x[self.dimension :]), partial_given=True))
 
     def derivatives(self, x: Array) -> Array:
         """All complex steps in one pass of the recursion."""
         steps = x[:, None] + 1e-100j * np.eye(self.size)
-        sd, correlations = steps[: self.dimension] ** 2, self._convert(from_angle(steps[self.dimension :]), True)
+        sd = steps[: self.dimension] ** 2
+        correlations = self._convert(from_angle(steps[self.dimension :]), partial_given=True)
         matrices = np.vstack([np.ones(self.size), correlations])[self._lags[1]] * sd * sd[:, None]
         return 1e100 * np.moveaxis(matrices.imag, -1, 0)
 
     def coordinates(self, values: Array) -> Array:
         plain = values[self.dimension :]
-        sines = np.where(np.isin(self._lags[0][1:], list(self.plain_lags)), plain, self._convert(plain, False))
+        partial = self._convert(plain, partial_given=False)
+        sines = np.where(np.isin(self._lags[0][1:], list(self.plain_lags)), plain, partial)
         return np.append(np.sqrt(values[: self.dimension]), to_angle(sines))
 
     def start(self, sd: Array) -> Array:

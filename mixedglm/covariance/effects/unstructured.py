@@ -4,6 +4,7 @@ Unlike a Cholesky factor, the symmetric root has no first pivot to go small, and
 """
 
 from functools import cache
+from itertools import combinations
 
 import numpy as np
 from scipy.linalg import lapack
@@ -17,12 +18,14 @@ from mixedglm.covariance.effects.separated import Separated
 @cache
 def _pairs(dimension: int) -> tuple[Array, Array]:
     """The rows and columns of the diagonal, then of the entries above it."""
-    diagonal, (rows, columns) = np.arange(dimension), np.triu_indices(dimension, 1)
+    diagonal = np.arange(dimension)
+    rows, columns = np.triu_indices(dimension, 1)
     return np.append(diagonal, rows), np.append(diagonal, columns)
 
 
 @cache
 def _unit_matrices(dimension: int) -> Array:
+    """The derivative of the symmetric root in each coordinate, as (coordinates, q, q)."""
     rows, columns = _pairs(dimension)
     units = np.zeros((len(rows), dimension, dimension))
     units[np.arange(len(rows)), rows, columns] = units[np.arange(len(rows)), columns, rows] = 1
@@ -35,10 +38,8 @@ class Unstructured(Structure):
 
     def describe(self) -> list[Parameter]:
         names = self.effects.names
-        return [
-            self.effects.sd(names[i]) if i == j else self.effects.cor(f"{names[i]},{names[j]}")
-            for i, j in zip(*_pairs(self.dimension))
-        ]
+        correlations = [self.effects.cor(f"{first},{second}") for first, second in combinations(names, 2)]
+        return [*map(self.effects.sd, names), *correlations]
 
     def condition(self, triangle: Array) -> Array:
         return lapack.dtrtri(triangle)[0]
@@ -58,6 +59,7 @@ class Unstructured(Structure):
         return self.symmetric(np.where(self.is_sd, 1, values)) * np.outer(sd, sd)
 
     def _describe_root(self, root: Array) -> Array:
+        """The standard deviations and correlations of root @ root.T."""
         covariance = root @ root.T
         rows, columns = _pairs(self.dimension)
         sd = np.sqrt(covariance.diagonal())
@@ -65,6 +67,7 @@ class Unstructured(Structure):
         return np.where(self.is_sd, sd[rows], covariance[rows, columns] / np.where(scale == 0, 1, scale))
 
     def _from_root(self, root: Array) -> Array:
+        """The coordinates of root @ root.T."""
         vectors, scales, _ = np.linalg.svd(root)
         return self._from_spectrum(vectors, scales)
 
@@ -87,7 +90,8 @@ class Unstructured(Structure):
         values = self._describe_root(self.basis @ self.symmetric(x))
         if np.iscomplexobj(x) or self.dimension == 1:
             return values
-        rounded = ~self.is_sd & ((np.abs(values) > 1 - 4e-16) | (np.count_nonzero(self.root(x)[1]) == 1))
+        has_rank_one = np.count_nonzero(self.root(x)[1]) == 1
+        rounded = ~self.is_sd & ((np.abs(values) > 1 - 4e-16) | has_rank_one)
         return np.where(rounded, np.sign(values), values)
 
     def internal(self, values: Array) -> Array:

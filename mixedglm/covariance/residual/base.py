@@ -1,7 +1,7 @@
 """What every residual correlation provides.
 
-Vectors are rows of a (columns, rows) array. With C the correlation matrix, a whitening T has T C T' = I, and mixes
-only rows of one block.
+Vectors are rows of a (columns, rows) array. With Γ the correlation matrix, a whitening T has T Γ T' = I, and mixes only
+rows of one block.
 """
 
 from abc import ABC, abstractmethod
@@ -24,6 +24,8 @@ class Blocks:
 
 
 class Whitening(ABC):
+    """T at given coordinates. `logdet` is log|Γ|."""
+
     logdet: float
 
     @abstractmethod
@@ -36,11 +38,11 @@ class Whitening(ABC):
 
     @abstractmethod
     def sensitivity(self, vectors: Array, direction: Array) -> Array:
-        """T dC T' v, with dC the change in C along `direction` in the free coordinates."""
+        """T dΓ T' v, with dΓ the change in Γ along `direction` in the free coordinates."""
 
     @abstractmethod
     def gradient(self, left: Array, right: Array) -> Array:
-        """For each coordinate, with N = T dC T': the trace of N minus the sum of left' N right."""
+        """For each coordinate, with N = T dΓ T': the trace of N minus the sum of left' N right."""
 
 
 class Correlation(Block):

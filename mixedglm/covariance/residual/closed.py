@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from mixedglm._parameters import NEAR_BOUNDARY, floored
+from mixedglm._parameters import NEAR_BOUNDARY, floored, magnitude
 from mixedglm._types import Array
 from mixedglm.covariance.residual.combined import Residual
 
@@ -17,14 +17,14 @@ class ClosedResidual(Residual):
         super().__init__(residual.variances, residual.correlation, residual.precision)
         self.units, self.sigmas = units, len(units)
         self.power = 1 if self.correlation and self.sigmas > 1 else 2
-        self.parameters[: self.sigmas] = [own._replace(closed=True) for own in self.parameters[: self.sigmas]]
+        self.parameters[: self.sigmas] = [sigma._replace(closed=True) for sigma in self.parameters[: self.sigmas]]
 
     def correlation_coordinates(self, x: Array) -> Array:
         return x[self.split + 1 :]
 
     def scales(self, x: Array) -> Array:
         s = x[: self.sigmas]
-        sigmas = self.units * (s * s if self.power == 1 else np.where(s.real < 0, -s, s))
+        sigmas = self.units * (s * s if self.power == 1 else magnitude(s))
         return np.append(sigmas, np.exp(x[self.sigmas : self.split + 1]))
 
     def internal(self, values: Array) -> Array:
@@ -51,8 +51,8 @@ class ClosedResidual(Residual):
 
     def step_limit(self, x: Array) -> Array:
         rest = self.correlation.step_limit(self.correlation_coordinates(x)) if self.correlation else np.empty(0)
-        own = np.maximum(np.abs(x[: self.sigmas]), 0.3)
-        return np.concatenate([own, np.full(self.split + 1 - self.sigmas, 1.5), rest])
+        of_sigmas = np.maximum(np.abs(x[: self.sigmas]), 0.3)
+        return np.concatenate([of_sigmas, np.full(self.split + 1 - self.sigmas, 1.5), rest])
 
     def _is_sigma(self) -> Array:
         return np.arange(self.size) < self.sigmas
@@ -63,7 +63,9 @@ class ClosedResidual(Residual):
         return [np.where(choice, 0, x) for choice in choices if choice.any()]
 
     def on_boundary(self, x: Array) -> Array:
-        return self._is_sigma() & (x == 0) if x[: self.sigmas].any() else np.ones(self.size, bool)
+        if not x[: self.sigmas].any():
+            return np.ones(self.size, bool)
+        return self._is_sigma() & (x == 0)
 
     def interior(self, x: Array, distance: float) -> Array:
         return np.where(self._is_sigma(), np.maximum(np.abs(x), distance), x)

@@ -1,4 +1,4 @@
-"""The whole residual covariance, sigma² D C D, with D from weights and a log-linear model and C a correlation."""
+"""The whole residual covariance σ²R = σ²ΔΓΔ, with Δ from weights and a log-linear model and Γ a correlation."""
 
 from dataclasses import dataclass
 
@@ -35,13 +35,13 @@ class Variances:
 
     def deviations(self, scales: Array) -> Array:
         """Each row's standard deviation at weight one, from the reported values."""
-        levels, ratios = self.columns[: self.sigmas - 1], self.columns[self.sigmas - 1 :]
-        own = scales[0] * (1 - levels.sum(0)) + scales[1 : self.sigmas] @ levels
-        return own * np.exp(np.log(scales[self.sigmas :]) @ ratios)
+        levels, ratios = np.split(self.columns, [self.sigmas - 1])
+        sigma = scales[0] * (1 - levels.sum(0)) + scales[1 : self.sigmas] @ levels
+        return sigma * np.exp(np.log(scales[self.sigmas :]) @ ratios)
 
 
 class Residual(Block):
-    """The free coordinates are the variance model's, then the correlation's, then log(sigma)."""
+    """The free coordinates are the variance model's, of which there are `split`, the correlation's, and log(sigma)."""
 
     def __init__(self, variances: Variances, correlation: Correlation | None, precision: Array | None) -> None:
         self.variances, self.correlation, self.precision = variances, correlation, precision
@@ -62,8 +62,9 @@ class Residual(Block):
         return x[self.split : -1]
 
     def report(self, x: Array) -> Array:
-        related = self.correlation
-        return np.append(self.scales(x), related.report(self.correlation_coordinates(x))) if related else self.scales(x)
+        if self.correlation is None:
+            return self.scales(x)
+        return np.append(self.scales(x), self.correlation.report(self.correlation_coordinates(x)))
 
     def internal(self, values: Array) -> Array:
         head, tail = values[: self.split + 1], values[self.split + 1 :]
@@ -92,22 +93,26 @@ class Residual(Block):
 
     def between(self, x: Array, first: Array, second: Array) -> Array:
         """The covariances of pairs of rows."""
-        sd, related = self.deviations(x), self.correlation
-        if related is None:
-            return (first == second) * sd[first] * sd[second]
-        together = related.blocks.codes[first] == related.blocks.codes[second]
-        return together * related.between(self.correlation_coordinates(x), first, second) * sd[first] * sd[second]
+        sd = self.deviations(x)
+        if self.correlation is None:
+            return np.where(first == second, sd[first] * sd[second], 0.0)
+        codes = self.correlation.blocks.codes
+        correlations = self.correlation.between(self.correlation_coordinates(x), first, second)
+        return np.where(codes[first] == codes[second], correlations * sd[first] * sd[second], 0.0)
 
     def colour(self, x: Array, noise: Array) -> Array:
         """Residuals with this covariance, from (draws, rows) independent ones of variance one."""
-        related = self.correlation
-        return self.deviations(x) * (related.at(self.correlation_coordinates(x)).colour(noise) if related else noise)
+        if self.correlation:
+            noise = self.correlation.at(self.correlation_coordinates(x)).colour(noise)
+        return self.deviations(x) * noise
 
     def normalize(self, x: Array, residuals: Array) -> Array:
         """The inverse of `colour`. A row without variance has no residual."""
-        sd, related = self.deviations(x), self.correlation
+        sd = self.deviations(x)
         standard = residuals / np.where(sd > 0, sd, np.inf)
-        return related.at(self.correlation_coordinates(x)).whiten(standard) if related else standard
+        if self.correlation is None:
+            return standard
+        return self.correlation.at(self.correlation_coordinates(x)).whiten(standard)
 
     def at(self, x: Array) -> "ResidualWhitening":
         """The whitening at the coordinates `x`, without log(sigma)."""
@@ -115,7 +120,7 @@ class Residual(Block):
 
 
 class ResidualWhitening:
-    """The operations of `Whitening` for D C D. `scale` is the diagonal of D's inverse."""
+    """The operations of `Whitening` for R = ΔΓΔ. `scale` is the diagonal of Δ⁻¹, and `inner` whitens Γ."""
 
     def __init__(self, residual: Residual, x: Array) -> None:
         self.columns, self.size = residual.variances.columns, len(x)
@@ -123,34 +128,37 @@ class ResidualWhitening:
         self.scale: PerRow = None if residual.precision is None else np.sqrt(residual.precision)
         if residual.split:
             self.scale = np.exp(-x[: residual.split] @ self.columns) * (1 if self.scale is None else self.scale)
-        self.logdet = (self.inner.logdet if self.inner else 0.0) - (
-            0.0 if self.scale is None else 2 * np.log(self.scale).sum()
-        )
+        self.logdet = self.inner.logdet if self.inner else 0.0
+        if self.scale is not None:
+            self.logdet = self.logdet - 2 * np.log(self.scale).sum()
 
     def whiten(self, vectors: Array) -> Array:
         scaled = vectors if self.scale is None else vectors * self.scale
         return self.inner.whiten(scaled) if self.inner else scaled
 
     def sensitivities(self, vectors: Array, directions: Array) -> Array:
-        """T dR T' v for each of several directions, stacked along a new first axis."""
+        """N v with N = T dR T', as (directions, columns, rows)."""
         split, inner = len(self.columns), self.inner
         result = np.zeros((len(directions), *vectors.shape))
         if inner and split:
-            coloured, pulled = inner.colour(vectors), inner.whiten(vectors, True)
+            coloured = inner.colour(vectors)
+            dual = inner.whiten(vectors, transpose=True)
         for target, direction in zip(result, directions):
             if direction[:split].any():
                 rate = direction[:split] @ self.columns
-                target += (
-                    inner.whiten(rate * coloured) + inner.colour(rate * pulled, True) if inner else 2 * rate * vectors
-                )
+                if inner:
+                    target += inner.whiten(rate * coloured) + inner.colour(rate * dual, transpose=True)
+                else:
+                    target += 2 * rate * vectors
             if inner and direction[split:].any():
                 target += inner.sensitivity(vectors, direction[split:])
         return result
 
     def gradient(self, left: Array, right: Array) -> Array:
+        """For each coordinate, tr(N) - tr(left N right'). Both arguments are (columns, rows)."""
         inner = self.inner
         correlations = inner.gradient(left, right) if inner else np.empty(0)
         if not len(self.columns):
             return correlations
-        products = inner.whiten(left, True) * inner.colour(right) if inner else left * right
+        products = inner.whiten(left, transpose=True) * inner.colour(right) if inner else left * right
         return np.append(2 * self.columns @ (1 - products.sum(0)), correlations)

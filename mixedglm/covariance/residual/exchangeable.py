@@ -36,8 +36,8 @@ class Exchangeable(Correlation):
 class _ExchangeableWhitening(Whitening):
     """The matrix has one eigenvalue for a block's mean and another for deviations from it."""
 
-    def __init__(self, owner: Exchangeable, rho: float, slope: float) -> None:
-        self.codes, self.counts, self.slope = owner.blocks.codes, owner.counts, slope
+    def __init__(self, correlation: Exchangeable, rho: float, slope: float) -> None:
+        self.codes, self.counts, self.slope = correlation.blocks.codes, correlation.counts, slope
         self.within, self.between = 1 - rho, 1 + (self.counts - 1) * rho
         self.logdet = np.sum((self.counts - 1) * np.log(self.within) + np.log(self.between))
 

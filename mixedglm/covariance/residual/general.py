@@ -32,6 +32,7 @@ class General(Correlation):
         self.present = seen[first, :, None] & seen[first, None, :]
 
     def pad(self, vectors: Array) -> Array:
+        """From (columns, rows) to (blocks, visits, columns), with zeros at the visits that a block lacks."""
         padded = np.zeros((self.count * self.visits, len(vectors)))
         padded[self.slots] = vectors.T
         return padded.reshape(self.count, self.visits, len(vectors))
@@ -99,28 +100,30 @@ class _SeparatedGeneral(General):
 
 
 class _GeneralWhitening(Whitening):
-    def __init__(self, owner: General, x: Array) -> None:
-        self.owner = owner
-        self.root = np.linalg.cholesky(np.where(owner.present, owner.matrix(x), np.eye(owner.visits)))
-        self.logdet = 2 * owner.frequency @ np.log(np.diagonal(self.root, axis1=1, axis2=2)).sum(1)
-        self.inverse = np.linalg.inv(self.root) * owner.present
-        self.by_block = self.inverse[owner.pattern]
-        self.derivatives = complex_step(owner.matrix, x)
+    """`root` is Γ's Cholesky factor and `inverse` is T, both (patterns, visits, visits)."""
+
+    def __init__(self, correlation: General, x: Array) -> None:
+        self.correlation = correlation
+        self.root = np.linalg.cholesky(np.where(correlation.present, correlation.matrix(x), np.eye(correlation.visits)))
+        self.logdet = 2 * correlation.frequency @ np.log(np.diagonal(self.root, axis1=1, axis2=2)).sum(1)
+        self.inverse = np.linalg.inv(self.root) * correlation.present
+        self.by_block = self.inverse[correlation.pattern]
+        self.derivatives = complex_step(correlation.matrix, x)
 
     def _multiply(self, matrices: Array, vectors: Array, transpose: bool) -> Array:
-        return (matrices.transpose(0, 2, 1) if transpose else matrices) @ self.owner.pad(vectors)
+        return (matrices.transpose(0, 2, 1) if transpose else matrices) @ self.correlation.pad(vectors)
 
     def whiten(self, vectors: Array, transpose: bool = False) -> Array:
-        return self.owner.unpad(self._multiply(self.by_block, vectors, transpose))
+        return self.correlation.unpad(self._multiply(self.by_block, vectors, transpose))
 
     def colour(self, vectors: Array, transpose: bool = False) -> Array:
-        return self.owner.unpad(self._multiply(self.root[self.owner.pattern], vectors, transpose))
+        return self.correlation.unpad(self._multiply(self.root[self.correlation.pattern], vectors, transpose))
 
     def sensitivity(self, vectors: Array, direction: Array) -> Array:
-        change = self.inverse @ np.tensordot(direction, self.derivatives, 1) @ self.inverse.transpose(0, 2, 1)
-        return self.owner.unpad(self._multiply(change[self.owner.pattern], vectors, False))
+        by_pattern = self.inverse @ np.tensordot(direction, self.derivatives, 1) @ self.inverse.transpose(0, 2, 1)
+        return self.correlation.unpad(self._multiply(by_pattern[self.correlation.pattern], vectors, False))
 
     def gradient(self, left: Array, right: Array) -> Array:
-        pulled = [self._multiply(self.by_block, vectors, True) for vectors in (left, right)]
-        precision = np.einsum("p,pki,pkj->ij", self.owner.frequency, self.inverse, self.inverse)
-        return np.tensordot(self.derivatives, precision - np.tensordot(pulled[0], pulled[1], ([0, 2], [0, 2])), 2)
+        duals = [self._multiply(self.by_block, vectors, True) for vectors in (left, right)]
+        precision = np.einsum("p,pki,pkj->ij", self.correlation.frequency, self.inverse, self.inverse)
+        return np.tensordot(self.derivatives, precision - np.tensordot(duals[0], duals[1], ([0, 2], [0, 2])), 2)

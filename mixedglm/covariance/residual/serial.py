@@ -68,15 +68,19 @@ class Serial(Correlation):
 
     def between(self, x: Array, first: Array, second: Array) -> Array:
         assert self.blocks.times is not None
-        steps, typical = np.abs(self.blocks.times[first] - self.blocks.times[second]) / self.unit, self._typical(x)[0]
+        steps = np.abs(self.blocks.times[first] - self.blocks.times[second]) / self.unit
+        typical = self._typical(x)[0]
         return typical ** (np.round(steps) if self.signed else steps)
 
     def at(self, x: Array) -> Whitening:
-        typical, steps = float(self._typical(x)[0]), self.lags / self.unit
+        typical = float(self._typical(x)[0])
+        steps = self.lags / self.unit
         slope = (1 - typical) * steps * ((1 + typical) * typical ** (steps - 1) if self.signed else typical**steps)
-        carried, change = np.zeros((2, len(self.follows) + 1))
-        carried[1:][self.follows], change[1:][self.follows] = (typical**steps)[self.lag_codes], slope[self.lag_codes]
-        return _SerialWhitening(self, carried, change)
+        # Each row's correlation with its predecessor, and the derivative of that in x.
+        rho, rho_slope = np.zeros((2, len(self.follows) + 1))
+        rho[1:][self.follows] = (typical**steps)[self.lag_codes]
+        rho_slope[1:][self.follows] = slope[self.lag_codes]
+        return _SerialWhitening(self, rho, rho_slope)
 
 
 class ContinuousSerial(Serial):
@@ -84,15 +88,15 @@ class ContinuousSerial(Serial):
 
 
 class _SerialWhitening(Whitening):
-    """In time order T is lower bidiagonal. A band holds its diagonal, then the entries below that."""
+    """In time order T is lower bidiagonal. A (2, rows) band holds its diagonal, then the entries below that."""
 
-    def __init__(self, owner: Serial, carried: Array, change: Array) -> None:
-        self.sort, self.unsort = owner.sort, owner.unsort
-        scale = 1 / np.sqrt(1 - carried**2)
+    def __init__(self, correlation: Serial, rho: Array, rho_slope: Array) -> None:
+        self.sort, self.unsort = correlation.sort, correlation.unsort
+        scale = 1 / np.sqrt(1 - rho**2)
         self.logdet = -2 * np.log(scale).sum()
-        self.band = np.array([scale, np.roll(-carried * scale, -1)], order="F")
-        rate = change * scale * scale * scale
-        self.band_slope = np.array([carried * rate, np.roll(-rate, -1)])
+        self.band = np.array([scale, np.roll(-rho * scale, -1)], order="F")
+        rate = rho_slope * scale * scale * scale
+        self.band_slope = np.array([rho * rate, np.roll(-rate, -1)])
 
     @staticmethod
     def _multiply(band: Array, vectors: Array, transpose: bool) -> Array:
