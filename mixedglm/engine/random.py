@@ -1,4 +1,7 @@
-"""The random-effects design Z, held as codes and columns, and every pass over its rows."""
+"""The random-effects design Z, held as codes and columns, and every pass over its rows.
+
+`Gram` and `Vectors`, the matrices and vectors over the random effects, are described in `linalg.system`.
+"""
 
 import copy
 from collections.abc import Iterator, Mapping
@@ -21,7 +24,7 @@ from mixedglm.families.predictors import Derivatives, key
 
 @dataclass(frozen=True)
 class TermMatrix:
-    """Conditioned columns whose effects vary by `codes`. They add to the linear predictor `predictor`.
+    """Conditioned (q, rows) `columns` whose effects vary by `codes`. They add to the linear predictor `predictor`.
 
     With `copies` above one, a level holds that many independent copies of the effects, one after another.
     """
@@ -42,7 +45,7 @@ class Place(NamedTuple):
     copies: int = 1
 
     def collect(self, matrix: Array) -> Array:
-        """The sum of the diagonal blocks that belong to the term's copies."""
+        """From (q_f, q_f, ...) for the factor to (q, q, ...) for the term: the sum of its copies' diagonal blocks."""
         block = matrix[self.effects, self.effects]
         if self.copies == 1:
             return block
@@ -50,6 +53,7 @@ class Place(NamedTuple):
         return np.einsum("aiaj...->ij...", block.reshape(self.copies, size, self.copies, size, *block.shape[2:]))
 
     def repeat(self, matrices: Array) -> Array:
+        """Block-diagonal matrices with one of the (..., q, q) `matrices` for each copy."""
         return matrices if self.copies == 1 else np.kron(np.eye(self.copies), matrices)
 
 
@@ -68,18 +72,21 @@ class Arrangement:
         """Each factor's Λ, from the eigenvectors and scales of each term."""
         roots = []
         for f in range(len(self.pattern.levels)):
-            own = [pair for place, pair in zip(self.places, spectra) if place.factor == f for _ in range(place.copies)]
-            vectors, scales = zip(*own)
-            roots.append(Root(*own[0]) if len(own) == 1 else Root(block_diag(*vectors), np.concatenate(scales)))
+            blocks = []
+            for place, spectrum in zip(self.places, spectra):
+                if place.factor == f:
+                    blocks += [spectrum] * place.copies
+            vectors, scales = zip(*blocks)
+            roots.append(Root(*blocks[0]) if len(blocks) == 1 else Root(block_diag(*vectors), np.concatenate(scales)))
         return roots
 
-    def embed(self, changes: list[Array], vectors: Vectors) -> Vectors:
-        """dΣ v for each term's stack of matrices dΣ. Columns run over the matrices, then over those of `vectors`."""
+    def embed(self, derivatives: list[Array], vectors: Vectors) -> Vectors:
+        """dΣ v for each term's (count, q, q) stack of dΣ. Columns run over the dΣ, then over those of `vectors`."""
         columns = vectors[0].shape[1] if vectors else 0
-        total = sum(map(len, changes))
+        total = sum(map(len, derivatives))
         result = [np.zeros((len(vector), total, columns * vector.shape[2])) for vector in vectors]
         start = 0
-        for place, stack in zip(self.places, changes):
+        for place, stack in zip(self.places, derivatives):
             part = vectors[place.factor][place.effects]
             target = result[place.factor][place.effects, start : start + len(stack)]
             np.matmul(place.repeat(stack).transpose(1, 0, 2), part.reshape(len(part), -1), out=target)
@@ -91,7 +98,8 @@ def arrange(groups: list[str], sizes: list[tuple[int, int, int]]) -> tuple[list[
     """The factors, most levels first, and each term's place. `sizes` holds (levels, columns, copies) for each term."""
     levels = {group: size[0] for group, size in zip(groups, sizes)}
     order = sorted(levels, key=lambda group: -levels[group])
-    places, filled = [], dict.fromkeys(order, 0)
+    places = []
+    filled = dict.fromkeys(order, 0)
     for group, (_, columns, copies) in zip(groups, sizes):
         places.append(Place(order.index(group), slice(filled[group], filled[group] + columns), copies))
         filled[group] += columns
@@ -108,19 +116,26 @@ class _Nonzero(NamedTuple):
 
 def _nonzeros(term: TermMatrix, first: int) -> list[_Nonzero]:
     columns = term.columns
+    # The indicators of a factor have one nonzero in a row between them.
     if len(columns) > 2 and np.count_nonzero(columns) <= columns.shape[1] and (columns != 0).sum(0).max() == 1:
         return [_Nonzero(columns.sum(0), first + np.argmax(columns != 0, 0), term.predictor)]
-    return [
-        _Nonzero(None if column[0] == 1 and np.all(column == 1) else column, first + at, term.predictor)
-        for at, column in enumerate(columns)
-    ]
+    nonzeros = []
+    for effect, column in enumerate(columns, first):
+        is_intercept = column[0] == 1 and np.all(column == 1)
+        nonzeros.append(_Nonzero(None if is_intercept else column, effect, term.predictor))
+    return nonzeros
 
 
 def _times(first: PerRow, second: PerRow) -> PerRow:
-    return second if first is None else first if second is None else first * second
+    """A product in which None stands for one."""
+    if first is None:
+        return second
+    return first if second is None else first * second
 
 
 class RandomDesign:
+    """Z. `cells[f, g]` maps the rows to the pairs of levels of two factors, and `cells[f, f]` to those of one."""
+
     def __init__(self, terms: list[TermMatrix], rows: int) -> None:
         self.rows = rows
         groups = [term.group for term in terms]
@@ -129,8 +144,10 @@ class RandomDesign:
         self.cells = {(f, f): Cells(term.codes, term.levels) for f, term in enumerate(leaders)}
         links = {}
         for (f, fine), (g, coarse) in index_pairs(enumerate(leaders), 2):
-            if (parent := parents(fine.codes, fine.levels, coarse.codes)) is not None:
-                self.cells[f, g], first, second = self.cells[f, f], np.arange(fine.levels), parent
+            parent = parents(fine.codes, fine.levels, coarse.codes)
+            if parent is not None:
+                self.cells[f, g] = self.cells[f, f]
+                first, second = np.arange(fine.levels), parent
             else:
                 codes, first, second = combinations(fine.codes, coarse.codes, (fine.levels, coarse.levels))
                 self.cells[f, g] = Cells(codes, len(first))
@@ -154,9 +171,9 @@ class RandomDesign:
         return other
 
     def columns(self, f: int) -> Array:
-        """All columns of one factor."""
-        own = [term.columns for term, place in zip(self.terms, self.arrangement.places) if place.factor == f]
-        return own[0] if len(own) == 1 else np.concatenate(own)
+        """All columns of one factor, as (q_f, rows)."""
+        parts = [term.columns for term, place in zip(self.terms, self.arrangement.places) if place.factor == f]
+        return parts[0] if len(parts) == 1 else np.concatenate(parts)
 
     def zeros(self, columns: int = 1) -> Vectors:
         return [np.zeros((q, columns, levels)) for q, levels in zip(self.pattern.effects, self.pattern.levels)]
@@ -177,7 +194,8 @@ class RandomDesign:
         """Z'v, from a (columns, rows) array for each predictor."""
         result = self.zeros(len(next(iter(vectors.values()))))
         for f, nonzeros in enumerate(self._nonzeros):
-            cells, target = self.cells[f, f], result[f]
+            cells = self.cells[f, f]
+            target = result[f]
             for values, effect, predictor in nonzeros:
                 for at, vector in enumerate(vectors.get(predictor, ())):
                     if isinstance(effect, int):
@@ -194,7 +212,7 @@ class RandomDesign:
                 yield first, second, key(first.predictor, second.predictor), first is second
 
     def gram(self, weights: Derivatives | None = None) -> Gram:
-        """Z'WZ. `weights` has an entry for each pair of the predictors that have random effects."""
+        """A = Z'WZ. `weights` has W as (rows,) for each pair of the predictors that have random effects."""
         gram = {}
         for (f, g), cells in self.cells.items():
             shape = (self.pattern.effects[f], self.pattern.effects[g], cells.size)
@@ -206,13 +224,13 @@ class RandomDesign:
             for first, second, pair, same in self._nonzero_pairs(f, g):
                 factors = [first.values, second.values, None if weights is None else weights[pair]]
                 present = [values for values in factors if values is not None]
-                head, last = reduce(_times, present[:-1], None), present[-1] if present else None
+                head = reduce(_times, present[:-1], None)
+                last = present[-1] if present else None
                 if isinstance(first.effect, int) and isinstance(second.effect, int):
-                    total[first.effect, second.effect] = (
-                        cells.counts if last is None else cells.sum_products(head, last)
-                    )
+                    sums = cells.counts if last is None else cells.sum_products(head, last)
+                    total[first.effect, second.effect] = sums
                     if f == g:
-                        total[second.effect, first.effect] = total[first.effect, second.effect]
+                        total[second.effect, first.effect] = sums
                 else:
                     flat = (first.effect * shape[1] + second.effect) * cells.size + cells.codes
                     part = np.bincount(flat, _times(head, last), total.size).reshape(shape)
@@ -220,14 +238,15 @@ class RandomDesign:
         return gram
 
     def leverage(self, covariance: Gram) -> Derivatives:
-        """The diagonal of Z C Z', keyed like the weights. A pair of two predictors holds the sum of both orders."""
+        """The diagonal of ZCZ', as (rows,) and keyed like the weights. Two predictors hold the sum of both orders."""
         result: Derivatives = {}
         for (f, g), cells in self.cells.items():
             for first, second, pair, same in self._nonzero_pairs(f, g):
+                orders = 1 if same else 2
                 if isinstance(first.effect, int) and isinstance(second.effect, int):
-                    part = cells.expand((2 - same) * covariance[f, g][first.effect, second.effect])
+                    part = cells.expand(orders * covariance[f, g][first.effect, second.effect])
                 else:
-                    part = (2 - same) * covariance[f, g][first.effect, second.effect, cells.codes]
+                    part = orders * covariance[f, g][first.effect, second.effect, cells.codes]
                 for values in (first.values, second.values):
                     if values is not None:
                         part *= values
@@ -235,13 +254,14 @@ class RandomDesign:
         return result
 
     def project(self, covariance: Gram) -> list[Array]:
-        """C z for each row z of Z, on the effects that the row has."""
+        """C z for each row z of Z, on the effects that the row has: (q_f, rows) for each factor."""
         columns = [self.columns(f) for f in range(len(self._nonzeros))]
         result = [np.zeros(part.shape) for part in columns]
         for (f, g), cells in self.cells.items():
             if cells.size == 1:
                 result[f] += covariance[f, g][:, :, 0] @ columns[g]
-                result[g] += (f != g) * covariance[f, g][:, :, 0].T @ columns[f]
+                if f != g:
+                    result[g] += covariance[f, g][:, :, 0].T @ columns[f]
                 continue
             for i, row in enumerate(covariance[f, g]):
                 by_row = cells.expand(row)

@@ -35,22 +35,28 @@ class Batch:
 
 
 class _Problem:
+    """The cross-products. `zz`, `zx` and `zy` are (q, columns, levels, replicates), with 1 for an axis they share."""
+
     def __init__(self, objective: GaussianObjective, responses: Array) -> None:
         whitening, rows = objective.whitened(np.empty(0))
-        products, layout = objective.cross_products(np.empty(0)), objective.layout
+        products = objective.cross_products(np.empty(0))
+        layout = objective.layout
         responses = whitening.whiten(responses)
-        self.reml, self.dof = objective.reml, products.rows - objective.fixed * objective.reml
-        self.constant = products.logdet - self.reml * objective.logdet_basis + self.dof * (np.log(2 * np.pi) + 1)
-        self.xx, self.xy, self.yy = products.dd[:-1, :-1], responses @ rows.data[:-1].T, np.sum(responses**2, axis=1)
-        self.zz, self.zx, self.zy = (
-            np.zeros((1, 1, 1, 1)),
-            np.zeros((1, objective.fixed, 1, 1)),
-            np.zeros((1, 1, 1, len(responses))),
-        )
+        self.reml = objective.reml
+        self.dof = products.rows - objective.fixed if self.reml else products.rows
+        logdet = products.logdet - objective.logdet_basis if self.reml else products.logdet
+        self.constant = logdet + self.dof * (np.log(2 * np.pi) + 1)
+        self.xx = products.dd[:-1, :-1]
+        self.xy = responses @ rows.data[:-1].T
+        self.yy = np.sum(responses**2, axis=1)
+        self.zz = np.zeros((1, 1, 1, 1))
+        self.zx = np.zeros((1, objective.fixed, 1, 1))
+        self.zy = np.zeros((1, 1, 1, len(responses)))
         if layout.structures:
-            self.zz, self.zx = products.zz[0, 0][..., None], products.zd[0][:, :-1, :, None]
+            self.zz = products.zz[0, 0][..., None]
+            self.zx = products.zd[0][:, :-1, :, None]
             self.zy = np.ascontiguousarray(rows.random.sums({"mean": responses})[0].transpose(0, 2, 1)[:, None])
-        # Each coordinate's share of the symmetric root, which is linear in them.
+        # The derivative of the symmetric Λ in each coordinate, in which it is linear.
         self.units = np.zeros((layout.size, *self.zz.shape[:2]))
         for (structure, part), place in zip(layout.structures, objective.arrangement.places):
             self.units[part, place.effects, place.effects] = structure.tangents(np.zeros(structure.size))
@@ -63,67 +69,73 @@ class _Problem:
         inverse_root, logdets = whitener(product(half, root))
         scaled = product(inverse_root, root)
         zy = self.zy[..., which]
-        sx, sy, carried = product(scaled, self.zx), product(scaled, zy), product(inverse_root, half)
+        # L⁻¹Λ'Z' times X, y and Z, where M = LL'.
+        sx, sy, sz = product(scaled, self.zx), product(scaled, zy), product(inverse_root, half)
         information = self.xx - _gram(sx, sx)
         right = self.xy[which] - _gram(sx, sy)[..., 0]
         covariance = np.linalg.inv(information)
         beta = np.einsum("bij,bj->bi", covariance, right)
         variance = (self.yy[which] - np.einsum("iclb,iclb->b", sy, sy) - np.sum(beta * right, axis=1)) / self.dof
-        logdet = logdets.sum(0) + self.reml * np.linalg.slogdet(information)[1]
+        logdet = logdets.sum(0)
+        if self.reml:
+            logdet += np.linalg.slogdet(information)[1]
         value = (logdet + self.dof * np.log(variance) + self.constant) / 2
 
-        precision = self.zz - product(transposed(carried), carried)
-        ex = self.zx - product(transposed(carried), sx)
-        e = zy - product(transposed(carried), sy) - np.einsum("iclb,bc->ilb", ex, beta)[:, None]
+        # Z'V⁻¹ times Z, X and y - Xβ. `slope` is 2G.
+        precision = self.zz - product(transposed(sz), sz)
+        ex = self.zx - product(transposed(sz), sx)
+        e = zy - product(transposed(sz), sy) - np.einsum("iclb,bc->ilb", ex, beta)[:, None]
         slope = precision.sum(2).transpose(2, 0, 1) - _gram(transposed(e), transposed(e)) / variance[:, None, None]
         if self.reml:
             stacked = ex.transpose(3, 0, 2, 1)
-            slope -= (stacked @ covariance[:, None]).reshape(*slope.shape[:2], -1) @ stacked.reshape(
-                *slope.shape[:2], -1
-            ).swapaxes(1, 2)
-        changes = np.einsum("aij,jkb->aikb", self.units, root[:, :, 0])
-        changes = changes + changes.swapaxes(1, 2)
-        gradient = np.einsum("aijb,bij->ba", changes, slope) / 2
-        moves = np.einsum("aijb,jlb->ialb", changes, e[:, 0])
-        across, along = _gram(moves, ex), _gram(moves, e)
-        square = _gram(moves, product(precision, moves)) - across @ covariance @ across.swapaxes(1, 2)
+            flat = (*slope.shape[:2], -1)
+            slope -= (stacked @ covariance[:, None]).reshape(flat) @ stacked.reshape(flat).swapaxes(1, 2)
+        derivatives = np.einsum("aij,jkb->aikb", self.units, root[:, :, 0])
+        derivatives = derivatives + derivatives.swapaxes(1, 2)
+        gradient = np.einsum("aijb,bij->ba", derivatives, slope) / 2
+
+        # The average information, with β and σ profiled out, from v = dΣ e.
+        v = np.einsum("aijb,jlb->ialb", derivatives, e[:, 0])
+        across, along = _gram(v, ex), _gram(v, e)
+        square = _gram(v, product(precision, v)) - across @ covariance @ across.swapaxes(1, 2)
         square -= along * along.swapaxes(1, 2) / (self.dof * variance)[:, None, None]
-        bend = np.tensordot(slope, np.einsum("aik,cjk->ijac", self.units, self.units), 2)
-        return (
-            value,
-            gradient,
-            square / (2 * variance[:, None, None]) + bend,
-            np.column_stack([beta, np.log(variance) / 2]),
-        )
+        from_structure = np.tensordot(slope, np.einsum("aik,cjk->ijac", self.units, self.units), 2)
+        curvature = square / (2 * variance[:, None, None]) + from_structure
+        return value, gradient, curvature, np.column_stack([beta, np.log(variance) / 2])
 
 
 def _gram(left: Array, right: Array) -> Array:
-    """Sum over effects and levels, for each replicate."""
+    """left'right over effects and levels, as (replicates, columns of left, columns of right)."""
     return np.einsum("ialb,iclb->bac", left, right)
 
 
 def fit_batch(objective: GaussianObjective, responses: Array, start: Array) -> Batch:
     """Fit each row of `responses`, which are measured like the last row of the objective's data."""
-    problem, layout = _Problem(objective, responses), objective.layout
+    problem = _Problem(objective, responses)
+    layout = objective.layout
     with np.errstate(all="ignore"):
         theta, value, converged = _descend(problem, np.tile(start, (len(responses), 1)), np.arange(len(responses)))
         theta, on_boundary = _snap(problem, theta)
         # A boundary is where second optima hide, so those replicates get another start, far from it.
-        if (again := np.flatnonzero(on_boundary)).size:
+        again = np.flatnonzero(on_boundary)
+        if again.size:
             wide = 4 * np.maximum(np.abs(start).max(), 0.3) * np.einsum("aii->a", problem.units).clip(0, 1)
             other, lower, settled = _descend(problem, np.tile(wide, (len(again), 1)), again)
             better = settled & (lower < value[again] - 1e-6)
             theta[again[better]] = _snap(problem, other[better])[0]
         value, _, _, profiled = problem.evaluate(theta, np.arange(len(theta)))
     x = np.empty((len(theta), layout.size))
-    x[:, : objective.fixed], x[:, layout.random], x[:, -1] = profiled[:, :-1], theta, profiled[:, -1]
+    x[:, : objective.fixed] = profiled[:, :-1]
+    x[:, layout.random] = theta
+    x[:, -1] = profiled[:, -1]
     return Batch(x, value, converged & np.isfinite(value))
 
 
 def _descend(problem: _Problem, theta: Array, which: Array) -> tuple[Array, Array, Array]:
     """Newton steps, shortened for each replicate until they gain."""
     value, gradient, curvature, _ = problem.evaluate(theta, which)
-    converged, length = np.full(len(theta), not theta.shape[1]), np.ones(len(theta))
+    converged = np.full(len(theta), not theta.shape[1])
+    length = np.ones(len(theta))
     active = np.flatnonzero(np.isfinite(value) & ~converged)
     for _ in range(_ITERATIONS):
         if not len(active):

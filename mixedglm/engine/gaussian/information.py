@@ -15,10 +15,12 @@ from mixedglm.engine.gaussian.objective import GaussianPoint, Rows, Solution
 _STEP = 1e-4
 
 
-def expected_information(point: GaussianPoint, changes: list[Array] | None = None) -> Array:
-    """For the given changes of each Σ (by default those of its coordinates), R's coordinates, and log σ."""
-    traces = _Traces(point, point.changes() if changes is None else changes)
-    rates = [traces.along_covariance(term, change) for term, stack in enumerate(traces.changes) for change in stack]
+def expected_information(point: GaussianPoint, stacks: list[Array] | None = None) -> Array:
+    """For each term's (count, q, q) stack of dΣ, by default in its coordinates; R's coordinates; and log σ."""
+    traces = _Traces(point, point.term_derivatives() if stacks is None else stacks)
+    rates = [
+        traces.along_covariance(term, derivative) for term, stack in enumerate(traces.stacks) for derivative in stack
+    ]
     rates += [traces.along_residual(direction) for direction in np.eye(len(point.coordinates))]
     size = len(rates)
     products = -np.array(rates).reshape(size, size)
@@ -31,35 +33,36 @@ def expected_information(point: GaussianPoint, changes: list[Array] | None = Non
 
 
 class _Traces:
-    def __init__(self, point: GaussianPoint, changes: list[Array]) -> None:
-        self.point, self.changes, self.split = point, changes, sum(map(len, changes))
+    """tr(P dV) for each dV, `here` at the point, and its derivatives along each dV. Under ML, P is V⁻¹."""
+
+    def __init__(self, point: GaussianPoint, stacks: list[Array]) -> None:
+        self.point, self.stacks = point, stacks
+        self.split = sum(map(len, stacks))
         self.spectra = point.layout.spectra(point.x)
         self.rows = point.whitened[1] if len(point.coordinates) else None
         self.here = self.of(point.gls, self.rows)
 
     def of(self, gls: Solution, rows: Rows | None, direction: Array | None = None) -> Array:
-        """tr(P dV) for each change. With `direction`, `rows` have been whitened further by I - N/2."""
-        weights = gls.inverse_root[:, : gls.rank * self.point.objective.reml]
+        """tr(P dV) for each dV. With `direction`, `rows` have been whitened further by I - N/2."""
+        weights = gls.inverse_root[:, : gls.rank if self.point.objective.reml else 0]
         totals = gls.covariance_gradient(weights)
-        parts = [np.tensordot(stack, total, 2) for stack, total in zip(self.changes, totals)]
+        parts = [np.tensordot(stack, total, 2) for stack, total in zip(self.stacks, totals)]
         if rows is not None:
-            moments = gls.row_moments(rows, weights)
-            moments = (
-                moments
-                if direction is None
-                else (self._nudged(moments[0], direction), self._nudged(moments[1], direction))
-            )
-            parts.append(self.point.whitened[0].gradient(*moments))
+            left, right = gls.row_moments(rows, weights)
+            if direction is not None:
+                left, right = self._rewhitened(left, direction), self._rewhitened(right, direction)
+            parts.append(self.point.whitened[0].gradient(left, right))
         return np.concatenate([np.empty(0), *parts])
 
-    def _nudged(self, vectors: Array, direction: Array) -> Array:
-        return (
-            vectors - self.point.whitened[0].sensitivities(vectors, direction[None])[0] / 2 if len(vectors) else vectors
-        )
+    def _rewhitened(self, vectors: Array, direction: Array) -> Array:
+        """(I - N/2) v, which whitens for R + dR to first order."""
+        if not len(vectors):
+            return vectors
+        return vectors - self.point.whitened[0].sensitivities(vectors, direction[None])[0] / 2
 
-    def along_covariance(self, term: int, change: Array) -> Array:
-        """Σ may be singular, so the change is split into a part that adds variance and one that takes it away."""
-        sizes, axes = np.linalg.eigh(change)
+    def along_covariance(self, term: int, derivative: Array) -> Array:
+        """Σ may be singular, so dΣ is split into a part that adds variance and one that takes it away."""
+        sizes, axes = np.linalg.eigh(derivative)
         rate = np.zeros(len(self.here))
         for sign in (1, -1):
             if (sign * sizes).max() > 1e-13 * np.abs(sizes).max():
@@ -67,6 +70,7 @@ class _Traces:
         return rate
 
     def _adding(self, term: int, root: Array) -> Array:
+        """Along dΣ = root @ root.T, by a one-sided difference of second order."""
         gls = self.point.gls
         place = gls.arrangement.places[term]
         blocks = place.collect(gls.factor.precision_blocks()[place.factor])
@@ -85,19 +89,21 @@ class _Traces:
 
     def along_residual(self, direction: Array) -> Array:
         assert self.rows is not None
-        gls, moved = self.point.gls, []
+        gls = self.point.gls
+        moved = []
         for step in (_STEP * direction, -_STEP * direction):
-            rows = self.rows.transformed(lambda vectors, step=step: self._nudged(vectors, step))  # type: ignore[misc]
-            moved.append(
-                self.of(Solution(gls.arrangement, rows.cross_products(), gls.factor.roots, gls.subspace), rows, step)
-            )
+            rows = self.rows.transformed(lambda vectors, step=step: self._rewhitened(vectors, step))  # type: ignore[misc]
+            solution = Solution(gls.arrangement, rows.cross_products(), gls.factor.roots, gls.subspace)
+            moved.append(self.of(solution, rows, step))
         return (moved[0] - moved[1]) / (2 * _STEP)
 
 
 def _block_products(point: GaussianPoint) -> Array:
     """tr(N N) for each pair of R's coordinates. N is block diagonal, so one probe serves a position in all blocks."""
-    size, correlation = len(point.coordinates), point.objective.residual.correlation
-    products, rows = np.zeros((size, size)), point.gls.products.rows
+    size = len(point.coordinates)
+    correlation = point.objective.residual.correlation
+    rows = point.gls.products.rows
+    products = np.zeros((size, size))
     if not size:
         return products
     position = np.zeros(rows, np.intp) if correlation is None else positions_within(correlation.blocks.codes)
@@ -109,21 +115,21 @@ def _block_products(point: GaussianPoint) -> Array:
 
 @dataclass
 class Sensitivity:
-    """The covariance of the conditioned fixed effects, its derivatives, and that of the parameters behind them."""
+    """Φ of the conditioned fixed effects, as (p, p); its derivatives in θ, as (θ, p, p); and Ψ, the covariance of θ."""
 
     covariance: Array
     derivatives: Array
     theta_covariance: Array
 
 
-def _covariance_derivatives(point: GaussianPoint, changes: list[Array]) -> Array:
-    """X'V⁻¹ dV V⁻¹X, between two copies of (X'V⁻¹X)⁻¹, for each change, R's coordinates and log σ."""
+def _covariance_derivatives(point: GaussianPoint, stacks: list[Array]) -> Array:
+    """Φ X'V⁻¹ dV V⁻¹X Φ, as (θ, p, p), for each dΣ of `stacks`, R's coordinates and log σ."""
     gls, fixed = point.gls, point.gls.fixed
     weights = np.vstack([gls.fixed_covariance, np.zeros(fixed)])
-    carried = gls.factor.remainder(gls.combine(weights))
+    scores = gls.factor.remainder(gls.combine(weights))
     derivatives = []
-    for place, stack in zip(gls.arrangement.places, changes):
-        part = carried[place.factor][place.effects]
+    for place, stack in zip(gls.arrangement.places, stacks):
+        part = scores[place.factor][place.effects]
         flat = part.reshape(-1, part.shape[-1])
         moments = (flat @ flat.T).reshape(len(part), fixed, len(part), fixed)
         derivatives += list(np.einsum("aij,icjd->acd", place.repeat(stack), moments))
@@ -138,30 +144,33 @@ def _covariance_derivatives(point: GaussianPoint, changes: list[Array]) -> Array
 def satterthwaite(point: GaussianPoint, theta_covariance: Array) -> Sensitivity:
     """`theta_covariance` is the covariance of the coordinates other than β, from the observed information."""
     covariance = point.variance * point.gls.fixed_covariance
-    return Sensitivity(covariance, _covariance_derivatives(point, point.changes()), theta_covariance)
+    return Sensitivity(covariance, _covariance_derivatives(point, point.term_derivatives()), theta_covariance)
 
 
 def kenward_roger(point: GaussianPoint) -> tuple[Sensitivity, Array]:
     """The ingredients of the degrees of freedom, and the adjusted covariance, without second derivatives of V."""
     gls, fixed = point.gls, point.gls.fixed
-    changes = [structure.tangents(point.x[part]) for structure, part in point.layout.structures]
-    information = expected_information(point, changes)
+    stacks = [structure.tangents(point.x[part]) for structure, part in point.layout.structures]
+    information = expected_information(point, stacks)
     scale = np.sqrt(np.maximum(information.diagonal(), 1e-300))
     theta_covariance = (
         np.linalg.pinv(information / scale / scale[:, None], 1e-9, hermitian=True) / scale / scale[:, None]
     )
     # Along the axes of that covariance the double sum over parameters becomes a single one. Scaling V adds nothing.
     variances, axes = np.linalg.eigh((theta_covariance * scale * scale[:, None])[:-1, :-1])
-    bounds = np.cumsum([0, *map(len, changes)])
-    weights, total = np.eye(fixed + 1, fixed), np.zeros((fixed, fixed))
+    bounds = np.cumsum([0, *map(len, stacks)])
+    weights = np.eye(fixed + 1, fixed)
+    total = np.zeros((fixed, fixed))
     for direction in (axes * np.sqrt(np.maximum(variances, 0))).T / scale[:-1]:
-        own = [np.tensordot(direction[a:b], stack, 1)[None] for a, b, stack in zip(bounds, bounds[1:], changes)]
-        square, across = point.pushed(own, direction[None, bounds[-1] :][: len(point.coordinates)], weights)
+        of_terms = [np.tensordot(direction[a:b], stack, 1)[None] for a, b, stack in zip(bounds, bounds[1:], stacks)]
+        of_residual = direction[None, bounds[-1] :] if len(point.coordinates) else np.empty((0, 0))
+        square, across = point.derivative_products(of_terms, of_residual, weights)
         count = len(square) // fixed
-        square, across = square.reshape(count, fixed, count, fixed).sum((0, 2)), across.reshape(count, fixed, -1).sum(0)
+        square = square.reshape(count, fixed, count, fixed).sum((0, 2))
+        across = across.reshape(count, fixed, -1).sum(0)
         total += square - across[:, :-1] @ gls.fixed_covariance @ across[:, :-1].T
     plain = gls.fixed_covariance
-    sensitivity = Sensitivity(point.variance * plain, _covariance_derivatives(point, changes), theta_covariance)
+    sensitivity = Sensitivity(point.variance * plain, _covariance_derivatives(point, stacks), theta_covariance)
     return sensitivity, point.variance * (plain + 2 * plain @ total @ plain)
 
 

@@ -16,8 +16,9 @@ _LEAST_RESIDUAL = 1e-4
 
 def starting_structures(layout: Layout, arrangement: Arrangement, products: CrossProducts) -> list[Array]:
     """The coordinates of each random term."""
-    deviations, places = _plain_deviations(products), arrangement.places
-    structures, pattern = [structure for structure, _ in layout.structures], arrangement.pattern
+    places, pattern = arrangement.places, arrangement.pattern
+    structures = [structure for structure, _ in layout.structures]
+    deviations = _plain_deviations(products)
     nested = any(len(first.codes) == first.size for first, _ in pattern.links.values())
     alone = len(places) == len(deviations) and all(place.copies == 1 for place in places)
     if alone and not nested and max(pattern.effects, default=np.inf) <= _MOST_EFFECTS:
@@ -37,9 +38,11 @@ def _floor(products: CrossProducts, f: int) -> Array:
 
 def _plain_deviations(products: CrossProducts) -> list[Array]:
     """Each conditioned effect's standard deviation in units of σ, as if it were the only effect."""
-    total, variances = products.dd[-1, -1] / products.rows, []
+    total = products.dd[-1, -1] / products.rows
+    variances = []
     for f, sums in enumerate(products.zd):
-        score, weight = sums[:, -1], np.einsum("iil->il", products.zz[f, f])
+        score = sums[:, -1]
+        weight = np.einsum("iil->il", products.zz[f, f])
         excess = np.einsum("il,il->i", score, score) - total * weight.sum(1)
         variances.append(np.maximum(excess / np.einsum("il,il->i", weight, weight), 0) / total)
     left = max(1 - sum(part.sum() for part in variances), 0.25)
@@ -52,8 +55,8 @@ def _weighted_roots(products: CrossProducts, deviations: list[Array]) -> list[Ar
         covariances, noises = zip(*(_minque(products, f, sd) for f, sd in enumerate(deviations)))
     except np.linalg.LinAlgError:
         return None
-    shares = [np.sum(part * products.zz[f, f].sum(-1)) / products.rows for f, part in enumerate(covariances)]
-    variance = np.mean(np.add(noises, shares)) - sum(shares)
+    explained = [np.sum(part * products.zz[f, f].sum(-1)) / products.rows for f, part in enumerate(covariances)]
+    variance = np.mean(np.add(noises, explained)) - sum(explained)
     if not variance > max(1e-2 * max(noises), _LEAST_RESIDUAL * products.dd[-1, -1] / products.rows):
         return None
     spectra = [np.linalg.eigh(part / variance) for part in covariances]
@@ -63,20 +66,26 @@ def _weighted_roots(products: CrossProducts, deviations: list[Array]) -> list[Ar
 def _minque(products: CrossProducts, f: int, sd: Array) -> tuple[Array, float]:
     """One factor's Σ and σ², by matching to their expectations the outer products of Z'V⁻¹y and y'V⁻¹y, at a first
     guess of V. For balanced data with the same fixed and random columns, that is the REML estimate."""
-    scale, (size, _, levels) = np.diag(sd), products.zz[f, f].shape
-    gram, score = congruence(scale, products.zz[f, f], scale), premultiply(scale, products.zd[f][:, -1:])
+    size, _, levels = products.zz[f, f].shape
+    scale = np.diag(sd)
+    gram = congruence(scale, products.zz[f, f], scale)
+    score = premultiply(scale, products.zd[f][:, -1:])
     root = whitener(gram)[0]
     inverse = product(transposed(root), root)
-    precision, effects = product(inverse, gram), product(inverse, score)[:, 0]
-    flat, total, retained_share = precision.reshape(size**2, -1), precision.sum(-1), 1 - 1 / levels
+    precision = product(inverse, gram)
+    effects = product(inverse, score)[:, 0]
+    flat = precision.reshape(size**2, -1)
+    total = precision.sum(-1)
+    # The fixed effects use up one level's worth of the variation.
+    retained = 1 - 1 / levels
     system = np.empty((size**2 + 1, size**2 + 1))
     system[:-1, :-1] = row_products(flat, flat).reshape(4 * [size]).transpose(0, 2, 1, 3).reshape(size**2, -1)
     system[:-1, -1] = row_products(precision.reshape(size, -1), inverse.reshape(size, -1)).ravel()
-    system[-1] = *total.ravel(), (products.rows + 1 - len(products.dd)) / retained_share - total.trace()
+    system[-1] = *total.ravel(), (products.rows + 1 - len(products.dd)) / retained - total.trace()
     observed = np.append(row_products(effects, effects), products.dd[-1, -1] - np.vdot(effects, score))
     # With as many effects as rows in each level, an unstructured Σ and σ² cannot be told apart.
     balanced = system / np.abs(system).max(1, keepdims=True).clip(1e-300)
     if not np.linalg.cond(balanced / np.abs(balanced).max(0).clip(1e-300)) < 1e8:
         raise np.linalg.LinAlgError("The moments do not determine the variances.")
-    solution = np.linalg.solve(retained_share * system, observed)
+    solution = np.linalg.solve(retained * system, observed)
     return solution[:-1].reshape(size, size) * np.outer(sd, sd), solution[-1]

@@ -1,6 +1,7 @@
 """The Gaussian likelihood and restricted likelihood, from cross-products.
 
-V = σ²(ZΣZ' + R). The conditioned X and the response, less its least-squares fit, travel together as D = [X y].
+Var(y) = σ²V, with V = ZΣZ' + R. The conditioned X and the response, less its least-squares fit, travel together as D =
+[X y]. `weights` is a (p + 1, columns) array that combines the columns of D. docs/mathematics.md has the formulas.
 """
 
 import copy
@@ -34,6 +35,8 @@ class CrossProducts:
 
 @dataclass
 class Rows:
+    """Z, and D' as a (p + 1, rows) array."""
+
     random: RandomDesign
     data: Array
 
@@ -47,9 +50,10 @@ class Rows:
 
 
 class Solution:
-    """Generalised least squares at one V, with σ = 1. With a `subspace`, β is confined to it.
+    """Generalised least squares at one V. With a `subspace`, β is confined to it.
 
-    There are `fixed` coefficients, of which `rank` are free, and `inverse_root` is (fixed + 1, rank + 1).
+    `solution` is M⁻¹Λ'Z'WD, `reduced` is D'V⁻¹D and `rss` is r². There are `fixed` coefficients, of which `rank` are
+    free. `inverse_root` is the inverse of the upper Cholesky factor of `reduced`, as (fixed + 1, rank + 1).
     """
 
     def __init__(
@@ -58,8 +62,8 @@ class Solution:
         self.subspace = subspace
         self.arrangement, self.products = arrangement, products
         self.factor = Factorization(arrangement.solver, products.zz, roots)
-        self.solution, absorbed = self.factor.solve_with_products(self.factor.scale(products.zd))
-        self.reduced = products.dd - absorbed
+        self.solution, explained = self.factor.solve_with_products(self.factor.scale(products.zd))
+        self.reduced = products.dd - explained
         self.fixed = len(self.reduced) - 1
         combinations = None
         if subspace is not None:
@@ -71,7 +75,8 @@ class Solution:
         )
         if failed:
             raise np.linalg.LinAlgError("The residual variance vanishes.")
-        self.rank, self.inverse_root = len(upper) - 1, lapack.dtrtri(upper)[0]
+        self.rank = len(upper) - 1
+        self.inverse_root = lapack.dtrtri(upper)[0]
         if combinations is not None:
             self.inverse_root = combinations @ self.inverse_root
         self.logdet_fixed = 2 * np.log(upper.diagonal()[:-1]).sum()
@@ -80,15 +85,16 @@ class Solution:
 
     @cached_property
     def fixed_covariance(self) -> Array:
+        """(X'V⁻¹X)⁻¹."""
         root = self.inverse_root[:-1, :-1]
         return root @ root.T
 
     def combine(self, weights: Array) -> Vectors:
-        """The solution for the combinations `weights.T @ D`."""
+        """u for the responses D weights."""
         return [weights.T @ part for part in self.solution]
 
     def covariance_gradient(self, weights: Array) -> list[Array]:
-        """For each term, the sum over levels of Z'V⁻¹Z - EE', with E = Z'V⁻¹D weights."""
+        """For each term, the (q, q) sum over levels of Z'V⁻¹Z - EE', with E = Z'V⁻¹D weights."""
         totals = self.factor.precision_sums()
         for total, root, part in zip(totals, self.factor.roots, self.solution):
             flats = ((weights.T @ piece).reshape(len(part), -1) for (piece,) in pieces(part))
@@ -96,12 +102,12 @@ class Solution:
         return [place.collect(totals[place.factor]) for place in self.arrangement.places]
 
     def residuals(self, rows: Rows, weights: Array) -> Array:
-        """The whitened combinations `weights.T @ D`, less their fitted random effects."""
+        """The whitened D weights, less their fitted random effects, as (columns, rows)."""
         fitted = rows.random.times(self.factor.effects(self.combine(weights)))
         return weights.T @ rows.data - fitted.get("mean", 0.0)
 
     def row_moments(self, rows: Rows, weights: Array) -> tuple[Array, Array]:
-        """Two sets of vectors whose products give, within residual blocks, ZCZ' plus the residuals' outer product."""
+        """Two (columns, rows) arrays whose product, within residual blocks, is ZCZ' plus that of the residuals."""
         residuals = self.residuals(rows, weights)
         columns = [rows.random.columns(f) for f in range(len(self.solution))]
         return np.vstack([*rows.random.project(self.factor.covariance), residuals]), np.vstack([*columns, residuals])
@@ -109,17 +115,17 @@ class Solution:
     def products_of(
         self, effects: Vectors, rows: Rows | None = None, extra: Array | None = None
     ) -> tuple[Array, Array]:
-        """T'V⁻¹T and T'V⁻¹D, where T is Z times the columns of `effects` followed by the whitened vectors `extra`."""
-        pushed = self.factor.multiply(effects)
-        square = inner(effects, pushed) if effects else np.empty((0, 0))
+        """Q'V⁻¹Q and Q'V⁻¹D, where Q is Z times the columns of `effects`, then the whitened vectors `extra`."""
+        zq = self.factor.multiply(effects)
+        square = inner(effects, zq) if effects else np.empty((0, 0))
         across = inner(effects, self.products.zd) if effects else np.empty((0, self.fixed + 1))
         if rows is not None and extra is not None:
             sums = rows.random.sums({"mean": extra})
             mixed = inner(effects, sums) if effects else np.empty((0, len(extra)))
             square = np.block([[square, mixed], [mixed.T, row_products(extra, extra)]])
             across = np.vstack([across, row_products(extra, rows.data)])
-            pushed = [np.concatenate(pair, axis=1) for pair in zip(pushed, sums)]
-        scaled = self.factor.scale(pushed)
+            zq = [np.concatenate(pair, axis=1) for pair in zip(zq, sums)]
+        scaled = self.factor.scale(zq)
         # This comes first, since the solve may overwrite `scaled`.
         across = across - inner(scaled, self.solution)
         return square - self.factor.solve_with_products(scaled)[1], across
@@ -136,7 +142,8 @@ class GaussianObjective(Objective):
         self.layout, self.arrangement, self.rows, self.residual = layout, arrangement, rows, residual
         self.reml = self.profiled = self.profiles_beta = False
         self.information: Callable[[GaussianPoint], Array] = average_information
-        self.fixed, self.residual_part = mean.size, slice(layout.slices["residual"].start, -1)
+        self.fixed = mean.size
+        self.residual_part = slice(layout.slices["residual"].start, -1)
         self.mean, self.logdet_basis = mean, 2 * mean.log_volume()
         self.beta_subspace: Subspace | None = None
         self.products = products
@@ -147,7 +154,8 @@ class GaussianObjective(Objective):
     def variant(self, reml: bool, profiled: bool = False) -> "GaussianObjective":
         """With `profiled`, β and σ are set to their best values."""
         other = copy.copy(self)
-        other.reml, other.profiled, other.profiles_beta = reml, profiled, profiled
+        other.reml = reml
+        other.profiled = other.profiles_beta = profiled
         other.free = slice(self.fixed, -1) if profiled else slice(None)
         return other
 
@@ -171,13 +179,16 @@ class GaussianObjective(Objective):
 
 
 class GaussianPoint(Point):
+    """`contrast` is the weights that make D into y - Xβ, `squares` is (y - Xβ)'V⁻¹(y - Xβ), and `dof` is ν."""
+
     def __init__(self, objective: GaussianObjective, x: Array) -> None:
-        self.objective, self.layout, fixed = objective, objective.layout, objective.fixed
+        self.objective, self.layout = objective, objective.layout
+        fixed = objective.fixed
         self.coordinates = x[objective.residual_part]
         products = objective.products or self.whitened[1].cross_products(self.whitened[0].logdet)
         roots = objective.arrangement.roots(self.layout.spectra(x))
         self.gls = gls = Solution(objective.arrangement, products, roots, objective.beta_subspace)
-        self.dof = products.rows - gls.rank * objective.reml
+        self.dof = products.rows - gls.rank if objective.reml else products.rows
         self.x = x = x.copy()
         if objective.profiles_beta:
             x[:fixed] = gls.beta
@@ -186,14 +197,17 @@ class GaussianPoint(Point):
         self.variance = np.exp(2 * x[-1])
         self.contrast = np.ones(fixed + 1)
         self.contrast[:-1] = -x[:fixed]
-        miss = x[:fixed] - gls.beta
-        self.pull = gls.reduced[:-1, :-1] @ miss
-        self.squares = gls.rss + miss @ self.pull
+        departure = x[:fixed] - gls.beta
+        self.beta_slope = gls.reduced[:-1, :-1] @ departure
+        self.squares = gls.rss + departure @ self.beta_slope
         if gls.subspace is not None:
             # Across the subspace, the best β is not stationary.
             across = gls.reduced[:-1] @ np.append(gls.beta, -1.0)
-            self.pull, self.squares = self.pull + across, self.squares + 2 * miss @ across
-        logdet = gls.factor.logdet + products.logdet + objective.reml * (gls.logdet_fixed - objective.logdet_basis)
+            self.beta_slope += across
+            self.squares += 2 * departure @ across
+        logdet = gls.factor.logdet + products.logdet
+        if objective.reml:
+            logdet += gls.logdet_fixed - objective.logdet_basis
         self.value = (logdet + self.dof * np.log(2 * np.pi * self.variance) + self.squares / self.variance) / 2
         self.noise = 1e-15 * (abs(self.value) + 4 * products.dd[-1, -1] / self.variance) + gls.factor.logdet_error / 2
 
@@ -225,7 +239,7 @@ class GaussianPoint(Point):
 
     def _gradient(self) -> Array:
         gradient = np.empty(self.layout.size)
-        gradient[: self.objective.fixed] = self.pull / self.variance
+        gradient[: self.objective.fixed] = self.beta_slope / self.variance
         gradient[self.layout.random] = chain_structures(self.layout, self.x, self.covariance_gradients)
         if len(self.coordinates):
             whitening, rows = self.whitened
@@ -233,13 +247,14 @@ class GaussianPoint(Point):
         gradient[-1] = self.dof - self.squares / self.variance
         return gradient[self.objective.free]
 
-    def changes(self) -> list[Array]:
+    def term_derivatives(self) -> list[Array]:
+        """For each term, dΣ in its coordinates, as (coordinates, q, q)."""
         return [structure.derivatives(self.x[part]) for structure, part in self.layout.structures]
 
-    def pushed(self, changes: list[Array], directions: Array, weights: Array) -> tuple[Array, Array]:
-        """`products_of` for dV V⁻¹ D weights, over the given changes of each Σ and directions of R."""
+    def derivative_products(self, stacks: list[Array], directions: Array, weights: Array) -> tuple[Array, Array]:
+        """`products_of` for dV V⁻¹D weights, over each term's stack of dΣ and the rows of `directions` for R."""
         gls = self.gls
-        effects = gls.arrangement.embed(changes, gls.factor.remainder(gls.combine(weights)))
+        effects = gls.arrangement.embed(stacks, gls.factor.remainder(gls.combine(weights)))
         if not len(directions):
             return gls.products_of(effects)
         whitening, rows = self.whitened
@@ -266,8 +281,9 @@ class GaussianPoint(Point):
 
 
 def average_information(point: GaussianPoint) -> Array:
-    """For the covariance coordinates and log σ."""
-    square, across = point.pushed(point.changes(), np.eye(len(point.coordinates)), point.contrast[:, None])
+    """y'P dV P dV Py / 2σ², for the covariance coordinates and log σ."""
+    directions = np.eye(len(point.coordinates))
+    square, across = point.derivative_products(point.term_derivatives(), directions, point.contrast[:, None])
     information = np.empty((len(square) + 1, len(square) + 1))
     explained = across[:, :-1] @ point.gls.inverse_root[:-1, :-1]
     information[:-1, :-1] = (square - explained @ explained.T) / 2

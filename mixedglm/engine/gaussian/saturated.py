@@ -40,36 +40,49 @@ class SaturatedObjective(Objective):
     def profiling(self, relative: GaussianObjective) -> "SaturatedObjective":
         """With β at its best value, by the criterion and the curvature of `relative`."""
         other = copy.copy(self)
-        other.relative, other.free = copy.copy(relative), slice(self.fixed, None)
-        other.relative.profiles_beta, other.learns_curvature = True, relative.learns_curvature
+        other.relative = copy.copy(relative)
+        other.relative.profiles_beta = True
+        other.free = slice(self.fixed, None)
+        other.learns_curvature = relative.learns_curvature
         return other
 
     def evaluate(self, x: Array, slack: float = 0.0) -> "SaturatedPoint":
-        squares, exponent = x[self.sigmas] ** 2, self.residual.power / 2
+        """2 f(σ² + δ) - f(σ² + 2δ), at the largest δ that is exact enough, or f itself if no σ² is below δ."""
+        squares = x[self.sigmas] ** 2
+        exponent = self.residual.power / 2
         total = sum(np.trace(structure.covariance(x[part])) for structure, part in self.layout.structures)
-        total, share = total + np.max(squares) ** (1 / exponent), _FIRST
-        while share >= _LEAST and (small := squares < (step := (share * total) ** exponent)).any():
-            near, far = (_Anchor(self, x, squares + multiple * step * small) for multiple in (1, 2))
+        total += np.max(squares) ** (1 / exponent)
+        fraction = _FIRST
+        while fraction >= _LEAST:
+            step = (fraction * total) ** exponent
+            small = squares < step
+            if not small.any():
+                break
+            near = _RelativePoint(self, x, np.where(small, squares + step, squares))
+            far = _RelativePoint(self, x, np.where(small, squares + 2 * step, squares))
             error = step * abs(np.sum((far.gradient - near.gradient)[self.sigmas[small]]))
             if error < min(max(near.point.noise, 1e-7), 0.01):
                 return SaturatedPoint(self, x, [(2.0, near), (-1.0, far)], error)
-            share /= 10
+            fraction /= 10
         if not squares.all():
             raise np.linalg.LinAlgError("The covariance of the rows is singular without a residual variance.")
-        return SaturatedPoint(self, x, [(1.0, _Anchor(self, x, squares))])
+        return SaturatedPoint(self, x, [(1.0, _RelativePoint(self, x, squares))])
 
 
-class _Anchor:
-    """The engine's point at `x` with other `squares` of the sigmas' coordinates. Derivatives are in those squares."""
+class _RelativePoint:
+    """The engine's point at `x`, with other `squares` of the sigmas' coordinates. Derivatives are in those."""
 
     def __init__(self, objective: SaturatedObjective, x: Array, squares: Array) -> None:
-        self.squares, part = squares, objective.residual_part
+        self.squares = squares
+        part = objective.residual_part
         residual, rates = objective.residual.logarithmic(x[part], squares)
         self.ratio = objective.unit * np.exp(-residual[-1])
         stretch = self.ratio**objective.degrees
-        moved, self.jacobian = x * stretch, np.diag(stretch)
+        moved = x * stretch
+        self.jacobian = np.diag(stretch)
         self.jacobian[:, part] = -np.outer(objective.degrees * moved, rates[-1])
-        moved[part], self.jacobian[part, part] = residual, rates
+        self.jacobian[part, part] = rates
+        moved[part] = residual
         self.point = objective.relative.evaluate(moved)
 
     @cached_property
@@ -81,11 +94,12 @@ class SaturatedPoint(Point):
     """A weighted sum of one or two of the engine's points."""
 
     def __init__(
-        self, objective: SaturatedObjective, x: Array, anchors: list[tuple[float, _Anchor]], error: float = 0.0
+        self, objective: SaturatedObjective, x: Array, anchors: list[tuple[float, _RelativePoint]], error: float = 0.0
     ) -> None:
         self.objective, self.anchors, self.x = objective, anchors, x.copy()
         self.nearest = anchors[0][1].point
-        self.value, self.noise = float(self.limit(lambda point: np.array(point.value))), self.nearest.noise + error
+        self.value = float(self.limit(lambda point: np.array(point.value)))
+        self.noise = self.nearest.noise + error
         if objective.relative.profiles_beta:
             self.x[: objective.fixed] = self.limit(lambda point: point.x[: objective.fixed])
 
@@ -118,10 +132,10 @@ class SaturatedPoint(Point):
     @cached_property
     def covariance_gradients(self) -> list[Array]:
         parts = [
-            [weight * anchor.ratio**2 * own for own in anchor.point.covariance_gradients]
+            [weight * anchor.ratio**2 * gradient for gradient in anchor.point.covariance_gradients]
             for weight, anchor in self.anchors
         ]
-        return [np.add.reduce(own) for own in zip(*parts)]
+        return [np.add.reduce(of_term) for of_term in zip(*parts)]
 
     @cached_property
     def _curvature(self) -> Array:
@@ -136,11 +150,14 @@ class SaturatedPoint(Point):
 
     def away_from_zero(self, factor: float) -> GaussianPoint:
         """The engine's point, with each residual variance that could vanish at least `factor` times δ."""
-        objective, edge, exponent = self.objective, self.x.copy(), self.objective.residual.power / 2
+        objective = self.objective
+        exponent = objective.residual.power / 2
         squares = self.x[objective.sigmas] ** 2
         small = squares < (factor * _FIRST) ** exponent
+        edge = self.x.copy()
         edge[objective.sigmas[small]] = 0
-        if not small.any() or not isinstance(found := objective.attempt(edge), SaturatedPoint):
+        found = objective.attempt(edge) if small.any() else None
+        if not isinstance(found, SaturatedPoint):
             return self.nearest
         least = factor**exponent * found.anchors[0][1].squares[small].min()
-        return _Anchor(objective, self.x, np.maximum(squares, least)).point
+        return _RelativePoint(objective, self.x, np.maximum(squares, least)).point

@@ -97,9 +97,11 @@ class Layout:
         self.blocks, self.relative = blocks, relative
         self.parameters = [parameter for block in blocks.values() for parameter in block.parameters]
         self.size = len(self.parameters)
-        self.slices, start = {}, 0
+        self.slices = {}
+        start = 0
         for key, block in blocks.items():
-            self.slices[key] = slice(start, start := start + block.size)
+            self.slices[key] = slice(start, start + block.size)
+            start += block.size
         self.parts = [(block, self.slices[key]) for key, block in blocks.items()]
         self.structures = [(block, part) for block, part in self.parts if isinstance(block, Structure)]
 
@@ -121,13 +123,16 @@ class Layout:
         return float(np.exp(x[-1])) if self.relative else 1.0
 
     def report(self, x: Array) -> Array:
+        """From the coordinates to the reported parameters."""
         values = np.concatenate([block.report(x[part]) for block, part in self.parts])
         values[self.scaled] *= self.sigma(x)
         return values
 
     def internal(self, values: Array) -> Array:
+        """The inverse of `report`."""
         self._validate(values)
-        x, values = np.zeros(self.size), values.copy()
+        x = np.zeros(self.size)
+        values = values.copy()
         for block, part in reversed(self.parts):
             values[part][self.scaled[part]] /= self.sigma(x)
             x[part] = block.internal(values[part])
@@ -140,6 +145,7 @@ class Layout:
             parameter.check(value)
 
     def jacobian(self, x: Array) -> Array:
+        """The derivative of `report`, as (parameters, coordinates)."""
         jacobian = np.zeros((self.size, self.size))
         for block, part in self.parts:
             jacobian[part, part] = block.jacobian(x[part])
@@ -149,11 +155,13 @@ class Layout:
         return jacobian
 
     def spectra(self, x: Array) -> list[tuple[Array, Array]]:
+        """For each term, the (q, q) eigenvectors of Σ and the (q,) roots of its eigenvalues."""
         return [structure.root(x[part]) for structure, part in self.structures]
 
     def score(self, x: Array, gradient: Array, covariance_gradients: list[Array]) -> Array:
         """The gradient in the reported parameters, from those in `x` and in each term's covariance."""
-        score, gradient = np.zeros(self.size), gradient.copy()
+        score = np.zeros(self.size)
+        gradient = gradient.copy()
         for (structure, part), covariance_gradient in zip(self.structures, covariance_gradients):
             score[part] = structure.score(structure.report(x[part]), covariance_gradient)
         score[self.scaled] /= self.sigma(x)

@@ -63,7 +63,10 @@ class _Search:
 
     def _moved(self, point: Point, step: Array, slack: float = 0.0) -> Point | None:
         moved = self._attempt(point, step, slack)
-        return moved if moved is None or moved.value > point.value + 1 or np.isfinite(moved.gradient).all() else None
+        # A point that is much worse will be rejected, so its gradient is not worth computing.
+        if moved is None or moved.value > point.value + 1:
+            return moved
+        return moved if np.isfinite(moved.gradient).all() else None
 
     def run(self, start: Array, maxiter: int) -> Optimum:
         objective = self.objective
@@ -73,11 +76,15 @@ class _Search:
         size = len(point.gradient)
         if not size:
             return Optimum(objective.evaluate(start), True, 0)
-        patience, radius = _PATIENCE + size // 2 if objective.learns_curvature else maxiter + 1, 1.0
-        secant, creeping, last_fall = _Secant(size), 0, 0.0
+        patience = _PATIENCE + size // 2 if objective.learns_curvature else maxiter + 1
+        radius = 1.0
+        secant = _Secant(size)
+        creeping = 0
+        last_fall = 0.0
         for iteration in range(maxiter + 1):
             exact = iteration >= patience and (iteration - patience) % (1 + size // 6) == 0
-            secant = secant if objective.learns_curvature else _Secant(size)
+            if not objective.learns_curvature:
+                secant = _Secant(size)
             hessian = secant.corrected(point, objective.hessian(point, central=False) if exact else None)
             if not np.isfinite(hessian).all():
                 break
@@ -97,7 +104,9 @@ class _Search:
                 if final is not None and final.value <= point.value + point.noise:
                     return Optimum(final, True, iteration + 1)
             last_fall = fall
-            moved, radius = (None, radius) if settled else self._descend(point, model, radius)
+            moved = None
+            if not settled:
+                moved, radius = self._descend(point, model, radius)
             if moved is None and model.curvatures[0] < -1e-6:
                 moved = self._leave_saddle(point, model)
                 secant = _Secant(size)
@@ -109,10 +118,12 @@ class _Search:
                 return Optimum(point, fall < 1e-5, iteration)
             else:
                 point = objective.attempt(point.x) or point
-                patience, radius = iteration + 1, 1.0
+                patience = iteration + 1
+                radius = 1.0
         return Optimum(point, False, iteration)
 
     def _descend(self, point: Point, model: _Model, radius: float) -> tuple[Point | None, float]:
+        """A point that gains a fair part of the predicted fall, or None; and the next trust radius."""
         for _ in range(12):
             step, fall = model.step(radius)
             moved = self._moved(point, step, slack=1e-3 * fall)
@@ -146,18 +157,22 @@ class _Secant:
         self.last: tuple[Array, Array, Array] | None = None
 
     def corrected(self, point: Point, exact: Array | None) -> Array:
+        """The point's curvature plus a correction, which is sized and then given a DFP update."""
         curvature, position = point.curvature(), point.position
         if exact is not None:
             self.correction = exact - curvature
         elif self.last is not None:
-            step, change = position - self.last[0], point.gradient - self.last[1]
-            missed = change - (curvature + self.last[2]) @ step / 2
-            bend, claimed = step @ change, step @ self.correction @ step
-            if claimed:
-                self.correction *= min(1.0, abs(step @ missed / claimed))
-            if bend > 0 and step @ self.last[2] @ step < 4 * bend:
+            last_position, last_gradient, last_curvature = self.last
+            step = position - last_position
+            change = point.gradient - last_gradient
+            missed = change - (curvature + last_curvature) @ step / 2
+            observed = step @ change
+            predicted = step @ self.correction @ step
+            if predicted:
+                self.correction *= min(1.0, abs(step @ missed / predicted))
+            if observed > 0 and step @ last_curvature @ step < 4 * observed:
                 error = missed - self.correction @ step
-                update = np.outer(error - change * (error @ step) / (2 * bend), change / bend)
+                update = np.outer(error - change * (error @ step) / (2 * observed), change / observed)
                 self.correction += update + update.T
         self.last = (position, point.gradient, curvature)
         return curvature + self.correction

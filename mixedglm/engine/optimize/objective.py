@@ -39,7 +39,7 @@ class Point(ABC):
 
     @property
     def covariance_gradients(self) -> list[Array]:
-        """The gradient in each random term's conditioned covariance matrix."""
+        """G for each random term: the (q, q) gradient in its conditioned Σ."""
         return []
 
     @property
@@ -79,21 +79,21 @@ class Objective(ABC):
         """Differences of the exact gradient, in steps that are a small share of a standard error."""
         with np.errstate(all="ignore"), threads_for_model(self.layout.size):
             limits = self.layout.step_limit(point.x)[self.free]
-            share = min(max(1e-3 if central else 3e-4, 3 * point.noise**0.5), 0.03)
-            steps = share / np.sqrt(np.abs(point.curvature().diagonal()) + 1e2 / limits**2)
+            fraction = min(max(1e-3 if central else 3e-4, 3 * point.noise**0.5), 0.03)
+            steps = fraction / np.sqrt(np.abs(point.curvature().diagonal()) + 1e2 / limits**2)
             rows = np.empty((len(steps), len(steps)))
             for at, step in enumerate(steps):
                 shift = np.zeros(self.layout.size)
                 shift[self.free][at] = step
                 ahead = self.attempt(point.x + shift)
                 behind = self.attempt(point.x - shift) if central or ahead is None else None
-                span = step * ((ahead is not None) + (behind is not None))
+                span = step * sum(end is not None for end in (ahead, behind))
                 rows[at] = ((ahead or point).gradient - (behind or point).gradient) / span
         return (rows + rows.T) / 2
 
 
 def chain_structures(layout: Layout, x: Array, covariance_gradients: list[Array]) -> Array:
-    """The gradient in the coordinates of the random terms."""
+    """tr(G dΣ): the gradient in the coordinates of the random terms."""
     parts = [
         structure.derivatives(x[part]).reshape(structure.size, -1) @ covariance_gradient.ravel()
         for (structure, part), covariance_gradient in zip(layout.structures, covariance_gradients)

@@ -23,10 +23,16 @@ def search(objective: Objective, start: Array, maxiter: int = MAXITER, restarts:
                 rough = minimize(objective, other, 40, tolerance=1e-4)
                 if best.converged and rough.point.is_spurious:
                     continue
-                margin = -1e-6 if best.converged else np.inf if best.point.is_spurious else 1e-2
+                if best.converged:
+                    margin = -1e-6
+                elif best.point.is_spurious:
+                    margin = np.inf
+                else:
+                    margin = 1e-2
                 if rough.point.value + rough.point.noise < best.point.value + margin:
                     rival = _settle(objective, minimize(objective, rough.point.x, maxiter), maxiter)
-                    best = rival if rival.converged else best
+                    if rival.converged:
+                        best = rival
             except np.linalg.LinAlgError:
                 continue
     return best
@@ -34,14 +40,17 @@ def search(objective: Objective, start: Array, maxiter: int = MAXITER, restarts:
 
 def run_scipy(objective: Objective, start: Array, method: str, maxiter: int) -> Array:
     """Where one of SciPy's optimisers ends, under its statsmodels name."""
-    x, name = start.copy(), SCIPY_METHODS[method]
+    x = start.copy()
+    name = SCIPY_METHODS[method]
     with_gradient = name not in ("Powell", "Nelder-Mead")
 
     def evaluate(free: Array) -> Any:
         x[objective.free] = free
         point = objective.attempt(x.copy())
         value = 1e100 if point is None else point.value
-        return (value, 0 * free if point is None else point.gradient) if with_gradient else value
+        if not with_gradient:
+            return value
+        return value, 0 * free if point is None else point.gradient
 
     if x[objective.free].size:
         options = {"maxiter": maxiter}
@@ -53,9 +62,11 @@ def run_scipy(objective: Objective, start: Array, method: str, maxiter: int) -> 
 
 def _settle(objective: Objective, optimum: Optimum, maxiter: int) -> Optimum:
     """Put on the boundary whatever is as good there."""
-    layout, point = objective.layout, optimum.point
-    for block, part in layout.parts:
-        for candidate in block.boundaries(point.x[part]) if optimum.converged else []:
+    if not optimum.converged:
+        return optimum
+    point = optimum.point
+    for block, part in objective.layout.parts:
+        for candidate in block.boundaries(point.x[part]):
             x = point.x.copy()
             x[part] = candidate
             moved = objective.attempt(x)
@@ -68,6 +79,7 @@ def _settle(objective: Objective, optimum: Optimum, maxiter: int) -> Optimum:
 
 
 def _is_weak(objective: Objective, point: Point) -> bool:
+    """Whether some variance is on its boundary, or within a standard error or two of it."""
     layout = objective.layout
     if not layout.structures:
         return False
@@ -86,7 +98,8 @@ def _is_weak(objective: Objective, point: Point) -> bool:
 
 
 def _other_starts(objective: Objective, best: Array, first: Array, count: int) -> list[Array]:
-    layout, rng = objective.layout, np.random.default_rng(0)
+    layout = objective.layout
+    rng = np.random.default_rng(0)
     starts = []
     for at in range(count if layout.random.stop - layout.random.start > 1 else 2):
         x = np.concatenate([block.elsewhere(first[part], rng) for block, part in layout.parts])
@@ -98,5 +111,6 @@ def _other_starts(objective: Objective, best: Array, first: Array, count: int) -
                 x[part][~structure.is_sd] = (at - 0.5) * np.pi
         starts.append(x)
     if layout.random.stop - layout.random.start == 1:
-        starts[0][layout.random], starts[1][layout.random] = 5 * first[layout.random], 0.02 * first[layout.random]
+        starts[0][layout.random] = 5 * first[layout.random]
+        starts[1][layout.random] = 0.02 * first[layout.random]
     return starts
