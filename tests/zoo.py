@@ -66,13 +66,17 @@ MODELS = {
     "poisson-gamma-laplace": (lambda: mg.poisson_gamma("count ~ x + f + (1|g)", panel()), {"approx": "laplace"}),
     "held": _lmm("y ~ x + f + z + (x|g)", {"fixed": {"z": 0.2, "cor(Intercept,x|g)": 0.3, "sd(x|g)": 0.9}}),
     "held-glmm": _glmm("over ~ x + f + z + (1|g)", "nbinom2", {"fixed": {"z": 0.0, "sd(Intercept|g)": 0.5}}),
+    "prior": _lmm("y ~ x + f + (x|g)", {"cov_prior": "wishart", "fe_prior": 2.0}),
+    "prior-glmm": _glmm("binary ~ x + f + (1|g)", "binomial", {"cov_prior": "wishart", "fe_prior": {"x": 1.0}}),
     "quasi": _glmm("over ~ x + f", "quasipoisson"),
     "quasi-pql": _glmm("cbind(k, n - k) ~ x + f + (1|g)", "quasibinomial"),
     "quasigamma": _glmm("amount ~ x + f + (1|g)", "quasigamma"),
     "pql": _glmm("count ~ x + f + (1|g)", "poisson", {"approx": "pql"}),
 }
 QUASI = ["quasi", "quasi-pql", "quasigamma", "pql"]
-WITH_LIKELIHOOD = [name for name in MODELS if name not in QUASI]
+WITH_PRIOR = ["prior", "prior-glmm"]
+# The fits that are at a maximum of their likelihood.
+WITH_LIKELIHOOD = [name for name in MODELS if name not in QUASI + WITH_PRIOR]
 
 
 def fit_afresh(name):

@@ -123,6 +123,12 @@ class Fit:
             what = self.request.family if self.request.family in QUASI else "PQL"
             raise ValueError(f"{purpose} needs a likelihood, and a {what} fit has none. Fit a full family by Laplace.")
 
+    def require_maximum(self, purpose: str) -> None:
+        self.require_likelihood(purpose)
+        if self.settings.has_prior:
+            prior = "cov_prior" if self.settings.cov_prior else "fe_prior"
+            raise ValueError(f"{purpose} needs a maximum of the likelihood, which {prior} moves the fit away from.")
+
     @cached_property
     def likelihood(self) -> Likelihood:
         design = self.rows("Evaluating the likelihood")

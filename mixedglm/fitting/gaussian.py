@@ -9,6 +9,7 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+from scipy.linalg import block_diag
 
 from mixedglm._types import Array
 from mixedglm.covariance.residual import CORRELATIONS, General
@@ -29,9 +30,11 @@ from mixedglm.engine.linalg.conditioning import find_basis
 from mixedglm.engine.optimize.layout import Coefficients, Layout
 from mixedglm.engine.optimize.newton import Optimum
 from mixedglm.engine.optimize.objective import Objective, Point
+from mixedglm.engine.optimize.prior import Prior
 from mixedglm.engine.random import RandomDesign
 from mixedglm.fitting.identify import check_identified
 from mixedglm.fitting.likelihood import Likelihood, Sandwich
+from mixedglm.fitting.priors import make_priors
 from mixedglm.fitting.random_terms import RandomTerms
 from mixedglm.fitting.settings import Settings
 from mixedglm.formula.design import Design
@@ -147,6 +150,14 @@ class GaussianLikelihood(Likelihood):
         other._apply(settings)
         return other
 
+    def priors(self) -> list[Prior]:
+        if self.settings.cov_prior and self._sigma_may_vanish and not self.settings.constraints.holds(["sigma"]).any():
+            raise ValueError(
+                "cov_prior measures each covariance against sigma, which can be zero here, since the random effects "
+                "can fit the rows exactly. The posterior then has no mode."
+            )
+        return make_priors(self.settings, self.layout, self.residual)
+
     def start(self) -> Array:
         plain, x = self._unconstrained, np.zeros(self.layout.size)
         x[plain.residual_part] = self.residual_start
@@ -166,6 +177,9 @@ class GaussianLikelihood(Likelihood):
 
     def maximize(self, start: Array | None, thorough: bool) -> Optimum:
         first = self.start() if start is None else start
+        if self.settings.fe_prior:
+            # The best β and σ have no closed form under a prior in the user's units.
+            return self.search(self.objective, self._profiled().evaluate(first).x, thorough)
         optimum = self.search(self._profiled(self.settings.method == "scoring"), first, thorough)
         point = optimum.point
         whole = point.within(self.relative) if isinstance(point, GaussianPoint) else self.objective.evaluate(point.x)
@@ -173,6 +187,9 @@ class GaussianLikelihood(Likelihood):
 
     def hessian(self, point: Point) -> Array:
         """β, and σ where it is not zero, have closed forms, so only the profiled criterion is differenced."""
+        if self.settings.fe_prior:
+            whole, fixed = super().hessian(point), self.relative.fixed
+            return block_diag(whole[:fixed, :fixed], whole[fixed:, fixed:])
         profiled, nearest, fixed = self._profiled(), nearest_point(point), self.relative.fixed
         hessian = np.zeros((len(point.x), len(point.x)))
         hessian[:fixed, :fixed] = nearest.gls.reduced[:-1, :-1] / nearest.variance
@@ -185,12 +202,25 @@ class GaussianLikelihood(Likelihood):
         return hessian
 
     def fixed_covariance(self, point: Point) -> Array:
-        return _limit(point, lambda own: own.variance * own.gls.fixed_covariance)
+        covariance = _limit(point, lambda own: own.variance * own.gls.fixed_covariance)
+        return self._shrinkage(covariance, point) @ covariance if self.settings.fe_prior else covariance
+
+    def _shrinkage(self, covariance: Array, point: Point) -> Array:
+        """(I + ΦP)⁻¹, which takes Φ to the posterior covariance of β under a prior of precision P."""
+        size = len(covariance)
+        precision = np.sum([prior.penalty(point.x)[2][:size, :size] for prior in self.priors()], axis=0)
+        return np.linalg.inv(np.eye(size) + covariance @ precision)
 
     def satterthwaite(self, point: Point, theta_covariance: Array) -> Sensitivity:
         found, fixed = satterthwaite(nearest_point(point), theta_covariance), self.relative.fixed
         if isinstance(point, SaturatedPoint):
             found.derivatives = np.tensordot(point.jacobian[fixed:, fixed:], found.derivatives, (0, 0))
+        if self.settings.fe_prior:
+            shrinkage = self._shrinkage(found.covariance, point)
+            found.covariance, found.derivatives = (
+                shrinkage @ found.covariance,
+                shrinkage @ found.derivatives @ shrinkage.T,
+            )
         return found
 
     def kenward_roger(self, point: Point) -> tuple[Sensitivity, Array]:
@@ -219,6 +249,8 @@ class GaussianLikelihood(Likelihood):
         return Sandwich(bread, np.sum(bread @ columns * columns, axis=0))
 
     def conditional_aic(self, point: Point) -> float:
+        if self.settings.fe_prior:
+            return np.nan
         held = self.settings.constraints.holds([parameter.name for parameter in self.residual.parameters])
         return conditional_aic(nearest_point(point)) - 2 * int(held.sum())
 
@@ -234,7 +266,7 @@ class GaussianLikelihood(Likelihood):
 
     @property
     def batch_size(self) -> int:
-        return batch_size(self.relative) if self.objective is self.relative and self.subspace is None else 0
+        return batch_size(self.relative) if self.searched(self.objective) is self.relative else 0
 
     def fit_batches(self, point: Point, responses: Array) -> Iterator[tuple[Array, float, bool]]:
         centre = self.mean.shift @ self.design.columns["mean"] + self.design.offsets.get("mean", 0.0)

@@ -4,6 +4,7 @@ import numpy as np
 
 from mixedglm._types import Array
 from mixedglm.engine.optimize.objective import Point
+from mixedglm.engine.optimize.prior import Prior
 from mixedglm.fitting.gaussian import GaussianLikelihood, may_fit_exactly
 from mixedglm.fitting.generalized import GeneralizedLikelihood
 from mixedglm.fitting.likelihood import Estimate, Likelihood
@@ -20,6 +21,9 @@ class GaussianFamilyLikelihood(GaussianLikelihood):
         request = design.request
         linear = (request.family, request.link, *request.sides) == ("gaussian", "identity", "mean")
         return linear and design.weights is None and may_fit_exactly(design, design.size)
+
+    def priors(self) -> list[Prior]:
+        return Likelihood.priors(self)
 
     def hessian(self, point: Point) -> Array:
         return Likelihood.hessian(self, point)

@@ -18,8 +18,10 @@ from mixedglm.engine.laplace.importance import Estimate
 from mixedglm.engine.optimize.layout import Layout
 from mixedglm.engine.optimize.newton import Optimum
 from mixedglm.engine.optimize.objective import Objective, Point
+from mixedglm.engine.optimize.prior import Posterior, Prior
 from mixedglm.engine.optimize.search import SCIPY_METHODS, run_scipy, search
 from mixedglm.engine.optimize.subspace import Constrained, ConstrainedPoint, Subspace
+from mixedglm.fitting.priors import make_priors
 from mixedglm.fitting.settings import Settings
 from mixedglm.formula.design import Design
 
@@ -159,8 +161,20 @@ class Likelihood(ABC):
         """Beyond this size the likelihood is so nearly quadratic that one-sided differences do as well as central."""
         return self.observations <= 3_000
 
-    def constrained(self, objective: Objective) -> Objective:
+    def priors(self) -> list[Prior]:
+        return make_priors(self.settings, self.layout)
+
+    def searched(self, objective: Objective) -> Objective:
+        """What the fit minimises: `objective` with the settings' priors and constraints."""
+        for prior in self.priors():
+            objective = Posterior(objective, prior)
         return objective if self.subspace is None else Constrained(objective, self.subspace)
+
+    def as_searched(self, hessian: Array, x: Array) -> Array:
+        """From a Hessian of the likelihood at `x`, or its leading block, to that of what the fit minimises."""
+        for prior in self.priors():
+            hessian = hessian + prior.penalty(x)[2][: len(hessian), : len(hessian)]
+        return hessian if self.subspace is None else self.subspace.restrict(hessian)
 
     def hessian(self, point: Point) -> Array:
         """Of `objective`, in all coordinates. Only its part along the `subspace` has a meaning."""
@@ -173,13 +187,15 @@ class Likelihood(ABC):
         return objective.hessian(point, central=self.is_small)
 
     def search(self, objective: Objective, start: Array, thorough: bool) -> Optimum:
-        method, maxiter, objective = self.settings.method, self.settings.maxiter, self.constrained(objective)
+        method, maxiter, objective = self.settings.method, self.settings.maxiter, self.searched(objective)
+        if self.settings.cov_prior:
+            start = self.layout.interior(start, 0.05)
         if self.subspace is not None:
             start = self._valid_start(objective, self.subspace.project(start))
         if method in SCIPY_METHODS and maxiter:
             start = run_scipy(objective, start, method, maxiter)
         optimum = search(objective, start, maxiter, thorough * self._restarts())
-        return replace(optimum, point=optimum.point.base) if isinstance(optimum.point, ConstrainedPoint) else optimum
+        return replace(optimum, point=optimum.point.unwrapped)
 
     def _valid_start(self, objective: Objective, start: Array) -> Array:
         """Held correlations can rule out the usual start of the free ones."""

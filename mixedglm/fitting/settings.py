@@ -21,6 +21,13 @@ class Settings:
     cov_type: str = "nonrobust"
     clusters: Array | None = None
     constraints: Constraints = field(default_factory=Constraints)
+    cov_prior: str | None = None
+    # The prior standard deviation of each coefficient that has one.
+    fe_prior: dict[str, float] = field(default_factory=dict)
+
+    @property
+    def has_prior(self) -> bool:
+        return self.cov_prior is not None or bool(self.fe_prior)
 
     @property
     def criterion(self) -> tuple[Any, ...]:

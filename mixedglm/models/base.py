@@ -20,6 +20,7 @@ from mixedglm.fitting.constraints import Constraints, read_fixed
 from mixedglm.fitting.fit import Fit, estimate, fit_at
 from mixedglm.fitting.kinds import KINDS
 from mixedglm.fitting.likelihood import Likelihood
+from mixedglm.fitting.priors import check_priors, read_fe_prior
 from mixedglm.fitting.quasi import working_likelihood
 from mixedglm.fitting.settings import Settings
 from mixedglm.formula.build import read_design
@@ -346,6 +347,8 @@ class MixedModel(LikelihoodModel):
         method: Any,
         maxiter: int | None,
         fixed: Any = None,
+        cov_prior: str | None = None,
+        fe_prior: Any = None,
     ) -> Any:
         cov_type = cov_type or "nonrobust"
         clustered = CLUSTERED if KINDS[self._design.request.kind].is_linear else ("CR0", "CR1")
@@ -363,6 +366,11 @@ class MixedModel(LikelihoodModel):
         )
         if constraints := read_fixed(fixed):
             settings = replace(settings, constraints=self._checked(constraints, settings))
+        if cov_prior is not None or fe_prior is not None:
+            layout = self._layout(settings)[0]
+            deviations = {} if fe_prior is None else read_fe_prior(fe_prior, layout)
+            settings = replace(settings, cov_prior=cov_prior, fe_prior=deviations)
+            check_priors(settings, layout, KINDS[self._design.request.kind].is_linear)
         likelihood = None if settings.approx == "pql" else self._likelihood(settings)
         start = None if start_params is None else self._start(start_params, settings)
         try:

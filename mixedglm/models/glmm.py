@@ -220,6 +220,8 @@ class GLMM(MixedModel, kind="glmm"):
         maxiter: int | None = None,
         *,
         fixed: Mapping[str, float] | None = None,
+        cov_prior: str | None = None,
+        fe_prior: Any = None,
     ) -> GLMMResults:
         """Fit the model.
 
@@ -233,7 +235,7 @@ class GLMM(MixedModel, kind="glmm"):
             Integrate the fixed effects out too, by Laplace.
         cov_type : {"nonrobust", "CR0", "CR1", "HC0", "HC1", "HC2", "HC3"}
             The model's own covariance, or a sandwich by cluster or, without random effects, by row.
-        cov_kwds, start_params, method, maxiter, fixed
+        cov_kwds, start_params, method, maxiter, fixed, cov_prior, fe_prior
             As for `LMM.fit`, without scoring.
 
         Returns
@@ -282,7 +284,10 @@ class GLMM(MixedModel, kind="glmm"):
             self._check_pql()
             ddf = "containment" if nested_factors(design) is not None and cov_type in ("nonrobust", None) else None
         settings = Settings(approx, reml, nodes, ddf=ddf)
-        return cast(GLMMResults, self._fit(settings, cov_type, cov_kwds, start_params, method, maxiter, fixed))
+        return cast(
+            GLMMResults,
+            self._fit(settings, cov_type, cov_kwds, start_params, method, maxiter, fixed, cov_prior, fe_prior),
+        )
 
     def _check_pql(self) -> None:
         request = self._design.request

@@ -196,6 +196,8 @@ class LMM(MixedModel, kind="lmm"):
         maxiter: int | None = None,
         *,
         fixed: Mapping[str, float] | None = None,
+        cov_prior: str | None = None,
+        fe_prior: Any = None,
     ) -> LMMResults:
         """Fit the model.
 
@@ -217,6 +219,12 @@ class LMM(MixedModel, kind="lmm"):
             The most steps that the search may take.
         fixed : dict, optional
             Values at which to hold members of `params`. They count as no parameters, and their standard errors are 0.
+        cov_prior : {"wishart"}, optional
+            Keeps the fit from being singular, by an improper Wishart prior with q + 2.5 degrees of freedom on the
+            covariance of each term's q effects, relative to the residual variance.
+        fe_prior : float, sequence or dict, optional
+            The standard deviation of a normal prior of mean zero on each fixed effect, the intercept included, or by
+            name on some coefficients. It keeps estimates finite under separation.
 
         Returns
         -------
@@ -253,7 +261,17 @@ class LMM(MixedModel, kind="lmm"):
             check_containment(self._design)
         return cast(
             LMMResults,
-            self._fit(Settings(reml=reml, ddf=ddf), cov_type, cov_kwds, start_params, method, maxiter, fixed),
+            self._fit(
+                Settings(reml=reml, ddf=ddf),
+                cov_type,
+                cov_kwds,
+                start_params,
+                method,
+                maxiter,
+                fixed,
+                cov_prior,
+                fe_prior,
+            ),
         )
 
     def moment_estimates(self) -> MomentEstimates:

@@ -124,6 +124,8 @@ class PoissonGamma(MixedModel, kind="poisson_gamma"):
         maxiter: int | None = None,
         *,
         fixed: Mapping[str, float] | None = None,
+        cov_prior: str | None = None,
+        fe_prior: Any = None,
     ) -> PoissonGammaResults:
         """Fit the model by maximum likelihood.
 
@@ -133,7 +135,7 @@ class PoissonGamma(MixedModel, kind="poisson_gamma"):
             The closed form, or Laplace's approximation in the gamma effect itself.
         cov_type : {"nonrobust", "CR0", "CR1"}
             The model's own covariance, or a sandwich by cluster.
-        cov_kwds, start_params, method, maxiter, fixed
+        cov_kwds, start_params, method, maxiter, fixed, cov_prior, fe_prior
             As for `GLMM.fit`.
 
         Returns
@@ -160,5 +162,6 @@ class PoissonGamma(MixedModel, kind="poisson_gamma"):
         """
         one_of("approx", approx, ("exact", "laplace"))
         return cast(
-            PoissonGammaResults, self._fit(Settings(approx), cov_type, cov_kwds, start_params, method, maxiter, fixed)
+            PoissonGammaResults,
+            self._fit(Settings(approx), cov_type, cov_kwds, start_params, method, maxiter, fixed, cov_prior, fe_prior),
         )

@@ -111,6 +111,8 @@ OPTIONS = Record(
     ddf="ddf",
     cov_type="cov_type",
     clusters="clusters",
+    cov_prior="cov_prior",
+    fe_prior=("fe_prior", Named(VALUE)),
     constraints=(
         "constraints",
         Record(Constraints, values=("fixed", Named(VALUE)), matrix="weights", targets="targets"),

@@ -12,7 +12,19 @@ from mixedglm.saving.file import VERSION
 
 NAMES = [
     *["slope-ml", "kenward-roger", "nested", "crossed", "cr2", "multivariate", "ar1", "us", "toep-effects"],
-    *["agq", "zi-random", "beta", "tweedie", "quasi-pql", "poisson-gamma", "splines", "mixedlm", "few-levels", "held"],
+    *[
+        "agq",
+        "zi-random",
+        "beta",
+        "tweedie",
+        "quasi-pql",
+        "poisson-gamma",
+        "splines",
+        "mixedlm",
+        "few-levels",
+        "held",
+        "prior",
+    ],
 ]
 
 if __name__ == "__main__":

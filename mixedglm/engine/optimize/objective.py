@@ -43,6 +43,11 @@ class Point(ABC):
         return []
 
     @property
+    def unwrapped(self) -> "Point":
+        """The point of the likelihood itself, without constraints or priors round it."""
+        return self
+
+    @property
     def is_mostly_noise(self) -> bool:
         return not self.noise < _MOST_NOISE
 

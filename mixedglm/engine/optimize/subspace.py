@@ -58,6 +58,10 @@ class ConstrainedPoint(Point):
         self.x, self.value, self.noise, self.slack = base.x, base.value, base.noise, base.slack
 
     @property
+    def unwrapped(self) -> Point:
+        return self.base.unwrapped
+
+    @property
     def position(self) -> Array:
         return self.base.position
 

@@ -71,10 +71,8 @@ def invert(hessian: Array, limits: Array) -> tuple[Array, Array, bool]:
 @memoized
 def information(fit: Fit) -> Information:
     layout, x = fit.likelihood.layout, fit.point.x
-    hessian, subspace = fit.likelihood.hessian(fit.point), fit.likelihood.subspace
-    covariance, undetermined, is_definite = invert(
-        subspace.restrict(hessian) if subspace else hessian, layout.step_limit(x)
-    )
+    hessian, subspace = fit.likelihood.as_searched(fit.likelihood.hessian(fit.point), x), fit.likelihood.subspace
+    covariance, undetermined, is_definite = invert(hessian, layout.step_limit(x))
     if subspace:
         covariance = subspace.projector @ covariance @ subspace.projector
     jacobian = layout.jacobian(x)[: len(fit.values)]

@@ -64,7 +64,7 @@ def _optimism(fit: Fit, draws: int, rng: np.random.Generator) -> list[float]:
 
 
 def eic(fit: Fit, nrep: int, seed: Any, n_jobs: Any) -> EIC:
-    fit.require_likelihood("eic")
+    fit.require_maximum("eic")
     independent_units(fit.rows("eic"), "eic")
     fit = fit.by_ml
     terms = np.array(run_replicates(partial(_optimism, fit), count("nrep", nrep, 2), 10, seed, n_jobs))

@@ -105,9 +105,7 @@ def _separation(fit: Fit) -> Iterator[Finding]:
     if fit.kind.is_linear or not LINKS[fit.request.link].is_unitless:
         return
     point, layout = fit.point, fit.likelihood.layout
-    curvature = fit.likelihood.coefficient_curvature(point)
-    if subspace := fit.likelihood.subspace:
-        curvature = subspace.restrict(curvature)
+    curvature = fit.likelihood.as_searched(fit.likelihood.coefficient_curvature(point), point.x)
     for predictor, part in fit.spec.parts.items():
         own = layout.slices[predictor]
         if not len(part.names) or fit.parameters[own.start].closed or not np.isfinite(curvature[own, own]).all():
@@ -131,7 +129,7 @@ def _separation(fit: Fit) -> Iterator[Finding]:
             yield Finding(
                 "separation",
                 f"The term {terms} {cause}, so its estimate is not finite and Wald errors mean nothing. "
-                "Merge levels or drop it, or use profile intervals and lrtest.",
+                "Merge levels or drop it, pass fe_prior, or use profile intervals and lrtest.",
             )
 
 
@@ -164,7 +162,7 @@ def _boundaries(fit: Fit) -> Iterator[Finding]:
             yield Finding(
                 "singular",
                 f"Singular fit: in {bar_text(term.bar)} {what}. The fit is valid; use profile intervals for that term, "
-                "or simplify it.",
+                "simplify it, or pass cov_prior='wishart'.",
             )
 
 

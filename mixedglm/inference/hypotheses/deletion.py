@@ -62,7 +62,7 @@ def fit_instead(fit: Fit, request: Request, given: dict[str, float] | None = Non
 
 def drop1(fit: Fit, terms: str) -> pd.DataFrame:
     one_of("terms", terms, ("fixed", "random", "all"))
-    fit.require_likelihood("drop1")
+    fit.require_maximum("drop1")
     if len(fit.settings.constraints.targets):
         raise ValueError("drop1 cannot carry linear constraints over to smaller models. Use lrtest.")
     rows, given = {}, fit.settings.constraints.values

@@ -147,7 +147,7 @@ def comparable(fits: Sequence[Fit]) -> tuple[list[Fit], bool]:
     """The fits on one likelihood scale, and whether that took a refit by ML."""
     designs = designs_to_compare(fits)
     for fit, design in zip(fits, designs):
-        fit.require_likelihood("A likelihood comparison")
+        fit.require_maximum("A likelihood comparison")
         check_same_data(designs[0], design)
     weighted = any(design.weights is not None and np.any(design.weights != 1) for design in designs)
     if weighted and len({fit.kind.has_gaussian_errors for fit in fits}) > 1:

@@ -35,7 +35,9 @@ def _description(fit: Fit) -> dict[str, Any]:
         "exposure": request.exposure and request.exposure.label,
         "weights": request.weights and request.weights.label,
         "labels of the response": None if spec.response_levels is None else list(spec.response_levels),
-        **{name: getattr(settings, name) for name in ("approx", "reml", "nagq", "ddf", "cov_type")},
+        **{name: getattr(settings, name) for name in ("approx", "reml", "nagq", "ddf", "cov_type", "cov_prior")},
+        "fe_prior": settings.fe_prior or None,
+        "constraints": settings.constraints.describe(fit.names) or None,
         "number of observations": fit.nobs,
     }
 

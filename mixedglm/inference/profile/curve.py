@@ -123,7 +123,8 @@ class ProfileSide:
 
     def __init__(self, fit: Fit, at: int, side: int) -> None:
         self.fit, self.side, self.scale = fit, side, ProfileScale(fit, at)
-        self.objective, self.best = fit.likelihood.constrained(fit.likelihood.objective), fit.point
+        self.objective = fit.likelihood.searched(fit.likelihood.objective)
+        self.best = self.objective.evaluate(fit.point.x) if fit.settings.has_prior else fit.point
         self.centre = self.scale(self.best.x)
         self.room = abs(self.scale.ends[side > 0] - self.centre)
         self.knots = [Knot(0.0, 0.0, np.nan, self.best.x)]

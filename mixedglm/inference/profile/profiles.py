@@ -26,7 +26,8 @@ class Profile:
     name : str
         The parameter.
     criterion : str
-        "REML" for a variance parameter of a REML fit, otherwise "ML".
+        "REML" for a variance parameter of a REML fit, otherwise "ML"; followed by "with prior" where the
+        profile is of the posterior density.
     estimate : float
         The value that maximises that criterion.
     status : tuple of str
@@ -47,7 +48,7 @@ class Profile:
             raise ValueError(f"{fit.names[at]} is held fixed, so it has no profile.")
         self._fit = fit = fit.by_ml if fit.parameters[at].kind == "mean" else fit
         self._at, self.name, self.estimate = at, fit.names[at], float(fit.values[at])
-        self.criterion = "REML" if fit.settings.reml else "ML"
+        self.criterion = ("REML" if fit.settings.reml else "ML") + (" with prior" if fit.settings.has_prior else "")
         self.status: tuple[str, ...] = ()
         self._sides = [ProfileSide(fit, at, side) for side in (-1, 1)]
 
@@ -126,7 +127,10 @@ class Profile:
                 values = fit.likelihood.layout.report(knot.x)
                 if plateau is not None and knot.x is plateau.x:
                     values[self._at] = side.value(knot.distance)
-                rows.append([values[self._at], side.side * knot.zeta + 0.0, fit.llf - knot.zeta**2 / 2, *values])
+                llf = fit.llf - knot.zeta**2 / 2
+                if fit.settings.has_prior:
+                    llf = -fit.likelihood.objective.evaluate(knot.x).value
+                rows.append([values[self._at], side.side * knot.zeta + 0.0, llf, *values])
         table = pd.DataFrame(rows, columns=["value", "zeta", "llf", *fit.names])
         table = table.iloc[np.argsort(table.iloc[:, 0].to_numpy())].reset_index(drop=True)
         table.attrs["criterion"] = self.criterion

@@ -12,6 +12,7 @@ from statsmodels.iolib.table import SimpleTable
 from mixedglm._checks import flag
 from mixedglm.families import QUASI
 from mixedglm.fitting.fit import Fit
+from mixedglm.fitting.priors import describe_priors
 from mixedglm.inference.diagnostics.diagnosis import findings
 from mixedglm.inference.hypotheses import ddf
 from mixedglm.inference.hypotheses.lrtest import criteria
@@ -127,6 +128,9 @@ def _facts(fit: Fit, response: str) -> TextTable:
 def _notes(fit: Fit, limits: str) -> list[str]:
     notes = [f"Dropped {count:,} row{'s' * (count > 1)} with {why}." for why, count in fit.design.table.dropped.items()]
     notes += fit.spec.notes + [finding.message for finding in findings(fit)]
+    if fit.settings.has_prior:
+        priors = describe_priors(fit.settings, fit.names[: fit.fixed])
+        notes.append(f"The estimates are the posterior mode under {priors}. The log-likelihood is that at them.")
     if constraints := fit.settings.constraints:
         notes.append(f"Held fixed: {constraints.describe(fit.names)}.")
     if fit.is_quasi:
