@@ -43,7 +43,7 @@ class Imputations:
     def averaged(self) -> Array:
         """The parameters that Rubin's rules cannot serve, since they need an estimate that is roughly normal."""
         on_boundary = np.any([fit.on_boundary for fit in self.fits], axis=0)
-        return on_boundary | (self.singular & ~self.is_coefficient)
+        return on_boundary | self.fits[0].is_given | (self.singular & ~self.is_coefficient)
 
     def _complete(self, degrees: Array) -> Array:
         """The degrees of freedom that the complete data would have given, from those of each fit."""
@@ -77,13 +77,16 @@ class Imputations:
         for at in np.flatnonzero(~self.averaged):
             errors[at] /= _derivative_of(unbounded(self.fits[0].parameters[at])[0], estimate[at])
         statistic = np.where(self.is_coefficient, estimate / errors, np.nan)
+        given = self.fits[0].is_given
+        estimate[given], errors[given] = values[0, given], 0.0
         columns = {"estimate": estimate, "se": errors, "df": pooled.df, "statistic": statistic}
         return pd.DataFrame(columns | {"pvalue": two_sided(statistic, pooled.df), "fmi": pooled.fmi}, self.names)
 
     def limits(self, alpha: float) -> Array:
         pooled = self._on_the_line
         width = critical(alpha, pooled.df) * pooled.se
-        return self._back(np.column_stack([pooled.estimate - width, pooled.estimate + width]))
+        limits = self._back(np.column_stack([pooled.estimate - width, pooled.estimate + width]))
+        return np.where(self.fits[0].is_given[:, None], self.fits[0].values[:, None], limits)
 
     def contrasts(self, weights: Array) -> Pooled:
         """For rows of weights on the coefficients."""
@@ -109,6 +112,9 @@ class Imputations:
         estimates, covariances = [], []
         for fit, rows in zip(self.fits, self._aligned(hypotheses)):
             delta, on_coefficients = covariance_for(fit, rows)
+            free = delta.free_part(on_coefficients @ delta.basis)
+            if fit.settings.constraints and np.linalg.matrix_rank(free) < size:
+                return untestable
             estimates.append(contrast_table(fit, rows)[0])
             covariances.append(delta.of(on_coefficients))
         if not np.isfinite(covariances).all():
