@@ -36,8 +36,8 @@ class WorkingLikelihood(GaussianLikelihood):
         return 0
 
     def coefficient_curvature(self, point: Point) -> Array:
-        """At a scale of one, since separation drives the estimated scale to zero."""
-        return nearest_point(point).gls.reduced[:-1, :-1]
+        """X'WX, without the scale: separation drives it to zero, but so can effects that fit every row."""
+        return nearest_point(point).gls.products.dd[:-1, :-1]
 
 
 def working_likelihood(design: Design, settings: Settings, eta: Array) -> GaussianLikelihood:
