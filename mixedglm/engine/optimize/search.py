@@ -93,6 +93,11 @@ def _is_weak(objective: Objective, point: Point) -> bool:
             rates = np.einsum("ij,aik,kj->ja", vectors, structure.derivatives(point.x[part]), vectors)
             if not np.all(scales**4 > _WEAK * np.abs(np.sum(rates @ covariance[part, part] * rates, axis=1))):
                 return True
+    # A residual correlation that has run to its limit may have taken the part of a random term.
+    curvatures = np.full(layout.size, np.inf)
+    curvatures[objective.free] = point.curvature().diagonal()
+    if np.any(np.abs(curvatures[layout.random.stop :]) < 1):
+        return True
     sigmas = [parameter.kind == "sigma" and parameter.closed for parameter in layout.parameters]
     return not np.all((point.x**2 > 4 * _WEAK * np.abs(covariance.diagonal()))[sigmas])
 
