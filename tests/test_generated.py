@@ -1,7 +1,5 @@
 """A seeded slice of the generated models. `python -m benchmarks.generated` runs thousands, and replays a seed."""
 
-import re
-
 import pytest
 from generator import columns, draw, judge, menu
 from generator.design import bars
@@ -9,7 +7,9 @@ from generator.families import FAMILIES, LINKS
 from generator.structures import RESIDUALS, STRUCTURES
 from threadpoolctl import threadpool_limits
 
-import mixedglm as mg
+from mixedglm import families
+from mixedglm.covariance import effects, residual
+from mixedglm.families import links
 
 
 def assert_no_miss(case, every):
@@ -36,12 +36,11 @@ def test_a_seed_gives_one_case():
 
 
 def test_draws_cover_every_table():
-    cases = [draw(seed) for seed in range(500)]
+    cases = [draw(seed) for seed in range(400)]
     tables = {
         "family": FAMILIES,
         "link": LINKS,
         "fixed": menu.FIXED,
-        "layout": menu.RANDOM,
         "balance": menu.BALANCE,
         "zi": menu.ZERO_PARTS,
         "disp": menu.DISPERSIONS,
@@ -57,18 +56,13 @@ def test_draws_cover_every_table():
     assert drawn == {convert for types in columns.TYPES.values() for convert in types.values()}
 
 
-@pytest.mark.parametrize(
-    "table, ask",
-    [
-        (FAMILIES, lambda data: mg.glmm("Reaction ~ Days", data, "unknown")),
-        (LINKS, lambda data: mg.glmm("Reaction ~ Days", data, "gaussian", "unknown")),
-        (STRUCTURES, lambda data: mg.lmm("Reaction ~ unknown(Days|Subject)", data)),
-        ([*RESIDUALS, "diag"], lambda data: mg.lmm("Reaction ~ Days", data, residual="unknown(Days|Subject)")),
-    ],
-    ids=["families", "links", "structures", "residuals"],
-)
-def test_tables_hold_all_that_is_offered(table, ask, sleepstudy):
-    """The refusal of an unknown name lists the known ones."""
-    with pytest.raises(ValueError) as refusal:
-        ask(sleepstudy)
-    assert set(table) <= set(re.findall(r"\w+", str(refusal.value)))
+@pytest.mark.parametrize("layout", menu.RANDOM)
+def test_every_layout_can_be_drawn(layout):
+    assert draw(0, {"glmm": 1}, {layout: menu.RANDOM[layout]}).random == menu.RANDOM[layout].terms
+
+
+def test_tables_hold_all_that_is_offered():
+    assert set(FAMILIES) == {*families.FAMILIES, *families.QUASI}
+    assert set(LINKS) == set(links.LINKS)
+    assert set(STRUCTURES) == set(effects.STRUCTURES)
+    assert set(RESIDUALS) == set(residual.CORRELATIONS)

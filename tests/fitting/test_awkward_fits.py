@@ -61,3 +61,19 @@ def test_weights_that_leave_no_maximum_are_named():
     model = mg.glmm("y ~ 1 + (t||g)", data, "gaussian", weights="w")
     with pytest.warns(mg.ConvergenceWarning, match="no maximum.*weights above 1"):
         assert not model.fit(maxiter=5).converged
+
+
+def test_pql_scale_of_zero_is_not_taken_for_separation():
+    """Positive amounts cannot be separated."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("error", mg.SeparationWarning)
+        fit = mg.glmm("y ~ 1 + (1|g) + ar1(0 + time|g)", read("exact"), "gamma", weights="w").fit(approx="pql")
+    assert fit.converged and fit.params["sigma"] == 0
+
+
+def test_term_and_residual_correlation_do_not_swap_parts():
+    """At a lower optimum the residual correlation is 1, and stands in for a random intercept."""
+    data = read("swapped")
+    fit = mg.lmm("y ~ z + b + ar1(0 + time|g)", data, residual="car1(when|g)").fit(reml=False)
+    v = serial(data, 7.075e-4, 1.0) + serial(data.assign(time=data["when"]), 6.837e-4, 0.8243)
+    assert fit.llf == pytest.approx(profiled(data["y"], dense.columns(data, "z", "b"), v), abs=1e-3)

@@ -33,6 +33,9 @@ def summary(trial):
     excused = on_boundary | (fit.singular & theta.index.str.contains("|", regex=False))
     if len(bad := theta.index[~np.isfinite(errors) & ~excused]) and not trial.doubts:
         yield f"standard errors: none for {list(bad)}, and no warning"
+    are_amounts = trial.design.family.has_unit and trial.design.y.min() > 0
+    if are_amounts and any("predicts some responses" in doubt for doubt in trial.doubts):
+        yield "false alarm: positive amounts cannot be separated"
     if not trial.design.is_identified and not trial.doubts and not fit.diagnose():
         yield "identification: the covariance's tangents are dependent, but there was no refusal or warning"
 
@@ -80,8 +83,9 @@ def saving(trial):
             loaded = mg.load(path)
             pairs = [(loaded.params, fit.params), (loaded.llf, fit.llf)]
             pairs.append((loaded.predict(trial.new), fit.predict(trial.new)))
-            # The errors are computed anew, and where the likelihood is all but flat they have few digits.
-            errors_agree = same(loaded.bse, fit.bse, rtol=0.01 if trial.doubts else 1e-5)
+            # The errors are differenced anew. That gives four digits, and none where the fit warns of the parameter.
+            sure = [not any(name.split("[")[0] in doubt for doubt in trial.doubts) for name in fit.params.index]
+            errors_agree = same(loaded.bse[sure], fit.bse[sure], rtol=0.01 if trial.doubts else 1e-4)
             if not (errors_agree and all(same(*pair, rtol=1e-5) for pair in pairs)):
                 yield f"saving: the fit differs once loaded, with remove_data={remove_data}"
 

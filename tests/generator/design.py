@@ -259,7 +259,7 @@ class Design:
         elif scale is not None and not self.family.has_unit:
             return draw_scaled_counts(rng, mu, self.trials if self.family.has_trials else None, scale)
         elif scale is not None:
-            dispersion = np.sqrt(scale) if self.case.family == "gaussian" else scale
+            dispersion = np.sqrt(scale) if self.case.family == "gaussian" else max(scale, 1e-12)
         elif self.residuals and self.family.dispersion:
             dispersion = self.family.dispersion.typical * self.case.units[next(iter(self.case.units))] ** (
                 self.family.dispersion.power
