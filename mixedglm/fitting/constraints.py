@@ -37,7 +37,8 @@ class Constraints:
 
     def on(self, names: list[str], is_mean: bool = True) -> tuple[Array, Array]:
         """As (constraints, coefficients) weights on one linear predictor's coefficients, and their targets."""
-        rows, targets = np.eye(len(names))[self.holds(names)], [self.values[n] for n in names if n in self.values]
+        rows = np.eye(len(names))[self.holds(names)]
+        targets = [self.values[name] for name in names if name in self.values]
         if is_mean and len(self.targets):
             return np.vstack([rows, self.matrix]), np.append(targets, self.targets)
         return rows, np.array(targets, float)
@@ -55,10 +56,10 @@ class Constraints:
             values[name] = float(value)
         for structure, _ in layout.structures:
             # A correlation with an effect that has no variance is no parameter.
-            own = [parameter.name for parameter in structure.parameters]
+            of_term = [parameter.name for parameter in structure.parameters]
             for at in np.flatnonzero(~structure.is_sd).tolist():
-                if any(values.get(own[behind]) == 0 for behind in structure.deviations_behind(at)):
-                    values[own[at]] = 0.0
+                if any(values.get(of_term[behind]) == 0 for behind in structure.deviations_behind(at)):
+                    values[of_term[at]] = 0.0
         matrix, targets = self.matrix, self.targets
         if len(targets):
             mean = names[layout.slices["mean"]]
@@ -122,6 +123,7 @@ def _reduced(matrix: Array, targets: Array) -> tuple[dict[int, float], Array, Ar
 def _coefficient_subspace(block: Coefficients, matrix: Array, targets: Array) -> tuple[Array, Array]:
     if not len(targets):
         return np.zeros(block.size), np.eye(block.size)
-    rows, wanted = matrix @ block.basis, targets - matrix @ block.report(np.zeros(block.size))
+    rows = matrix @ block.basis
+    wanted = targets - matrix @ block.report(np.zeros(block.size))
     axes, upper = np.linalg.qr(rows.T)
     return axes @ np.linalg.solve(upper.T, wanted), null_space(axes.T)

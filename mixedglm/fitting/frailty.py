@@ -36,7 +36,8 @@ class FrailtyLikelihood(Likelihood):
         if self.objective is self.exact:
             return optimum
         alpha = optimum.point.x[-1] ** 2
-        if (edge := alpha * (1 - self.exact.totals.y) >= 1).any():
+        edge = alpha * (1 - self.exact.totals.y) >= 1
+        if edge.any():
             raise ValueError(
                 f"The Laplace approximation does not exist here: with the shape {1 / alpha:.3g}, the frailty of "
                 f"{self.grouping.name} {listing(self.grouping.levels[edge], 3)} has no interior mode, since shape + "
@@ -55,7 +56,8 @@ class FrailtyLikelihood(Likelihood):
     def effect_errors(self, point: Point, rows: Design, weights: dict[str, Array]) -> tuple[Array, Array]:
         assert isinstance(point, FrailtyPoint)
         codes = rows.codes[self.grouping.name]
-        weight, codes = weights["mean"] * (codes < self.grouping.size), codes % self.grouping.size
+        weight = np.where(codes < self.grouping.size, weights["mean"], 0.0)
+        codes = codes % self.grouping.size
         variance = np.log1p(point.alpha / (1 + point.alpha * self.exact.totals.y))
         falls = self.exact.groups.sum(self.exact.columns * point.mu) * point.alpha / (1 + point.alpha * point.exposure)
         return weight**2 * variance[codes], weight * falls[:, codes]

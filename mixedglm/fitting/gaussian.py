@@ -90,13 +90,16 @@ class GaussianLikelihood(Likelihood):
         check_residual_remains(
             design.request.response_name, design.size, len(columns), residual_sd, float(np.linalg.norm(fit))
         )
-        shift, scale = basis @ fit, None
+        shift = basis @ fit
+        scale = None
         self.residual_start = self.residual.start(data[-1]) if self.residual.size > 1 else np.empty(0)
         if design.weights is not None or self.residual.split:
             scale = self.residual.at(self.residual_start).scale
             residual_sd = np.sqrt(np.mean((scale * data[-1]) ** 2))
-            if len((rescaled := find_basis(data[:-1] * scale)).independent) == len(columns):
-                basis, data[:-1] = basis @ rescaled.matrix, rescaled.matrix.T @ data[:-1]
+            rescaled = find_basis(data[:-1] * scale)
+            if len(rescaled.independent) == len(columns):
+                basis = basis @ rescaled.matrix
+                data[:-1] = rescaled.matrix.T @ data[:-1]
         data[:-1] *= residual_sd
         self.random = RandomTerms.of(design, {}, scale)
         rows = Rows(RandomDesign(self.random.terms, design.size), data)
@@ -194,7 +197,8 @@ class GaussianLikelihood(Likelihood):
         hessian = np.zeros((len(point.x), len(point.x)))
         hessian[:fixed, :fixed] = nearest.gls.reduced[:-1, :-1] / nearest.variance
         if isinstance(profiled, GaussianObjective):
-            edge, point = average_information(nearest)[-1], nearest.within(profiled)
+            edge = average_information(nearest)[-1]
+            point = nearest.within(profiled)
             hessian[fixed:, fixed:] = np.outer(edge, edge) / edge[-1]
         else:
             point = profiled.evaluate(point.x)

@@ -35,12 +35,15 @@ def check_identified(
     products = np.zeros((bounds[-1] + 1, bounds[-1] + 1))
     moments = {pair: _fourth_moments(cells) for pair, cells in gram.items()}
     for s, first in enumerate(arrangement.places):
-        rows, flat = slice(bounds[s], bounds[s + 1]), tangents[s].reshape(len(tangents[s]), -1)
+        rows = slice(bounds[s], bounds[s + 1])
+        flat = tangents[s].reshape(len(tangents[s]), -1)
         products[rows, -1] = products[-1, rows] = flat @ gram[first.factor, first.factor].sum(-1).ravel()
         for t, second in enumerate(arrangement.places):
             if first.factor <= second.factor and spec.random[s].predictor == spec.random[t].predictor:
                 block = flat @ moments[first.factor, second.factor] @ tangents[t].reshape(len(tangents[t]), -1).T
-                products[rows, bounds[t] : bounds[t + 1]], products[bounds[t] : bounds[t + 1], rows] = block, block.T
+                columns = slice(bounds[t], bounds[t + 1])
+                products[rows, columns] = block
+                products[columns, rows] = block.T
     products[-1, -1] = residual_rows or 0
     products = products if residual_rows else products[:-1, :-1]
     # A diagonal structure is not rotated, so a far origin makes its variances nearly, but not truly, alike.

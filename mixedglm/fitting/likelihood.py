@@ -194,7 +194,7 @@ class Likelihood(ABC):
             start = self._valid_start(objective, self.subspace.project(start))
         if method in SCIPY_METHODS and maxiter:
             start = run_scipy(objective, start, method, maxiter)
-        optimum = search(objective, start, maxiter, thorough * self._restarts())
+        optimum = search(objective, start, maxiter, self._restarts() if thorough else 0)
         return replace(optimum, point=optimum.point.unwrapped)
 
     def _valid_start(self, objective: Objective, start: Array) -> Array:

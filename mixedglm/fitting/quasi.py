@@ -22,9 +22,9 @@ def working_design(design: Design, eta: Array) -> Design:
     mu, slope = observation.link.mean(eta)[:2]
     variance = observation.family.variance(Moments(mu, 1.0, None, observation.response.size))
     slope = np.where(np.abs(slope) < 1e-150, 1e-150, slope)
-    weights = (
-        slope**2 / np.maximum(variance, np.abs(slope) * 1e-15) * (1.0 if design.weights is None else design.weights)
-    )
+    weights = slope**2 / np.maximum(variance, np.abs(slope) * 1e-15)
+    if design.weights is not None:
+        weights = weights * design.weights
     return replace(design, y=eta + (observation.response.observed - mu) / slope, trials=None, weights=weights)
 
 
@@ -47,8 +47,8 @@ def working_likelihood(design: Design, settings: Settings, eta: Array) -> Gaussi
 
 def linear_predictor(design: Design, beta: Array, effects: list[Array]) -> Array:
     eta = beta @ design.columns["mean"] + design.offsets.get("mean", 0.0)
-    for at, own in enumerate(effects):
-        eta += design.term_map(at).times(own)
+    for at, of_term in enumerate(effects):
+        eta += design.term_map(at).times(of_term)
     return eta
 
 

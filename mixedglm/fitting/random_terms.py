@@ -79,19 +79,16 @@ class RandomTerms:
         """
         built = cls([], [], [])
         for at, term in enumerate(design.spec.random):
-            columns, codes, levels = (
-                design.effects[at],
-                design.codes[term.group],
-                design.spec.groupings[term.group].size,
-            )
+            columns = design.effects[at]
+            codes = design.codes[term.group]
+            levels = design.spec.groupings[term.group].size
             rough = columns if scale is None else columns * scale
             built.structures.append(
                 make_structure(term, triangle(rough), rough.mean(1), units.get(term.predictor, 1.0))
             )
-            built.mergers.append(
-                None if design.blocks is None else MergedLevels.around(codes, levels, design.blocks.codes)
-            )
-            if merger := built.mergers[-1]:
+            merger = None if design.blocks is None else MergedLevels.around(codes, levels, design.blocks.codes)
+            built.mergers.append(merger)
+            if merger:
                 what = f"Effects of {bar_text(term.bar)} that residual blocks tie together"
                 advice = "Use a grouping factor that is constant within the residual's groups."
                 _limits.check(what, merger.copies * len(columns), _limits.EFFECTS_PER_LEVEL, advice)
@@ -116,11 +113,13 @@ class RandomTerms:
         """Each term's part of the one column of `vectors`, on the user's scale, as (effects, levels)."""
         result = []
         for structure, place, merger, root in zip(self.structures, arrangement.places, self.mergers, roots):
-            own = vectors[place.factor][place.effects]
+            effects = vectors[place.factor][place.effects]
             if merger:
-                own = np.moveaxis(own.reshape(place.copies, -1, *own.shape[1:])[merger.slot, :, :, merger.owner], 0, -1)
+                effects = np.moveaxis(
+                    effects.reshape(place.copies, -1, *effects.shape[1:])[merger.slot, :, :, merger.owner], 0, -1
+                )
             # The engine holds a zero variance as a negligible one.
-            result.append(np.where(root.any(1, keepdims=True), premultiply(structure.basis, own)[:, 0], 0.0))
+            result.append(np.where(root.any(1, keepdims=True), premultiply(structure.basis, effects)[:, 0], 0.0))
         return result
 
     def errors(
@@ -143,21 +142,20 @@ class RandomTerms:
             falls += np.einsum("qn,qkn->kn", first.columns, derivatives[a.factor][a.effects][..., first.codes])
             for b, second in parts[at:]:
                 block = factor.covariance_at(a.factor, b.factor, first.codes, second.codes)[a.effects, b.effects]
-                variance += (1 + (first is not second)) * np.einsum(
-                    "in,ijn,jn->n", first.columns, block, second.columns
-                )
+                orders = 1 if first is second else 2
+                variance += orders * np.einsum("in,ijn,jn->n", first.columns, block, second.columns)
         return variance, falls
 
     def covariance(self, arrangement: Arrangement, factor: Factorization, group: str) -> Array:
         """The conditional covariance of all effects of a grouping factor, as (effects, effects, levels)."""
-        own = [at for at, term in enumerate(self.terms) if term.group == group]
-        return np.vstack([np.hstack([self._between(arrangement, factor, a, b) for b in own]) for a in own])
+        terms = [at for at, term in enumerate(self.terms) if term.group == group]
+        return np.vstack([np.hstack([self._between(arrangement, factor, a, b) for b in terms]) for a in terms])
 
     def _between(self, arrangement: Arrangement, factor: Factorization, first: int, second: int) -> Array:
         """The conditional covariance, level by level, of the effects of two terms with one grouping factor."""
         a, b, merger = arrangement.places[first], arrangement.places[second], self.mergers[first]
-        own = factor.covariance[a.factor, a.factor][a.effects, b.effects]
+        blocks = factor.covariance[a.factor, a.factor][a.effects, b.effects]
         if merger:
-            shape = (a.copies, len(own) // a.copies, a.copies, -1, own.shape[-1])
-            own = np.moveaxis(own.reshape(shape)[merger.slot, :, merger.slot, :, merger.owner], 0, -1)
-        return congruence(self.structures[first].basis, own, self.structures[second].basis)
+            shape = (a.copies, len(blocks) // a.copies, a.copies, -1, blocks.shape[-1])
+            blocks = np.moveaxis(blocks.reshape(shape)[merger.slot, :, merger.slot, :, merger.owner], 0, -1)
+        return congruence(self.structures[first].basis, blocks, self.structures[second].basis)

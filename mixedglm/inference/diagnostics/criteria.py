@@ -152,11 +152,11 @@ def importance_sampling(fit: Fit, ndraws: int, seed: Any) -> ImportanceSample:
     if not fit.spec.random:
         raise ValueError("importance_sampling needs random effects; without them llf is already exact.")
     draws = count("ndraws", ndraws, 2)
-    estimate, own = fit.likelihood.importance_sample(fit.point, draws, np.random.default_rng(seed))
+    estimate, approximation = fit.likelihood.importance_sample(fit.point, draws, np.random.default_rng(seed))
     ess = float(estimate.effective_sizes.min())
     if ess < min(50, draws / 10):
         warn(
             f"The effective sample size is only {ess:.1f}, so llf and mcse are unreliable. Raise ndraws.",
             InferenceWarning,
         )
-    return ImportanceSample(float(estimate.running[-1]), estimate.error, ess, float(own), estimate.running)
+    return ImportanceSample(float(estimate.running[-1]), estimate.error, ess, float(approximation), estimate.running)

@@ -107,19 +107,21 @@ def _separation(fit: Fit) -> Iterator[Finding]:
     point, layout = fit.point, fit.likelihood.layout
     curvature = fit.likelihood.as_searched(fit.likelihood.coefficient_curvature(point), point.x)
     for predictor, part in fit.spec.parts.items():
-        own = layout.slices[predictor]
-        if not len(part.names) or fit.parameters[own.start].closed or not np.isfinite(curvature[own, own]).all():
+        coefficients = layout.slices[predictor]
+        block = curvature[coefficients, coefficients]
+        if not len(part.names) or fit.parameters[coefficients.start].closed or not np.isfinite(block).all():
             continue
-        sizes, axes = np.linalg.eigh(curvature[own, own])
-        basis, columns = layout.blocks[predictor].jacobian(point.x[own]), fit.design.columns[predictor]
+        sizes, axes = np.linalg.eigh(block)
+        basis = layout.blocks[predictor].jacobian(point.x[coefficients])
+        columns = fit.design.columns[predictor]
         directions = basis @ (axes / np.sqrt(np.maximum(np.abs(sizes), 1e-30)))[:, np.abs(sizes) < 1e-3 * fit.nobs]
         directions = directions[:, np.abs(directions.T @ columns).max(1) > _RUNAWAY]
         if directions.size and (fit.request.family != "gaussian" or predictor != "mean"):
-            shares = np.abs(directions) * np.ptp(columns, axis=1)[:, None]
-            involved = (shares > 0.01 * shares.max(0)).any(1)
+            influence = np.abs(directions) * np.ptp(columns, axis=1)[:, None]
+            involved = (influence > 0.01 * influence.max(0)).any(1)
             if directions.shape[1] == len(columns) > 1:
-                shares = np.abs(fit.values[own]) * np.ptp(columns, axis=1)
-                involved = shares > 0.3 * shares.max()
+                influence = np.abs(fit.values[coefficients]) * np.ptp(columns, axis=1)
+                involved = influence > 0.3 * influence.max()
             terms = listing(dict.fromkeys(np.array(part.column_terms)[involved if involved.any() else ~involved]))
             cause = {
                 "mean": "predicts some responses perfectly (separation)",

@@ -23,17 +23,18 @@ def variance_shares(fit: Fit) -> Array:
     parts = [fit.values[: fit.fixed] @ design.columns["mean"]]
     for at, (term, root) in enumerate(zip(fit.spec.random, term_roots(fit))):
         variance = np.sum((root.T @ design.effects[at]) ** 2, axis=0)
-        parts.append(fit.kind.effects.link_variance(variance) * (term.predictor == "mean"))
+        parts.append(fit.kind.effects.link_variance(variance) if term.predictor == "mean" else np.zeros(design.size))
     parts.append(_residual_variance(fit, design) * np.ones(design.size))
     outcome = np.zeros(design.size, np.intp) if design.outcome is None else design.outcome
-    own = [np.array(parts)[:, outcome == at] for at in range(outcome.max() + 1)]
-    return np.array([[rows[0].var(ddof=1), *rows[1:].mean(1)] for rows in own])
+    by_response = [np.array(parts)[:, outcome == at] for at in range(outcome.max() + 1)]
+    return np.array([[rows[0].var(ddof=1), *rows[1:].mean(1)] for rows in by_response])
 
 
 def _residual_variance(fit: Fit, design: Design) -> Array | float:
     if fit.kind.has_gaussian_errors:
         return residual_deviations(fit, replace(design, weights=None)) ** 2
-    family, predictors = family_of(fit.request), linear_predictors(fit, design, None)
+    family = family_of(fit.request)
+    predictors = linear_predictors(fit, design, None)
     if family.has_trials and fit.request.link in _LATENT_VARIANCES:
         return _LATENT_VARIANCES[fit.request.link]
     # The distribution's own variance is taken at the mean of a model without predictors.
@@ -61,7 +62,8 @@ def icc(fit: Fit, by_group: bool) -> pd.Series | pd.DataFrame:
     if not fit.spec.random:
         raise ValueError("icc needs a model with random effects.")
     shares = variance_shares(fit)
-    random, unexplained = shares[:, 1:-1], shares[:, 1:].sum(1)
+    random = shares[:, 1:-1]
+    unexplained = shares[:, 1:].sum(1)
     if by_group:
         groups = np.array([term.group for term in fit.spec.random])
         return _labelled(fit, {name: random[:, groups == name].sum(1) / unexplained for name in fit.spec.groupings})

@@ -56,13 +56,14 @@ def gof(fit: Fit, nsim: int | None, seed: Any, n_jobs: Any) -> pd.DataFrame:
         # Each refit's excess of zeros is compared, since the count itself varies with the random effects.
         contrasts = np.array([[1, 0, 0, 0], [0, 1, 0, 0], [0, 1, 0, 0], [0, 0, 1, -1]]).T
         simulated, actual = np.nan_to_num(draws) @ contrasts, np.nan_to_num(observed) @ contrasts
-        above, below = (
-            (1 + np.sum(sign * (simulated - actual) >= -1e-9, axis=0)) / (1 + len(draws)) for sign in (1, -1)
-        )
-        table["pvalue"] = np.where([True, True, False, False], above, np.minimum(2 * np.minimum(above, below), 1))
+        above = (1 + np.sum(simulated - actual >= -1e-9, axis=0)) / (1 + len(draws))
+        below = (1 + np.sum(simulated - actual <= 1e-9, axis=0)) / (1 + len(draws))
+        is_one_sided = [True, True, False, False]
+        table["pvalue"] = np.where(is_one_sided, above, np.minimum(2 * np.minimum(above, below), 1))
         means = draws.mean(0)
         table["expected"] = [means[0], means[1], means[1] / df, expected_zeros + means[2] - means[3]]
-        table.loc["dispersion", "statistic"], table.loc["dispersion", "expected"] = pearson / means[1], 1.0
+        table.loc["dispersion", "statistic"] = pearson / means[1]
+        table.loc["dispersion", "expected"] = 1.0
         table["reference"], table["df"] = "simulated", np.nan
     elif classical and not fit.is_quasi:
         chance = fitted_distribution(fit, "gof").zero_probability()
@@ -77,9 +78,12 @@ def gof(fit: Fit, nsim: int | None, seed: Any, n_jobs: Any) -> pd.DataFrame:
 
 def quantile_residuals(fit: Fit, nsim: int, seed: Any, conditional: bool) -> Array:
     """Where each response falls among simulated ones, with ties broken at random: uniform if the model holds."""
-    rng, y, step = np.random.default_rng(seed), fit.rows("Quantile residuals").y, max(2**20 // fit.nobs, 1)
+    rng = np.random.default_rng(seed)
+    y = fit.rows("Quantile residuals").y
+    step = max(2**20 // fit.nobs, 1)
     below, tied = np.zeros((2, len(y)))
     for start in range(0, count("nsim", nsim), step):
         draws = draw_responses(fit, min(step, nsim - start), rng, conditional)
-        below, tied = below + (draws < y).sum(0), tied + (draws == y).sum(0)
+        below += (draws < y).sum(0)
+        tied += (draws == y).sum(0)
     return (below + rng.random(len(y)) * (tied + 1)) / (nsim + 1)

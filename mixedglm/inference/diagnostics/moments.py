@@ -59,23 +59,25 @@ def moment_estimates(design: Design) -> MomentEstimates:
         raise ValueError(
             "Moment estimates need the one-way layout, y ~ 1 + (1|group), with no weights, offset or residual."
         )
-    y, codes = (
-        np.asarray(design.labelled(design.y)).reshape(len(design.table), -1),
-        np.empty(len(design.table), np.intp),
-    )
+    y = np.asarray(design.labelled(design.y)).reshape(len(design.table), -1)
+    codes = np.empty(len(design.table), np.intp)
     codes[slice(None) if design.row is None else design.row] = design.codes[spec.random[0].group]
-    if (partial := np.isnan(y).any(1)).any():
+    partial = np.isnan(y).any(1)
+    if partial.any():
         raise ValueError(
             f"Moment estimates need complete rows, but {partial.sum():,} lack one of {request.response_name}."
         )
-    sizes, y = np.bincount(codes), y - y.mean(0)
+    sizes = np.bincount(codes)
+    y = y - y.mean(0)
     rows, groups = len(y), len(sizes)
     if rows == groups:
         raise ValueError(f"{spec.random[0].group!r} has a level for every row, so there is no variation within groups.")
     means = np.array([np.bincount(codes, column) / sizes for column in y.T]).T[codes]
     ssb, sse = means.T @ means, (y - means).T @ (y - means)
-    n0, within = (rows - sizes @ sizes / rows) / (groups - 1), sse / (rows - groups)
-    between, sd = (ssb / (groups - 1) - within) / n0, y.std(0)
+    n0 = (rows - sizes @ sizes / rows) / (groups - 1)
+    within = sse / (rows - groups)
+    between = (ssb / (groups - 1) - within) / n0
+    sd = y.std(0)
     is_psd = bool(np.linalg.eigvalsh(between / np.outer(sd, sd))[0] >= -1e-12)
     if not is_psd:
         warn("The moment estimate of the between-group covariance is not positive semidefinite.", InferenceWarning)

@@ -1,7 +1,7 @@
 """Points on a profile likelihood, and the search for where it crosses a cut-off.
 
 A parameter is held by a quadratic penalty, not by a change of variables. Wherever the penalised minimum lands, it is
-exactly a point of the profile, and the pull of the penalty is the profile's slope there. So one method serves every
+exactly a point of the profile, and the penalty's multiplier is the profile's slope there. So one method serves every
 parameter of every structure, in the coordinates in which the fit is well conditioned.
 """
 
@@ -28,7 +28,8 @@ class ProfileScale:
     def __init__(self, fit: Fit, at: int) -> None:
         self.layout, self.parameter = fit.likelihood.layout, fit.parameters[at]
         self.block, self.part = next((b, part) for b, part in self.layout.parts if part.start <= at < part.stop)
-        self.inner, self.scaled = at - self.part.start, self.layout.scaled[at]
+        self.inner = at - self.part.start
+        self.scaled = self.layout.scaled[at]
         lower, upper = self.parameter.lower, self.parameter.upper
         self.ends = (0.0, np.inf) if self.parameter.closed else (-np.inf, np.inf)
         self.forward, self.back = unbounded(self.parameter)
@@ -48,16 +49,18 @@ class ProfileScale:
         return float(self.forward(value * self.layout.sigma(x) if self.scaled else value))
 
     def gradient(self, x: Array) -> Array:
-        gradient, own = np.zeros(len(x)), x[self.part]
+        gradient = np.zeros(len(x))
+        coordinates = x[self.part]
         if isinstance(self.block, NonNegative):
-            gradient[self.part] = np.sign(own)
+            gradient[self.part] = np.sign(coordinates)
             return gradient
-        value, (_, _, lower, upper, closed) = self.block.report(own)[self.inner], self.parameter
+        value = self.block.report(coordinates)[self.inner]
+        _, _, lower, upper, closed = self.parameter
         if closed:
             rate = 1.0 if np.isinf(upper) else 0.5 / np.sqrt(max((value - lower) * (upper - value), 1e-16))
         else:
             rate = np.imag(self.forward(value + 1e-100j)) * 1e100
-        gradient[self.part] = rate * self.block.jacobian(own)[self.inner]
+        gradient[self.part] = rate * self.block.jacobian(coordinates)[self.inner]
         if self.scaled:
             gradient[-1] = value
         return gradient * self.layout.sigma(x) if self.scaled else gradient
@@ -68,7 +71,8 @@ class ProfileScale:
             step = 1e-7 * max(np.abs(x[self.part]).max(), 1e-6)
             for at in range(self.part.start, self.part.stop):
                 hessian[at] = (self.gradient(x + step * np.eye(len(x))[at]) - gradient) / step
-            hessian[-1] = gradient if self.scaled else hessian[-1]
+            if self.scaled:
+                hessian[-1] = gradient
         return (hessian + hessian.T) / 2
 
 
@@ -76,13 +80,8 @@ class _Penalised(Objective):
     tolerance = 1e-7
 
     def __init__(self, base: Objective, scale: ProfileScale, target: float, stiffness: float) -> None:
-        self.base, self.layout, self.scale, self.target, self.stiffness = (
-            base,
-            base.layout,
-            scale,
-            target,
-            stiffness,
-        )
+        self.base, self.layout = base, base.layout
+        self.scale, self.target, self.stiffness = scale, target, stiffness
 
     def evaluate(self, x: Array, slack: float = 0.0) -> "_PenalisedPoint":
         return _PenalisedPoint(self, self.base.evaluate(x, slack))
@@ -90,23 +89,24 @@ class _Penalised(Objective):
 
 class _PenalisedPoint(Point):
     def __init__(self, objective: _Penalised, base: Point) -> None:
-        self.objective, self.base, self.x, self.noise, self.slack = objective, base, base.x, base.noise, base.slack
+        self.objective, self.base = objective, base
+        self.x, self.noise, self.slack = base.x, base.noise, base.slack
         self.at = objective.scale(self.x)
-        self.pull = objective.stiffness * (self.at - objective.target)
-        self.value = base.value + self.pull * (self.at - objective.target) / 2
+        self.multiplier = objective.stiffness * (self.at - objective.target)
+        self.value = base.value + self.multiplier * (self.at - objective.target) / 2
 
     @cached_property
     def normal(self) -> Array:
         return self.objective.scale.gradient(self.x)
 
     def _gradient(self) -> Array:
-        return self.base.gradient + self.pull * self.normal
+        return self.base.gradient + self.multiplier * self.normal
 
     def curvature(self) -> Array:
-        # The pull that balances the likelihood, not the one still closing the gap, sets how the valley bends.
+        # The multiplier that balances the likelihood, not the one still closing the gap, weights this curvature.
         balance = -(self.base.gradient @ self.normal) / max(self.normal @ self.normal, 1e-300)
-        bend = balance * self.objective.scale.hessian(self.x, self.normal)
-        return self.base.curvature() + self.objective.stiffness * np.outer(self.normal, self.normal) + bend
+        of_constraint = balance * self.objective.scale.hessian(self.x, self.normal)
+        return self.base.curvature() + self.objective.stiffness * np.outer(self.normal, self.normal) + of_constraint
 
 
 class Knot(NamedTuple):
@@ -126,7 +126,8 @@ class ProfileSide:
         self.objective = fit.likelihood.searched(fit.likelihood.objective)
         self.best = self.objective.evaluate(fit.point.x) if fit.settings.has_prior else fit.point
         self.centre = self.scale(self.best.x)
-        self.room = abs(self.scale.ends[side > 0] - self.centre)
+        lower, upper = self.scale.ends
+        self.room = abs((upper if side > 0 else lower) - self.centre)
         self.knots = [Knot(0.0, 0.0, np.nan, self.best.x)]
         self.gain = 0.0
 
@@ -149,7 +150,9 @@ class ProfileSide:
         stiffness = _STIFFNESS / min(distance, self.room - distance) ** 2
         expected = np.nan_to_num(near.slope * near.zeta) / stiffness
         target = self.centre + self.side * (distance + min(expected, (self.room - distance) / 10))
-        penalised, layout, found = _Penalised(self.objective, self.scale, target, stiffness), self.objective.layout, []
+        penalised = _Penalised(self.objective, self.scale, target, stiffness)
+        layout = self.objective.layout
+        found = []
         nudge = 0.05 if near.distance == 0 and self.fit.on_boundary.any() else 0.0
         for start in (layout.interior(near.x, nudge), layout.interior(near.x, 0.2), layout.interior(self.best.x, 0.4)):
             try:
@@ -166,7 +169,7 @@ class ProfileSide:
         loss = point.base.value - self.best.value
         self.gain = max(self.gain, -loss)
         zeta = np.sqrt(2 * max(loss, 0))
-        slope = -self.side * point.pull / max(zeta, 1e-6) if optimum.converged else np.nan
+        slope = -self.side * point.multiplier / max(zeta, 1e-6) if optimum.converged else np.nan
         knot = Knot(self.side * (point.at - self.centre), zeta, slope, point.x)
         if knot.distance <= 0:
             return None
@@ -224,8 +227,9 @@ class ProfileSide:
         for _ in range(12):
             knots = sorted(self.knots, key=lambda knot: knot.distance)
             reach = self._bracket(cutoff)[0].distance or 1.0
-            gaps = [(b.distance - a.distance) / reach * (a.zeta < cutoff - 0.01) for a, b in zip(knots, knots[1:])]
-            if not gaps or max(gaps) < 0.17:
+            gaps = np.diff([knot.distance for knot in knots]) / reach
+            gaps[[not knot.zeta < cutoff - 0.01 for knot in knots[:-1]]] = 0
+            if gaps.max(initial=0) < 0.17:
                 return
             widest = int(np.argmax(gaps))
             self.solve((knots[widest].distance + knots[widest + 1].distance) / 2)

@@ -60,7 +60,8 @@ class Profile:
             return None
         behind = [scale.part.start + at for at in scale.block.deviations_behind(scale.inner)]
         behind = [at for at in behind if not self._fit.is_given[at]]
-        reaching = [side for at in behind if (side := ProfileSide(self._fit, at, -1)).crossing(cutoff)[1] == "boundary"]
+        sides = [ProfileSide(self._fit, at, -1) for at in behind]
+        reaching = [side for side in sides if side.crossing(cutoff)[1] == "boundary"]
         ends = [max(side.knots, key=lambda knot: knot.distance) for side in reaching]
         return min(ends, key=lambda knot: knot.zeta, default=None)
 
@@ -94,7 +95,8 @@ class Profile:
         >>> [round(float(limit), 1) for limit in fit.profile("sigma").conf_int()]
         [27.9, 34.7]
         """
-        cutoff, parameter = float(ndtri(1 - significance(alpha) / 2)), self._fit.parameters[self._at]
+        cutoff = float(ndtri(1 - significance(alpha) / 2))
+        parameter = self._fit.parameters[self._at]
         ends = (parameter.lower, parameter.upper)
         if self._plateau(cutoff) is not None:
             self.status = ("boundary", "boundary")
@@ -105,7 +107,8 @@ class Profile:
             if status in ("unbounded", "failed"):
                 reason = "the profile never reaches the cut-off" if status == "unbounded" else "the search failed"
                 warn(f"The {word} profile limit of {self.name} was not found: {reason}.", ConvergenceWarning)
-        if (gain := max(side.gain for side in self._sides)) > 1e-3:
+        gain = max(side.gain for side in self._sides)
+        if gain > 1e-3:
             warn(f"Profiling {self.name} found a log-likelihood {gain:.3g} above the fit's.", ConvergenceWarning)
         lower, upper = (
             end if status in ("boundary", "unbounded") else side.value(distance)
@@ -116,10 +119,13 @@ class Profile:
     @cached_property
     def table(self) -> pd.DataFrame:
         """Points of the profile: the parameter's `value`, the signed root `zeta`, `llf`, and the other parameters."""
-        fit, rows, plateau = self._fit, [], self._plateau(_REACH)
+        fit = self._fit
+        plateau = self._plateau(_REACH)
+        rows = []
         for side in self._sides:
             side.fill(_REACH)
-            knots = side.knots[side.side > 0 :]
+            # Both sides start at the estimate, which the table has once.
+            knots = side.knots[1:] if side.side > 0 else side.knots[:]
             if plateau is not None and max(knot.zeta for knot in side.knots) > plateau.zeta:
                 knots = [k if k.zeta <= plateau.zeta else plateau._replace(distance=k.distance) for k in knots]
                 knots.append(plateau._replace(distance=side.room))
@@ -162,7 +168,9 @@ class Profile:
         >>> fit = mg.lmm("Reaction ~ Days + (1|Subject)", mg.datasets.load("sleepstudy")).fit()
         >>> figure = fit.profile("sigma").plot()
         """
-        limits, ax, cutoff = self.conf_int(alpha), axes_for(ax), ndtri(1 - alpha / 2) ** 2
+        limits = self.conf_int(alpha)
+        ax = axes_for(ax)
+        cutoff = ndtri(1 - alpha / 2) ** 2
         value, zeta = self.table.to_numpy()[:, :2].T
         ax.plot(value[np.abs(zeta) < 4], zeta[np.abs(zeta) < 4] ** 2, color=BLUE, marker="o", markersize=3)
         ax.axhline(cutoff, color=ORANGE, linestyle="--", label=f"{1 - alpha:.0%} cut-off")

@@ -83,12 +83,14 @@ class Bootstrap:
         True
         """
         one_of("method", method, ("percentile", "basic"))
-        tails, values = [significance(alpha) / 2, 1 - alpha / 2], self.params.to_numpy()
+        tails = [significance(alpha) / 2, 1 - alpha / 2]
+        values = self.params.to_numpy()
         with np.errstate(invalid="ignore"):
             limits = np.quantile(values, tails, axis=0)
             # Interpolation fails next to the infinite logit of no zero inflation.
             limits = np.where(np.isnan(limits), np.quantile(values, tails, axis=0, method="lower"), limits).T
-            limits = 2 * self.estimate.to_numpy()[:, None] - limits[:, ::-1] if method == "basic" else limits
+            if method == "basic":
+                limits = 2 * self.estimate.to_numpy()[:, None] - limits[:, ::-1]
         return pd.DataFrame(limits, self.params.columns)
 
     def summary(self, alpha: float = 0.05) -> pd.DataFrame:
@@ -156,7 +158,8 @@ def _replicates(
     if kind == "group":
         fits = group_refits(fit, draws, rng)
     else:
-        fits = refit_all(fit, (draw_responses if kind == "parametric" else residual_responses)(fit, draws, rng))
+        draw = draw_responses if kind == "parametric" else residual_responses
+        fits = refit_all(fit, draw(fit, draws, rng))
     if statistic is None:
         return [other.values if other else None for other in fits]
     return [_as_series(statistic(other)).to_numpy() if other else None for other in fits]
@@ -173,7 +176,8 @@ def bootstrap(
     fit: Fit, nrep: int, kind: str, statistic: Callable[[Fit], Any] | None, seed: Any, n_jobs: Any, progress: bool
 ) -> Bootstrap:
     one_of("kind", kind, KINDS)
-    kind, design = KINDS[kind], fit.rows("The bootstrap")
+    kind = KINDS[kind]
+    design = fit.rows("The bootstrap")
     if kind == "residual" and not fit.kind.has_gaussian_errors:
         raise ValueError("The residual bootstrap needs additive errors, as in lmm. Use kind='parametric' or 'group'.")
     if kind == "group":

@@ -13,7 +13,8 @@ from mixedglm.inference.prediction.fitted import fitted_distribution
 
 
 def draw_quasi(fit: Fit, fitted: Distribution, rng: np.random.Generator) -> Array:
-    family, scale = QUASI.get(fit.request.family, fit.request.family), fitted.scale
+    family = QUASI.get(fit.request.family, fit.request.family)
+    scale = fitted.scale
     if family == "gaussian":
         return _stand_in(fitted, "gaussian", np.sqrt(scale)).draw(rng)
     if not fitted.family.support.whole:
@@ -21,7 +22,8 @@ def draw_quasi(fit: Fit, fitted: Distribution, rng: np.random.Generator) -> Arra
     _check_attainable(fit)
     if scale >= 1 and not fitted.family.has_trials:
         return _stand_in(fitted, "nbinom1", scale - 1).draw(rng)
-    if scale >= 1 and np.max(trials := fitted.moments.trials) > 1:
+    trials = fitted.moments.trials
+    if scale >= 1 and np.max(trials) > 1:
         return _stand_in(fitted, "betabinomial", (scale - 1) / np.maximum(trials - scale, 1e-3)).draw(rng)
     # Rounding the mean up or down at random has the least variance, and a mixture with it has any in between.
     mean, plain, least = _count_moments(fitted)
@@ -39,13 +41,16 @@ def _count_moments(fitted: Distribution) -> tuple[Array, Array, Array]:
     """The mean count, its variance at a scale of one, and the least that whole numbers with that mean can have."""
     mu = np.asarray(fitted.moments.mu)
     mean = mu * np.rint(fitted.moments.trials)
-    return mean, mean * (1 - mu) if fitted.family.has_trials else mean, mean % 1 * (1 - mean % 1)
+    variance = mean * (1 - mu) if fitted.family.has_trials else mean
+    fraction = mean % 1
+    return mean, variance, fraction * (1 - fraction)
 
 
 def _check_attainable(fit: Fit) -> None:
     """Judged at the fitted means, so that the outcome does not depend on the seed."""
     fitted, family = fitted_distribution(fit, "Simulation"), fit.request.family
-    (_, plain, least), scale = _count_moments(fitted), fitted.scale
+    _, plain, least = _count_moments(fitted)
+    scale = fitted.scale
     most = fitted.moments.trials if fitted.family.has_trials else np.inf
     misses = np.abs(np.clip(scale, least / np.maximum(plain, 1e-300), most) / scale - 1)
     if misses.mean() < 0.02 and misses.min() < 1e-6:

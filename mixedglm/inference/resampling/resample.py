@@ -38,7 +38,8 @@ def independent_units(design: Design, purpose: str) -> Array:
 
 def resample_groups(design: Design, units: Array, rng: np.random.Generator) -> tuple[Design, Array]:
     """Draw units with replacement. Each draw is a new group, as is all that is nested in it. Gives the rows too."""
-    sizes, order = np.bincount(units), np.argsort(units, kind="stable")
+    sizes = np.bincount(units)
+    order = np.argsort(units, kind="stable")
     drawn = rng.integers(len(sizes), size=len(sizes))
     draw = np.repeat(np.arange(len(drawn)), sizes[drawn])
     within = np.arange(len(draw)) - np.repeat(np.cumsum(sizes[drawn]) - sizes[drawn], sizes[drawn])
@@ -46,7 +47,8 @@ def resample_groups(design: Design, units: Array, rng: np.random.Generator) -> t
 
     def recode(codes: Array) -> tuple[Array, Array]:
         """New codes, and an observation of each."""
-        return np.unique(draw * (codes.max() + 1) + codes[rows], return_index=True, return_inverse=True)[:0:-1]
+        _, example, new = np.unique(draw * (codes.max() + 1) + codes[rows], return_index=True, return_inverse=True)
+        return new, example
 
     def regroup(grouping: Grouping, codes: Array, example: Array) -> Grouping:
         labels = [part[codes[rows[example]]] for part in grouping.components]
@@ -71,7 +73,8 @@ def resample_groups(design: Design, units: Array, rng: np.random.Generator) -> t
     if design.row is None:
         other.table = design.table.take(rows)
     else:
-        (other.row, example), other.outcome = recode(design.row), take(design.outcome)
+        other.row, example = recode(design.row)
+        other.outcome = take(design.outcome)
         other.table = design.table.take(design.row[rows[example]])
     spec.parts = {predictor: _rebased(other, predictor) for predictor in spec.parts}
     return other, rows

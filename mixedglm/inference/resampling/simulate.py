@@ -50,7 +50,9 @@ def warn_of_weights(fit: Fit) -> None:
 
 def simulate(fit: Fit, nsim: int, seed: Any, re: str) -> pd.DataFrame:
     one_of("re", re, ("new", "fitted"))
-    design, rng, step = fit.rows("simulate"), np.random.default_rng(seed), max(2**20 // fit.nobs, 1)
+    design = fit.rows("simulate")
+    rng = np.random.default_rng(seed)
+    step = max(2**20 // fit.nobs, 1)
     _limits.check_memory(f"Simulating {count('nsim', nsim):,} responses", 2.0 * nsim * design.size, "Lower nsim.")
     warn_of_weights(fit)
     draws = np.concatenate(
@@ -66,7 +68,8 @@ def _by_observation(design: Design, endog: Any) -> Array:
         return np.asarray(endog)
     if endog.index.is_unique and index.is_unique:
         for labels in (endog.index, endog.index.swaplevel()):
-            if ((positions := labels.get_indexer(index)) >= 0).all():
+            positions = labels.get_indexer(index)
+            if (positions >= 0).all():
                 return np.asarray(endog)[positions]
     raise ValueError("The index of endog does not name each row and response once; pass endog.to_numpy().")
 

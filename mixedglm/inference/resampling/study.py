@@ -94,19 +94,20 @@ def run_study(
 ) -> pd.DataFrame:
     """A scenario is a setting, its data generator and its true values."""
     count("nrep", nrep, 2)
-    rng, rows = np.random.default_rng(seed), []
+    rng = np.random.default_rng(seed)
+    rows = []
     for setting, generate, truth in scenarios:
         task = partial(_replicates, generate, estimators, list(truth), significance(alpha))
-        replicates, reported = run_replicates(task, nrep, 20, rng, n_jobs), set()
+        replicates = run_replicates(task, nrep, 20, rng, n_jobs)
+        reported = set()
         for estimator in estimators:
             outcomes = [replicate[estimator] for replicate in replicates]
             tables = [outcome for outcome in outcomes if not isinstance(outcome, str)]
             if not tables:
                 warn(f"Every fit of {estimator!r} failed at {setting}; the first: {outcomes[0]}", ConvergenceWarning)
             for name, value in truth.items():
-                found = np.array([table.loc[name].to_numpy(float) for table in tables if name in table.index]).reshape(
-                    -1, 4
-                )
+                results = [table.loc[name].to_numpy(float) for table in tables if name in table.index]
+                found = np.array(results).reshape(-1, len(_FIELDS))
                 if len(found) or not tables:
                     reported.add(name)
                     row = {"estimator": estimator, "parameter": name, "truth": value, **_measures(found, value, alpha)}

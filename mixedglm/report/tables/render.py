@@ -54,11 +54,20 @@ class TextTable:
 
     @property
     def lines(self) -> list[list[str]]:
-        return [self.header] * bool(self.header) + self.rows
+        return [self.header, *self.rows] if self.header else self.rows
+
+    @property
+    def ruled_lines(self) -> set[int]:
+        """Which of `lines` have a rule above them."""
+        return {1, *(at + 1 for at in self.rules)} if self.header else set(self.rules)
 
     @property
     def width(self) -> int:
         return len(self.lines[0])
+
+    def alignments(self, left: str, right: str) -> list[str]:
+        """For each column, a format's word for its alignment."""
+        return [left if at in self.left else right for at in range(self.width)]
 
 
 def _one_line(cell: str) -> str:
@@ -118,19 +127,20 @@ class Document:
         sizes = [
             [max(len(line[at]) for line in section.lines) for at in range(section.width)] for section in self.sections
         ]
-        width = max(len(self.title), *(sum(own) + 2 * (len(own) - 1) for own in sizes))
-        out = [_one_line(self.title).center(width).rstrip()] * bool(self.title)
-        for section, own in zip(self.sections, sizes):
-            spare = width - sum(own) - 2 * (len(own) - 1)
+        width = max(len(self.title), *(sum(widths) + 2 * (len(widths) - 1) for widths in sizes))
+        out = [_one_line(self.title).center(width).rstrip()] if self.title else []
+        for section, widths in zip(self.sections, sizes):
+            spare = width - sum(widths) - 2 * (len(widths) - 1)
             for at in range(spare):
-                own[section.left[at % len(section.left)]] += 1
+                widths[section.left[at % len(section.left)]] += 1
             out.append("=" * width)
-            for at, line in enumerate(section.lines, -bool(section.header)):
-                out += ["-" * width] * ((at == 0 and bool(section.header)) or at in section.rules)
-                cells = [
-                    (str.ljust if j in section.left else str.rjust)(_one_line(cell), own[j])
-                    for j, cell in enumerate(line)
-                ]
+            for at, line in enumerate(section.lines):
+                if at in section.ruled_lines:
+                    out.append("-" * width)
+                cells = []
+                for column, cell in enumerate(line):
+                    justify = str.ljust if column in section.left else str.rjust
+                    cells.append(justify(_one_line(cell), widths[column]))
                 out.append("  ".join(cells).rstrip())
         notes = [textwrap.fill(note, max(width, 78), subsequent_indent="  ") for note in self.notes]
         return "\n".join([*out, "=" * width, *notes])
@@ -152,24 +162,25 @@ class Document:
         """
 
         def row(section: TextTable, line: list[str], tag: str, ruled: bool) -> str:
-            style = "padding:2px 10px" + ";border-top:1px solid #888" * ruled
-            cells = (
-                f'<{tag} style="text-align:{"left" if at in section.left else "right"};{style}">{_html(cell)}</{tag}>'
-                for at, cell in enumerate(line)
-            )
+            style = "padding:2px 10px;border-top:1px solid #888" if ruled else "padding:2px 10px"
+            cells = [
+                f'<{tag} style="text-align:{side};{style}">{_html(cell)}</{tag}>'
+                for side, cell in zip(section.alignments("left", "right"), line)
+            ]
             return f"<tr>{''.join(cells)}</tr>"
 
-        out = ['<div class="mixedglm">', *[f"<p><strong>{_html(self.title)}</strong></p>"] * bool(self.title)]
+        out = ['<div class="mixedglm">']
+        if self.title:
+            out.append(f"<p><strong>{_html(self.title)}</strong></p>")
         for section in self.sections:
             style = "border-collapse:collapse;border-top:2px solid #888;border-bottom:2px solid #888;margin:0 0 1em"
             out.append(f'<table style="{style};font-variant-numeric:tabular-nums">')
-            out += [f"<thead>{row(section, section.header, 'th', False)}</thead>"] * bool(section.header)
-            rules = (*section.rules, *[0] * bool(section.header))
-            out += [
-                "<tbody>",
-                *(row(section, line, "td", at in rules) for at, line in enumerate(section.rows)),
-                "</tbody></table>",
-            ]
+            rules = section.rules
+            if section.header:
+                out.append(f"<thead>{row(section, section.header, 'th', False)}</thead>")
+                rules = (0, *rules)
+            body = [row(section, line, "td", at in rules) for at, line in enumerate(section.rows)]
+            out += ["<tbody>", *body, "</tbody></table>"]
         notes = [f'<p style="font-size:90%;margin:0.2em 0">{_html(note)}</p>' for note in self.notes]
         return "\n".join([*out, *notes, "</div>"])
 
@@ -188,14 +199,15 @@ class Document:
         >>> print(fit.summary().as_latex().splitlines()[2])
         \begin{tabular}{lrlr}
         """
-        out = [r"\begin{center}", *[rf"\textbf{{{_latex(self.title)}}}\par\nopagebreak\medskip"] * bool(self.title)]
+        out = [r"\begin{center}"]
+        if self.title:
+            out.append(rf"\textbf{{{_latex(self.title)}}}\par\nopagebreak\medskip")
         for section in self.sections:
-            out += [
-                rf"\begin{{tabular}}{{{''.join('l' if at in section.left else 'r' for at in range(section.width))}}}",
-                r"\toprule",
-            ]
-            for at, line in enumerate(section.lines, -bool(section.header)):
-                out += [r"\midrule"] * ((at == 0 and bool(section.header)) or at in section.rules)
+            columns = "".join(section.alignments("l", "r"))
+            out += [rf"\begin{{tabular}}{{{columns}}}", r"\toprule"]
+            for at, line in enumerate(section.lines):
+                if at in section.ruled_lines:
+                    out.append(r"\midrule")
                 out.append(" & ".join(map(_latex, line)) + r" \\")
             out += [r"\bottomrule", r"\end{tabular}\par\medskip"]
         return "\n".join([*out, *(rf"{{\footnotesize {_latex(note)}\par}}" for note in self.notes), r"\end{center}"])
@@ -215,15 +227,15 @@ class Document:
         >>> mg.model_table(fit, digits=1).as_csv().splitlines()[:3]
         [',model 1', 'Intercept,251.4', ',(9.7)']
         """
-        blocks = [
-            *[[[self.title]]] * bool(self.title),
-            *(section.lines for section in self.sections),
-            [[note] for note in self.notes],
-        ]
+        blocks = [[[self.title]]] if self.title else []
+        blocks += [section.lines for section in self.sections]
+        blocks.append([[note] for note in self.notes])
         buffer = io.StringIO()
         writer = csv.writer(buffer, lineterminator="\n")
         for block in blocks:
-            writer.writerows([*([_one_line(_spreadsheet(cell)) for cell in line] for line in block), []])
+            for line in block:
+                writer.writerow([_one_line(_spreadsheet(cell)) for cell in line])
+            writer.writerow([])
         return buffer.getvalue().rstrip("\n") + "\n"
 
     def as_markdown(self) -> str:
@@ -241,10 +253,10 @@ class Document:
         >>> mg.model_table(fit, digits=1).as_markdown().splitlines()[:3]
         ['|  | model 1 |', '| :--- | ---: |', '| Intercept | 251.4 |']
         """
-        out = [f"**{_markdown(self.title)}**"] * bool(self.title)
+        out = [f"**{_markdown(self.title)}**"] if self.title else []
         for section in self.sections:
             header = list(map(_markdown, section.header)) or [""] * section.width
-            aligns = [":---" if at in section.left else "---:" for at in range(section.width)]
+            aligns = section.alignments(":---", "---:")
             lines = [header, aligns, *(list(map(_markdown, line)) for line in section.rows)]
             out.append("\n".join(f"| {' | '.join(line)} |" for line in lines))
         return "\n\n".join([*out, *map(_markdown, self.notes)]) + "\n"

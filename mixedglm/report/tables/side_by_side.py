@@ -70,7 +70,7 @@ def _facts(nobs: float, method: str, llf: float, aic: float, bic: float) -> dict
     }
 
 
-def _own(fit: Fit) -> _Column:
+def _of_fit(fit: Fit) -> _Column:
     size = sum(parameter.is_coefficient for parameter in fit.parameters)
     return _Column(
         dict(zip(fit.names, zip(fit.values, standard_errors(fit, size), coefficient_tests(fit)[2]))),
@@ -80,7 +80,7 @@ def _own(fit: Fit) -> _Column:
     )
 
 
-def _foreign(result: Any) -> _Column:
+def _of_statsmodels(result: Any) -> _Column:
     """Any statsmodels result."""
     if not all(hasattr(result, name) for name in ("params", "bse", "pvalues", "nobs")):
         raise ValueError(f"model_table takes fitted results, not {type(result).__name__}.")
@@ -89,20 +89,22 @@ def _foreign(result: Any) -> _Column:
     size = len(getattr(result, "fe_params", rows))
     variances = {name: row[0] * result.scale for name, row in rows[size:]}
     levels = {"Group": result.model.n_groups} if hasattr(result.model, "n_groups") else {}
-    likelihood = [
-        getattr(result, name, np.nan) for name in ("llf", "aic", "bic_llf" if hasattr(result, "bic_llf") else "bic")
-    ]
+    bic = "bic_llf" if hasattr(result, "bic_llf") else "bic"
+    likelihood = [getattr(result, name, np.nan) for name in ("llf", "aic", bic)]
     return _Column(dict(rows[:size]), variances, levels, _facts(result.nobs, type(result.model).__name__, *likelihood))
 
 
 def side_by_side(models: Sequence[Any], names: Sequence[str], digits: int, stars: bool, title: str) -> ModelTable:
-    columns = [_own(model) if isinstance(model, Fit) else _foreign(model) for model in models]
+    columns = [_of_fit(model) if isinstance(model, Fit) else _of_statsmodels(model) for model in models]
     rows: list[list[str]] = []
     for name in dict.fromkeys(name for column in columns for name in column.coefficients):
         cells = [column.coefficients.get(name, (np.nan,) * 3) for column in columns]
-        marks = ["*" * int(np.sum(p < np.array([0.05, 0.01, 0.001]))) * stars for _, _, p in cells]
-        rows.append([name, *(Number(number(cell[0], digits) + mark) for cell, mark in zip(cells, marks))])
-        rows.append(["", *(Number("" if np.isnan(cell[1]) else f"({number(cell[1], digits)})") for cell in cells)])
+        estimates, errors = [name], [""]
+        for estimate, error, pvalue in cells:
+            marks = "*" * sum(pvalue < level for level in (0.05, 0.01, 0.001)) if stars else ""
+            estimates.append(Number(number(estimate, digits) + marks))
+            errors.append(Number("" if np.isnan(error) else f"({number(error, digits)})"))
+        rows += [estimates, errors]
     rules = [len(rows)]
     for name in dict.fromkeys(name for column in columns for name in column.variances):
         rows.append([name, *(number(column.variances.get(name, np.nan), digits) for column in columns)])
@@ -110,11 +112,10 @@ def side_by_side(models: Sequence[Any], names: Sequence[str], digits: int, stars
     for name in dict.fromkeys(name for column in columns for name in column.levels):
         rows.append([f"Levels of {name}", *(Number(column.levels.get(name, "")) for column in columns)])
     rows += [[name, *(column.facts[name] for column in columns)] for name in columns[0].facts]
-    notes = ["Standard errors in parentheses." + " * p < 0.05, ** p < 0.01, *** p < 0.001." * stars]
+    notes = ["Standard errors in parentheses."]
+    if stars:
+        notes[0] += " * p < 0.05, ** p < 0.01, *** p < 0.001."
     for name, model in zip(names, models):
-        notes += [
-            f"{name}: {f.message}"
-            for f in (immediate_findings(model) if isinstance(model, Fit) else [])
-            if f.kind != "few levels"
-        ]
+        if isinstance(model, Fit):
+            notes += [f"{name}: {message}" for kind, message in immediate_findings(model) if kind != "few levels"]
     return ModelTable(title, [TextTable(["", *names], rows, rules=tuple(rules))], notes)

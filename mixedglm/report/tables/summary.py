@@ -85,7 +85,8 @@ def method_name(fit: Fit) -> str:
     if fit.is_quasi:
         return "PQL" if fit.spec.random else "quasi-likelihood"
     how = {"laplace": ", Laplace", "agq": f", {settings.nagq}-node quadrature"}.get(settings.approx, "")
-    return ("REML" if settings.reml else "ML") + how * bool(fit.spec.random or settings.reml)
+    criterion = "REML" if settings.reml else "ML"
+    return criterion + how if fit.spec.random or settings.reml else criterion
 
 
 def model_name(fit: Fit) -> str:
@@ -101,7 +102,8 @@ def _count_name(fit: Fit) -> str:
 
 
 def _facts(fit: Fit, response: str) -> TextTable:
-    request, (aic, bic) = fit.request, criteria(fit)
+    request = fit.request
+    aic, bic = criteria(fit)
     left = [("Response:", response), ("Method:", method_name(fit))]
     if not fit.kind.has_gaussian_errors:
         left.append(("Family:", f"{request.family} ({request.link})"))
@@ -110,23 +112,25 @@ def _facts(fit: Fit, response: str) -> TextTable:
     left.append(("Observations:", Number(fit.nobs)))
     groupings = ({fit.spec.blocks.name: fit.spec.blocks} if fit.spec.blocks else {}) | fit.spec.groupings
     left += [(f"Levels of {name}:", Number(grouping.size)) for name, grouping in groupings.items()]
-    right = (
-        []
-        if fit.is_quasi
-        else [("Log-likelihood:", fixed(fit.llf, 3)), ("AIC:", fixed(aic, 3)), ("BIC:", fixed(bic, 3))]
-    )
+    right = []
+    if not fit.is_quasi:
+        right += [("Log-likelihood:", fixed(fit.llf, 3)), ("AIC:", fixed(aic, 3)), ("BIC:", fixed(bic, 3))]
     if not fit.kind.has_gaussian_errors and not fit.spec.random:
         right += [("Deviance:", fixed(deviance(fit), 3)), ("Residual df:", Number(fit.df_resid))]
-    right += [("Scale:", number(scale(fit)))] * fit.is_quasi
+    if fit.is_quasi:
+        right.append(("Scale:", number(scale(fit))))
     rest = [("Converged:", "yes" if fit.converged else "NO")]
     if how := ddf.method(fit):
         rest.append(("Df:", DDF_NAMES.get(how) or _count_name(fit)))
-    rest += [("Covariance:", fit.settings.cov_type)] * (fit.settings.cov_type != "nonrobust")
+    if fit.settings.cov_type != "nonrobust":
+        rest.append(("Covariance:", fit.settings.cov_type))
     return TextTable([], [[*a, *b] for a, b in zip_longest(left, [*right, *rest], fillvalue=("", ""))], left=(0, 2))
 
 
 def _notes(fit: Fit, limits: str) -> list[str]:
-    notes = [f"Dropped {count:,} row{'s' * (count > 1)} with {why}." for why, count in fit.design.table.dropped.items()]
+    notes = []
+    for why, count in fit.design.table.dropped.items():
+        notes.append(f"Dropped {count:,} {'rows' if count > 1 else 'row'} with {why}.")
     notes += fit.spec.notes + [finding.message for finding in findings(fit)]
     if fit.settings.has_prior:
         priors = describe_priors(fit.settings, fit.names[: fit.fixed])
@@ -135,14 +139,17 @@ def _notes(fit: Fit, limits: str) -> list[str]:
         notes.append(f"Held fixed: {constraints.describe(fit.names)}.")
     if fit.is_quasi:
         notes.append(f"A {fit.request.family if fit.request.family in QUASI else 'PQL'} fit has no likelihood.")
-    return notes + [f"Limits: {limits}."] * (limits != "Wald")
+    if limits != "Wald":
+        notes.append(f"Limits: {limits}.")
+    return notes
 
 
 def _derived(fit: Fit, table: pd.DataFrame) -> pd.DataFrame:
     """R reports the reciprocal of alpha."""
-    word = "shape" if fit.kind.effects.name == "gamma" else "theta" if "nbinom2" in fit.request.family else None
-    if word is None or "disp" in fit.spec.parts:
+    is_frailty = fit.kind.effects.name == "gamma"
+    if not (is_frailty or "nbinom2" in fit.request.family) or "disp" in fit.spec.parts:
         return table
+    word = "shape" if is_frailty else "theta"
     alpha = table.iloc[-1]
     with np.errstate(divide="ignore", invalid="ignore"):
         estimate, lower, upper = 1 / alpha[["estimate", "upper", "lower"]].to_numpy(float)
@@ -171,22 +178,25 @@ def build_summary(
             )
         table["term"] = [*map(str, xname), *fit.names[len(xname) :]]
     notes = _notes(fit, table.attrs["limits"])
-    notes += ["Coefficients and their limits are exponentiated; the tests are on the link scale."] * bool(exponentiate)
+    if exponentiate:
+        notes.append("Coefficients and their limits are exponentiated; the tests are on the link scale.")
     table = table.set_index("term").rename_axis(None)
     coefficient = np.array([parameter.is_coefficient for parameter in fit.parameters])
-    letter, ends = "t" if ddf.method(fit) else "z", [f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
+    letter = "t" if ddf.method(fit) else "z"
+    ends = [f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
     columns = {"estimate": "Coef.", "se": "Std.Err.", "df": "df", "statistic": letter, "pvalue": f"P>|{letter}|"}
     columns["estimate"] = "exp(Coef.)" if exponentiate else "Coef."
-    columns = {name: label for name, label in columns.items() if name != "df" or letter == "t"} | dict(
-        zip(("lower", "upper"), ends)
-    )
+    columns |= {"lower": ends[0], "upper": ends[1]}
+    if letter == "z":
+        del columns["df"]
     others = {"estimate": "Estimate", "se": "Std.Err.", "lower": ends[0], "upper": ends[1]}
     formats: dict[str, Any] = {
         "df": lambda value: fixed(value, 1),
         "statistic": lambda value: fixed(value, 2),
         "pvalue": probability,
     }
-    sections, frames = [_facts(fit, yname or fit.request.response_name)], []
+    sections = [_facts(fit, yname or fit.request.response_name)]
+    frames = []
     for heading, rows, shown in (
         ("Fixed effects", table[coefficient], columns),
         ("Variance parameters", _derived(fit, table[~coefficient]), others),
@@ -196,12 +206,7 @@ def build_summary(
                 [label, *(formats.get(name, number)(row[name]) for name in shown)] for label, row in rows.iterrows()
             ]
             kinds = rows["effect"].tolist() if shown is columns else []
-            sections.append(
-                TextTable(
-                    [heading, *shown.values()],
-                    cells,
-                    rules=tuple(at for at in range(1, len(kinds)) if kinds[at] != kinds[at - 1]),
-                )
-            )
+            rules = tuple(at for at in range(1, len(kinds)) if kinds[at] != kinds[at - 1])
+            sections.append(TextTable([heading, *shown.values()], cells, rules=rules))
             frames.append(rows[list(shown)].rename(columns=shown))
     return title or model_name(fit), sections, notes, frames

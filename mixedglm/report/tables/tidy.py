@@ -37,7 +37,8 @@ def coefficient_tests(fit: Fit) -> tuple[Array, Array, Array]:
 def intervals(fit: Fit, alpha: float, which: list[int], method: str, **options: Any) -> pd.DataFrame:
     """The header of the columns says how the limits were found, and `attrs` has the details."""
     one_of("method", method, ("wald", "profile", "boot"))
-    if unknown := options.keys() - ({"nrep", "kind", "seed", "n_jobs"} if method == "boot" else set()):
+    allowed = {"nrep", "kind", "seed", "n_jobs"} if method == "boot" else set()
+    if unknown := options.keys() - allowed:
         raise ValueError(f"{unknown.pop()} is not an argument of method={method!r}.")
     names = [fit.names[at] for at in which]
     if method == "wald":
@@ -90,21 +91,25 @@ def tidy(fit: Fit, alpha: float, exponentiate: bool, method: str, **options: Any
 def varcorr(fit: Fit) -> pd.DataFrame:
     rows: list[list[Any]] = []
     for term, root in zip(fit.spec.random, term_roots(fit)):
-        covariance, names = root @ root.T, term.effects.names
+        names = term.effects.names
+        covariance = root @ root.T
         sd = np.sqrt(covariance.diagonal())
         rows += [[term.group, name, None, value**2, value] for name, value in zip(names, sd)]
-        for i, j in zip(*np.triu_indices(len(names), 1)) if "diag" not in term.bar.structure else ():
+        if "diag" in term.bar.structure:
+            continue
+        for i, j in zip(*np.triu_indices(len(names), 1)):
             correlation = np.clip(covariance[i, j] / (sd[i] * sd[j]), -1, 1) if sd[i] * sd[j] else np.nan
             rows.append([term.group, names[i], names[j], covariance[i, j], correlation])
     values = dict(zip(fit.names, fit.values))
-    sigmas = {
-        p.name[6:-1] or None: values[p.name]
-        for p in fit.parameters
-        if p.name.split("(")[0] == "sigma" and p.kind == "sigma"
-    }
+    sigmas = {}
+    for parameter in fit.parameters:
+        stem, _, rest = parameter.name.partition("(")
+        if stem == "sigma" and parameter.kind == "sigma":
+            sigmas[rest.removesuffix(")") or None] = values[parameter.name]
     rows += [["Residual", name, None, value**2, value] for name, value in sigmas.items()]
-    pairs = [(a, b) for a in sigmas for b in sigmas if f"rho({a},{b})" in values]
-    rows += [
-        ["Residual", a, b, values[f"rho({a},{b})"] * sigmas[a] * sigmas[b], values[f"rho({a},{b})"]] for a, b in pairs
-    ]
+    for first in sigmas:
+        for second in sigmas:
+            rho = values.get(f"rho({first},{second})")
+            if rho is not None:
+                rows.append(["Residual", first, second, rho * sigmas[first] * sigmas[second], rho])
     return pd.DataFrame(rows, columns=["factor", "term", "term2", "variance", "sdcor"])
