@@ -40,7 +40,7 @@ def read_options(method: Any, options: dict[str, Any]) -> tuple[str | None, int]
 
 def estimate(model: Any, criterion: Criterion, holds: Holds, warm: bool, method: str | None, maxiter: int) -> Estimate:
     """With `warm`, the search begins at `holds.start`."""
-    likelihood, start, blocks = model._likelihood, holds.start, holds.blocks()
+    likelihood, start, blocks = model._likelihood.estimating(holds.free.fe_params), holds.start, holds.blocks()
     if blocks is not None and not criterion.is_penalised:
         first = None
         if warm:

@@ -8,25 +8,33 @@ from mixedglm._warnings import MixedGLMWarning, silenced
 from mixedglm.models.mixedlm import mixedlm
 from mixedglm.models.results import LMMResults
 from mixedglm.models.standin.native import native_model, to_native
+from mixedglm.models.standin.parameters import connected_sets
 
 
 def full_results(results: Any) -> LMMResults:
     """From the formulas where mixedglm reads them as the same model, so that it knows the terms and can predict.
     Otherwise from the columns."""
-    blocks = results._holds.blocks()
+    holds, params = results._holds, results.params_object
     if results._criterion.is_penalised or results._is_lasso:
         raise ValueError("A penalised fit has no counterpart among mixedglm's results. Fit without the penalty.")
-    if blocks is None:
-        raise ValueError(
-            "lmm needs a fit whose free only makes sets of effects independent. To hold other parameters, use "
-            "mixedglm.lmm(...).fit(fixed=...)."
-        )
     if not results.converged:
         raise ValueError("lmm needs a fit that converged.")
-    start = to_native(results.params_object, results.scale, blocks)
-    return _from_formulas(results, len(blocks)) or native_model(results.model, blocks, labelled=True).fit(
-        results.reml, start_params=start
-    )
+    zeros = holds.zero_covariances()
+    if zeros is None or params.vcomp[holds.free.vcomp == 0].any():
+        raise ValueError(
+            "This free holds a ratio to the scale, or an entry of a Cholesky factor, which are no parameters of "
+            "mixedglm's results. To hold an SD or a correlation, use mixedglm.lmm(...).fit(fixed=...)."
+        )
+    blocks = connected_sets(~zeros)
+    if holds.blocks() is not None and (found := _from_formulas(results, len(blocks))):
+        return found
+    native, start = native_model(results.model, blocks, labelled=True), to_native(params, results.scale, blocks)
+    parts = [
+        np.append(np.zeros(len(own), bool), zeros[np.ix_(own, own)][np.triu_indices(len(own), 1)]) for own in blocks
+    ]
+    held = np.concatenate([holds.free.fe_params == 0, *parts, holds.free.vcomp == 0, [False]])
+    fixed = {name: value for name, value, is_held in zip(native.param_names, start, held) if is_held}
+    return native.fit(results.reml, start_params=start, fixed=fixed or None)
 
 
 def _from_formulas(results: Any, blocks: int) -> LMMResults | None:

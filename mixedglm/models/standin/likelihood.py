@@ -7,6 +7,7 @@ With r = y - Xβ, Q = r'V⁻¹r and d = n under ML or n - p under REML, and with
 This is the only module of the stand-in that touches the engine.
 """
 
+import copy
 from functools import cached_property
 
 import numpy as np
@@ -65,6 +66,16 @@ class ScaledLikelihood:
         self.widths = [len(values) for _, _, values in data.terms]
         self.rows = Rows(RandomDesign(terms, self.nobs), np.vstack([columns, rest]))
         self.products = self.rows.cross_products()
+        self.integrated, self.triangle = np.eye(self.k_fe), self.to_fixed
+
+    def estimating(self, free: Array) -> "ScaledLikelihood":
+        """With REML over the `free` coefficients alone, since a held one is an offset. Their conditioned columns are
+        the orthonormal combinations `integrated`, times `triangle`."""
+        if free.all():
+            return self
+        other = copy.copy(self)
+        other.integrated, other.triangle = np.linalg.qr(self.to_fixed[:, free != 0])
+        return other
 
     def at(self, cov_re: Array, vcomp: Array) -> "Evaluation":
         """At these covariances over the scale."""
@@ -82,6 +93,12 @@ class ScaledLikelihood:
         """`spectra` has the eigenvectors, and the roots of the eigenvalues, of each term's conditioned covariance."""
         arrangement = self.rows.random.arrangement
         return Solution(arrangement, self.products, arrangement.roots(spectra))
+
+    def whitened_exog(self, gls: Solution, reml: bool) -> Array:
+        """The combinations of [X y] that turn V⁻¹ into REML's projection P; none under ML."""
+        axes = self.integrated if reml else self.integrated[:, :0]
+        lower = np.linalg.cholesky(axes.T @ gls.reduced[:-1, :-1] @ axes)
+        return np.vstack([np.linalg.solve(lower, axes.T).T, np.zeros(len(lower))])
 
 
 class Evaluation:
@@ -101,7 +118,7 @@ class Evaluation:
         return np.append(-self.gls.beta - self.likelihood.to_fixed @ (beta - self.fe_params), 1.0)[:, None]
 
     def dof(self, reml: bool) -> int:
-        return self.likelihood.nobs - reml * self.likelihood.k_fe
+        return self.likelihood.nobs - reml * len(self.likelihood.triangle)
 
     def squares(self, beta: Array) -> float:
         """Q."""
@@ -111,7 +128,8 @@ class Evaluation:
         return self.squares(beta) / self.dof(reml)
 
     def loglike(self, beta: Array, reml: bool) -> float:
-        fixed = self.gls.logdet_fixed + 2 * np.linalg.slogdet(self.likelihood.to_fixed)[1]
+        axes, triangle = self.likelihood.integrated, self.likelihood.triangle
+        fixed = np.linalg.slogdet(axes.T @ self.gls.reduced[:-1, :-1] @ axes)[1] + 2 * np.linalg.slogdet(triangle)[1]
         residual = self.dof(reml) * (np.log(2 * np.pi * self.scale(beta, reml)) + 1)
         return -float(self.gls.factor.logdet + reml * fixed + residual) / 2
 
@@ -124,7 +142,7 @@ class Evaluation:
 
     def variance_score(self, beta: Array, reml: bool) -> Array:
         own = self.likelihood
-        weights = np.hstack([_whitened_exog(self.gls, reml), self._contrast(beta) / np.sqrt(self.scale(beta, reml))])
+        weights = np.hstack([own.whitened_exog(self.gls, reml), self._contrast(beta) / np.sqrt(self.scale(beta, reml))])
         changes = [own.to_random @ triangle_units(own.k_re) @ own.to_random.T] * bool(own.k_re)
         return -_traces(self.gls, weights, changes + [np.eye(width)[None] for width in own.widths]) / 2
 
@@ -171,7 +189,7 @@ class Evaluation:
             levels += [blocks.shape[-1]] * len(roots)
 
         def traces(solution: Solution) -> Array:
-            return _traces(solution, _whitened_exog(solution, reml), changes)
+            return _traces(solution, own.whitened_exog(solution, reml), changes)
 
         here, rates = traces(gls), []
         for term, root in additions:
@@ -184,11 +202,6 @@ class Evaluation:
         vectors, scales = spectra[term]
         spectra[term] = np.linalg.svd(np.hstack([vectors * scales, root]), full_matrices=False)[:2]
         return self.likelihood.solve(spectra)
-
-
-def _whitened_exog(gls: Solution, reml: bool) -> Array:
-    """The combinations of [X y] that turn V⁻¹ into REML's projection P."""
-    return gls.inverse_root[:, : gls.fixed * reml]
 
 
 def _traces(gls: Solution, weights: Array, changes: list[Array]) -> Array:

@@ -66,7 +66,8 @@ class MixedLM(GroupedModel):
 
     def _at(self, params: Any, profile_fe: bool, has_fe: bool = False) -> tuple[Evaluation, MixedLMParams]:
         read = read_parameters(self, params, "params", (has_fe,))
-        point = self._likelihood.at(read.cov_re, read.vcomp)
+        free = np.ones(self.k_fe) if self._freepat is None else self._freepat.fe_params
+        point = self._likelihood.estimating(free).at(read.cov_re, read.vcomp)
         return point, parameters(point.fe_params, read.cov_re, read.vcomp) if profile_fe else read
 
     def loglike(self, params: Any, profile_fe: bool = True) -> float:
@@ -412,7 +413,7 @@ class MixedLM(GroupedModel):
                 found = fitting.estimate(self, criterion, holds, start_params is not None, first, maxiter)
                 fitting.announce(self, found, holds)
             else:
-                point = self._likelihood.at(start.cov_re, start.vcomp)
+                point = self._likelihood.estimating(holds.free.fe_params).at(start.cov_re, start.vcomp)
                 beta = criterion.best_fixed(point, holds.free.fe_params != 0, start.fe_params)
                 found = Estimate(parameters(beta, start.cov_re, start.vcomp), False, 0)
             results = MixedLMResults(self, found.params, criterion, holds, holds.estimated)

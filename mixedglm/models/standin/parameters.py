@@ -59,6 +59,12 @@ def root_score(score: Array, packed: Array, k_re: int) -> Array:
     return np.append(((slope + slope.T) @ root)[entries], 2 * packed[split:] * score[split:])
 
 
+def connected_sets(links: Array) -> list[Array]:
+    """The sets of effects that a symmetric mask links, directly or through others."""
+    member = connected_components(links, directed=False)[1]
+    return [np.flatnonzero(member == at) for at in np.unique(member)]
+
+
 @dataclass(frozen=True)
 class Holds:
     """Where `free` is zero, the packed parameters stay as in `start`.
@@ -90,9 +96,17 @@ class Holds:
 
     def blocks(self) -> list[Array] | None:
         """The sets of correlated effects, if all that is held is the independence of those sets."""
-        mask = self.free.cov_re != 0
-        block = connected_components(mask, directed=False)[1]
-        splits = np.array_equal(mask, block == block[:, None]) and not self.values[~mask].any()
-        if not (splits and self.free.fe_params.all() and self.free.vcomp.all()):
+        zeros = self.zero_covariances()
+        if zeros is None or not (self.free.fe_params.all() and self.free.vcomp.all()):
             return None
-        return [np.flatnonzero(block == at) for at in np.unique(block)]
+        blocks = connected_sets(~zeros)
+        return None if any(zeros[np.ix_(own, own)].any() for own in blocks) else blocks
+
+    def zero_covariances(self) -> Array | None:
+        """A symmetric mask of the held entries of cov_re, if all that is held of it is that they are zero."""
+        held = self.free.cov_re == 0
+        if held.diagonal().any() or self.values[held].any():
+            return None
+        # A zero in the factor is a zero covariance unless the two effects share an earlier column.
+        factor = np.tril(~held)
+        return None if self.use_sqrt and (factor @ factor.T)[held].any() else held

@@ -41,7 +41,7 @@ class MixedLMResults(statsmodels.MixedLMResults):
     """
 
     def __init__(self, model: Any, params: Any, criterion: Criterion, holds: Holds, estimated: Array) -> None:
-        point = model._likelihood.at(params.cov_re, params.vcomp)
+        point = model._likelihood.estimating(holds.free.fe_params).at(params.cov_re, params.vcomp)
         scale = point.scale(params.fe_params, criterion.reml)
         normalized = covariance(model, point, params, criterion.reml, estimated) / scale
         super().__init__(model, params.get_packed(use_sqrt=False, has_fe=True), normalized)
@@ -227,13 +227,12 @@ class MixedLMResults(statsmodels.MixedLMResults):
         below = np.linspace(best - dist_low / self.scale, best, count("num_low", num_low, 0) + 1)
         above = np.linspace(best, best + dist_high / self.scale, count("num_high", num_high, 0) + 1)[1:]
         maxiter, rows = read_options(fit_kwargs.pop("method", None), fit_kwargs)[1], []
+        likelihood = model._likelihood.estimating(self._holds.free.fe_params)
         with threads_for_model(len(self.params)):
             for ratio in (*below, *above):
                 holds = replace(self._holds, variance=(at, ratio))
-                found, converged, _ = maximize(
-                    model._grouped, model._likelihood, self._criterion, holds, params, maxiter
-                )
-                point = model._likelihood.at(found.cov_re, found.vcomp)
+                found, converged, _ = maximize(model._grouped, likelihood, self._criterion, holds, params, maxiter)
+                point = likelihood.at(found.cov_re, found.vcomp)
                 variance = ratio * point.scale(found.fe_params, self.reml)
                 rows.append([variance, self._criterion.value(point, found.fe_params, found.cov_re)])
                 if not converged:

@@ -57,12 +57,28 @@ def test_independent_effects_that_never_meet_in_a_group():
     assert found.bse.notna().all() and found.lmm.llf == pytest.approx(found.llf)
 
 
-def test_a_held_coefficient_is_an_offset():
+@pytest.mark.parametrize("reml", [True, False])
+def test_a_held_coefficient_is_an_offset(reml):
     model = mg.MixedLM.from_formula("y ~ a + b", DATA, groups="g")
-    found = model.fit(components([0, 0.5, 0], [[1]]), reml=False, free=components([1, 0, 1], [[1]]))
-    expected = mg.MixedLM.from_formula("I(y - a / 2) ~ b", DATA, groups="g").fit(reml=False)
-    assert (found.params["a"], found.bse["a"]) == (0.5, 0) and found.aic == pytest.approx(expected.aic)
+    found = model.fit(components([0, 0.5, 0], [[1]]), reml=reml, free=components([1, 0, 1], [[1]]))
+    expected = mg.MixedLM.from_formula("I(y - a / 2) ~ b", DATA, groups="g").fit(reml=reml)
+    assert (found.params["a"], found.bse["a"]) == (0.5, 0) and found.aic == pytest.approx(expected.aic, nan_ok=True)
     assert_allclose([found.params.drop("a"), found.bse.drop("a")], [expected.params, expected.bse], rtol=1e-5)
+    assert_allclose([found.llf, found.lmm.llf, model.loglike(found.params_object, False)], expected.llf)
+
+
+@pytest.mark.parametrize(("mask", "use_sqrt"), [("band", True), ("arrow", False), ("blocks", True)])
+def test_lmm_holds_the_same_zero_covariances(mask, use_sqrt):
+    model = mg.MixedLM.from_formula("y ~ a", DATA, "~a + b", {"plot": "0 + C(plot)"}, groups="g", use_sqrt=use_sqrt)
+    found = model.fit(components([0, 0], np.eye(3), [0.0]), False, free=components([1, 1], MASKS[mask], [0.0]))
+    assert_allclose([found.lmm.llf, found.lmm.aic], [found.llf, found.aic])
+
+
+@pytest.mark.parametrize("mask", ["arrow", "variance"])
+def test_lmm_refuses_what_it_cannot_hold(mask):
+    found = mg.MixedLM.from_formula("y ~ a", DATA, "~a + b", groups="g").fit(free=components([1, 1], MASKS[mask]))
+    with pytest.raises(ValueError, match="Cholesky"):
+        _ = found.lmm
 
 
 @pytest.mark.parametrize("penalty", [{"fe_pen": L2(np.array([0, 5.0]))}, {"cov_pen": PSD(2.0)}], ids=["fixed", "cov"])
