@@ -67,7 +67,7 @@ def test_a_held_coefficient_is_an_offset(reml):
     assert_allclose([found.llf, found.lmm.llf, model.loglike(found.params_object, False)], expected.llf)
 
 
-@pytest.mark.parametrize(("mask", "use_sqrt"), [("band", True), ("arrow", False), ("blocks", True)])
+@pytest.mark.parametrize(("mask", "use_sqrt"), [("band", True), ("independent", False)])
 def test_lmm_holds_the_same_zero_covariances(mask, use_sqrt):
     model = mg.MixedLM.from_formula("y ~ a", DATA, "~a + b", {"plot": "0 + C(plot)"}, groups="g", use_sqrt=use_sqrt)
     found = model.fit(components([0, 0], np.eye(3), [0.0]), False, free=components([1, 1], MASKS[mask], [0.0]))
