@@ -75,6 +75,10 @@ def predictions(trial):
             return
 
 
+def overall_mean(fit):
+    return fit.emmeans(scale="response", which="mean").table
+
+
 def saving(trial):
     fit = trial.fit
     with tempfile.TemporaryDirectory() as folder:
@@ -83,6 +87,7 @@ def saving(trial):
             loaded = mg.load(path)
             pairs = [(loaded.params, fit.params), (loaded.llf, fit.llf)]
             pairs.append((loaded.predict(trial.new), fit.predict(trial.new)))
+            pairs.append((overall_mean(loaded)["estimate"], overall_mean(fit)["estimate"]))
             # The errors are differenced anew. That gives four digits, and none where the fit warns of the parameter.
             sure = [not any(name.split("[")[0] in doubt for doubt in trial.doubts) for name in fit.params.index]
             errors_agree = same(loaded.bse[sure], fit.bse[sure], rtol=0.01 if trial.doubts else 1e-4)
@@ -113,6 +118,10 @@ def compare(trial, what, other, rows=slice(None), factor=1.0, shift=0.0, tests=F
     fitted[rows] = np.asarray(other.fittedvalues) / factor
     if (off := distance(flat(design, fitted), flat(design, fit.fittedvalues), spread(design))) > 0.01:
         yield f"{what}: fitted values move by {off:.2g} standard deviations"
+        return
+    ours, theirs = overall_mean(fit), overall_mean(other)
+    if not same(theirs["estimate"] / factor, ours["estimate"], 1e-6, 0.02 * np.nan_to_num(ours["se"].max())):
+        yield f"{what}: the marginal mean moves from {ours['estimate'].tolist()} to {theirs['estimate'].tolist()}"
         return
     for typ in (2, 3) if tests and trial.case.fixed != ("1",) else ():
         ours, theirs = trial.term_tests(typ), term_tests(other, typ)

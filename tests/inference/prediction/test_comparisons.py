@@ -132,7 +132,7 @@ def test_what_cannot_be_estimated_is_left_out_of_the_family():
     with pytest.warns(mg.CollinearityWarning):
         means = mg.lmm("y ~ C(t)*arm", D.query("not (t == 4 and arm == 'drug')")).fit().emmeans("t")
     table = means.contrast("control", "dunnett")
-    assert table["estimable"].tolist() == [True, True, True, False]
+    assert table["estimable"].tolist() == [True, True, True, False] and "A blank row" in repr(table)
     assert_allclose(table["pvalue"][:3], means.contrast(np.eye(5)[1:4] - np.eye(5)[0], "mvt")["pvalue"])
 
 
