@@ -16,7 +16,7 @@ from mixedglm._warnings import (
     MixedGLMWarning,
     SeparationWarning,
 )
-from mixedglm.models.functions import compare, lrtest, model_table, simulation_study
+from mixedglm.models.functions import compare, lrtest, model_table, plot_coefficients, simulation_study
 from mixedglm.models.glmm import GLMM
 from mixedglm.models.lmm import LMM
 from mixedglm.models.loading import load
@@ -60,6 +60,7 @@ __all__ = [
     "lrtest",
     "mixedlm",
     "model_table",
+    "plot_coefficients",
     "poisson_gamma",
     "pool",
     "simulation_study",

@@ -1,8 +1,10 @@
 """matplotlib, imported only when a plot is asked for."""
 
+import textwrap
 from typing import Any
 
 BLUE, ORANGE, GREY = "#1f5f99", "#d1600f", "#777777"
+LEGEND_BESIDE = {"frameon": False, "fontsize": "small", "loc": "upper left", "bbox_to_anchor": (1, 1)}
 
 
 def axes_for(ax: Any, size: tuple[float, float] = (6.4, 4.2)) -> Any:
@@ -20,6 +22,15 @@ def axes_for(ax: Any, size: tuple[float, float] = (6.4, 4.2)) -> Any:
 def plain(label: Any) -> str:
     """A label that matplotlib will not read as mathematics."""
     return str(label).replace("$", r"\$")
+
+
+def wrapped(label: Any, width: int, lines: int) -> str:
+    """A `plain` label in a few lines. One that is too long loses its middle, since labels often differ at the end."""
+    text, room = str(label), width * lines
+    while len(pieces := textwrap.wrap(text, width)) > lines:
+        text = f"{str(label)[: (room - 1) // 2]}…{str(label)[-(room // 2) :]}"
+        room -= 1
+    return plain("\n".join(pieces))
 
 
 def finish(ax: Any, xlabel: Any, ylabel: Any, title: Any = "") -> Any:

@@ -161,6 +161,39 @@ def test_contrasts_of_marginal_means_agree_with_the_coefficient(name):
 
 
 @every
+def test_marginal_prediction_has_the_moments_of_draws_with_new_effects(name):
+    result, count = fitted(name), 2000
+    trials = data_of(name)[["n"]].to_numpy() if "cbind(k" in result.model.formula else 1
+    draws, prediction = result.simulate(count, seed=1).to_numpy() / trials, result.get_prediction(re="marginal")
+    mean, variance = (np.ravel(result.predict(re="marginal", which=which)) for which in ("mean", "var"))
+    standardized = (draws - mean[:, None]) / np.sqrt(variance)[:, None]
+    for moment in (standardized.mean(0), (standardized**2).mean(0) - 1):
+        assert abs(moment.mean()) < 4.5 * moment.std() / np.sqrt(count)
+    assert_allclose(np.ravel(prediction.predicted_mean), mean)
+    assert np.all((prediction.conf_int()[:, 0] < mean) & (mean < prediction.conf_int()[:, 1]))
+
+
+@every
+def test_marginal_effects_are_differences_of_marginal_predictions(name):
+    result, data = fitted(name), data_of(name)
+
+    def mean(**values):
+        return np.atleast_1d(result.predict(data.assign(**values), re="marginal").mean())
+
+    table = result.get_margeff(new=data).summary_frame()
+    effects, names = table.iloc[:, 0].to_numpy(), table.index.get_level_values(-1)
+    assert_allclose(effects[names == "x"], (mean(x=data["x"] + 1e-5) - mean(x=data["x"] - 1e-5)) / 2e-5, rtol=1e-6)
+    if "f" in data:
+        assert_allclose(effects[names == "f[T.c]"], mean(f="c") - mean(f="a"))
+    for at in ("overall", "mean", "median", "zero", "all"):
+        if name == "splines" and at == "zero":
+            continue  # This model takes the logarithm of a variable.
+        own = result.get_margeff(at, variables="x")
+        assert np.isfinite(own.margeff).all() and (own.margeff_se > 0).all()
+    assert np.isfinite(result.get_margeff(by=data["g"] % 2).contrast()[["estimate", "se"]]).all().all()
+
+
+@every
 def test_draws_given_the_effects_have_the_fitted_mean_and_variance(name):
     result, count = fitted(name), 4000
     draws = result.simulate(count, seed=1, re="fitted")
@@ -224,6 +257,8 @@ def test_saved_fit_summarises_and_predicts(name, remove_data, tmp_path):
         assert_allclose(loaded.ranef()["sd"].astype(float), result.ranef()["sd"].astype(float), rtol=1e-6)
         assert_allclose(loaded.emmeans().table["se"], result.emmeans().table["se"], rtol=1e-5)
         assert_allclose(*(r.get_prediction(new, re=False).se_mean for r in (loaded, result)), rtol=1e-5)
+        assert_allclose(*(r.get_prediction(new, re="marginal").se_mean for r in (loaded, result)), rtol=1e-5)
+        assert_allclose(*(r.get_margeff(new=new).margeff_se for r in (loaded, result)), rtol=1e-5)
 
 
 @every
@@ -233,6 +268,7 @@ def test_plots_draw_on_the_given_axes(name):
 
     result, (figure, ax) = fitted(name), pyplot.subplots()
     plots = [result.plot_residuals, result.plot_qq, lambda ax: result.plot_quantile_residuals(20, 1, ax=ax)]
+    plots += [result.plot_coefficients, lambda ax: result.plot_effect("x", ax=ax)]
     if len(result.ranef()):
         plots += [result.plot_caterpillar, result.plot_ranef_qq, result.plot_ranef_hist]
         plots.append(lambda ax: result.plot_trajectories("x", ax=ax))

@@ -107,6 +107,10 @@ class Evaluator:
                 factor.rowwise = self._is_rowwise(factor)
         return self._raw[label]
 
+    def hold(self, values: Mapping[str, Any]) -> None:
+        """Take these values for some expressions, by label, instead of computing them from the table."""
+        self._raw |= values
+
     def _checked(self, value: Any, label: str) -> Any:
         """An expression's result as a column, `NamedColumns` or `Categorical` that has a value for each row."""
         if isinstance(value, Categorical):

@@ -87,6 +87,27 @@ def apply_spec(
     return rows
 
 
+def evaluate_rows(
+    spec: Spec, evaluator: Evaluator, predictors: Collection[str], terms: Collection[int]
+) -> tuple[NewRows, dict[str, Array]]:
+    """The design of a table that is already read, in unseen groups; and all its columns, the collinear ones too."""
+    table, request = evaluator.table, spec.request
+    design = Design(spec, table)
+    if count := len(request.outcomes):
+        design.row, design.outcome = np.divmod(np.arange(len(table) * count), count)
+    request = replace(request, sides={name: request.sides[name] for name in predictors})
+    add_offsets(design, evaluator, request)
+    check_offsets(design, evaluator, request, allowed=-np.inf)
+    columns = {name: design.stack_columns(spec.parts[name].matrix.build(evaluator)) for name in predictors}
+    for name, own in columns.items():
+        design.add_fixed(name, own)
+    rows = NewRows(design, table)
+    for at in terms:
+        _add_term(rows, evaluator, at)
+        design.codes[spec.random[at].group] = np.full(design.size, spec.groupings[spec.random[at].group].size)
+    return rows, columns
+
+
 def _add_term(rows: NewRows, evaluator: Evaluator, at: int) -> None:
     """Build the columns of random term `at`, and place any times that the fit lacks."""
     design, term = rows.design, rows.design.spec.random[at]

@@ -19,6 +19,7 @@ from mixedglm.models.glmm import GLMM
 from mixedglm.models.lmm import LMM
 from mixedglm.models.results import MixedResults
 from mixedglm.models.standin.results import as_native
+from mixedglm.report.plots.coefficients import forest
 from mixedglm.report.tables.side_by_side import ModelTable, side_by_side
 
 
@@ -189,6 +190,56 @@ def model_table(
     fits, labels = _named(results, names)
     models = [result._fit if isinstance(result, MixedResults) else result for result in fits]
     return side_by_side(models, labels, count("digits", digits), flag("stars", stars), title)
+
+
+def plot_coefficients(
+    *results: Any,
+    names: Sequence[str] | None = None,
+    terms: str | Sequence[str] | None = None,
+    exponentiate: bool = False,
+    alpha: float = 0.05,
+    ax: Any = None,
+) -> Any:
+    """The estimates of several fits with their Wald limits, a colour for each fit.
+
+    Parameters
+    ----------
+    *results : results, or one list or dict of them
+        Pooled results and those of statsmodels may be among them.
+    names : list of str, optional
+        A label for each fit; by default the dict's keys, or "model 1" and so on.
+    terms : str or list of str, optional
+        Names in `params`, or terms for all their coefficients. By default every coefficient but the intercepts.
+    exponentiate : bool
+        Draw ratios, on a logarithmic axis.
+    alpha : float
+        One minus the confidence level.
+    ax : matplotlib Axes, optional
+        Where to draw; by default on a new figure.
+
+    Returns
+    -------
+    matplotlib Figure
+        The figure that was drawn on.
+
+    Raises
+    ------
+    ValueError
+        If one of `results` is not a fit, no fit has a term, or a link gives no ratios to `exponentiate`.
+    ImportError
+        If matplotlib is not installed.
+
+    Examples
+    --------
+    >>> import mixedglm as mg
+    >>> data = mg.datasets.load("orthodont")
+    >>> small = mg.lmm("distance ~ age + Sex", data).fit()
+    >>> large = mg.lmm("distance ~ age + Sex + (age|Subject)", data).fit()
+    >>> figure = mg.plot_coefficients({"least squares": small, "mixed": large})
+    """
+    fits, labels = _named(results, names)
+    models = [result._fit if isinstance(result, MixedResults) else result for result in fits]
+    return forest(models, labels, terms, exponentiate, alpha, ax)
 
 
 def _simulated_model(fit: Fit, kind: type[MixedModel], rng: np.random.Generator) -> MixedModel:

@@ -79,6 +79,23 @@ def overall_mean(fit):
     return fit.emmeans(scale="response", which="mean").table
 
 
+def marginal_effects(trial):
+    """In each row, the effect of x is the slope of the marginal prediction."""
+    fit, new = trial.fit, replace(trial.case, container="pandas").table(trial.rows)
+    if not trial.is_regular or not any(re.search(r"\bx\b", term) for term in trial.case.fixed):
+        return
+    x, step = new["x"], 1e-4 * trial.case.data["x"].std()
+    try:
+        ahead, behind = (np.ravel(fit.predict(new.assign(x=x + h), re="marginal")) for h in (step, -step))
+        effects = fit.get_margeff("all", variables="x", new=new).margeff.ravel()
+    except ValueError as error:
+        if names_link(trial, error):
+            return
+        raise
+    if not same(2 * step * effects, ahead - behind, 1e-4, 1e-9 * np.abs(ahead).max()):
+        yield "get_margeff: differs from the slope of the marginal prediction"
+
+
 def saving(trial):
     fit = trial.fit
     with tempfile.TemporaryDirectory() as folder:
@@ -230,6 +247,6 @@ def simulation(trial, draws=500):
             return
 
 
-CHECKS = [summary, loglike, simulation]
+CHECKS = [summary, loglike, marginal_effects, simulation]
 # Together these take longer than the fit and all other checks, so a long run may let them take turns.
 COSTLY_CHECKS = [predictions, saving, refit, disguised]

@@ -38,20 +38,20 @@ from mixedglm.inference.prediction.predictors import (
 OUTCOME = "response"
 
 
-def _read_values(spec: Spec, name: str, chosen: Any, usual: Column) -> Column:
+def read_values(spec: Spec, name: str, chosen: Any, usual: Column, argument: str = "at") -> Column:
     """The values that `at` gives for one predictor, as the fit holds that column."""
     if isinstance(chosen, np.ndarray | np.generic):
         chosen = np.atleast_1d(chosen)
     items = list(chosen) if isinstance(chosen, Iterable) and not isinstance(chosen, str) else [chosen]
     column, missing, given = read_typed(pd.Series(items, dtype=object), name)
     if missing is not None or not len(column):
-        raise ValueError(f"at needs one or more values for {name!r}, none of them missing.")
+        raise ValueError(f"{argument} needs one or more values for {name!r}, none of them missing.")
     fitted = spec.types.get(name)
     if given.kind in ("time", "duration"):
         if isinstance(usual, Labels) and usual.levels.dtype.kind == "O" and not (fitted and fitted.kind == "period"):
             return read_column(pd.Series(list(map(str, items))), name)[0]
         if not isinstance(usual, Labels) and usual.dtype.kind != np.asarray(column).dtype.kind:
-            raise ValueError(f"at gives a {given.kind} for {name!r}, which is not a column of {given.kind}s.")
+            raise ValueError(f"{argument} gives a {given.kind} for {name!r}, which is not a column of {given.kind}s.")
     return column if fitted is None else conform(column, name, given, fitted)
 
 
@@ -74,7 +74,7 @@ class Grid:
                 known = suggestion(name, self._levels) or f" They are {listing(self._levels, 12)}."
                 raise ValueError(f"{name!r} is not a predictor among the fixed effects.{known}")
         self.standing_for = self._add_thresholds(shown, at)
-        self.values |= {name: _read_values(fit.spec, name, own, self._levels[name]) for name, own in at.items()}
+        self.values |= {name: read_values(fit.spec, name, own, self._levels[name]) for name, own in at.items()}
         self._nests = self._nests_in_grid()
         self._show_outer_factors()
         self.shown = list(dict.fromkeys(name for names in self.standing_for.values() for name in names))

@@ -23,6 +23,7 @@ from mixedglm.inference.prediction.fitted import (
     linear_predictors,
     residual_deviations,
 )
+from mixedglm.inference.prediction.marginal import NormalPredictors, delta_errors, mean_limits
 from mixedglm.inference.prediction.target import Target, bridged
 
 _DRAWS = 4_000
@@ -60,7 +61,7 @@ class Prediction:
     ([431.0], [14.0])
     """
 
-    def __init__(self, fit: Fit, target: Target, which: str, variance: str) -> None:
+    def __init__(self, fit: Fit, target: Target, which: str, variance: str, marginal: bool = False) -> None:
         one_of("which", which, ("mean", "linear"))
         one_of("variance", variance, ("prediction-error", "sampling"))
         if variance == "sampling" and not fit.kind.is_linear:
@@ -72,8 +73,23 @@ class Prediction:
         self._variances = self._variances_at(None)
         with np.errstate(all="ignore"):
             mean, slope = self._link.mean(self._centre)[:2]
-        self.predicted_mean = target.labelled(mean, "mean")
-        self.se_mean = target.labelled(np.abs(slope) * np.sqrt(self._variances.mean), "mean_se")
+        error = np.abs(slope) * np.sqrt(self._variances.mean)
+        # A new observation from the population is one from a new group, so only the mean and its limits differ.
+        self._marginal: tuple[Array, Array, Array] | None = None
+        if marginal and not fit.kind.is_linear:
+            mean, gradient = NormalPredictors.of(fit, target).mean()
+            error = delta_errors(fit, gradient)
+            self._marginal = mean, error, mean_degrees(fit, gradient)
+        self.predicted_mean, self.se_mean = target.labelled(mean, "mean"), target.labelled(error, "mean_se")
+
+    def _shown(self) -> pd.DataFrame:
+        return pd.concat({"mean": self.predicted_mean, "mean_se": self.se_mean}, axis=1)
+
+    def __repr__(self) -> str:
+        return f"Predictions; summary_frame() adds their limits.\n{self._shown()!r}"
+
+    def _repr_html_(self) -> str:
+        return f"<p>Predictions; <code>summary_frame()</code> adds their limits.</p>{self._shown()._repr_html_()}"
 
     def _linearise(self) -> tuple[Array, dict[str, Array]]:
         """The link of the mean, and its derivative in each linear predictor."""
@@ -235,6 +251,9 @@ class Prediction:
         return np.column_stack([np.ravel(self._target.labelled(limit)) for limit in self._interval(obs, alpha)])
 
     def _interval(self, obs: bool, alpha: float) -> Array:
+        if not obs and self._marginal:
+            mean, error, degrees = self._marginal
+            return mean_limits(self._fit, mean, critical(alpha, degrees) * error)
         if not obs:
             return self._limits(self._variances.mean, self._degrees[0], significance(alpha))
         if not self._fit.kind.has_gaussian_errors and self._which != "linear":

@@ -76,6 +76,11 @@ class Target:
         return pd.DataFrame(full, index, outcomes) if outcomes else pd.Series(full[:, 0], index, name=name)
 
 
+def is_marginal(fit: Fit, re: Any) -> bool:
+    """Whether `re` asks to integrate over the random effects. A grouping factor of that name comes first."""
+    return isinstance(re, str) and re == "marginal" and re not in fit.spec.groupings
+
+
 def find_target(
     fit: Fit, new: Any, re: Any, which: str, new_levels: str, with_variance: bool = False, **arguments: Any
 ) -> Target:
@@ -92,14 +97,18 @@ def find_target(
     needed = set(spec.parts if with_variance else QUANTITIES[which])
     if is_truncated(fit):
         needed.add("disp")
-    groups = list(spec.groupings) if isinstance(re, bool | np.bool_) and re else re or []
+    if (integrates := is_marginal(fit, re)) and which == "linear":
+        raise ValueError("re='marginal' averages on the scale of the response. For which='linear', pass re=False.")
+    groups = list(spec.groupings) if isinstance(re, bool | np.bool_) and re else [] if integrates else re or []
     groups = [groups] if isinstance(groups, str) else groups
     if not isinstance(groups, list | tuple) or set(groups) - spec.groupings.keys():
         raise ValueError(
-            f"re must be True, False or some of the grouping factors {listing(spec.groupings)}, not {re!r}."
+            f"re must be True, False, 'marginal' or some of the grouping factors {listing(spec.groupings)}, not {re!r}."
         )
     terms = [at for at, term in enumerate(spec.random) if term.predictor in needed and term.group in groups]
     loose = [at for at, term in enumerate(spec.random) if with_variance and at not in terms]
+    if integrates and not with_variance and (which == "var" or not fit.kind.is_linear):
+        loose = [at for at, term in enumerate(spec.random) if term.predictor in needed]
     if new is None:
         if given := [name for name, value in arguments.items() if value is not None]:
             raise ValueError(f"{given[0]} applies to new data only.")

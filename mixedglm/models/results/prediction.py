@@ -8,16 +8,18 @@ from mixedglm._checks import significance
 from mixedglm.fitting.fit import Fit
 from mixedglm.fitting.partitioned.passes import is_partitioned, map_rows
 from mixedglm.inference.prediction import fitted
+from mixedglm.inference.prediction.effects import term_roots
 from mixedglm.inference.prediction.emmeans import Means, Question
 from mixedglm.inference.prediction.intervals import Prediction
-from mixedglm.inference.prediction.target import find_target, predict
+from mixedglm.inference.prediction.marginal import predict_marginal
+from mixedglm.inference.prediction.target import find_target, is_marginal, predict
 from mixedglm.models.results.estimates import Estimates
 from mixedglm.models.results.marginal_means import MarginalMeans
 
 
 def _predict(fit: Fit, re: Any, which: str, new_levels: str, arguments: dict[str, Any], new: Any) -> Any:
     target = find_target(fit, new, re, which, new_levels, **arguments)
-    return target.labelled(predict(fit, target, which))
+    return target.labelled((predict_marginal if is_marginal(fit, re) else predict)(fit, target, which))
 
 
 def _new_data(new: Any, exog: Any) -> Any:
@@ -65,8 +67,9 @@ class Predictions(Estimates):
         ----------
         new : table, optional
             By default the fitted rows. A Dask DataFrame gives a lazy result.
-        re : bool, or names of grouping factors
-            Whose random effects to include. Those left out are zero.
+        re : bool, names of grouping factors, or "marginal"
+            Whose random effects to include. Those left out are zero. "marginal" integrates over all of them, which
+            gives the population's mean, variance or probability, unless a grouping factor has that name.
         which : {"mean", "linear", "mean-main", "prob-zero", "prob-inflate", "var"}
             The response's mean; the linear predictor; the mean without the zero part; the probability of a zero; that
             of the zero part alone; or the variance given the random effects.
@@ -104,6 +107,7 @@ class Predictions(Estimates):
         new, options = _new_data(new, exog), (re, which, new_levels, arguments)
         if is_partitioned(new):
             fitted.fitted_effects(self._fit)
+            term_roots(self._fit)
             return map_rows(new, partial(_predict, self._fit.without_rows(), *options), self._fit.request.outcomes)
         return _predict(self._fit, *options, new)
 
@@ -122,8 +126,9 @@ class Predictions(Estimates):
     ) -> Prediction:
         """Predictions with confidence and prediction intervals, in `summary_frame()`.
 
-        ``re=False`` is for the population, ``re=True`` for each known group's own trajectory, and
-        ``new_levels="population"`` for the trajectory of a new group.
+        ``re=False`` is for effects of zero, ``re=True`` for each known group's own trajectory, and
+        ``new_levels="population"`` for the trajectory of a new group. ``re="marginal"`` is for the mean over all
+        groups, whose error allows for the estimated variances too.
 
         Parameters
         ----------
@@ -154,7 +159,7 @@ class Predictions(Estimates):
         """
         arguments = {"offset": offset, "exposure": exposure, "weights": weights}
         target = find_target(self._fit, _new_data(new, exog), re, which, new_levels, True, **arguments)
-        return Prediction(self._fit, target, which, variance)
+        return Prediction(self._fit, target, which, variance, is_marginal(self._fit, re))
 
     def emmeans(
         self,
