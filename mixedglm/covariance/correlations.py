@@ -54,7 +54,7 @@ class PartlyChosen:
     def angles(self, matrix: Array) -> Array:
         """The inverse of `root`, from a valid correlation matrix."""
         matrix, angles = matrix[np.ix_(self.order, self.order)], np.zeros(self.dimension * (self.dimension - 1) // 2)
-        lower = _cholesky(matrix)
+        lower = semidefinite_cholesky(matrix)
         for row in range(self.dimension):
             chosen, others = self._split(row)
             angles[self.pairs[row, chosen]] = np.arcsin(np.clip(matrix[row, chosen], -1, 1))
@@ -65,7 +65,7 @@ class PartlyChosen:
         return angles
 
 
-def _cholesky(matrix: Array) -> Array:
+def semidefinite_cholesky(matrix: Array) -> Array:
     """Of a correlation matrix that may be singular."""
     lower = np.zeros(matrix.shape)
     for at in range(len(matrix)):

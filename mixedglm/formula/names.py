@@ -57,7 +57,7 @@ def choose_names(called: Collection[str], operands: Collection[str], environment
     stated = isinstance(environment, Mapping)
     if not stated and not (isinstance(environment, int) and environment >= 0):
         raise ValueError(f"eval_env must be a mapping of names or a number of frames, not {environment!r}.")
-    scope = environment if stated else _caller_scope(environment)
+    scope = environment if stated else caller_scope(environment)
     context: dict[str, Any] = {}
     for name in sorted({*called, *operands}):
         if name in FUNCTIONS:
@@ -108,7 +108,7 @@ def _exported(library: str, name: str, value: Any) -> bool:
     return import_module("formulaic.transforms").TRANSFORMS.get(name) is value
 
 
-def _caller_scope(depth: int) -> Mapping[str, Any]:
+def caller_scope(depth: int) -> Mapping[str, Any]:
     """The variables of the first frame outside this package, or of the one `depth` above it."""
     frame: FrameType = sys._getframe()
     while frame.f_back and frame.f_globals.get("__name__", "").partition(".")[0] == "mixedglm":

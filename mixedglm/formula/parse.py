@@ -85,7 +85,7 @@ def parse_side(text: Any, argument: str, formula: str | None = None, columns: tu
     if formula is not None and DOT in tokens:
         _, main, _ = _read_formula(formula, columns if "." in formula else ())
         nodes = _inherit(nodes, main)
-    return _side(nodes, text)
+    return side_of(nodes, text)
 
 
 def parse_residual(text: Any) -> tuple[Bar | None, Term | None]:
@@ -147,8 +147,8 @@ def _read_formula(text: str, columns: tuple[str, ...]) -> tuple[tuple[Expression
     nodes = read_right(tokens[tilde + 1 :], text)
     if DOT in tokens[tilde:]:
         others = _other_columns(nodes, responses, columns, text)
-        nodes = _replaced(nodes, lambda node: others if node == DOT else node)
-    return responses, nodes, _side(nodes, text)
+        nodes = replace_leaves(nodes, lambda node: others if node == DOT else node)
+    return responses, nodes, side_of(nodes, text)
 
 
 def _other_columns(nodes: Nodes, responses: tuple[Expression, ...], columns: tuple[str, ...], text: str) -> Bracket:
@@ -172,25 +172,25 @@ def _other_columns(nodes: Nodes, responses: tuple[Expression, ...], columns: tup
 
 def _inherit(nodes: Nodes, main: Nodes) -> Nodes:
     """`nodes` with the tree `main`, less its offsets, in place of the dot."""
-    main = _replaced(main, lambda node: Offset(None) if isinstance(node, Offset) else node)
+    main = replace_leaves(main, lambda node: Offset(None) if isinstance(node, Offset) else node)
     if DOT in nodes:
         at = nodes.index(DOT)
         before, after = nodes[:at], nodes[at + 1 :]
         # A dot that is only added gets no brackets, so that a `- 1` in it still removes the intercept.
         if (not before or before[-1] == PLUS) and (not after or after[0] in (PLUS, MINUS)):
             return (*before, *main, *after)
-    return _replaced(nodes, lambda node: Bracket(main) if node == DOT else node)
+    return replace_leaves(nodes, lambda node: Bracket(main) if node == DOT else node)
 
 
-def _replaced(nodes: Nodes, replace: Callable[[Node], Node]) -> Nodes:
+def replace_leaves(nodes: Nodes, replace: Callable[[Node], Node]) -> Nodes:
     """The tree with `replace` applied to each of its leaves."""
     return tuple(
-        Bracket(_replaced(node.nodes, replace), node.structure) if isinstance(node, Bracket) else replace(node)
+        Bracket(replace_leaves(node.nodes, replace), node.structure) if isinstance(node, Bracket) else replace(node)
         for node in nodes
     )
 
 
-def _side(nodes: Nodes, text: str) -> Side:
+def side_of(nodes: Nodes, text: str) -> Side:
     """Sort a right-hand side into fixed terms, random terms and offsets."""
     special = [piece for piece in flattened(nodes) if isinstance(piece, Bracket | Offset)]
     bars = [bar for node in special if isinstance(node, Bracket) for bar in _bars(node, text)]

@@ -15,7 +15,7 @@ from mixedglm.formula.expression import Expression
 from mixedglm.formula.syntax import Code
 
 _CALL = re.compile(r"\s*([\w.]+)\s*\((.*)\)\s*", re.DOTALL)
-_BEFORE_TILDE = re.compile(r"""(?:`[^`]*`|"[^"]*"|'[^']*'|[^~])*""")
+BEFORE_TILDE = re.compile(r"""(?:`[^`]*`|"[^"]*"|'[^']*'|[^~])*""")
 
 
 class Token(NamedTuple):
@@ -101,7 +101,7 @@ def read_left(tokens: list[Token], text: str) -> tuple[Expression, ...]:
         code = Code.parse(tokens[0].word)
         return code.arguments_of("cbind") or (code.expression(),)
     # Left of the tilde, operators are arithmetic and not the algebra of terms.
-    left = _BEFORE_TILDE.match(text)
+    left = BEFORE_TILDE.match(text)
     assert left is not None
     with suppress(ValueError):
         code = Code.parse(left[0])

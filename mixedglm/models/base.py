@@ -10,6 +10,7 @@ import pandas as pd
 from statsmodels.base.model import LikelihoodModel
 
 from mixedglm._checks import count, flag, listing, one_of
+from mixedglm._display import Displayed
 from mixedglm._threads import threads_for_model
 from mixedglm._types import Array
 from mixedglm.engine.optimize.layout import Layout
@@ -36,7 +37,7 @@ from mixedglm.models.loading import MODEL_CLASSES
 M = TypeVar("M", bound="MixedModel")
 
 
-class MixedModel(LikelihoodModel):
+class MixedModel(Displayed, LikelihoodModel):
     """`loglike` and its derivatives follow the latest `fit`; each result's `model` follows that result."""
 
     _default: ClassVar[Settings]
@@ -55,9 +56,12 @@ class MixedModel(LikelihoodModel):
         expressions, extra = per_row_arguments(**per_row)
         extra |= arrays or {}
         self._adopt(read_design(replace(request, **expressions), source, extra, subset, eval_env), source)
+        self._given = {name: value for name, value in (per_row | {"subset": subset}).items() if value is not None}
 
     def _adopt(self, design: Design, source: Source | None = None) -> None:
         self._design, self._source, self._settings = design, source, self._default
+        # The arguments with a value for each row, as the user gave them.
+        self._given: dict[str, Any] = {}
         self._likelihoods: dict[Any, Likelihood] = {}
         part = design.spec.parts["mean"]
         exog = design.columns.get("mean", np.empty((len(part.names), 0))).T
@@ -93,7 +97,16 @@ class MixedModel(LikelihoodModel):
 
     def __getstate__(self) -> dict[str, Any]:
         """The user's table stays behind, and so do likelihoods that the rows can rebuild."""
-        return self.__dict__ | {"_source": None, "_likelihoods": {} if len(self._design.y) else self._likelihoods}
+        likelihoods = {} if len(self._design.y) else self._likelihoods
+        return self.__dict__ | {"_source": None, "_given": {}, "_likelihoods": likelihoods}
+
+    def _display(self) -> list[str | pd.DataFrame]:
+        request, spec = self._design.request, self._design.spec
+        facts = [f"{self._design.size:,} observations"] if len(self._design.y) else []
+        facts += [f"{grouping.size:,} levels of {name}" for name, grouping in spec.groupings.items()]
+        if not KINDS[request.kind].has_gaussian_errors:
+            facts.append(f"{request.family} family with {request.link} link")
+        return [f"<{type(self).__name__} model: {'; '.join([request.formula or 'from arrays', *facts])}>"]
 
     def _likelihood(self, settings: Settings | None = None) -> Likelihood:
         settings = settings or self._settings

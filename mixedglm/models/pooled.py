@@ -213,6 +213,9 @@ class PooledResults:
         """
         return pooled_summary(self._imputations, alpha, self._remarks)
 
+    def _repr_html_(self) -> str:
+        return self.summary().as_html()
+
     def __repr__(self) -> str:
         fits = self._imputations.fits
         return f"<PooledResults: {fits[0].request.formula or 'from arrays'}; {len(fits)} imputations>"

@@ -1,12 +1,14 @@
 """Information criteria beyond AIC and BIC, and the marginal likelihood by importance sampling."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from mixedglm._checks import count
+from mixedglm._display import Displayed
 from mixedglm._plotting import BLUE, ORANGE, axes_for, finish
 from mixedglm._types import Array
 from mixedglm._warnings import InferenceWarning, warn
@@ -16,8 +18,8 @@ from mixedglm.inference.resampling.replicates import run_replicates
 from mixedglm.inference.resampling.resample import independent_units
 
 
-@dataclass
-class EIC:
+@dataclass(repr=False)
+class EIC(Displayed):
     """The bootstrap information criterion, -2 llf + 2 bias, of the ML fit.
 
     Attributes
@@ -45,6 +47,12 @@ class EIC:
     bias: float
     llf: float
     failed: int
+
+    def _display(self) -> list[str | pd.DataFrame]:
+        return [
+            f"EIC = {self.eic:.2f}, with a Monte Carlo error of {self.mcse:.2g}",
+            f"llf = {self.llf:.3f}, estimated optimism = {self.bias:.2f}, failed resamples = {self.failed}",
+        ]
 
     def __float__(self) -> float:
         return self.eic
@@ -80,8 +88,8 @@ def conditional_aic(fit: Fit) -> float:
     return fit.likelihood.conditional_aic(fit.point) if fit.of_kind("sigma").all() else np.nan
 
 
-@dataclass
-class ImportanceSample:
+@dataclass(repr=False)
+class ImportanceSample(Displayed):
     """The marginal log-likelihood at the estimates.
 
     Attributes
@@ -109,7 +117,13 @@ class ImportanceSample:
     mcse: float
     ess: float
     llf_fit: float
-    running: Array = field(repr=False)
+    running: Array
+
+    def _display(self) -> list[str | pd.DataFrame]:
+        return [
+            f"llf by importance sampling = {self.llf:.3f}, with a Monte Carlo error of {self.mcse:.2g}",
+            f"The fit's own is {self.llf_fit:.3f}. {len(self.running):,} draws; least effective size {self.ess:,.0f}.",
+        ]
 
     def plot(self, ax: Any = None) -> Any:
         """Plot the running estimate beside the fit's value.

@@ -5,12 +5,13 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from mixedglm._display import Displayed
 from mixedglm._warnings import InferenceWarning, warn
 from mixedglm.formula.design import Design
 
 
-@dataclass
-class MomentEstimates:
+@dataclass(repr=False)
+class MomentEstimates(Displayed):
     """The analysis of variance of a one-way layout. Each matrix has a row and a column for each response.
 
     Attributes
@@ -50,6 +51,11 @@ class MomentEstimates:
         variances = np.diag(self.between)
         sd = np.sqrt(np.where(variances > 0, variances, np.nan))
         return self.between / np.outer(sd, sd)
+
+    def _display(self) -> list[str | pd.DataFrame]:
+        title = f"Moment estimates from {self.nobs:,} rows in {self.groups:,} groups"
+        between = "Between groups:" if self.is_psd else "Between groups (not positive semidefinite):"
+        return [title, between, self.between, "Within groups:", self.within]
 
 
 def moment_estimates(design: Design) -> MomentEstimates:

@@ -10,6 +10,7 @@ import pandas as pd
 from scipy import stats
 
 from mixedglm._checks import count
+from mixedglm._display import Displayed
 from mixedglm._plotting import BLUE, GREY, ORANGE, axes_for, finish
 from mixedglm._types import Array
 from mixedglm._warnings import ConvergenceWarning, InferenceWarning, warn
@@ -31,7 +32,7 @@ REFITTED = "REML criteria are not comparable between these fits, so they were re
 
 
 @dataclass(repr=False)
-class LRTest:
+class LRTest(Displayed):
     """A likelihood-ratio test.
 
     Attributes
@@ -135,12 +136,12 @@ class LRTest:
         ax.set(yscale="log", xlim=(0, end), ylim=(5e-4, 1.1))
         return finish(ax, "likelihood ratio statistic", "probability of a larger value under the null")
 
-    def __repr__(self) -> str:
+    def _display(self) -> list[str | pd.DataFrame]:
         lines = [f"Likelihood ratio ({self.criterion}) = {self.statistic:.4f}, df = {self.df}"]
         lines.append(f"p = {self.pvalue:.4g} from {self._reference}")
         if len(self.null_draws):
             lines.append(f"p = {self.pvalue_sim:.4g} from {len(self.null_draws)} simulations, {self.failed} failed")
-        return "\n".join(lines + self.notes)
+        return [*lines, *self.notes]
 
 
 def comparable(fits: Sequence[Fit]) -> tuple[list[Fit], bool]:

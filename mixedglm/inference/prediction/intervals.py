@@ -9,6 +9,7 @@ import pandas as pd
 from scipy.special import ndtri
 
 from mixedglm._checks import one_of, significance
+from mixedglm._display import Displayed
 from mixedglm._types import Array, PerRow
 from mixedglm.families.links import LINKS
 from mixedglm.fitting.fit import Fit
@@ -42,7 +43,7 @@ class _Variances:
         return self.mean + self.left_out + self.residual
 
 
-class Prediction:
+class Prediction(Displayed):
     """Predicted values with their uncertainty.
 
     Attributes
@@ -298,3 +299,8 @@ class Prediction:
         frame = pd.DataFrame({name: np.ravel(values) for name, values in columns.items()}, index)
         frame.attrs["variance"] = self.variance
         return frame
+
+    def _display(self) -> list[str | pd.DataFrame]:
+        table = pd.concat({"mean": self.predicted_mean, "mean_se": self.se_mean}, axis=1)
+        scale = "link" if self._which == "linear" else "response"
+        return [f"Predictions on the {scale} scale. summary_frame() has their intervals.", table]

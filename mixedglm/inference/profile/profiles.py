@@ -8,6 +8,7 @@ import pandas as pd
 from scipy.special import ndtri
 
 from mixedglm._checks import significance
+from mixedglm._display import Displayed
 from mixedglm._plotting import BLUE, GREY, ORANGE, axes_for, finish
 from mixedglm._warnings import ConvergenceWarning, warn
 from mixedglm.covariance.effects.base import Structure
@@ -18,7 +19,7 @@ from mixedglm.inference.profile.curve import Knot, ProfileSide
 _REACH = 2.8
 
 
-class Profile:
+class Profile(Displayed):
     """The likelihood of one parameter, maximised over the others.
 
     Attributes
@@ -178,5 +179,5 @@ class Profile:
         ax.set_ylim(bottom=0)
         return finish(ax, self.name, f"likelihood ratio statistic ({self.criterion})")
 
-    def __repr__(self) -> str:
-        return f"<Profile of {self.name} on the {self.criterion} criterion, at {self.estimate:.6g}>"
+    def _display(self) -> list[str | pd.DataFrame]:
+        return [f"<Profile of {self.name} on the {self.criterion} criterion, at {self.estimate:.6g}>"]

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from mixedglm._checks import count, one_of, significance
+from mixedglm._display import Displayed
 from mixedglm._types import Array
 from mixedglm._warnings import ConvergenceWarning, warn
 from mixedglm.fitting.fit import Fit
@@ -20,7 +21,7 @@ KINDS = {"parametric": "parametric", "residual": "residual", "group": "group", "
 
 
 @dataclass(repr=False)
-class Bootstrap:
+class Bootstrap(Displayed):
     """Replicates of the parameters or of a statistic.
 
     Attributes
@@ -125,10 +126,11 @@ class Bootstrap:
             {"estimate": self.estimate, "bias": bias, "se": self.bse, "lower": limits[0], "upper": limits[1]}
         )
 
-    def __repr__(self) -> str:
-        return (
-            f"{self.kind.capitalize()} bootstrap: {len(self.params)} replicates, {self.failed} failed\n{self.summary()}"
-        )
+    def _display(self) -> list[str | pd.DataFrame]:
+        return [
+            f"{self.kind.capitalize()} bootstrap: {len(self.params)} replicates, {self.failed} failed",
+            self.summary(),
+        ]
 
 
 def group_refits(fit: Fit, draws: int, rng: np.random.Generator) -> Iterator[Fit | None]:

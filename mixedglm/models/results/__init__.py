@@ -14,6 +14,7 @@ from mixedglm.inference.prediction.fitted import (
     unit_deviances,
 )
 from mixedglm.models.results.effects import Effects
+from mixedglm.models.results.habits import Habits
 from mixedglm.models.results.plots import Plots
 from mixedglm.models.results.prediction import Predictions
 from mixedglm.models.results.random_effects import RandomEffects
@@ -22,7 +23,7 @@ from mixedglm.models.results.resampling import Resampling
 from mixedglm.models.results.tests import Tests
 
 
-class MixedResults(Tests, RandomEffects, Predictions, Effects, Resampling, Reports, Plots):
+class MixedResults(Habits, Tests, RandomEffects, Predictions, Effects, Resampling, Reports, Plots):
     """What the results of every model have.
 
     All is labelled, and what is costly is computed when first asked for.

@@ -115,6 +115,9 @@ class Reports(Estimates):
         """
         return Summary2(*build_summary(self._fit, yname, xname, title, alpha, method, exponentiate, **options))
 
+    def _repr_html_(self) -> str:
+        return self.summary().as_html()
+
     def tidy(
         self, alpha: float = 0.05, exponentiate: bool = False, method: str = "wald", **options: Any
     ) -> pd.DataFrame:

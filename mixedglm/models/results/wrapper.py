@@ -20,6 +20,9 @@ class MixedResultsWrapper(ResultsWrapper):
     def __repr__(self) -> str:
         return repr(self._results)
 
+    def _repr_html_(self) -> str:
+        return self._results._repr_html_()
+
     def save(self, path: str | os.PathLike[str], remove_data: bool = False) -> None:
         """Write the fit to `path`, for `mixedglm.load`; with `remove_data`, without its rows."""
         self._results.save(path, remove_data)

@@ -1,13 +1,14 @@
 """Tables of text, written as plain text, HTML, LaTeX, CSV or Markdown. A label never becomes markup."""
 
 import csv
-import html
 import io
 import re
 import textwrap
 from dataclasses import dataclass, field
 
 import numpy as np
+
+from mixedglm._display import escaped
 
 _LATEX = {
     **{character: "\\" + character for character in "&%$#_{}"},
@@ -31,7 +32,8 @@ def number(value: float, digits: int = 4) -> Number:
     """Fixed decimals where they show the value well, otherwise an exponent. NaN is left blank."""
     if np.isnan(value):
         return Number("")
-    plain = value == 0 or 10.0 ** (1 - digits) <= abs(value) < 1e8
+    # Two digits of the value must show, or with few decimals one.
+    plain = value == 0 or max(10.0**-digits, min(10.0 ** (1 - digits), 0.01)) <= abs(value) < 1e8
     return Number(f"{value + 0.0:.{digits}f}" if plain else f"{value:.2e}")
 
 
@@ -81,11 +83,6 @@ def _markdown(cell: str) -> str:
 def _latex(cell: str) -> str:
     text = "".join(_LATEX.get(character, character) for character in _one_line(cell))
     return re.sub(r"^(\(?)-", r"\1$-$", text) if isinstance(cell, Number) else text.replace("--", "-{}-")
-
-
-def _html(cell: str) -> str:
-    # A span round a dollar sign keeps a notebook from reading mathematics.
-    return html.escape(cell).replace("$", "<span>$</span>")
 
 
 def _spreadsheet(cell: str) -> str:
@@ -164,14 +161,14 @@ class Document:
         def row(section: TextTable, line: list[str], tag: str, ruled: bool) -> str:
             style = "padding:2px 10px;border-top:1px solid #888" if ruled else "padding:2px 10px"
             cells = [
-                f'<{tag} style="text-align:{side};{style}">{_html(cell)}</{tag}>'
+                f'<{tag} style="text-align:{side};{style}">{escaped(cell)}</{tag}>'
                 for side, cell in zip(section.alignments("left", "right"), line)
             ]
             return f"<tr>{''.join(cells)}</tr>"
 
         out = ['<div class="mixedglm">']
         if self.title:
-            out.append(f"<p><strong>{_html(self.title)}</strong></p>")
+            out.append(f"<p><strong>{escaped(self.title)}</strong></p>")
         for section in self.sections:
             style = "border-collapse:collapse;border-top:2px solid #888;border-bottom:2px solid #888;margin:0 0 1em"
             out.append(f'<table style="{style};font-variant-numeric:tabular-nums">')
@@ -181,7 +178,7 @@ class Document:
                 rules = (0, *rules)
             body = [row(section, line, "td", at in rules) for at, line in enumerate(section.rows)]
             out += ["<tbody>", *body, "</tbody></table>"]
-        notes = [f'<p style="font-size:90%;margin:0.2em 0">{_html(note)}</p>' for note in self.notes]
+        notes = [f'<p style="font-size:90%;margin:0.2em 0">{escaped(note)}</p>' for note in self.notes]
         return "\n".join([*out, *notes, "</div>"])
 
     def as_latex(self) -> str:
