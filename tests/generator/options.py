@@ -1,0 +1,73 @@
+"""The same model with some parameters held, and under priors. Each check yields what is wrong."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from generator.optimum import HIGHER, SAME_VALUE, likelihood_of
+
+
+def _applies(trial):
+    plain = trial.case.method not in ("pql", "kenward-roger")
+    return plain and trial.is_regular and trial.design.is_identified and not trial.doubts
+
+
+def _fit_with(trial, **options):
+    return trial.fit_to(replace(trial.case, options=trial.case.options | options))
+
+
+def held(trial):
+    """Holding parameters at their estimates changes nothing, and holding one elsewhere gives a dense, lower value."""
+    fit = trial.fit
+    variances = [name for name in fit.params.index[len(fit.fe_params) :] if fit.bse[name] > 0]
+    if not _applies(trial) or not variances:
+        return
+    # Under REML a held fixed effect is no longer integrated, which changes the criterion.
+    candidates = variances + ([] if trial.design.is_reml else list(fit.fe_params.index))
+    names = [name for name in candidates if trial.rng.random() < 0.4] or variances[:1]
+    same = _fit_with(trial, fixed=fit.params[names])
+    if not same.converged:
+        trial.unconverged = "held"
+    elif abs(same.llf - fit.llf) > HIGHER + trial.allowance:
+        yield f"held: llf moves by {same.llf - fit.llf:.4f} with {names} at their estimates"
+    name = str(trial.rng.choice(variances))
+    value = fit.conf_int(0.6, [name]).iloc[0, 0]
+    if not np.isfinite(value) or value == 0:
+        return
+    try:
+        moved = _fit_with(trial, fixed={name: value})
+    except ValueError as error:
+        if name not in str(error):
+            raise
+        return
+    if not moved.converged:
+        trial.unconverged = "held"
+        return
+    dense = likelihood_of(trial.design)
+    expected = dense.value(moved.params[trial.labels].to_numpy())
+    if moved.params[name] != value or moved.llf > fit.llf + HIGHER + trial.allowance:
+        yield f"held: {name} = {moved.params[name]:.6g} for {value:.6g}, and llf rises by {moved.llf - fit.llf:.4f}"
+    elif trial.design.is_linear and dense.is_regular() and not abs(expected - moved.llf) < SAME_VALUE:
+        yield f"held: llf is {moved.llf:.6f} with {name} = {value:.6g}, but the dense likelihood is {expected:.6f}"
+
+
+def priors(trial):
+    """The posterior mode is off the boundary of the random effects, and its llf is the likelihood there."""
+    fit = trial.fit
+    if not _applies(trial) or trial.case.kind == "poisson_gamma" or not trial.design.terms:
+        return
+    # The prior does not fall off, so it needs a likelihood that does.
+    if fit.ranef().groupby("factor")["level"].nunique().min() < 6 + len(fit.fe_params):
+        return
+    try:
+        mode = _fit_with(trial, cov_prior="wishart")
+    except ValueError as error:
+        if "cov_prior" not in str(error):
+            raise
+        return
+    if not mode.converged:
+        trial.unconverged = "priors"
+    elif (mode.varcorr().query("factor != 'Residual'")["sdcor"].abs().isin([0, 1])).any():
+        yield "priors: the posterior mode is singular"
+    elif mode.llf > fit.llf + HIGHER + trial.allowance or abs(mode.model.loglike(mode.params) - mode.llf) > 1e-5:
+        yield f"priors: llf is {mode.llf:.6f}, and the maximum {fit.llf:.6f}"
