@@ -44,7 +44,8 @@ class PartlyChosen:
             dual = np.linalg.solve(earlier @ earlier.T + 1e-15 * np.eye(len(chosen)), earlier)
             lower[row] = correlations @ dual
             remainder = 1 - lower[row] @ lower[row]
-            if not remainder.real > -1e-9:
+            # Derivatives are taken at a valid matrix, but may step just outside.
+            if not np.iscomplexobj(angles) and not remainder > -1e-9:
                 raise np.linalg.LinAlgError("The correlations do not make a valid matrix.")
             if remainder.real > 1e-14:
                 direction -= (earlier @ direction) @ dual

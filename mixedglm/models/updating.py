@@ -32,9 +32,10 @@ def update(model: Any, fit: Fit, formula: str | None, data: Any, options: dict[s
         raise ValueError("update can change only the options of fit, since this model was not built by lmm or glmm.")
     else:
         text = fit.request.formula if formula is None else updated_formula(fit.request, formula)
+        table = _data_of(model, fit) if data is None else data
         arguments = _model_arguments(model, fit, changes)
         arguments = {name: value for name, value in arguments.items() if name in of_model}
-        other = model.from_formula(text, _data_of(model, fit) if data is None else data, **arguments)
+        other = model.from_formula(text, table, **arguments)
     changes = {name: value for name, value in options.items() if name in of_fit}
     arguments = _fit_arguments(fit, other, changes, same_rows=data is None and "subset" not in options)
     return other.fit(**{name: value for name, value in arguments.items() if name in of_fit})

@@ -11,6 +11,7 @@ import numpy as np
 import mixedglm as mg
 from generator.cases import Case
 from generator.optimum import HIGHER, distance, flat, spread
+from generator.options import held, priors
 
 
 def same(ours, theirs, rtol=1e-7, atol=0.0):
@@ -249,4 +250,4 @@ def simulation(trial, draws=500):
 
 CHECKS = [summary, loglike, marginal_effects, simulation]
 # Together these take longer than the fit and all other checks, so a long run may let them take turns.
-COSTLY_CHECKS = [predictions, saving, refit, disguised]
+COSTLY_CHECKS = [held, priors, predictions, saving, refit, disguised]

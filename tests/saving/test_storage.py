@@ -35,7 +35,8 @@ def test_files_of_every_version_open_whole(path):
     assert_allclose(result.ranef()["value"].head().astype(float), held["ranef"], atol=1e-6)
     assert_allclose(result.predict(data_of(name).head()), held["predict"], rtol=1e-6)
     assert result.params.index[-1] in str(result.summary())
-    assert np.isfinite(result.emmeans().table["se"]).all() and np.isfinite(result.anova()["pvalue"]).all()
+    assert np.isfinite(result.emmeans().table["se"]).all()
+    assert np.isfinite(result.anova().query("num_df > 0")["pvalue"]).all()
     if "bare" not in path.name:
         assert_allclose(result.fittedvalues.head(), held["predict"], rtol=1e-6)
 

@@ -68,7 +68,7 @@ class Toeplitz(Structure):
             predicted = (weights * plain[lag - 1 : 0 : -1]).sum(0)
             if lag in self.plain_lags and partial_given:
                 partial[lag] = (stated[lag] - predicted) / (variance + 1e-300)
-                if np.any(np.abs(partial[lag].real) > 1 + 1e-9):
+                if not np.iscomplexobj(given) and np.any(np.abs(partial[lag]) > 1 + 1e-9):
                     raise np.linalg.LinAlgError("The correlations do not make a valid matrix.")
             elif lag in stated and partial_given:
                 partial[lag] = stated[lag]

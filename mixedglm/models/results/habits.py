@@ -14,7 +14,7 @@ from mixedglm.models.results.estimates import Estimates
 class Habits(Estimates):
     @property
     def aicc(self) -> float:
-        """`aic` + 2 k (k + 1) / (nobs - k - 1), the form for small samples; infinite where that divisor is not positive."""
+        """`aic` + 2 k (k + 1) / (nobs - k - 1), for small samples; infinite unless that divisor is positive."""
         count = self._fit.estimated
         spare = self.nobs - count - 1
         return self.aic + (2 * count * (count + 1) / spare if spare > 0 else np.inf)
