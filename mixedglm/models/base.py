@@ -43,6 +43,8 @@ class MixedModel(Displayed, LikelihoodModel):
     _default: ClassVar[Settings]
     _results: ClassVar[Any]
     _methods: ClassVar[tuple[str, ...]] = ("newton", *SCIPY_METHODS)
+    # The arguments with a value for each row, as the user gave them.
+    _given: dict[str, Any]
 
     def __init_subclass__(cls, kind: str | None = None, like_mixedlm: bool = False) -> None:
         """A class that names its `kind` is the one that saved fits of that kind are loaded as."""
@@ -60,8 +62,7 @@ class MixedModel(Displayed, LikelihoodModel):
 
     def _adopt(self, design: Design, source: Source | None = None) -> None:
         self._design, self._source, self._settings = design, source, self._default
-        # The arguments with a value for each row, as the user gave them.
-        self._given: dict[str, Any] = {}
+        self._given = {}
         self._likelihoods: dict[Any, Likelihood] = {}
         part = design.spec.parts["mean"]
         exog = design.columns.get("mean", np.empty((len(part.names), 0))).T
