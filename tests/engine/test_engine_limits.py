@@ -13,4 +13,4 @@ CASES = {
 
 @pytest.mark.parametrize("what", CASES)
 def test_refusal_states_the_size_and_the_limit(what):
-    assert what in refusal(CASES[what])
+    assert what in refusal(CASES, what)

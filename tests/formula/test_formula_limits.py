@@ -24,7 +24,7 @@ CASES = {
 
 @pytest.mark.parametrize("what", CASES)
 def test_refusal_states_the_size_and_the_limit(what):
-    assert what in refusal(CASES[what])
+    assert what in refusal(CASES, what)
 
 
 def test_six_nested_factors_code_only_what_occurs():

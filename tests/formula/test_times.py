@@ -21,6 +21,15 @@ def simulated(times, rho=0.7, groups=40, seed=0, noise=0.5):
     return data.assign(y=data["x"] + root @ rng.normal(size=len(data)))
 
 
+def simulated_for(form, times, **options):
+    """For `toep`, two rows at each time. One cannot tell sigma from the other variances, and the search is long."""
+    data = simulated(times, **options)
+    if form != "toep":
+        return data
+    again = data.assign(y=data["y"] + np.random.default_rng(1).normal(0, 0.5, len(data)))
+    return pd.concat([data, again], ignore_index=True)
+
+
 def covariance(data, sd, rho, sigma):
     lag = np.abs(np.subtract.outer(*[data["t"].to_numpy()] * 2))
     return sd**2 * rho**lag * dense.same(data["g"]) + sigma**2 * np.eye(len(data))
@@ -50,10 +59,16 @@ CLOCKS = {
 @pytest.mark.parametrize("form", FORMS)
 @pytest.mark.parametrize("clock", CLOCKS)
 def test_a_clock_gives_the_fit_of_its_steps(form, clock):
-    data = simulated(STEPS, rho=-0.6)
+    data = simulated_for(form, STEPS, rho=-0.6)
     result, expected = fit(form, "when", data.assign(when=CLOCKS[clock](data["t"].tolist()))), fit(form, "t", data)
     assert result.converged and result.llf == pytest.approx(expected.llf, abs=1e-6)
     assert_allclose(result.params, expected.params, atol=1e-4)
+
+
+def test_toep_converges_with_one_row_at_each_time():
+    data = simulated(STEPS, rho=-0.6)
+    result = fit("toep", "t", data)
+    assert result.converged and result.llf > fit("ar1", "t", data).llf
 
 
 def test_the_summary_says_what_a_lag_is():
@@ -64,7 +79,7 @@ def test_the_summary_says_what_a_lag_is():
 
 @pytest.mark.parametrize("form", FORMS)
 def test_week_2_comes_before_week_10(form):
-    data = simulated(np.arange(8, 13))
+    data = simulated_for(form, np.arange(8, 13))
     data["week"] = "Week " + data["t"].astype(str)
     assert fit(form, "week", data).llf == pytest.approx(fit(form, "t", data).llf, abs=1e-6)
     with pytest.warns(mg.DataWarning, match="'week'.*'Week 10', 'Week 11', 'Week 12', 'Week 8'"):
@@ -114,7 +129,8 @@ def test_a_known_group_at_an_unseen_time_is_the_dense_prediction(times, tmp_path
 @pytest.mark.parametrize("clock", [*CLOCKS, "weeks"])
 def test_a_clock_forecasts_as_its_steps_do(form, clock):
     read = CLOCKS.get(clock, lambda t: [f"Week {8 + k}" for k in t])
-    data, new = simulated(np.arange(4) if clock == "weeks" else STEPS), pd.DataFrame({"g": 1, "t": [3, 8, 2], "x": 0})
+    data = simulated_for(form, np.arange(4) if clock == "weeks" else STEPS)
+    new = pd.DataFrame({"g": 1, "t": [3, 8, 2], "x": 0})
     result = fit(form, "when", data.assign(when=read(data["t"].tolist())))
     found, expected = result.predict(new.assign(when=read([3, 8, 2]))), fit(form, "t", data).predict(new)
     assert_allclose(found, expected, atol=1e-4)
