@@ -2,8 +2,13 @@
 
 import numpy as np
 import pytest
+import statsmodels.api as sm
+import statsmodels.formula.api as smf
 from r_values import R
+from simulated import panel
 from zoo import fitted
+
+import mixedglm as mg
 
 
 @pytest.mark.parametrize(
@@ -25,3 +30,9 @@ def test_dispersion_maps_to_glmmtmb_sigma(name, parameter, to_sigma):
 
 def test_tweedie_power():
     assert fitted("tweedie").params["power"] == pytest.approx(R["fits"]["tweedie"]["power"], rel=1e-4)
+
+
+def test_a_gamma_glm_has_statsmodels_deviance_and_its_phi_as_scale():
+    ours = mg.glmm("amount ~ x", panel(), "gamma").fit()
+    theirs = smf.glm("amount ~ x", panel(), family=sm.families.Gamma(sm.families.links.Log())).fit(tol=1e-13)
+    assert ours.deviance == pytest.approx(theirs.deviance) and ours.scale == ours.params["phi"]

@@ -6,6 +6,7 @@ import pytest
 import statsmodels.api as sm
 import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose
+from scipy import stats
 from scipy.special import expit
 from simulated import panel
 
@@ -44,3 +45,14 @@ def test_no_overdispersion_and_no_inflation_land_on_the_simpler_model():
     assert result.llf == pytest.approx(simple.llf, abs=1e-8)
     assert_allclose(result.bse_fe, simple.bse_fe, rtol=1e-4)
     assert result.profile("alpha").conf_int()[0] == 0 and "no zero inflation" in str(result.summary())
+
+
+def test_the_zero_part_costs_residual_degrees_of_freedom_and_the_dispersion_does_not():
+    assert mg.glmm("inflated ~ x", panel(), "nbinom2", zi="z").fit().df_resid == len(panel()) - 4
+
+
+def test_importance_sampling_of_a_reml_fit_is_set_beside_the_plain_laplace_value():
+    result = mg.glmm("count ~ x + (1|g)", D, "poisson").fit(reml=True)
+    z = dense.loadings(D["g"], dense.columns(D), [[result.params.iloc[2] ** 2]])
+    expected = dense.laplace(lambda eta: stats.poisson.logpmf(D["count"], np.exp(eta)), X @ result.fe_params, z)
+    assert result.importance_sampling(100, seed=0).llf_fit == pytest.approx(expected, abs=1e-6)

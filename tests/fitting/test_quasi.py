@@ -2,8 +2,11 @@
 
 import numpy as np
 import pytest
+import statsmodels.api as sm
+import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose
 from r_values import stored
+from simulated import panel
 from zoo import QUASI, fitted
 
 import mixedglm as mg
@@ -26,3 +29,10 @@ def test_a_fit_without_a_likelihood_refuses_what_needs_one(name):
     for call in (lambda: result.profile("x"), result.drop1, result.eic, lambda: mg.lrtest(result, result)):
         with pytest.raises(ValueError, match="needs a likelihood"):
             call()
+
+
+def test_weighted_quasi_likelihood_is_statsmodels():
+    data = panel()
+    ours = mg.glmm("over ~ x", data, "quasipoisson", weights="w").fit()
+    theirs = smf.glm("over ~ x", data, family=sm.families.Poisson(), var_weights=data["w"]).fit(scale="X2", tol=1e-13)
+    assert_allclose([*ours.params, *ours.bse, ours.scale], [*theirs.params, *theirs.bse, theirs.scale], rtol=1e-5)

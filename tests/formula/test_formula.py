@@ -41,6 +41,11 @@ def test_columns_and_names_are_formulaics(right):
         ("sqrt(n)", np.sqrt(D["n"])),
         ("log(air.temp)", np.log(D["w"])),
         ("ifelse(x > 0, x, 0)", D["x"].clip(0)),
+        ("pmax(x, z)", D[["x", "z"]].max(axis=1)),
+        ("pmin(x, z)", D[["x", "z"]].min(axis=1)),
+        ("ceiling(x)", -(-D["x"] // 1)),
+        ("floor(x)", D["x"] // 1),
+        ("log(w, 10)", np.log10(D["w"])),
         ("I(x - mean(x))", D["x"] - D["x"].mean()),
     ],
 )
@@ -54,6 +59,13 @@ def test_natural_splines_are_rs():
     assert_allclose(
         model.exog[[1, 5]], [[-0.0824617, 0.2737523, -0.1825016], [0.5296574, 0.3670825, -0.133068]], atol=1e-6
     )
+
+
+def test_a_natural_spline_goes_on_along_its_tangents():
+    result = mg.lmm("y ~ ns(x, 3)", {"x": np.arange(1.0, 10), "y": np.cos(np.arange(9))}).fit()
+    for end, outward in ((1, -1), (9, 1)):
+        inside, edge, beyond = result.predict({"x": end + outward * np.array([-1e-4, 0, 2])})
+        assert (beyond - edge) / 2 == pytest.approx((edge - inside) / 1e-4, rel=1e-6)
 
 
 @pytest.mark.parametrize(

@@ -4,6 +4,7 @@ import dense
 import numpy as np
 import pandas as pd
 import pytest
+from numpy.testing import assert_allclose
 from simulated import panel
 
 import mixedglm as mg
@@ -33,3 +34,10 @@ def test_zero_exposure():
         assert result.llf == pytest.approx(expected.llf) and "zero exposure" in str(result.summary())
         with pytest.raises(ValueError, match="is zero but 'count' is positive"):
             mg.glmm(formula, data.assign(count=data["count"] + 1), "poisson", exposure=exposure)
+
+
+@pytest.mark.parametrize("levels", [["no", "yes"], ["yes", "no"]])
+def test_the_last_stated_level_is_the_success(levels):
+    data = D.assign(r=np.where(D["binary"], "yes", "no"))
+    model = mg.glmm(f"factor(r, levels={levels}) ~ x", data, "binomial")
+    assert_allclose(model.endog, data["r"] == levels[1])

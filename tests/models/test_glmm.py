@@ -2,6 +2,7 @@
 
 import pytest
 import statsmodels.api as sm
+import statsmodels.formula.api as smf
 from simulated import panel
 
 import mixedglm as mg
@@ -36,3 +37,14 @@ def test_a_family_object_says_that_its_parameter_is_estimated():
     for family, name in ((sm.families.NegativeBinomial(alpha=1.0), "alpha"), (sm.families.Tweedie(), "var_power")):
         with pytest.warns(mg.InferenceWarning, match=name):
             mg.glmm("over ~ x", D, family)
+
+
+@pytest.mark.parametrize(("power", "name"), [(1, "identity"), (0.5, "sqrt"), (-1, "inverse")])
+def test_a_power_link_is_known_by_its_power(power, name):
+    assert mg.glmm("amount ~ x", D, "gamma", link=sm.families.links.Power(power)).link == name
+
+
+def test_use_t_takes_the_residual_degrees_of_freedom_as_in_statsmodels():
+    fits = mg.glmm("count ~ x + z", D, "poisson").fit(), smf.glm("count ~ x + z", D, family=sm.families.Poisson()).fit()
+    ours, theirs = (fit.t_test("z = 0", use_t=True) for fit in fits)
+    assert ours.df_denom == theirs.df_denom and ours.pvalue == pytest.approx(theirs.pvalue, rel=1e-4)

@@ -1,7 +1,10 @@
 """The linear model's arguments and state."""
 
 import dense
+import numpy as np
 import pytest
+import statsmodels.api as sm
+import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose
 from simulated import panel
 
@@ -33,3 +36,16 @@ def test_refit_matches_several_responses_by_label():
         assert_allclose(result.refit(endog).params, expected)
     with pytest.raises(ValueError, match="index of endog"):
         result.refit(shuffled.rename(index={"y2": "other"}))
+
+
+def test_cov_params_of_two_sets_of_contrasts_is_statsmodels():
+    left, right = np.array([[1.0, 2, 0], [0, 1, -1]]), np.array([[0.0, 0, 1], [1, 0, 3]])
+    expected = sm.OLS(D["y"].to_numpy(), dense.columns(D, "x", "z")).fit().cov_params(left, other=right)
+    assert_allclose(mg.lmm("y ~ x + z", D).fit().cov_params(left, other=right), expected, rtol=1e-6)
+
+
+def test_clusters_from_another_column_skip_the_dropped_rows():
+    data = D.assign(x=D["x"].mask(D.index % 9 == 0))
+    ours, kept = mg.lmm("y ~ x", data).fit(cov_type="CR0", cov_kwds={"groups": "h"}), data.dropna()
+    theirs = smf.ols("y ~ x", kept).fit(cov_type="cluster", cov_kwds={"groups": kept["h"], "use_correction": False})
+    assert_allclose(ours.bse_fe, theirs.bse, rtol=1e-6)

@@ -98,6 +98,9 @@ plain <- lme4::lmer(y ~ x + f*arm + (x|g), d, control = tight)
 out$cr <- sapply(paste0("CR", 0:2), function(type) {
   rows(coef_test(plain, vcov = type, test = "Satterthwaite"), c("SE", "df_Satt"))
 }, simplify = FALSE)
+out$tests$joint_cr2 <- t(sapply(list(3:4, 6:7, 2:5), function(at) {
+  unname(unlist(Wald_test(plain, constrain_zero(at), vcov = "CR2", test = "HTZ")[c("Fstat", "df_denom", "p_val")]))
+}))
 limits <- confint(lme4::lmer(Reaction ~ Days + (Days|Subject), read(args[2], "sleepstudy"), REML = FALSE), quiet = TRUE)
 out$tests$profile <- unname(limits[c(5, 6, 1, 3, 2, 4), ])
 

@@ -13,6 +13,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose
 from simulated import panel
 from zoo import data_of, fitted
@@ -152,6 +153,8 @@ def test_remove_data_leaves_no_rows(build, tmp_path):
         lambda n: pd.period_range("2020-01", periods=n, freq="M"),
         lambda n: pd.timedelta_range("1h", periods=n),
         lambda n: pd.interval_range(0, n),
+        lambda n: pd.interval_range(0, n, closed="left"),
+        lambda n: pd.Index([-np.inf, np.inf, "a", *range(n - 3)]),
         lambda n: pd.CategoricalIndex(np.arange(n) % 3, [2, 0, 1], ordered=True),
         lambda n: pd.Index(pd.date_range("2020-01-01", periods=n).date),
         lambda n: pd.Index(pd.date_range("2020-01-01", periods=n, freq="min").time),
@@ -215,3 +218,11 @@ def test_a_failed_save_keeps_the_old_file(tmp_path, monkeypatch):
     with pytest.raises(OSError, match="No space"):
         fitted("slope").save(tmp_path / "fit.mg")
     assert os.listdir(tmp_path) == ["fit.mg"] and mg.load(tmp_path / "fit.mg").llf == fitted("lm").llf
+
+
+def test_the_deviance_and_caic_are_saved_under_their_names(tmp_path):
+    expected = smf.ols("y ~ x", panel()).fit()
+    mg.lmm("y ~ x", panel()).fit(reml=False).save(path := tmp_path / "fit.mg", remove_data=True)
+    loaded, (saved,) = mg.load(path), [part for part in document_of(path).values() if "caic" in str(part)]
+    assert [loaded.deviance, saved["deviance"]] == pytest.approx([expected.ssr] * 2)
+    assert [loaded.caic, saved["caic"]] == pytest.approx([expected.aic + 2] * 2)

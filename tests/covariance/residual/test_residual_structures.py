@@ -44,3 +44,19 @@ def test_us_on_complete_data_gives_the_sample_covariance(orthodont):
 def test_bad_residual_structures_are_refused_by_name(formula, residual, change, message):
     with pytest.raises(ValueError, match=message):
         mg.lmm(formula, D.assign(**change), residual=residual).fit()
+
+
+def test_cs_reaches_the_most_negative_correlations():
+    first, noise = np.random.RandomState(0).normal(size=(2, 30))
+    pairs = np.column_stack([first, 0.3 * noise - first])
+    result = mg.lmm("y ~ 1", {"y": pairs.ravel(), "g": np.arange(60) // 2}, residual="cs(1|g)").fit()
+    between, within = 2 * pairs.mean(1).var(ddof=1), pairs.var(1, ddof=1).mean()
+    assert result.params["rho"] == pytest.approx((between - within) / (between + within), rel=1e-5)
+
+
+@pytest.mark.parametrize(("name", "step"), [("car1", 0.25), ("ar1", 2), ("ar1", 3)])
+def test_rho_is_the_correlation_one_unit_of_time_apart(name, step):
+    data = D.assign(t=step * D["t"])
+    result, times = mg.lmm("y ~ x", data, residual=f"{name}(t|g)").fit(), data["t"][data["g"] == 3].to_numpy()
+    sigma, rho = result.params[["sigma", "rho"]]
+    assert_allclose(result.marginal_cov(3), sigma**2 * rho ** np.abs(times - times[:, None]))

@@ -6,7 +6,7 @@ import pandas as pd
 import pytest
 import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose
-from scipy import integrate, stats
+from scipy import stats
 from simulated import panel
 
 import mixedglm as mg
@@ -19,17 +19,15 @@ def test_poisson_gamma_closed_form_and_credibility():
     result = mg.poisson_gamma("count ~ x + (1|g)", D, exposure="expo").fit()
     shape, mu = 1 / result.params["alpha"], D["expo"] * np.exp(X @ result.fe_params)
 
-    def moment(rows, order):
-        def joint(u):
-            return (
-                u**order
-                * stats.gamma.pdf(u, shape, scale=1 / shape)
-                * stats.poisson.pmf(D["count"][rows], mu[rows] * u).prod()
-            )
+    def moments(rows):
+        counts, means = D["count"][rows].to_numpy(), mu[rows].to_numpy()
+        # Gauss-Legendre nodes on (0, 12), where the integrands are smooth.
+        nodes, weights = np.polynomial.legendre.leggauss(200)
+        u = 6 * (nodes + 1)
+        joint = stats.gamma.pdf(u, shape, scale=1 / shape) * stats.poisson.pmf(counts, np.outer(u, means)).prod(1)
+        return [6 * weights @ (u**order * joint) for order in range(3)]
 
-        return integrate.quad(joint, 0, 12, epsabs=0, points=[1, 3])[0]
-
-    mass, first, second = np.array([[moment(D["g"] == g, order) for g in range(12)] for order in range(3)])
+    mass, first, second = np.transpose([moments(D["g"] == g) for g in range(12)])
     assert result.llf == pytest.approx(np.log(mass).sum(), abs=1e-6)
     assert_allclose(result.ranef()["value"], first / mass, rtol=1e-6)
     assert_allclose(result.ranef()["sd"] ** 2, second / mass - (first / mass) ** 2, rtol=1e-5)
@@ -56,3 +54,17 @@ def test_poisson_gamma_with_single_rows_is_negative_binomial():
     assert_allclose(result.bse, expected.bse, rtol=1e-4)
     with pytest.raises(ValueError, match="no interior mode.*approx='exact'"):
         result.model.fit(approx="laplace")
+
+
+def test_poisson_gamma_weights_count_as_repeated_rows():
+    data = D.eval("copies = 1 + t % 3")
+    weighted = mg.poisson_gamma("count ~ x + (1|g)", data, weights="copies").fit()
+    expected = mg.poisson_gamma("count ~ x + (1|g)", data.loc[data.index.repeat(data["copies"])]).fit()
+    assert weighted.llf == pytest.approx(expected.llf, abs=1e-6)
+    assert_allclose(weighted.bse, expected.bse, rtol=1e-4)
+
+
+def test_poisson_gamma_sandwich_with_single_rows_is_the_negative_binomials():
+    data = panel().assign(row=lambda data: data.index)
+    expected = smf.negativebinomial("inflated ~ x", data).fit(disp=0, method="newton", cov_type="HC0")
+    assert_allclose(mg.poisson_gamma("inflated ~ x + (1|row)", data).fit(cov_type="CR0").bse, expected.bse, rtol=1e-4)

@@ -1,5 +1,6 @@
 """Sandwich covariances."""
 
+import dense
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -29,3 +30,18 @@ def test_cluster_sandwich_sums_each_groups_own_score():
     scores = [whole - mg.glmm("count ~ x + (1|g)", D[D["g"] != g], "poisson").score(result.params) for g in range(12)]
     moves = np.linalg.solve(result.model.information(result.params), np.transpose(scores))
     assert_allclose(result.cov_params(), moves @ moves.T, rtol=1e-4)
+
+
+def test_cr2_matches_the_wishart_of_a_dense_computation():
+    """Pustejovsky and Tipton's (2018) approximate Hotelling test, for least squares."""
+    result = mg.lmm("y ~ x + z + t", D).fit(cov_type="CR2", cov_kwds={"groups": "g"})
+    x = dense.columns(D, "x", "z", "t")
+    bread, leftover = np.linalg.inv(x.T @ x), dense.projection(x, np.eye(len(D)))
+    # Under the model the estimate is unbiased for `bread`, so these contrasts have the identity as covariance.
+    contrasts = np.linalg.solve(np.linalg.cholesky(bread[1:, 1:]), bread[1:])
+    weights = []
+    for rows in D.groupby("g").indices.values():
+        values, axes = np.linalg.eigh(leftover[np.ix_(rows, rows)])
+        weights.append(contrasts @ x[rows].T @ (axes / np.sqrt(values)) @ axes.T @ leftover[rows])
+    total = sum(np.trace(a @ b.T @ a @ b.T) + np.trace(a @ b.T) ** 2 for a in weights for b in weights)
+    assert result.f_test("x, z, t").df_denom == pytest.approx(3 * 4 / total - 2)

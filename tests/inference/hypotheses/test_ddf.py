@@ -58,3 +58,9 @@ def test_coefficient_tests(ddf):
     result = mg.lmm("y ~ x + f*arm + (1|site/g)" if ddf == "containment" else TESTED, panel()).fit(ddf=ddf)
     found = np.column_stack([result.bse_fe, result.df_fe, result.pvalues[:7]])
     assert_allclose(found, stored("tests", ddf), rtol=1e-3)
+
+
+def test_joint_tests_under_cr2_are_clubsandwichs():
+    result = mg.lmm(TESTED, D).fit(cov_type="CR2")
+    tests = [result.f_test(np.eye(7)[rows]) for rows in ([2, 3], [5, 6], [1, 2, 3, 4])]
+    assert_allclose([[t.fvalue, t.df_denom, t.pvalue] for t in tests], stored("tests", "joint_cr2"), rtol=1e-4)

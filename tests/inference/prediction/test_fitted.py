@@ -2,6 +2,8 @@
 
 import dense
 import numpy as np
+import statsmodels.api as sm
+import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose
 from scipy.special import expit
 from simulated import panel
@@ -30,3 +32,10 @@ def test_marginal_covariance_of_counts_is_lognormal():
     variance = result.params.iloc[2] ** 2
     mean = np.exp(X[D["g"] == 2] @ result.fe_params + variance / 2)
     assert_allclose(result.marginal_cov(2), np.diag(mean) + np.expm1(variance) * np.outer(mean, mean))
+
+
+def test_weighted_residuals_of_a_glm_are_statsmodels():
+    ours = mg.glmm("count ~ x", D, "poisson", weights="w").fit()
+    theirs = smf.glm("count ~ x", D, family=sm.families.Poisson(), var_weights=D["w"]).fit(tol=1e-13)
+    assert_allclose(ours.resid_pearson, theirs.resid_pearson, atol=1e-5)
+    assert_allclose(ours.resid_deviance, theirs.resid_deviance, atol=1e-5)

@@ -2,10 +2,15 @@
 
 import dense
 import numpy as np
+import pytest
 import statsmodels.formula.api as smf
 from common import crossed_fit, lmm
 from numpy.testing import assert_allclose
+from scipy import stats
+from scipy.special import expit
 from simulated import panel
+
+import mixedglm as mg
 
 D = panel()
 X, ONE, SLOPE = dense.columns(D, "x"), dense.columns(D), dense.columns(D, "x")
@@ -33,3 +38,19 @@ def test_prediction_variances():
     assert_allclose(result.get_prediction(variance="sampling").se_mean ** 2, sampling)
     unseen = result.get_prediction(D.assign(g=-1, h=-1), new_levels="population")
     assert_allclose(unseen.se_mean**2, fixed + random.diagonal())
+
+
+@pytest.mark.parametrize("options", [{"re": False}, {"new_levels": "population"}])
+@pytest.mark.parametrize("alpha", [0.05, 0.2])
+@pytest.mark.parametrize("family", ["poisson", "binomial"])
+def test_a_glmms_prediction_interval_holds_the_tails_of_the_mixture(family, alpha, options):
+    result = mg.glmm(f"{'count' if family == 'poisson' else 'cbind(k, n - k)'} ~ x + (1|g)", D, family).fit()
+    row, trials = np.array([1, 2.0]), 1 if family == "poisson" else 200
+    variance = row @ result.cov_params().to_numpy()[:2, :2] @ row + result.params.iloc[2] ** 2
+    eta = stats.norm.ppf((np.arange(2000) + 0.5) / 2000, row @ result.fe_params, np.sqrt(variance))
+    law = stats.poisson(np.exp(eta)) if family == "poisson" else stats.binom(trials, expit(eta))
+    limits = result.get_prediction({"x": [2.0], "g": [-1], "n": [trials]}, **options).conf_int(True, alpha)[0]
+    # The limits are quantiles of 4,000 draws.
+    slack = 3 * np.sqrt(alpha / 2 * (1 - alpha / 2) / 4000)
+    for limit, share in zip(np.rint(trials * limits), (alpha / 2, 1 - alpha / 2)):
+        assert law.cdf(limit - 1).mean() - slack < share < law.cdf(limit).mean() + slack

@@ -50,3 +50,9 @@ def test_replicates_leave_the_warning_filters_alone():
     before = list(warnings.filters)
     replicates = mg.lmm("y ~ x + (1|g)", D).fit().bootstrap(3, statistic=lambda _: warnings.filters == before, seed=0)
     assert replicates.params["statistic"].all()
+
+
+def test_the_bootstrap_finds_the_bias_of_the_ml_variance():
+    result = lmm("x + z", D.head(8), reml=False)
+    table = result.bootstrap(400, statistic=lambda fit: fit.scale, seed=0).summary().iloc[0]
+    assert table["bias"] == pytest.approx(-3 / 8 * result.scale, abs=3 * table["se"] / 20)

@@ -1,5 +1,6 @@
 """Simulation studies."""
 
+import numpy as np
 import pandas as pd
 import pytest
 from scipy import stats
@@ -42,3 +43,11 @@ def test_simulation_study_of_a_model():
     slopes = table[table["parameter"] == "x"]
     assert slopes["power"].iloc[0] < 0.15 and slopes["power"].iloc[1] == 1
     assert (slopes["bias"].abs() < 3 * slopes["bias_mcse"]).all()
+
+
+def test_simulation_study_measures_known_estimates():
+    values = np.array([1.0, 2, 4, 9])
+    stream = iter(values)
+    row = mg.simulation_study(lambda rng: next(stream), lambda value: {"a": value}, {"a": 1}, nrep=4, seed=0).iloc[0]
+    expected = [3, stats.sem(values), values.std(ddof=1), np.sqrt(74 / 4)]
+    assert row[["bias", "bias_mcse", "sd", "rmse"]].tolist() == pytest.approx(expected)

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from scipy import stats
 from simulated import panel
 from zoo import fitted
 
@@ -35,3 +36,23 @@ def test_dollar_signs_are_text_in_plots():
     figures = [result.plot_trajectories("f"), result.plot_caterpillar(), result.plot_residuals("site")]
     for figure in [*figures, result.emmeans("f", by="arm").plot(), result.plot_profile(result.params.index[1])]:
         figure.draw_without_rendering()
+
+
+@pytest.mark.usefixtures("close_figures")
+def test_a_caterpillar_has_the_conditional_limits():
+    result, groups = mg.lmm("y ~ 1 + (1|g)", D).fit(), D.groupby("g")["y"]
+    mean, sd, sigma = result.params
+    variance = 1 / (1 / sd**2 + groups.size() / sigma**2)
+    effects = (variance * groups.size() * (groups.mean() - mean) / sigma**2).sort_values()
+    ax = result.plot_caterpillar(alpha=0.1).axes[0]
+    expected = stats.norm.interval(0.9, effects, np.sqrt(variance[effects.index]))
+    assert_allclose(np.array(ax.collections[0].get_segments())[:, :, 0].T, expected)
+    assert [label.get_text() for label in ax.get_yticklabels()] == list(map(str, effects.index))
+
+
+@pytest.mark.usefixtures("close_figures")
+def test_the_line_of_a_qq_plot_joins_the_quartiles():
+    ax, standardised = mg.lmm("y ~ 1", D).fit().plot_qq().axes[0], stats.zscore(D["y"], ddof=1)
+    assert_allclose(ax.collections[0].get_offsets()[:, 1], np.sort(standardised), rtol=1e-6)
+    heights = np.interp(stats.norm.ppf([0.25, 0.75]), *ax.lines[0].get_data())
+    assert_allclose(heights, np.quantile(standardised, [0.25, 0.75]), rtol=1e-6)

@@ -2,6 +2,8 @@
 
 import numpy as np
 import pytest
+import statsmodels.formula.api as smf
+from numpy.testing import assert_allclose
 from simulated import panel
 
 import mixedglm as mg
@@ -24,3 +26,12 @@ def test_summaries_show_ratios(method):
     cells = next(line for line in text.splitlines() if line.startswith("x ")).split()
     expected = np.exp([result.params["x"], *result.conf_int().loc["x"]])
     assert "exp(Coef.)" in text and [float(cells[at]) for at in (1, -2, -1)] == pytest.approx(expected, abs=1e-3)
+
+
+def test_theta_has_the_error_and_the_limits_of_a_reciprocal():
+    expected = smf.negativebinomial("over ~ x", panel()).fit(disp=0, gtol=1e-9, maxiter=200)
+    alpha, error = expected.params["alpha"], expected.bse["alpha"]
+    table = mg.glmm("over ~ x", panel(), "nbinom2").fit().summary2().tables[2]
+    lower, upper = table.loc["alpha"].iloc[2:]
+    assert lower < alpha < upper
+    assert_allclose(table.loc["theta = 1/alpha"], [1 / alpha, error / alpha**2, 1 / upper, 1 / lower], rtol=1e-4)

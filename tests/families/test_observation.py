@@ -1,0 +1,29 @@
+"""A family with its weights and its zero part."""
+
+import dense
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from simulated import panel
+
+import mixedglm as mg
+
+
+@pytest.mark.parametrize(
+    ("response", "family", "zi"),
+    [("inflated", "truncated_nbinom2", "z"), ("inflated", "nbinom2", "z"), ("amount0", "gamma", "1")],
+)
+def test_weights_count_as_repeated_rows(response, family, zi):
+    data = panel().eval("copies = 1 + t % 3")
+    weighted = mg.glmm(f"{response} ~ x", data, family, zi=zi, weights="copies").fit()
+    expected = mg.glmm(f"{response} ~ x", data.loc[data.index.repeat(data["copies"])], family, zi=zi).fit()
+    assert weighted.llf == pytest.approx(expected.llf, abs=1e-6)
+    assert_allclose(weighted.params, expected.params, atol=1e-4)
+
+
+def test_weights_enter_the_expected_information():
+    data = panel()
+    result, x = mg.glmm("count ~ x", data, "poisson", weights="w").fit(cov_type="HC0"), dense.columns(data, "x")
+    mu, w = np.exp(x @ result.params), data["w"].to_numpy()
+    moves = np.linalg.solve((x.T * w * mu) @ x, x.T * w * (data["count"].to_numpy() - mu))
+    assert_allclose(result.cov_params(), moves @ moves.T, rtol=1e-6)
