@@ -77,3 +77,10 @@ def test_term_and_residual_correlation_do_not_swap_parts():
     fit = mg.lmm("y ~ z + b + ar1(0 + time|g)", data, residual="car1(when|g)").fit(reml=False)
     v = serial(data, 7.075e-4, 1.0) + serial(data.assign(time=data["when"]), 6.837e-4, 0.8243)
     assert fit.llf == pytest.approx(profiled(data["y"], dense.columns(data, "z", "b"), v), abs=1e-3)
+
+
+def test_effects_can_take_the_place_of_overdispersion():
+    """The dense search reached -130.119 at alpha = 0. With no variance for g, a lower optimum has -132.395."""
+    model = mg.glmm("count ~ f + f:x + (1|g) + (1|h)", read("overdispersed"), "nbinom2", zi="1")
+    with pytest.warns(mg.BoundaryWarning, match="no overdispersion"):
+        assert model.fit().llf == pytest.approx(-130.119, abs=2e-3)

@@ -115,6 +115,8 @@ def _other_starts(objective: Objective, best: Array, first: Array, count: int) -
                 # An optimum with a correlation at one of its limits is often out of reach from inside.
                 x[part][~structure.is_sd] = (at - 0.5) * np.pi
         starts.append(x)
+    # The effects may explain the overdispersion better than the family does.
+    starts[0][[parameter.kind == "dispersion" and parameter.closed for parameter in layout.parameters]] = 0
     if layout.random.stop - layout.random.start == 1:
         starts[0][layout.random] = 5 * first[layout.random]
         starts[1][layout.random] = 0.02 * first[layout.random]
