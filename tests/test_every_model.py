@@ -259,6 +259,11 @@ def test_saved_fit_summarises_and_predicts(name, remove_data, tmp_path):
         assert_allclose(*(r.get_prediction(new, re=False).se_mean for r in (loaded, result)), rtol=1e-5)
         assert_allclose(*(r.get_prediction(new, re="marginal").se_mean for r in (loaded, result)), rtol=1e-5)
         assert_allclose(*(r.get_margeff(new=new).margeff_se for r in (loaded, result)), rtol=1e-5)
+        if not loaded._fit.has_rows:
+            with pytest.raises(ValueError, match="get_margeff"):
+                loaded.get_margeff()
+            with pytest.raises(ValueError, match="plot_effect"):
+                loaded.plot_effect("x")
 
 
 @every

@@ -57,7 +57,8 @@ class Curves:
         """A factor's levels; for a covariate its range, or as `by` its quartiles."""
         if name in self.stated:
             own = self.stated[name]
-            return np.sort(np.asarray(own)) if is_axis and not self.is_discrete(name) else own
+            is_ordered = is_axis and not self.is_discrete(name)
+            return np.sort(own) if is_ordered and not isinstance(own, Labels) else own
         if self.is_discrete(name):
             return (self.variables.reference.values | self.variables.cuts)[name]
         column = np.asarray(self.observed.value(name))

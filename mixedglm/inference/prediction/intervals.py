@@ -14,6 +14,7 @@ from mixedglm._types import Array, PerRow
 from mixedglm.families.links import LINKS
 from mixedglm.fitting.fit import Fit
 from mixedglm.inference.covariance.estimates import coefficient_covariance, parameter_covariance
+from mixedglm.inference.hypotheses.anova import part_positions
 from mixedglm.inference.hypotheses.ddf import mean_degrees, method, satterthwaite_parts
 from mixedglm.inference.hypotheses.wald import critical
 from mixedglm.inference.prediction.effects import term_roots, term_structures
@@ -24,7 +25,7 @@ from mixedglm.inference.prediction.fitted import (
     linear_predictors,
     residual_deviations,
 )
-from mixedglm.inference.prediction.marginal import NormalPredictors, delta_errors, mean_limits
+from mixedglm.inference.prediction.marginal import NormalPredictors, delta_errors, effect_variances, mean_limits
 from mixedglm.inference.prediction.target import Target, bridged
 
 _DRAWS = 4_000
@@ -75,7 +76,7 @@ class Prediction(Displayed):
         with np.errstate(all="ignore"):
             mean, slope = self._link.mean(self._centre)[:2]
         error = np.abs(slope) * np.sqrt(self._variances.mean)
-        # A new observation from the population is one from a new group, so only the mean and its limits differ.
+        # The mean, its error and its degrees of freedom, where the random effects are integrated out.
         self._marginal: tuple[Array, Array, Array] | None = None
         if marginal and not fit.kind.is_linear:
             mean, gradient = NormalPredictors.of(fit, target).mean()
@@ -200,20 +201,36 @@ class Prediction(Displayed):
         with np.errstate(all="ignore"):
             return np.sort(self._link.inverse(ends), axis=0)
 
+    def _population_deviations(self) -> tuple[Array, Array]:
+        """Of the mean's and the zero part's predictor in a new group, from their effects and their coefficients."""
+        fit, design, found = self._fit, self._target.design, []
+        variances = effect_variances(fit, self._target, list(design.effects))
+        for name in ("mean", "zi"):
+            gradient = np.zeros((design.size, len(fit.values)))
+            gradient[:, part_positions(fit, name)] = design.columns[name].T
+            found.append(np.sqrt(variances.get(name, 0.0) + delta_errors(fit, gradient) ** 2))
+        return found[0], found[1]
+
     def _simulated_limits(self, alpha: float) -> Array:
         """Quantiles of responses drawn round draws of the linear predictor. The seed is fixed."""
         fit, design, rng = self._fit, self._target.design, np.random.default_rng(0)
         limits = np.full((2, design.size), np.nan)
         if fit.is_quasi or self._target.lacks_sizes:
             return limits
-        # All uncertainty in the mean is carried by the predictor of the count part.
-        sd = np.sqrt(self._variances.observation) / np.maximum(np.abs(self._weights["mean"]), 0.05)
+        if self._marginal and "zi" in self._predictors:
+            sd, zero_sd = self._population_deviations()
+        else:
+            # All uncertainty in the mean is carried by the predictor of the count part.
+            sd = np.sqrt(self._variances.observation) / np.maximum(np.abs(self._weights["mean"]), 0.05)
+            zero_sd = None
         shift = fit.kind.effects.link_mean(self._variances.left_out)
         normal = ndtri((np.arange(_DRAWS) + 0.5) / _DRAWS)[:, None]
         known = np.flatnonzero(np.isfinite(sd) & (True if design.trials is None else design.trials > 0))
         for rows in np.array_split(known, 1 + len(known) // 250):
             predictors = {predictor: values[rows] for predictor, values in self._predictors.items()}
             predictors["mean"] = predictors["mean"] + shift[rows] + sd[rows] * normal
+            if zero_sd is not None:
+                predictors["zi"] = predictors["zi"] + zero_sd[rows] * rng.permutation(normal)
             if not LINKS[fit.request.link].is_unitless and fit.request.family != "gaussian":
                 predictors["mean"] = np.maximum(predictors["mean"], 1e-12 * sd[rows])
             trials = None if design.trials is None else design.trials[rows]

@@ -83,7 +83,7 @@ def _require_valid_means(fit: Fit, variance: Any, what: str) -> None:
         raise ValueError(f"{what} does not exist: under the {link.name} link an effect can put the mean out of range.")
 
 
-def _variances(fit: Fit, target: Target, terms: list[int], values: Array | None = None) -> dict[str, Array]:
+def effect_variances(fit: Fit, target: Target, terms: list[int], values: Array | None = None) -> dict[str, Array]:
     """What some terms add to the variance of each linear predictor; at the estimates, or at other `values`."""
     found: dict[str, Array] = {}
     target = target if values is None else bridged(fit, target, values)
@@ -135,10 +135,10 @@ class NormalPredictors:
         for at in terms if with_gradient else []:
             name, part = fit.spec.random[at].predictor, term_structures(fit)[at][1]
             for place, move in _moves(fit, range(part.start, part.stop)).items():
-                ahead, behind = (_variances(fit, target, [at], values + own)[name] for own in (move, -move))
+                ahead, behind = (effect_variances(fit, target, [at], values + own)[name] for own in (move, -move))
                 slopes[name, place] = (ahead - behind) / (2 * move[place])
         centres = linear_predictors(fit, design, None)
-        return cls(fit, design.columns, centres, _variances(fit, target, terms), slopes)
+        return cls(fit, design.columns, centres, effect_variances(fit, target, terms), slopes)
 
     def averaged(self, shares: Any) -> "NormalPredictors":
         """A row for each row of the matrix `shares`."""
@@ -216,7 +216,7 @@ def mean_limits(fit: Fit, mean: Array, width: Array) -> Array:
 def _spread(fit: Fit, target: Target, predictors: NormalPredictors, which: str) -> Array:
     """The marginal variance, or the marginal probability of a zero."""
     design, centres, link = target.design, dict(predictors.centres), LINKS[fit.request.link]
-    variance = _variances(fit, target, list(design.effects)).get("mean", 0.0)
+    variance = effect_variances(fit, target, list(design.effects)).get("mean", 0.0)
     mean = predictors.share()[0] * predictors.main()[0]
     if fit.kind.effects.is_multiplicative:
         alpha = np.maximum(variance, 1e-100)

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from mixedglm._checks import listing
 from mixedglm._types import Array
 from mixedglm.fitting.fit import Fit
 from mixedglm.formula.columns import Column, Labels, as_labels, as_numbers
@@ -89,6 +90,9 @@ class Variables:
                     return values[order[np.argsort(~is_base, kind="stable")]]
         return values
 
+    def is_covariate(self, name: str) -> bool:
+        return name in self.reference.spreads and name not in self.factors
+
     def is_computed(self, name: str) -> bool:
         """Whether a numeric expression, and not just the column itself, enters the model."""
         computed = [label for label, own in self.used.items() if own.expression.code and label not in self.derived]
@@ -115,6 +119,8 @@ class Scenario:
 
     def with_value(self, name: str, values: Column, keep: Collection[str] = ()) -> "Scenario":
         """With one value, or one for each row. Whatever reads the column follows it, but for the factors in `keep`."""
+        if isinstance(values, Labels) and self.variables.is_covariate(name):
+            raise ValueError(f"{name!r} is a covariate, so it cannot be set to {listing(values.levels)}.")
         column = values if len(values) == len(self.table) else values[np.zeros(len(self.table), np.intp)]
         if name in self.variables.cuts:
             return replace(self, held=self.held | {name: column})

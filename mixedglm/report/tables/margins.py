@@ -20,7 +20,7 @@ def margins_title(margins: Margins) -> str:
 
 def margins_notes(margins: Margins) -> list[str]:
     fit, options, by = margins.fit, margins.options, " and ".join(map(str, margins.groups.columns))
-    rows = f"{len(margins.weights):,} rows" + f" within each {by}" * (bool(by) and options.at != "all")
+    rows = f"{len(margins.weights):,} rows" + f", within each {by}" * (bool(by) and options.at != "all")
     notes = [_WHERE[options.at].format(rows=rows)]
     if np.ptp(margins.weights):
         notes.append("Rows count by their trials and weights.")

@@ -96,6 +96,14 @@ def test_variance_and_zeros_with_a_random_zero_part():
     assert_allclose(found["prob-zero"], share + (1 - share) * over_normal(lambda e: np.exp(-np.exp(e)), centre(p), sd))
 
 
+def test_limits_for_an_observation_draw_the_effects_of_each_part():
+    result = fitted("zi-random")
+    upper = result.get_prediction(re="marginal").conf_int(obs=True)[:, 1:]
+    draws = result.simulate(2000, seed=1).to_numpy()
+    # Counts are discrete, and the limits allow for the coefficients' errors too.
+    assert 0.01 < np.mean(draws > upper) < 0.025
+
+
 def test_a_gamma_frailty_gives_the_negative_binomial():
     result = fitted("poisson-gamma")
     alpha, mean = result.params["alpha"], 2 * np.exp(centre(result.params))

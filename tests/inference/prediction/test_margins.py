@@ -160,6 +160,7 @@ def test_the_table_says_what_it_holds():
         ({"method": "dyex", "dummy": True}, "dummy="),
         ({"atexog": {"w": 1}}, "'w'"),
         ({"atexog": {"f": "d"}, "variables": "x"}, "'d'"),
+        ({"atexog": {"x": "a"}}, "'x' is a covariate"),
         ({"atexog": {"x": [1, 2]}}, "shape"),
         ({"atexog": np.zeros(4)}, "dict"),
         ({"by": "arm"}, r"by=data\['arm'\]"),

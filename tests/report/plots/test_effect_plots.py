@@ -73,6 +73,7 @@ def test_long_labels_keep_both_ends():
     [
         (lambda fit: fit.plot_effect("w"), "'w' is not a variable"),
         (lambda fit: fit.plot_effect("x", "g"), "plot_trajectories"),
+        (lambda fit: fit.plot_effect("x", at={"x": ["a", "b"]}), "'x' is a covariate"),
         (lambda fit: fit.plot_effect("x", "x"), "both"),
         (lambda fit: fit.plot_effect("x", re=True), "re must"),
         (lambda fit: fit.plot_effect("x", response="y2"), "'y2'"),
