@@ -280,3 +280,35 @@ def test_plots_draw_on_the_given_axes(name):
     for plot in plots:
         ax.clear()
         assert plot(ax=ax) is figure and ax.has_data()
+
+
+@every
+def test_quantile_residuals_are_uniform_and_tested_or_refused(name):
+    result = fitted(name)
+    assert all(isinstance(message, str) for message in result.diagnose())
+    if name in QUASI:
+        for method in ("quantile_residuals", "residual_tests"):
+            with pytest.raises(ValueError, match=f"{method} needs a likelihood"):
+                getattr(result, method)()
+        return
+    residuals = result.quantile_residuals(seed=1)
+    assert residuals.index.equals(result.resid.index) and residuals.shape == result.resid.shape
+    assert stats.spearmanr(np.ravel(residuals), np.ravel(result.resid_pearson))[0] > 0.45
+    assert result.residual_tests()["pvalue"].between(0, 1).all()
+    # Several of the zoo's models are wrong for their data, but all are right for their own simulations.
+    again = result.refit(result.simulate(1, seed=2)[0])
+    assert stats.kstest(np.ravel(again.quantile_residuals()), "uniform").pvalue > 0.001
+    assert again.residual_tests()["pvalue"].min() > 0.001
+
+
+@every
+@pytest.mark.usefixtures("close_figures")
+def test_patterns_of_residuals_are_found_and_drawn(name):
+    result, data = fitted(name), data_of(name)
+    patterns = [result.binned_residuals(), result.residual_autocorrelation(), result.variogram(data["t"])]
+    assert patterns[0].table["count"].sum() == result.nobs
+    assert all(np.isfinite(pattern.table.to_numpy(float)).all() for pattern in patterns)
+    axes = result.plot_diagnostics().axes
+    assert len(axes) == 4 and all(ax.has_data() for ax in axes)
+    axes[0].clear()
+    assert result.plot_residuals_against("x", ax=axes[0]) is axes[0].figure and axes[0].has_data()

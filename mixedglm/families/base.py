@@ -125,6 +125,10 @@ class Family(ABC):
     def draw(self, rng: np.random.Generator, at: Moments) -> Array:
         """A response for each element of `at.mu`; with trials, the number of successes."""
 
+    def upper_tail(self, y: Array, at: Moments) -> Array | None:
+        """P(Y > y) for a `y` in the support; None if it has no cheap form, and is to be simulated."""
+        return None
+
     def glm_scale(self, dispersion: PerRow) -> PerRow:
         """The factor in front of the variance function."""
         return 1.0

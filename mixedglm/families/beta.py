@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 
 import numpy as np
-from scipy.special import digamma, expit, gammaln
+from scipy.special import betainc, digamma, expit, gammaln
 
 from mixedglm._types import Array, PerRow
 from mixedglm.families.base import PHI, Family, Jet, Moments, Response, Support
@@ -53,6 +53,10 @@ class Beta(Family):
 
     def variance(self, at: Moments) -> PerRow:
         return at.mu * (1 - at.mu) / (1 + at.dispersion)
+
+    def upper_tail(self, y: Array, at: Moments) -> Array:
+        mu = np.clip(at.mu, 1e-300, 1 - 1e-16)
+        return 1 - betainc(mu * at.dispersion, (1 - mu) * at.dispersion, y)
 
     def draw(self, rng: np.random.Generator, at: Moments) -> Array:
         mu = np.clip(at.mu, 1e-300, 1 - 1e-16)

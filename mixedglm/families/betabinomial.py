@@ -35,6 +35,9 @@ class BetaBinomial(Binomial):
     def variance(self, at: Moments) -> PerRow:
         return super().variance(at) * (1 + at.trials * at.dispersion) / (1 + at.dispersion)
 
+    def upper_tail(self, y: Array, at: Moments) -> None:
+        return None
+
     def draw(self, rng: np.random.Generator, at: Moments) -> Array:
         precision = 1 / np.maximum(at.dispersion, 1e-14)
         mu = np.clip(at.mu, 1e-300, 1 - 1e-16)

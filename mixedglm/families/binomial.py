@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 
 import numpy as np
-from scipy.special import gammaln
+from scipy.special import betainc, gammaln
 
 from mixedglm._types import Array, PerRow
 from mixedglm.families.base import Family, Jet, Moments, Response
@@ -40,6 +40,9 @@ class Binomial(Family):
 
     def variance(self, at: Moments) -> PerRow:
         return at.mu * (1 - at.mu) / at.trials
+
+    def upper_tail(self, y: Array, at: Moments) -> Array | None:
+        return np.where(y < at.trials, betainc(y + 1, np.maximum(at.trials - y, 1), at.mu), 0.0)
 
     def draw(self, rng: np.random.Generator, at: Moments) -> Array:
         return rng.binomial(np.rint(at.trials).astype(np.int64), at.mu)

@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 
 import numpy as np
+from scipy.special import gammaincc
 
 from mixedglm._types import Array, PerRow
 from mixedglm.families.base import PHI, POSITIVE, Family, Jet, Moments, Response
@@ -37,6 +38,9 @@ class Gamma(Family):
     def variance(self, at: Moments) -> PerRow:
         return at.dispersion * at.mu**2
 
+    def upper_tail(self, y: Array, at: Moments) -> Array:
+        return gammaincc(1 / at.dispersion, y / (at.dispersion * at.mu))
+
     def draw(self, rng: np.random.Generator, at: Moments) -> Array:
         return np.maximum(rng.gamma(1 / at.dispersion, at.dispersion * at.mu), np.finfo(float).tiny)
 
@@ -59,6 +63,9 @@ class Exponential(Family):
 
     def variance(self, at: Moments) -> PerRow:
         return at.mu**2
+
+    def upper_tail(self, y: Array, at: Moments) -> Array:
+        return np.exp(-y / at.mu)
 
     def draw(self, rng: np.random.Generator, at: Moments) -> Array:
         return np.asarray(rng.exponential(at.mu))

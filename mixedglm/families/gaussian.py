@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 
 import numpy as np
+from scipy.special import ndtr
 
 from mixedglm._parameters import Parameter
 from mixedglm._types import Array, PerRow
@@ -32,6 +33,9 @@ class Gaussian(Family):
 
     def variance(self, at: Moments) -> PerRow:
         return at.dispersion**2 * np.ones(np.shape(at.mu))
+
+    def upper_tail(self, y: Array, at: Moments) -> Array:
+        return ndtr((at.mu - y) / at.dispersion)
 
     def draw(self, rng: np.random.Generator, at: Moments) -> Array:
         return np.asarray(rng.normal(at.mu, at.dispersion))

@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 
 import numpy as np
+from scipy.special import betainc
 
 from mixedglm._types import Array, PerRow
 from mixedglm.families.base import ALPHA, Family, Jet, Moments, Response
@@ -34,6 +35,10 @@ class NegativeBinomial1(Family):
 
     def variance(self, at: Moments) -> PerRow:
         return at.mu * (1 + at.dispersion)
+
+    def upper_tail(self, y: Array, at: Moments) -> Array:
+        alpha = np.maximum(at.dispersion, 1e-12)
+        return betainc(y + 1, np.maximum(at.mu, 1e-200) / alpha, alpha / (1 + alpha))
 
     def draw(self, rng: np.random.Generator, at: Moments) -> Array:
         return rng.poisson(at.mu * gamma_frailty(rng, at.dispersion / np.maximum(at.mu, 1e-200), np.shape(at.mu)))

@@ -4,6 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 from scipy import stats
+from scipy.special import betainc
 
 from mixedglm._types import Array, PerRow
 from mixedglm.families.base import ALPHA, Jet, Moments, Response
@@ -48,6 +49,10 @@ class NegativeBinomial2(Poisson):
 
     def variance(self, at: Moments) -> PerRow:
         return at.mu * (1 + at.dispersion * at.mu)
+
+    def upper_tail(self, y: Array, at: Moments) -> Array:
+        alpha = np.maximum(at.dispersion, 1e-12)
+        return betainc(y + 1, 1 / alpha, alpha * at.mu / (1 + alpha * at.mu))
 
     def draw(self, rng: np.random.Generator, at: Moments) -> Array:
         return rng.poisson(at.mu * gamma_frailty(rng, at.dispersion, np.shape(at.mu)))

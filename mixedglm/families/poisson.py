@@ -4,6 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 from scipy import stats
+from scipy.special import gammainc
 
 from mixedglm._types import Array, PerRow
 from mixedglm.families.base import Family, Jet, Moments, Response
@@ -26,6 +27,9 @@ class Poisson(Family):
 
     def variance(self, at: Moments) -> PerRow:
         return at.mu
+
+    def upper_tail(self, y: Array, at: Moments) -> Array:
+        return gammainc(y + 1, at.mu)
 
     def draw(self, rng: np.random.Generator, at: Moments) -> Array:
         return np.asarray(rng.poisson(at.mu))

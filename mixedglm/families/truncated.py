@@ -51,6 +51,9 @@ class Truncated(Family):
     def variance(self, at: Moments) -> PerRow:
         return (self.parent.variance(at) + at.mu**2) / self._positive(at) - self.mean(at) ** 2
 
+    def upper_tail(self, y: Array, at: Moments) -> Array:
+        return self.parent.upper_tail(y, at) / self.parent.upper_tail(np.zeros(1), at)
+
     def draw(self, rng: np.random.Generator, at: Moments) -> Array:
         counts = self.parent.draw(rng, at)
         again = counts == 0

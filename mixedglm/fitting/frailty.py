@@ -11,6 +11,7 @@ from mixedglm.engine.optimize.layout import Layout, NonNegative
 from mixedglm.engine.optimize.newton import Optimum
 from mixedglm.engine.optimize.objective import Point
 from mixedglm.families.base import ALPHA
+from mixedglm.families.poisson import gamma_frailty
 from mixedglm.fitting.generalized import conditioned_mean, observation_of
 from mixedglm.fitting.likelihood import Likelihood
 from mixedglm.fitting.settings import Settings
@@ -48,6 +49,11 @@ class FrailtyLikelihood(Likelihood):
     def effects(self, point: Point) -> list[Array]:
         assert isinstance(point, FrailtyPoint)
         return [point.credibility[None]]
+
+    def draw_effects(self, point: Point, draws: int, rng: np.random.Generator) -> list[Array]:
+        assert isinstance(point, FrailtyPoint)
+        variance = point.alpha / (1 + point.alpha * self.exact.totals.y)
+        return [np.maximum(point.credibility * gamma_frailty(rng, variance, (draws, 1, self.grouping.size)), 1e-300)]
 
     def effect_covariances(self, point: Point) -> dict[str, Array]:
         assert isinstance(point, FrailtyPoint)

@@ -286,6 +286,16 @@ class GaussianLikelihood(Likelihood):
         vectors = [_limit(point, partial(effects, at=at)) for at in range(len(self.design.spec.groupings))]
         return self.random.predicted(self.relative.arrangement, vectors, self.term_roots(point.x))
 
+    def draw_effects(self, point: Point, draws: int, rng: np.random.Generator) -> list[Array]:
+        nearest = nearest_point(point)
+        factor, random = nearest.gls.factor, nearest.whitened[1].random
+        # Noise with covariance M, solved against M, has covariance M⁻¹.
+        noise = factor.scale(random.sums({"mean": rng.standard_normal((draws, random.rows))}))
+        noise = factor.solve([part + rng.standard_normal(part.shape) for part in noise])
+        centre = nearest.gls.combine(nearest.contrast[:, None])
+        vectors = factor.effects([mean + np.sqrt(nearest.variance) * part for mean, part in zip(centre, noise)])
+        return self.random.drawn(self.relative.arrangement, vectors, self.term_roots(point.x))
+
     def effect_covariances(self, point: Point) -> dict[str, Array]:
         def covariance(own: GaussianPoint, group: str) -> Array:
             return own.variance * self.random.covariance(self.relative.arrangement, own.gls.factor, group)

@@ -10,6 +10,7 @@ from mixedglm._parameters import Block, Parameter
 from mixedglm._types import Array
 from mixedglm.engine.laplace.importance import sample_normal_effects
 from mixedglm.engine.laplace.objective import Laplace, LaplacePoint, LinearPredictor
+from mixedglm.engine.laplace.posterior import draw_posterior
 from mixedglm.engine.laplace.quadrature import Quadrature
 from mixedglm.engine.laplace.restricted import RestrictedLikelihood, RestrictedPoint
 from mixedglm.engine.laplace.start import first_fit, starting_coordinates
@@ -121,6 +122,10 @@ class GeneralizedLikelihood(Likelihood):
         mode = self.at_mode(point).mode
         vectors = [root.times(part) for root, part in zip(mode.roots, mode.target)]
         return self.random.predicted(self.laplace.random.arrangement, vectors, self.term_roots(point.x))
+
+    def draw_effects(self, point: Point, draws: int, rng: np.random.Generator) -> list[Array]:
+        vectors = draw_posterior(self.at_mode(point).mode, self.laplace.observation, draws, rng)
+        return self.random.drawn(self.laplace.random.arrangement, vectors, self.term_roots(point.x))
 
     def effect_covariances(self, point: Point) -> dict[str, Array]:
         arrangement, factor = self.laplace.random.arrangement, self.at_mode(point).mode.factor

@@ -69,6 +69,10 @@ class Likelihood(ABC):
     def cluster_scores(self, point: Point, clusters: Array) -> Array:
         """Each cluster's score, as (coordinates, clusters). No random effect may span two clusters."""
 
+    def draw_effects(self, point: Point, draws: int, rng: np.random.Generator) -> list[Array]:
+        """Each term's effects drawn given the data and the parameters, as (draws, effects, levels)."""
+        self._refuse("Drawing the random effects given the data")
+
     def sandwich(self, point: Point, covariance: Array) -> Sandwich:
         """`covariance` is the model's own, of the coordinates that `cluster_scores` covers."""
         return Sandwich(covariance)

@@ -122,6 +122,11 @@ class RandomTerms:
             result.append(np.where(root.any(1, keepdims=True), premultiply(structure.basis, effects)[:, 0], 0.0))
         return result
 
+    def drawn(self, arrangement: Arrangement, vectors: Vectors, roots: list[Array]) -> list[Array]:
+        """As `predicted`, for every column of `vectors`: (columns, effects, levels) for each term."""
+        columns = ([part[:, at, None] for part in vectors] for at in range(vectors[0].shape[1]))
+        return [np.array(own) for own in zip(*(self.predicted(arrangement, column, roots) for column in columns))]
+
     def errors(
         self,
         arrangement: Arrangement,

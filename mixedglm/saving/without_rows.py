@@ -7,7 +7,7 @@ from mixedglm._types import Array
 from mixedglm.fitting.fit import Fit
 from mixedglm.fitting.likelihood import Sensitivity
 from mixedglm.inference.covariance import estimates, sandwich
-from mixedglm.inference.diagnostics import criteria, diagnosis, explained
+from mixedglm.inference.diagnostics import criteria, diagnosis, explained, misfit
 from mixedglm.inference.hypotheses import constant, ddf
 from mixedglm.inference.prediction import effects, fitted, predictors, response_scale
 from mixedglm.saving.codecs import VALUE, Codec, Many, Named, Pair, Record, UnknownKey
@@ -24,6 +24,7 @@ _SENSITIVITY = Record(
     theta_covariance="covariance of the variance parameters",
 )
 _CR2 = Record(sandwich.BiasReduced, covariance="covariance", own="within clusters", shared="between clusters")
+_FINDINGS = Many(Record(diagnosis.Finding, kind="kind", message="message"), list)
 _GRID = Record(
     predictors.Reference,
     values=("values", Named(COLUMN)),
@@ -42,7 +43,8 @@ DERIVED: dict[str, tuple[Callable[[Fit], Any], Codec]] = {
     "df of each coefficient": (ddf.column_degrees, VALUE),
     "error strata": (ddf.strata, Many(Pair(("directions", VALUE), ("df", VALUE)), list)),
     "coefficients of the constant": (constant.spanned_constant, VALUE),
-    "findings": (diagnosis.immediate_findings, Many(Record(diagnosis.Finding, kind="kind", message="message"), list)),
+    "findings": (diagnosis.immediate_findings, _FINDINGS),
+    "findings from residuals": (misfit.residual_findings, _FINDINGS),
     "reference grid": (predictors.reference, _GRID),
     "nested fixed factors": (predictors.nesting, VALUE),
     "reference grid of all parts": (predictors.whole_reference, _GRID),

@@ -12,6 +12,7 @@ import mixedglm as mg
 from generator.cases import Case
 from generator.optimum import HIGHER, distance, flat, spread
 from generator.options import held, priors
+from mixedglm.inference.diagnostics.diagnosis import findings
 
 
 def same(ours, theirs, rtol=1e-7, atol=0.0):
@@ -37,7 +38,7 @@ def summary(trial):
     are_amounts = trial.design.family.has_unit and trial.design.y.min() > 0
     if are_amounts and any("predicts some responses" in doubt for doubt in trial.doubts):
         yield "false alarm: positive amounts cannot be separated"
-    if not trial.design.is_identified and not trial.doubts and not fit.diagnose():
+    if not trial.design.is_identified and not trial.doubts and not findings(fit._fit):
         yield "identification: the covariance's tangents are dependent, but there was no refusal or warning"
 
 
@@ -248,6 +249,20 @@ def simulation(trial, draws=500):
             return
 
 
-CHECKS = [summary, loglike, marginal_effects, simulation]
+def residuals(trial):
+    """Quantile residuals are probabilities, one for each response, and the tests of them can always be made."""
+    fit = trial.fit
+    fit.diagnose()
+    try:
+        values = flat(trial.design, fit.quantile_residuals(trial.case.seed))
+    except ValueError as error:
+        if str(error).startswith("quantile_residuals needs") and (trial.case.method == "pql" or fit.singular):
+            return
+        raise
+    if len(values) != fit.nobs or not np.all((values > 0) & (values < 1)):
+        yield "quantile_residuals: not all lie between 0 and 1"
+
+
+CHECKS = [summary, loglike, marginal_effects, residuals, simulation]
 # Together these take longer than the fit and all other checks, so a long run may let them take turns.
 COSTLY_CHECKS = [held, priors, predictions, saving, refit, disguised]

@@ -1,4 +1,4 @@
-"""Goodness of fit, and quantile residuals."""
+"""Goodness of fit, and the ranks of responses among simulated ones."""
 
 from functools import partial
 from typing import Any
@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
+from mixedglm import _limits
 from mixedglm._checks import count
 from mixedglm._types import Array
 from mixedglm.fitting.fit import Fit
@@ -76,14 +77,19 @@ def gof(fit: Fit, nsim: int | None, seed: Any, n_jobs: Any) -> pd.DataFrame:
     return table[[has_deviance(fit), True, True, has_zeros]]
 
 
-def quantile_residuals(fit: Fit, nsim: int, seed: Any, conditional: bool) -> Array:
-    """Where each response falls among simulated ones, with ties broken at random: uniform if the model holds."""
-    rng = np.random.default_rng(seed)
-    y = fit.rows("Quantile residuals").y
-    step = max(2**20 // fit.nobs, 1)
-    below, tied = np.zeros((2, len(y)))
+def simulated_ranks(fit: Fit, nsim: int, seed: Any, conditional: bool, others: int = 0) -> Array:
+    """Where each response falls among simulated ones, with ties broken at random: uniform if the model holds.
+
+    The first row is for the data. Then come `others` for data that do follow the model.
+    """
+    rng, y, step = np.random.default_rng(seed), fit.rows("Quantile residuals").y[None], max(2**20 // fit.nobs, 1)
+    if others:
+        _limits.check_memory(f"An envelope of {others:,} simulations", 5.0 * others * fit.nobs, "Leave it out.")
+        y = np.vstack([y, draw_responses(fit, others, rng, conditional)])
+    below, tied = np.zeros((2, *y.shape))
     for start in range(0, count("nsim", nsim), step):
         draws = draw_responses(fit, min(step, nsim - start), rng, conditional)
-        below += (draws < y).sum(0)
-        tied += (draws == y).sum(0)
-    return (below + rng.random(len(y)) * (tied + 1)) / (nsim + 1)
+        for at, own in enumerate(y):
+            below[at] += (draws < own).sum(0)
+            tied[at] += (draws == own).sum(0)
+    return (below + rng.random(y.shape) * (tied + 1)) / (nsim + 1)

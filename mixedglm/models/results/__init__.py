@@ -13,6 +13,7 @@ from mixedglm.inference.prediction.fitted import (
     observed,
     unit_deviances,
 )
+from mixedglm.models.results.checks import Checks
 from mixedglm.models.results.effects import Effects
 from mixedglm.models.results.habits import Habits
 from mixedglm.models.results.plots import Plots
@@ -23,7 +24,7 @@ from mixedglm.models.results.resampling import Resampling
 from mixedglm.models.results.tests import Tests
 
 
-class MixedResults(Habits, Tests, RandomEffects, Predictions, Effects, Resampling, Reports, Plots):
+class MixedResults(Habits, Tests, RandomEffects, Predictions, Effects, Resampling, Reports, Checks, Plots):
     """What the results of every model have.
 
     All is labelled, and what is costly is computed when first asked for.

@@ -11,7 +11,7 @@ from statsmodels.base.model import LikelihoodModelResults
 from mixedglm._warnings import warn
 from mixedglm.fitting.fit import Fit
 from mixedglm.inference.covariance.estimates import cov_params, standard_errors
-from mixedglm.inference.diagnostics import diagnosis
+from mixedglm.inference.diagnostics import diagnosis, misfit
 from mixedglm.inference.hypotheses import ddf, wald
 from mixedglm.inference.hypotheses.lrtest import criteria
 from mixedglm.inference.prediction import fitted
@@ -346,6 +346,10 @@ class Estimates(LikelihoodModelResults):
     def diagnose(self) -> list[str]:
         """What is doubtful about the fit, and what to try.
 
+        Beyond what the summary notes, it reports those of `residual_tests` that fail at the 1% level by enough to
+        matter. Their seed is fixed. They are left out where `residual_tests` is refused, as for a fit without rows,
+        and after separation or a failure to converge.
+
         Returns
         -------
         list of str
@@ -358,7 +362,9 @@ class Estimates(LikelihoodModelResults):
         >>> fit.diagnose()
         []
         """
-        return [finding.message for finding in diagnosis.findings(self._fit)]
+        fit = self._fit
+        tested = misfit.residual_findings(fit) if fit.can_give(misfit.residual_findings) else []
+        return [finding.message for finding in diagnosis.findings(fit) + tested]
 
     def __repr__(self) -> str:
         return f"<{type(self).__name__}: {self._fit.request.formula or 'from arrays'}; {self.nobs} observations>"

@@ -15,7 +15,8 @@ class Plots(Estimates):
         Parameters
         ----------
         by : str, optional
-            A grouping factor, whose levels then take the place of the fitted values.
+            A grouping factor, whose levels then take the place of the fitted values. Beyond 50 levels, each is one
+            point that shows the spread of its residuals.
         ax : matplotlib Axes, optional
             Where to draw; by default on a new figure.
 
@@ -41,13 +42,17 @@ class Plots(Estimates):
             residual_plots.against_fitted(self._fit, ax) if by is None else residual_plots.by_group(self._fit, by, ax)
         )
 
-    def plot_qq(self, ax: Any = None) -> Any:
+    def plot_qq(self, ax: Any = None, *, envelope: bool | int = False, seed: Any = 0) -> Any:
         """A normal QQ plot of the residuals.
 
         Parameters
         ----------
         ax : matplotlib Axes, optional
             Where to draw; by default on a new figure.
+        envelope : bool or int
+            Add a pointwise 95% envelope, from this many refits to simulated responses; True means 99.
+        seed : int or Generator, optional
+            Fixes the envelope's draws.
 
         Returns
         -------
@@ -67,9 +72,11 @@ class Plots(Estimates):
         >>> fit = mg.lmm("Reaction ~ Days + (Days|Subject)", mg.datasets.load("sleepstudy")).fit()
         >>> figure = fit.plot_qq()
         """
-        return residual_plots.residual_qq(self._fit, ax)
+        return residual_plots.residual_qq(self._fit, envelope, seed, ax)
 
-    def plot_quantile_residuals(self, nsim: int = 250, seed: Any = None, re: str = "new", ax: Any = None) -> Any:
+    def plot_quantile_residuals(
+        self, nsim: int = 250, seed: Any = None, re: str = "new", ax: Any = None, *, envelope: bool | int = False
+    ) -> Any:
         """Where each response falls among simulated ones, against the uniform distribution.
 
         Parameters
@@ -78,6 +85,9 @@ class Plots(Estimates):
             As for `simulate`.
         ax : matplotlib Axes, optional
             Where to draw; by default on a new figure.
+        envelope : bool or int
+            Add a pointwise 95% envelope, from this many further simulations; True means 99. It allows for the
+            dependence of rows in a group, but not for the fitting, so it errs on the wide side.
 
         Returns
         -------
@@ -98,7 +108,7 @@ class Plots(Estimates):
         >>> fit = mg.glmm("cbind(incidence, size - incidence) ~ period + (1|herd)", data, "binomial").fit()
         >>> figure = fit.plot_quantile_residuals(seed=1)
         """
-        return residual_plots.simulated_qq(self._fit, nsim, seed, re, ax)
+        return residual_plots.simulated_qq(self._fit, nsim, seed, re, envelope, ax)
 
     def plot_rootogram(self, max_count: int | None = None, ax: Any = None) -> Any:
         """Observed counts, hanging from those expected given the random effects.
@@ -164,7 +174,15 @@ class Plots(Estimates):
         """
         return effect_plots.caterpillar(self._fit, factor, term, alpha, ax)
 
-    def plot_ranef_qq(self, factor: str | None = None, term: str | None = None, ax: Any = None) -> Any:
+    def plot_ranef_qq(
+        self,
+        factor: str | None = None,
+        term: str | None = None,
+        ax: Any = None,
+        *,
+        envelope: bool | int = False,
+        seed: Any = 0,
+    ) -> Any:
         """A normal QQ plot of one random effect's predicted values.
 
         Parameters
@@ -173,6 +191,10 @@ class Plots(Estimates):
             The grouping factor and the effect; by default the first.
         ax : matplotlib Axes, optional
             Where to draw; by default on a new figure.
+        envelope : bool or int
+            Add a pointwise 95% envelope, from this many refits to simulated responses; True means 99.
+        seed : int or Generator, optional
+            Fixes the envelope's draws.
 
         Returns
         -------
@@ -192,7 +214,7 @@ class Plots(Estimates):
         >>> fit = mg.lmm("Reaction ~ Days + (Days|Subject)", mg.datasets.load("sleepstudy")).fit()
         >>> figure = fit.plot_ranef_qq("Subject", "Days")
         """
-        return effect_plots.effect_qq(self._fit, factor, term, ax)
+        return effect_plots.effect_qq(self._fit, factor, term, envelope, seed, ax)
 
     def plot_ranef_hist(self, factor: str | None = None, term: str | None = None, ax: Any = None) -> Any:
         """A histogram of one random effect's predicted values, under its fitted density.

@@ -14,7 +14,8 @@ from mixedglm.formula.columns import as_pandas, match_levels
 from mixedglm.inference.hypotheses.wald import critical
 from mixedglm.inference.prediction.effects import effects_table, grouping_named, term_covariance
 from mixedglm.inference.prediction.fitted import distribution, fitted_effects, linear_predictors, observed
-from mixedglm.report.plots.residuals import MANY_LEVELS, normal_qq
+from mixedglm.report.plots.marks import MANY_LEVELS
+from mixedglm.report.plots.residuals import normal_qq
 
 _PANELS = 30
 
@@ -39,9 +40,9 @@ def _one_effect(fit: Fit, factor: str | None, term: str | None) -> tuple[pd.Data
     return table[(table["factor"] == group) & (table["term"] == term)], variances[term], f"{term} | {group}"
 
 
-def effect_qq(fit: Fit, factor: str | None, term: str | None, ax: Any) -> Any:
-    table, _, label = _one_effect(fit, factor, term)
-    return normal_qq(table["value"].to_numpy(), label, ax)
+def effect_qq(fit: Fit, factor: str | None, term: str | None, envelope: Any, seed: Any, ax: Any) -> Any:
+    label = _one_effect(fit, factor, term)[2]
+    return normal_qq(fit, lambda own: _one_effect(own, factor, term)[0]["value"].to_numpy(), label, envelope, seed, ax)
 
 
 def caterpillar(fit: Fit, factor: str | None, term: str | None, alpha: float, ax: Any) -> Any:

@@ -25,7 +25,7 @@ _ADJUSTMENTS = {
     "bonferroni": "Bonferroni's method",
 }
 _FORMATS: dict[str, Callable[[Any], str]] = {
-    **dict.fromkeys(("estimate", "se", "lower", "upper"), number),
+    **dict.fromkeys(("estimate", "expected", "se", "lower", "upper"), number),
     "df": lambda value: fixed(value, 1),
     "statistic": lambda value: fixed(value, 3),
     "pvalue": probability,
