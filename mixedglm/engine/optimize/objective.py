@@ -57,6 +57,24 @@ class Point(ABC):
         return False
 
 
+class WrappedPoint(Point):
+    """A constraint or a prior round the point `base`."""
+
+    base: Point
+
+    @property
+    def unwrapped(self) -> Point:
+        return self.base.unwrapped
+
+    @property
+    def position(self) -> Array:
+        return self.base.position
+
+    @property
+    def is_spurious(self) -> bool:
+        return self.base.is_spurious
+
+
 class Objective(ABC):
     """`free` picks the coordinates that are searched. A point's `x` has the others filled in."""
 

@@ -8,7 +8,7 @@ from mixedglm._parameters import complex_step
 from mixedglm._types import Array
 from mixedglm.covariance.residual.combined import Residual
 from mixedglm.engine.optimize.layout import Coefficients, Layout
-from mixedglm.engine.optimize.objective import Objective, Point
+from mixedglm.engine.optimize.objective import Objective, Point, WrappedPoint
 
 # The power of |Σ| in an improper Wishart density with q + 2.5 degrees of freedom, for any dimension q.
 _WISHART_POWER = 0.75
@@ -82,23 +82,11 @@ class Posterior(Objective):
         return PosteriorPoint(self, self.base.evaluate(x, slack))
 
 
-class PosteriorPoint(Point):
+class PosteriorPoint(WrappedPoint):
     def __init__(self, objective: Posterior, base: Point) -> None:
         self.free, self.base, self.x, self.noise, self.slack = objective.free, base, base.x, base.noise, base.slack
         penalty, self.prior_gradient, self.prior_hessian = objective.prior.penalty(base.x)
         self.value = base.value + penalty
-
-    @property
-    def unwrapped(self) -> Point:
-        return self.base.unwrapped
-
-    @property
-    def position(self) -> Array:
-        return self.base.position
-
-    @property
-    def is_spurious(self) -> bool:
-        return self.base.is_spurious
 
     def _gradient(self) -> Array:
         return self.base.gradient + self.prior_gradient[self.free]

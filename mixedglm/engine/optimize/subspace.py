@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from mixedglm._types import Array
-from mixedglm.engine.optimize.objective import Objective, Point
+from mixedglm.engine.optimize.objective import Objective, Point, WrappedPoint
 
 
 @dataclass(frozen=True)
@@ -52,22 +52,10 @@ class Constrained(Objective):
         return ConstrainedPoint(self, self.base.evaluate(self.subspace.project(x), slack))
 
 
-class ConstrainedPoint(Point):
+class ConstrainedPoint(WrappedPoint):
     def __init__(self, objective: Constrained, base: Point) -> None:
         self.searched, self.base = objective.searched, base
         self.x, self.value, self.noise, self.slack = base.x, base.value, base.noise, base.slack
-
-    @property
-    def unwrapped(self) -> Point:
-        return self.base.unwrapped
-
-    @property
-    def position(self) -> Array:
-        return self.base.position
-
-    @property
-    def is_spurious(self) -> bool:
-        return self.base.is_spurious
 
     def _gradient(self) -> Array:
         projector = self.searched.projector
