@@ -1,16 +1,22 @@
 """The saved document. Its keys are the format; the attributes beside them are ours, and may be renamed freely."""
 
+from collections.abc import Collection
 from types import SimpleNamespace
 from typing import Any
 
 from mixedglm._parameters import Parameter
 from mixedglm._types import Array
+from mixedglm.covariance.effects import STRUCTURES
 from mixedglm.covariance.effects.base import Effects
+from mixedglm.covariance.residual import CORRELATIONS
 from mixedglm.covariance.residual.base import Blocks
 from mixedglm.engine.linalg.conditioning import Basis
+from mixedglm.families import FAMILIES, QUASI
+from mixedglm.families.links import LINKS
 from mixedglm.families.predictors import prefix_of
 from mixedglm.fitting.constraints import Constraints
 from mixedglm.fitting.fit import Fit
+from mixedglm.fitting.kinds import KINDS
 from mixedglm.fitting.settings import Settings
 from mixedglm.formula.column_types import ColumnType
 from mixedglm.formula.columns import Labels
@@ -22,7 +28,7 @@ from mixedglm.formula.names import Module, Ours, Unsaved
 from mixedglm.formula.parse import Bar, Side
 from mixedglm.formula.request import Request
 from mixedglm.formula.table import Table
-from mixedglm.saving.codecs import VALUE, Codec, Many, Named, Pair, Record
+from mixedglm.saving.codecs import VALUE, Codec, Many, Named, Pair, Record, UnknownKey
 from mixedglm.saving.values import Unsavable
 
 
@@ -229,8 +235,24 @@ def write_fit(fit: Fit, arrays: list[Array]) -> dict[str, Any]:
     return FIT.write(sections, arrays)
 
 
+def _check_known(request: Request) -> None:
+    """A newer release may have more kinds of model, families, links and structures under the same keys."""
+    names: list[tuple[str, Collection[str]]] = [
+        (request.kind, KINDS),
+        (request.family, FAMILIES | QUASI),
+        (request.link, LINKS),
+        *((bar.structure, STRUCTURES) for side in request.sides.values() for bar in side.bars),
+    ]
+    if request.correlation:
+        names.append((request.correlation.structure, CORRELATIONS))
+    for name, known in names:
+        if name not in known:
+            raise UnknownKey(name)
+
+
 def read_fit(document: dict[str, Any], arrays: list[Array]) -> Fit:
     sections = FIT.read(document, arrays)
+    _check_known(sections.request)
     spec = Spec(sections.request, **sections.learnt)
     for predictor, part in spec.parts.items():
         part.prefix, part.outcomes = prefix_of(predictor), spec.request.outcomes

@@ -202,6 +202,22 @@ def test_any_damage_is_a_clear_error_or_harmless(tmp_path):
             assert "damaged" in str(error)
 
 
+@pytest.mark.parametrize("key", ["kind", "family", "link", "random term", "residual correlation"])
+def test_a_newer_kind_of_model_asks_for_an_upgrade(tmp_path, key):
+    def change(document):
+        model = document["model"]
+        term = model["predictors"]["mean"]["random terms"][0]
+        if key == "random term":
+            term["structure"] = "novel"
+        else:
+            model[key] = term | {"structure": "novel"} if key == "residual correlation" else "novel"
+
+    fitted("slope").save(path := tmp_path / "fit.mg")
+    rewrite(path, change)
+    with pytest.raises(mg.FormatError, match="'novel', from a newer mixedglm"):
+        mg.load(path)
+
+
 def test_a_newer_file_asks_for_an_upgrade(tmp_path):
     with zipfile.ZipFile(tmp_path / "fit.mg", "w") as archive:
         archive.writestr("fit.json", json.dumps({"format": "mixedglm-fit", "version": file.VERSION + 1}))
