@@ -1,4 +1,4 @@
-"""Response distributions. A family is one file and one line in `FAMILIES`."""
+"""Response distributions. A family is one file, imported here and named in `FAMILIES`."""
 
 from mixedglm.families.base import Family
 from mixedglm.families.beta import Beta

@@ -65,7 +65,10 @@ class Moments(NamedTuple):
 
 
 class Support(NamedTuple):
-    """`zero` says whether zero is a possible value, and `whole` whether only whole numbers are."""
+    """The range is the real line, (0, inf) or (0, 1).
+
+    `zero` says whether zero is a possible value, and `whole` whether only whole numbers are.
+    """
 
     lower: float
     upper: float
@@ -78,7 +81,7 @@ POSITIVE = Support(0, np.inf, zero=False, whole=False)
 
 
 class Family(ABC):
-    # The link on whose scale the kernel takes the mean, which is also the default link.
+    # The link on whose scale the kernel takes the mean, which is also the default: identity, log or logit.
     scale = "log"
     support = COUNTS
     predictors: tuple[Predictor, ...] = (MEAN,)
@@ -108,11 +111,14 @@ class Family(ABC):
         """
 
     def normaliser(self, response: Response, eta: Predictors) -> Jet:
-        """The part that depends on the other predictors alone, with its first derivatives. It must vanish at zero."""
+        """The part that depends on the other predictors alone, with its first derivatives.
+
+        Where `zi` adds to the family's own zeros, this and `constant` must vanish at a response of zero.
+        """
         return {}
 
     def constant(self, response: Response) -> PerRow:
-        """The part that depends on no parameter. It must vanish at a response of zero."""
+        """The part that depends on no parameter."""
         return 0.0
 
     def mean(self, at: Moments) -> PerRow:
@@ -130,10 +136,11 @@ class Family(ABC):
         return None
 
     def glm_scale(self, dispersion: PerRow) -> PerRow:
-        """The factor in front of the variance function."""
-        return 1.0
+        """The factor in front of the variance function: a GLM's dispersion, unless that is an overdispersion."""
+        return dispersion if self.is_glm and self.dispersion and not self.reduces_to else 1.0
 
     def start_dispersion(self, response: Response, mu: Array) -> float:
+        """A rough dispersion, from rough means. Give one if the dispersion depends on the response's unit."""
         return 1.0
 
 

@@ -44,9 +44,6 @@ class Gamma(Family):
     def draw(self, rng: np.random.Generator, at: Moments) -> Array:
         return np.maximum(rng.gamma(1 / at.dispersion, at.dispersion * at.mu), np.finfo(float).tiny)
 
-    def glm_scale(self, dispersion: PerRow) -> PerRow:
-        return dispersion
-
     def start_dispersion(self, response: Response, mu: Array) -> float:
         return min(float(np.mean((response.y / mu - 1) ** 2)), 3.0)
 

@@ -30,10 +30,12 @@ ZERO_PART = Predictor("zi", "z", takes_random_terms=True)
 
 
 def log_dispersion(parameter: Parameter) -> Predictor:
+    """`eta["disp"]` is the log of a parameter of the kind "dispersion", or "sigma" for a standard deviation."""
     return Predictor("disp", "d", parameter)
 
 
 def logit_shape(parameter: Parameter) -> Predictor:
+    """`eta["shape"]` is the logit of where a parameter of the kind "shape" lies in its range."""
     return Predictor("shape", "p", parameter)
 
 

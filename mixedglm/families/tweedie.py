@@ -69,9 +69,6 @@ class Tweedie(Family):
         claims = rng.poisson(at.mu**high / (at.dispersion * high))
         return rng.gamma(claims * high / low, at.dispersion * low * at.mu**low)
 
-    def glm_scale(self, dispersion: PerRow) -> PerRow:
-        return dispersion
-
     def start_dispersion(self, response: Response, mu: Array) -> float:
         return float(np.sum((response.y - mu) ** 2 / mu) / np.sum(np.sqrt(mu)))
 

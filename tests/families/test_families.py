@@ -14,7 +14,7 @@ from mixedglm.families.observation import Distribution, Observation
 from mixedglm.families.predictors import key
 
 TRIALS = 12.0
-VARIANTS = [(name, zi) for name in FAMILIES for zi in (False, True) if not (zi and name == "gaussian")]
+VARIANTS = [(name, zi) for name in FAMILIES for zi in (False, True) if not (zi and FAMILIES[name].support.lower < 0)]
 LINKS_BY_SCALE = {"identity": ["identity", "log", "inverse"], "log": ["log", "identity", "sqrt", "inverse"]}
 LINKS_BY_SCALE["logit"] = ["logit", "probit", "cloglog", "log"]
 
@@ -39,16 +39,15 @@ def test_density_derivatives_and_draws(name, inflated):
     law = distribution(name, inflated, 1)
     support, unit = law.family.support, TRIALS if law.family.has_trials else 1
     zero = float(law.zero_probability()[0]) if support.lower == 0 else 0.0
+    mean, variance = law.mean()[0], law.variance()[0]
 
     def moment(order):
         if support.whole:
             values = np.arange(1, TRIALS + 1 if law.family.has_trials else 200)
             return sum((y / unit) ** order * law.density(y)[0] for y in values)
-        return integrate.quad(lambda y: y**order * law.density(y)[0], max(support.lower, -30), min(support.upper, 90))[
-            0
-        ]
+        limits = np.clip(mean + 60 * np.sqrt(variance) * np.array([-1, 1]), support.lower, support.upper)
+        return integrate.quad(lambda y: y**order * law.density(y)[0], *limits, points=[mean])[0]
 
-    mean, variance = law.mean()[0], law.variance()[0]
     assert zero + moment(0) == pytest.approx(1, abs=1e-7)
     assert (moment(1), moment(2) - mean**2) == pytest.approx((mean, variance), rel=1e-6)
 
@@ -79,27 +78,53 @@ def check_derivatives(law, y):
         assert_allclose(here[name], (ahead - behind) / 2e-6, rtol=1e-5, atol=1e-6, err_msg=f"{name}, {law.link.name}")
 
 
+TEXTBOOK = {
+    "gaussian": lambda y, mu, phi: stats.norm.logpdf(y, mu, phi),
+    "poisson": lambda y, mu, phi: stats.poisson.logpmf(y, mu),
+    "binomial": lambda y, mu, phi: stats.binom.logpmf(y, TRIALS, mu),
+    "nbinom1": lambda y, mu, phi: dense.nbinom(y, mu, phi / mu),
+    "nbinom2": lambda y, mu, phi: dense.nbinom(y, mu, phi),
+    "gamma": lambda y, mu, phi: stats.gamma.logpdf(y, 1 / phi, scale=mu * phi),
+    "exponential": lambda y, mu, phi: stats.expon.logpdf(y, scale=mu),
+    "truncated_poisson": lambda y, mu, phi: stats.poisson.logpmf(y, mu) - stats.poisson.logsf(0, mu),
+    "truncated_nbinom2": lambda y, mu, phi: dense.nbinom(y, mu, phi) - np.log1p(-np.exp(dense.nbinom(0, mu, phi))),
+    "betabinomial": lambda y, mu, phi: stats.betabinom.logpmf(y, TRIALS, mu / phi, (1 - mu) / phi),
+    "beta": lambda y, mu, phi: stats.beta.logpdf(y, mu * phi, (1 - mu) * phi),
+    "tweedie": lambda y, mu, phi: dense.tweedie(y, mu, phi, 1 + expit(-0.3)),
+}
+
+
 @pytest.mark.parametrize("d", [-3.5, -0.7, 1.0])
-@pytest.mark.parametrize("name", FAMILIES)
+@pytest.mark.parametrize("name", TEXTBOOK)
 def test_density_is_the_textbook_one(name, d):
     law = distribution(name, False, 50, d=d)
-    y, mu, phi = law.draw(np.random.default_rng(0)).astype(float), law.moments.mu, np.exp(d)
-    expected = {
-        "gaussian": lambda: stats.norm.logpdf(y, mu, phi),
-        "poisson": lambda: stats.poisson.logpmf(y, mu),
-        "binomial": lambda: stats.binom.logpmf(y, TRIALS, mu),
-        "nbinom1": lambda: dense.nbinom(y, mu, phi / mu),
-        "nbinom2": lambda: dense.nbinom(y, mu, phi),
-        "gamma": lambda: stats.gamma.logpdf(y, 1 / phi, scale=mu * phi),
-        "exponential": lambda: stats.expon.logpdf(y, scale=mu),
-        "truncated_poisson": lambda: stats.poisson.logpmf(y, mu) - stats.poisson.logsf(0, mu),
-        "truncated_nbinom2": lambda: dense.nbinom(y, mu, phi) - np.log1p(-np.exp(dense.nbinom(0, mu, phi))),
-        "betabinomial": lambda: stats.betabinom.logpmf(y, TRIALS, mu / phi, (1 - mu) / phi),
-        "beta": lambda: stats.beta.logpdf(y, mu * phi, (1 - mu) * phi),
-        "tweedie": lambda: dense.tweedie(y, mu, phi, 1 + expit(-0.3)),
-    }[name]()
+    y = law.draw(np.random.default_rng(0)).astype(float)
+    expected = TEXTBOOK[name](y, law.moments.mu, np.exp(d))
     assert_allclose(observation(law, y).log_density(law.predictors), expected, rtol=1e-9)
-    check_derivatives(law, y.clip(1e-6, 1 - 1e-6) if name == "beta" else y)
+
+
+@pytest.mark.parametrize("d", [-3.5, -0.7, 1.0])
+@pytest.mark.parametrize("name", FAMILIES)
+def test_derivatives_at_other_dispersions(name, d):
+    law = distribution(name, False, 50, d=d)
+    y = law.draw(np.random.default_rng(0)).astype(float)
+    check_derivatives(law, y.clip(1e-6, 1 - 1e-6) if law.family.support.upper == 1 else y)
+
+
+@pytest.mark.parametrize("name", [name for name, family in FAMILIES.items() if family.is_glm])
+def test_a_glm_has_the_score_and_the_scale_of_one(name):
+    """If this fails, the family needs `is_glm = False` or a `glm_scale` of its own."""
+    functions = []
+    for d in (-0.7, 1.0):
+        law = distribution(name, False, 50, d=d)
+        y = law.draw(np.random.default_rng(0)).astype(float)
+        model = observation(law, y)
+        score = list(model.kernel(law.predictors))[1][key("mean")]
+        slope = law.link.mean(law.predictors["mean"])[1]
+        assert_allclose(score, (model.response.observed - law.mean()) * slope / law.variance(), atol=1e-9)
+        functions.append(law.variance() / law.family.glm_scale(law.moments.dispersion))
+    if not FAMILIES[name].reduces_to:
+        assert_allclose(*functions)
 
 
 @pytest.mark.parametrize("name", [name for name, family in FAMILIES.items() if family.reduces_to])

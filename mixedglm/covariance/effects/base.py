@@ -2,7 +2,7 @@
 
 A structure works on conditioned effects: the user's effects are `basis` times them. A new structure gives its
 parameters, `assemble` (reported values to a matrix), `values` and `coordinates` (free coordinates to reported values
-and back). The derivatives come from complex steps, so the first two must accept complex input.
+and back). The derivatives come from complex steps, so `assemble` and `values` must accept complex input.
 """
 
 import copy
@@ -44,6 +44,7 @@ class Structure(Block):
     # Whether times that are no whole multiples of one step will do.
     allows_any_times: ClassVar[bool] = False
     fewest_effects: ClassVar[int] = 2
+    # Whether one standard deviation serves all effects. Otherwise each has its own.
     shares_variance: ClassVar[bool] = False
     # Whether the symmetric root of Σ is linear in the coordinates.
     is_linear: ClassVar[bool] = False
@@ -54,6 +55,8 @@ class Structure(Block):
         self.dimension = len(effects.names)
         self.parameters = self.describe()
         self.is_sd = np.array([parameter.kind == "sd" for parameter in self.parameters])
+        if self.is_sd.sum() != (1 if self.shares_variance else self.dimension):
+            raise TypeError(f"{type(self).__name__} needs an sd for each effect, or one and shares_variance.")
         self.basis = unit * self.condition(triangle)
 
     @abstractmethod

@@ -116,7 +116,7 @@ def _separation(fit: Fit) -> Iterator[Finding]:
         columns = fit.design.columns[predictor]
         directions = basis @ (axes / np.sqrt(np.maximum(np.abs(sizes), 1e-30)))[:, np.abs(sizes) < 1e-3 * fit.nobs]
         directions = directions[:, np.abs(directions.T @ columns).max(1) > _RUNAWAY]
-        if directions.size and (fit.request.family != "gaussian" or predictor != "mean"):
+        if directions.size and (family_of(fit.request).support.lower >= 0 or predictor != "mean"):
             influence = np.abs(directions) * np.ptp(columns, axis=1)[:, None]
             involved = (influence > 0.01 * influence.max(0)).any(1)
             if directions.shape[1] == len(columns) > 1:

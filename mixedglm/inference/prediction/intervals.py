@@ -13,6 +13,7 @@ from mixedglm._display import Displayed
 from mixedglm._types import Array, PerRow
 from mixedglm.families.links import LINKS
 from mixedglm.fitting.fit import Fit
+from mixedglm.fitting.generalized import family_of
 from mixedglm.inference.covariance.estimates import coefficient_covariance, parameter_covariance
 from mixedglm.inference.hypotheses.anova import part_positions
 from mixedglm.inference.hypotheses.ddf import mean_degrees, method, satterthwaite_parts
@@ -231,7 +232,7 @@ class Prediction(Displayed):
             predictors["mean"] = predictors["mean"] + shift[rows] + sd[rows] * normal
             if zero_sd is not None:
                 predictors["zi"] = predictors["zi"] + zero_sd[rows] * rng.permutation(normal)
-            if not LINKS[fit.request.link].is_unitless and fit.request.family != "gaussian":
+            if not LINKS[fit.request.link].is_unitless and family_of(fit.request).support.lower >= 0:
                 predictors["mean"] = np.maximum(predictors["mean"], 1e-12 * sd[rows])
             trials = None if design.trials is None else design.trials[rows]
             fitted = replace(distribution(fit, design, predictors), trials=trials)

@@ -13,12 +13,11 @@ from mixedglm.inference.prediction.fitted import fitted_distribution
 
 
 def draw_quasi(fit: Fit, fitted: Distribution, rng: np.random.Generator) -> Array:
-    family = QUASI.get(fit.request.family, fit.request.family)
-    scale = fitted.scale
-    if family == "gaussian":
-        return _stand_in(fitted, "gaussian", np.sqrt(scale)).draw(rng)
-    if not fitted.family.support.whole:
-        return _stand_in(fitted, "gamma", scale).draw(rng)
+    scale, support = fitted.scale, fitted.family.support
+    if support.lower < 0:
+        return _stand_in(fitted, "gaussian", np.sqrt(fitted.variance())).draw(rng)
+    if not support.whole:
+        return _stand_in(fitted, "gamma", fitted.variance() / np.maximum(fitted.moments.mu**2, 1e-300)).draw(rng)
     _check_attainable(fit)
     if scale >= 1 and not fitted.family.has_trials:
         return _stand_in(fitted, "nbinom1", scale - 1).draw(rng)

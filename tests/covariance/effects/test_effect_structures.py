@@ -10,6 +10,8 @@ from simulated import panel, repeated
 from zoo import fitted
 
 import mixedglm as mg
+from mixedglm.covariance.effects.base import Effects
+from mixedglm.covariance.effects.diagonal import HomogeneousDiagonal
 
 
 @pytest.mark.parametrize("name", ["cs-effects", "toep-effects", "ar1-effects", "ar1-labels-effects"])
@@ -41,3 +43,11 @@ def test_toep_gives_an_unseen_time_the_variance_of_its_neighbours():
     first, last = result.params.iloc[2:4]
     errors = result.get_prediction({"g": [-1, -1], "t": [2, 5]}, new_levels="population").se_mean
     assert_allclose(errors**2, np.square([(first + last) / 2, last]) + result.bse["Intercept"] ** 2)
+
+
+def test_a_shared_variance_must_be_declared():
+    class Undeclared(HomogeneousDiagonal):
+        shares_variance = False
+
+    with pytest.raises(TypeError, match="Undeclared needs .* shares_variance"):
+        Undeclared(Effects(("a", "b"), "g"), np.eye(2))
