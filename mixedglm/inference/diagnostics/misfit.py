@@ -75,12 +75,14 @@ def _findings(fit: Fit, failed: dict[str, Outcome]) -> Iterator[Finding]:
 
 
 def _dispersion(fit: Fit, test: Outcome) -> str:
-    family = fit.request.family
+    family, call = fit.request.family, "glmm with " * fit.kind.effects.is_multiplicative
     found = f"the variance is about {test.estimate:.2f} times what the {family} model allows ({_evidence(test)})"
     if test.estimate < 1:
-        remedy = f"Try family={_NARROWER[family]!r}" if family in _NARROWER else "Try another family"
-        return f"Underdispersion: {found}, so standard errors may be too large. {remedy}."
-    remedy = _WIDER.get(family, "another family")
+        # A quasi-likelihood has no zero part.
+        is_known = family in _NARROWER and "zi" not in fit.spec.parts
+        remedy = f"{call}family={_NARROWER[family]!r}" if is_known else "another family"
+        return f"Underdispersion: {found}, so standard errors may be too large. Try {remedy}."
+    remedy = call + _WIDER.get(family, "another family")
     return (
         f"Overdispersion: {found}, so standard errors may be too small. Try {remedy}, or look for outliers and for "
         "a missing predictor or random effect."
