@@ -15,7 +15,6 @@ from mixedglm.families.links import LINKS
 from mixedglm.fitting.fit import Fit
 from mixedglm.fitting.generalized import family_of
 from mixedglm.inference.covariance.estimates import coefficient_covariance, parameter_covariance
-from mixedglm.inference.hypotheses.anova import part_positions
 from mixedglm.inference.hypotheses.ddf import mean_degrees, method, satterthwaite_parts
 from mixedglm.inference.hypotheses.wald import critical
 from mixedglm.inference.prediction.effects import term_roots, term_structures
@@ -26,7 +25,7 @@ from mixedglm.inference.prediction.fitted import (
     linear_predictors,
     residual_deviations,
 )
-from mixedglm.inference.prediction.marginal import NormalPredictors, delta_errors, effect_variances, mean_limits
+from mixedglm.inference.prediction.marginal import NormalPredictors, delta_errors, mean_limits
 from mixedglm.inference.prediction.target import Target, bridged
 
 _DRAWS = 4_000
@@ -85,15 +84,6 @@ class Prediction(Displayed):
             self._marginal = mean, error, mean_degrees(fit, gradient)
         self.predicted_mean, self.se_mean = target.labelled(mean, "mean"), target.labelled(error, "mean_se")
 
-    def _shown(self) -> pd.DataFrame:
-        return pd.concat({"mean": self.predicted_mean, "mean_se": self.se_mean}, axis=1)
-
-    def __repr__(self) -> str:
-        return f"Predictions; summary_frame() adds their limits.\n{self._shown()!r}"
-
-    def _repr_html_(self) -> str:
-        return f"<p>Predictions; <code>summary_frame()</code> adds their limits.</p>{self._shown()._repr_html_()}"
-
     def _linearise(self) -> tuple[Array, dict[str, Array]]:
         """The link of the mean, and its derivative in each linear predictor."""
         fit, design, predictors = self._fit, self._target.design, self._predictors
@@ -112,12 +102,10 @@ class Prediction(Displayed):
             derivatives = {a: np.nan_to_num((linked(a, h) - linked(a, -h)) / (2 * h)) for a, h in steps.items()}
         return linked("mean", 0), derivatives
 
-    @cached_property
-    def _contrasts(self) -> Array:
+    def _contrasts(self, weights: dict[str, Array]) -> Array:
+        """On the coefficients, for a weighted sum of the linear predictors."""
         columns = self._target.design.columns
-        return np.vstack(
-            [columns[predictor] * self._weights.get(predictor, 0.0) for predictor in self._fit.spec.parts]
-        ).T
+        return np.vstack([columns[name] * weights.get(name, 0.0) for name in self._fit.spec.parts]).T
 
     def _components(self, step: Array | None) -> tuple[list[Array], Array, Array]:
         """Each term's covariance, all parameters, and the covariance of the coefficients.
@@ -135,20 +123,21 @@ class Prediction(Displayed):
             sensitivity.covariance + np.tensordot(step, sensitivity.derivatives, 1),
         )
 
-    def _variances_at(self, step: Array | None) -> _Variances:
-        fit = self._fit
+    def _variances_at(self, step: Array | None, weights: dict[str, Array] | None = None) -> _Variances:
+        """Of the sum of the linear predictors with these `weights`; by default of the link of the mean."""
+        fit, weights = self._fit, weights or self._weights
         covariances, values, covariance = self._components(step)
         target, sigmas = bridged(fit, self._target, values), values[[own.kind == "sigma" for own in fit.parameters]]
         design = target.design
         seen, unseen, left_out = np.zeros((3, design.size))
         for at in design.effects:
             term, term_map = fit.spec.random[at], design.term_map(at)
-            weight, known = self._weights.get(term.predictor, 0.0), term_map.is_known
+            weight, known = weights.get(term.predictor, 0.0), term_map.is_known
             prior = fit.kind.effects.link_variance(term_map.variances(covariances[at])) * weight**2
             seen += prior * known
             added = unseen if term.group in self._groups else left_out
             added += prior * ~known + target.innovations.get(at, 0.0) * weight**2
-        rows = self._contrasts @ coefficient_covariance(fit).basis
+        rows = self._contrasts(weights) @ coefficient_covariance(fit).basis
         conditional, falls = np.zeros(design.size), np.zeros(rows.shape)
         if seen.any():
             if not fit.has_likelihood:
@@ -158,11 +147,11 @@ class Prediction(Displayed):
             point = fit.point
             if step is not None and step.any():
                 point = fit.likelihood.objective.evaluate(point.x + np.pad(step, (fit.fixed, 0)))
-            conditional, falling = fit.likelihood.effect_errors(point, design, self._weights)
+            conditional, falling = fit.likelihood.effect_errors(point, design, weights)
             falls = falling.T
 
-        def quadratic(weights: Array) -> Array:
-            return np.sum(weights @ covariance * weights, axis=1)
+        def quadratic(contrasts: Array) -> Array:
+            return np.sum(contrasts @ covariance * contrasts, axis=1)
 
         error = quadratic(rows - falls) + conditional + unseen
         with np.errstate(divide="ignore"):
@@ -176,7 +165,7 @@ class Prediction(Displayed):
     def _degrees(self) -> tuple[Array, Array]:
         """For the mean and for an observation: Satterthwaite's match, from differences in the variance parameters."""
         fit = self._fit
-        plain = mean_degrees(fit, self._contrasts)
+        plain = mean_degrees(fit, self._contrasts(self._weights))
         if method(fit) not in ("satterthwaite", "kenward-roger") or not fit.can_give(satterthwaite_parts):
             return plain, plain
         theta_covariance = satterthwaite_parts(fit).theta_covariance
@@ -202,15 +191,9 @@ class Prediction(Displayed):
         with np.errstate(all="ignore"):
             return np.sort(self._link.inverse(ends), axis=0)
 
-    def _population_deviations(self) -> tuple[Array, Array]:
-        """Of the mean's and the zero part's predictor in a new group, from their effects and their coefficients."""
-        fit, design, found = self._fit, self._target.design, []
-        variances = effect_variances(fit, self._target, list(design.effects))
-        for name in ("mean", "zi"):
-            gradient = np.zeros((design.size, len(fit.values)))
-            gradient[:, part_positions(fit, name)] = design.columns[name].T
-            found.append(np.sqrt(variances.get(name, 0.0) + delta_errors(fit, gradient) ** 2))
-        return found[0], found[1]
+    def _deviation(self, predictor: str) -> Array:
+        """Of one linear predictor of a new observation, from its coefficients and its random effects."""
+        return np.sqrt(self._variances_at(None, {predictor: np.ones(self._target.design.size)}).observation)
 
     def _simulated_limits(self, alpha: float) -> Array:
         """Quantiles of responses drawn round draws of the linear predictor. The seed is fixed."""
@@ -218,12 +201,9 @@ class Prediction(Displayed):
         limits = np.full((2, design.size), np.nan)
         if fit.is_quasi or self._target.lacks_sizes:
             return limits
-        if self._marginal and "zi" in self._predictors:
-            sd, zero_sd = self._population_deviations()
-        else:
-            # All uncertainty in the mean is carried by the predictor of the count part.
-            sd = np.sqrt(self._variances.observation) / np.maximum(np.abs(self._weights["mean"]), 0.05)
-            zero_sd = None
+        sd, zero_sd = self._deviation("mean"), None
+        if "zi" in self._predictors:
+            zero_sd = self._deviation("zi")
         shift = fit.kind.effects.link_mean(self._variances.left_out)
         normal = ndtri((np.arange(_DRAWS) + 0.5) / _DRAWS)[:, None]
         known = np.flatnonzero(np.isfinite(sd) & (True if design.trials is None else design.trials > 0))

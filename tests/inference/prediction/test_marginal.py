@@ -96,9 +96,10 @@ def test_variance_and_zeros_with_a_random_zero_part():
     assert_allclose(found["prob-zero"], share + (1 - share) * over_normal(lambda e: np.exp(-np.exp(e)), centre(p), sd))
 
 
-def test_limits_for_an_observation_draw_the_effects_of_each_part():
+@pytest.mark.parametrize("re", ["marginal", False])
+def test_limits_for_an_observation_draw_the_effects_of_each_part(re):
     result = fitted("zi-random")
-    upper = result.get_prediction(re="marginal").conf_int(obs=True)[:, 1:]
+    upper = result.get_prediction(re=re).conf_int(obs=True)[:, 1:]
     draws = result.simulate(2000, seed=1).to_numpy()
     # Counts are discrete, and the limits allow for the coefficients' errors too.
     assert 0.01 < np.mean(draws > upper) < 0.025
