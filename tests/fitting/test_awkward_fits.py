@@ -84,3 +84,10 @@ def test_effects_can_take_the_place_of_overdispersion():
     model = mg.glmm("count ~ f + f:x + (1|g) + (1|h)", read("overdispersed"), "nbinom2", zi="1")
     with pytest.warns(mg.BoundaryWarning, match="no overdispersion"):
         assert model.fit().llf == pytest.approx(-130.119, abs=2e-3)
+
+
+def test_prediction_limits_under_a_link_that_can_pass_one():
+    """With 9 of 10, a new count is 10 with a chance of more than a third."""
+    data = pd.DataFrame({"k": [8, 9, 10, 9], "n": 10, "x": [0, 1, 0, 1]})
+    limits = mg.glmm("cbind(k, n - k) ~ x", data, "binomial", "log").fit().get_prediction().conf_int(obs=True)
+    np.testing.assert_array_equal(limits[:, 1], 1)

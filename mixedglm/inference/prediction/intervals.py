@@ -214,6 +214,10 @@ class Prediction(Displayed):
                 predictors["zi"] = predictors["zi"] + zero_sd[rows] * rng.permutation(normal)
             if not LINKS[fit.request.link].is_unitless and family_of(fit.request).support.lower >= 0:
                 predictors["mean"] = np.maximum(predictors["mean"], 1e-12 * sd[rows])
+            if family_of(fit.request).scale == "logit":
+                # Some links can carry a probability past 1.
+                link, eta = LINKS[fit.request.link], predictors["mean"]
+                predictors["mean"] = np.where(link.inverse(eta) > 1, link(1 - 1e-12), eta)
             trials = None if design.trials is None else design.trials[rows]
             fitted = replace(distribution(fit, design, predictors), trials=trials)
             draws = np.quantile(fitted.draw(rng), [alpha / 2, 1 - alpha / 2], axis=0, method="inverted_cdf")
