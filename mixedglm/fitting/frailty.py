@@ -1,9 +1,11 @@
 """The likelihood of the Poisson-gamma model."""
 
 import numpy as np
+from scipy.special import xlogy
 
 from mixedglm._checks import listing
 from mixedglm._types import Array
+from mixedglm.engine.laplace.deletion import predictive
 from mixedglm.engine.laplace.importance import Estimate, sample_gamma_effects
 from mixedglm.engine.laplace.poisson_gamma import FrailtyPoint, GammaFrailty
 from mixedglm.engine.linalg.cells import Cells
@@ -13,7 +15,7 @@ from mixedglm.engine.optimize.objective import Point
 from mixedglm.families.base import ALPHA
 from mixedglm.families.poisson import gamma_frailty
 from mixedglm.fitting.generalized import conditioned_mean, observation_of
-from mixedglm.fitting.likelihood import Likelihood
+from mixedglm.fitting.likelihood import Hat, Likelihood
 from mixedglm.fitting.settings import Settings
 from mixedglm.formula.design import Design
 
@@ -74,6 +76,22 @@ class FrailtyLikelihood(Likelihood):
     def cluster_scores(self, point: Point, clusters: Array) -> Array:
         assert isinstance(point, FrailtyPoint)
         return point.cluster_scores(clusters, int(clusters.max()) + 1)
+
+    def _working(self, point: Point) -> tuple[Array, Array]:
+        """Each row's fitted count, and the variance of its log frailty from the curvature at the mode."""
+        assert isinstance(point, FrailtyPoint)
+        variances, groups = point.alpha / (1 + point.alpha * self.exact.totals.y), self.exact.groups
+        return groups.expand(point.credibility) * point.mu, groups.expand(variances)
+
+    def hat(self, point: Point) -> Hat:
+        (fitted, variances), columns, groups = self._working(point), self.exact.columns, self.exact.groups
+        adjusted = columns - variances * groups.expand(groups.sum(columns * fitted))
+        return self._working_hat(point.x, columns, fitted, adjusted, variances)
+
+    def row_predictive(self, x: Array) -> Array:
+        (fitted, variances), counts = self._working(self.exact.evaluate(x)), self.exact.counts
+        logliks, scores = xlogy(counts, fitted) - fitted, counts - fitted
+        return predictive(logliks, scores[:, None], fitted[:, None, None], variances[:, None, None])
 
     def importance_sample(self, point: Point, draws: int, rng: np.random.Generator) -> tuple[Estimate, float]:
         assert isinstance(point, FrailtyPoint)

@@ -15,6 +15,7 @@ from mixedglm._types import Array
 from mixedglm.covariance.residual import CORRELATIONS, General
 from mixedglm.covariance.residual.combined import Residual, Variances
 from mixedglm.engine.gaussian.batch import batch_size, fit_batch
+from mixedglm.engine.gaussian.deletion import RowParts, score_rates, variance_scores
 from mixedglm.engine.gaussian.information import (
     Sensitivity,
     conditional_aic,
@@ -33,7 +34,7 @@ from mixedglm.engine.optimize.objective import Objective, Point
 from mixedglm.engine.optimize.prior import Prior
 from mixedglm.engine.random import RandomDesign
 from mixedglm.fitting.identify import check_identified
-from mixedglm.fitting.likelihood import Likelihood, Sandwich
+from mixedglm.fitting.likelihood import Hat, Likelihood, Sandwich
 from mixedglm.fitting.priors import make_priors
 from mixedglm.fitting.random_terms import RandomTerms
 from mixedglm.fitting.settings import Settings
@@ -251,6 +252,35 @@ class GaussianLikelihood(Likelihood):
         nearest = nearest_point(point)
         bread, columns = nearest.gls.fixed_covariance, nearest.whitened[1].data[:-1]
         return Sandwich(bread, np.sum(bread @ columns * columns, axis=0))
+
+    def _row_parts(self, point: Point) -> RowParts:
+        nearest = nearest_point(point)
+        covariance = nearest.gls.fixed_covariance
+        if self.settings.fe_prior:
+            covariance = self._shrinkage(nearest.variance * covariance, point) @ covariance
+        return RowParts(nearest, covariance)
+
+    def hat(self, point: Point) -> Hat:
+        parts = self._row_parts(point)
+        return Hat(parts.leverage, parts.precision, self.least_squares(point)[0], parts.solved, parts.covariance)
+
+    def row_predictive(self, x: Array) -> Array:
+        return self._row_parts(self.objective.evaluate(x)).predictive()
+
+    def deletion_steps(self, point: Point, covariance: Array, clusters: Array | None) -> Array:
+        """The variance parameters step first. β has a closed form at the old ones, and then follows them."""
+        fixed, covariance = self.relative.fixed, covariance.copy()
+        covariance[:fixed] = covariance[:, :fixed] = 0
+        parts, nearest = self._row_parts(point), nearest_point(point)
+        jacobian = point.jacobian if isinstance(point, SaturatedPoint) else np.eye(len(point.x))
+        if clusters is None:
+            steps = super().deletion_steps(point, covariance, None)
+            scores = parts.solved * parts.errors / parts.precision
+        else:
+            steps = covariance @ jacobian.T @ variance_scores(nearest, clusters)
+            scores = self.cluster_scores(point, clusters).reshape(fixed, steps.shape[1])
+        steps[:fixed] = parts.covariance @ (scores + score_rates(nearest) @ jacobian[fixed:] @ steps)
+        return steps
 
     def conditional_aic(self, point: Point) -> float:
         if self.settings.fe_prior:

@@ -8,6 +8,7 @@ from scipy.linalg import block_diag
 from mixedglm import _limits
 from mixedglm._parameters import Block, Parameter
 from mixedglm._types import Array
+from mixedglm.engine.laplace.deletion import row_predictive, working_rows
 from mixedglm.engine.laplace.importance import sample_normal_effects
 from mixedglm.engine.laplace.objective import Laplace, LaplacePoint, LinearPredictor
 from mixedglm.engine.laplace.posterior import draw_posterior
@@ -24,7 +25,7 @@ from mixedglm.families.base import Family, Response
 from mixedglm.families.links import LINKS
 from mixedglm.families.observation import Observation
 from mixedglm.fitting.identify import check_identified
-from mixedglm.fitting.likelihood import Estimate, Likelihood, Sandwich
+from mixedglm.fitting.likelihood import Estimate, Hat, Likelihood, Sandwich
 from mixedglm.fitting.random_terms import RandomTerms
 from mixedglm.fitting.settings import Settings
 from mixedglm.formula.design import Design
@@ -153,6 +154,18 @@ class GeneralizedLikelihood(Likelihood):
         # As in R's sandwich, a GLM takes the expected information, in which the mean is apart from the dispersion.
         bread = block_diag(inverse, covariance[fixed:, fixed:]) if is_glm else covariance
         return Sandwich(bread, weights * np.sum(inverse @ columns * columns, axis=0))
+
+    def hat(self, point: Point) -> Hat:
+        found, observation, columns = self.at_mode(point), self.laplace.observation, self.laplace.linear["mean"].columns
+        assert columns is not None
+        if observation.family.is_glm and not observation.inflated:
+            weights = observation.expected_information(found.mode.predictors)
+        else:
+            weights = np.maximum(-found.mode.derivative("mean", "mean"), 0)
+        return self._working_hat(point.x, columns, weights, *working_rows(found, columns, weights))
+
+    def row_predictive(self, x: Array) -> Array:
+        return row_predictive(self.laplace, x)
 
     def importance_sample(self, point: Point, draws: int, rng: np.random.Generator) -> tuple[Estimate, float]:
         plain = self.laplace.evaluate(point.x)

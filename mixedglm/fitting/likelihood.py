@@ -25,7 +25,7 @@ from mixedglm.fitting.priors import make_priors
 from mixedglm.fitting.settings import Settings
 from mixedglm.formula.design import Design
 
-__all__ = ["Estimate", "Likelihood", "Sandwich", "Sensitivity"]
+__all__ = ["Estimate", "Hat", "Likelihood", "Sandwich", "Sensitivity"]
 
 
 class Sandwich(NamedTuple):
@@ -33,6 +33,20 @@ class Sandwich(NamedTuple):
 
     bread: Array
     leverage: Array | None = None
+
+
+class Hat(NamedTuple):
+    """The linear model, or the working one, at fixed variance parameters.
+
+    `leverage` is the diagonal of the hat matrix and `precision` that of V⁻¹. `columns` is X and `solved` is V⁻¹X, each
+    as (p, rows). `covariance` is (X'V⁻¹X)⁻¹, with any prior and constraints.
+    """
+
+    leverage: Array
+    precision: Array
+    columns: Array
+    solved: Array
+    covariance: Array
 
 
 class Likelihood(ABC):
@@ -96,6 +110,41 @@ class Likelihood(ABC):
             if self.design.spec.random[at].predictor == "mean":
                 total += self.design.term_map(at).covariance(root, rows)
         return total
+
+    # For the influence of rows and clusters.
+
+    def hat(self, point: Point) -> Hat:
+        self._refuse("Leverage")
+
+    def row_predictive(self, x: Array) -> Array:
+        """Each row's log density given the other rows, up to a constant."""
+        self._refuse("One-step influence")
+
+    def deletion_steps(self, point: Point, covariance: Array, clusters: Array | None) -> Array:
+        """`covariance` times the score that is lost with each independent cluster, or else with each row, as
+        (coordinates, clusters or rows)."""
+        if clusters is not None:
+            return covariance @ self.cluster_scores(point, clusters)
+        steps, limits = np.zeros((len(point.x), self.observations)), self.layout.step_limit(point.x)
+        here = None if self.is_small else self.row_predictive(point.x)
+        # Differences along the axes of the covariance keep to any constraints.
+        variances, axes = np.linalg.eigh(covariance / limits / limits[:, None])
+        for variance, axis in zip(variances, axes.T * limits):
+            if variance > 1e-15 * variances[-1]:
+                step = 1e-3 * min(np.sqrt(variance), 1)
+                behind = self.row_predictive(point.x - step * axis) if here is None else here
+                slopes = (self.row_predictive(point.x + step * axis) - behind) / (2 * step if here is None else step)
+                steps += np.outer(variance * axis, slopes)
+        return steps
+
+    def _working_hat(self, x: Array, columns: Array, weights: Array, adjusted: Array, variances: Array) -> Hat:
+        """From X, the working weights, X - ZCZ'WX and the diagonal of ZCZ'."""
+        size, solved = len(columns), adjusted * weights
+        covariance = np.linalg.pinv(self.as_searched(solved @ columns.T, x), hermitian=True)
+        if self.subspace is not None:
+            covariance = self.subspace.projector[:size, :size] @ covariance @ self.subspace.projector[:size, :size]
+        leverage = weights * variances + np.sum(covariance @ adjusted * solved, axis=0)
+        return Hat(leverage, weights * (1 - weights * variances), columns, solved, covariance)
 
     # For a model with Gaussian errors.
 

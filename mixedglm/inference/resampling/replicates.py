@@ -1,7 +1,8 @@
 """Many refits: seeded in chunks so that any number of workers gives one result, and batched where that is possible."""
 
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
 from numbers import Integral
 from typing import Any, TypeVar
 
@@ -43,9 +44,9 @@ def refit_all(fit: Fit, responses: Array) -> Iterator[Fit | None]:
         yield fit_at(other, likelihood, x, llf, True, 0) if converged else try_refit(fit, other)
 
 
-def _run_chunk(task: Callable[[int, np.random.Generator], list[T]], size: int, seed: np.random.SeedSequence) -> list[T]:
+def _run_chunk(chunk: Callable[[], list[T]]) -> list[T]:
     with silenced(Warning), np.errstate(all="ignore"), single_blas_thread():
-        return task(size, np.random.default_rng(seed))
+        return chunk()
 
 
 def seed_sequence(seed: Any) -> np.random.SeedSequence:
@@ -61,12 +62,22 @@ def run_replicates(
     progress: bool = True,
 ) -> list[T]:
     """Call `task(count, rng)` on chunks of `size` and join the results in order."""
-    from joblib import Parallel, delayed
+    sizes = [min(size, total - start) for start in range(0, total, size)]
+    generators = map(np.random.default_rng, seed_sequence(seed).spawn(len(sizes)))
+    return run_chunks([partial(task, *pair) for pair in zip(sizes, generators)], total, n_jobs, progress)
 
+
+def check_workers(n_jobs: Any) -> None:
     if n_jobs is not None and (not isinstance(n_jobs, Integral) or n_jobs == 0):
         raise ValueError(f"n_jobs must be a positive number of workers, or -1 for all cores, not {n_jobs!r}.")
-    sizes = [min(size, total - start) for start in range(0, total, size)]
-    jobs = [delayed(_run_chunk)(task, *pair) for pair in zip(sizes, seed_sequence(seed).spawn(len(sizes)))]
+
+
+def run_chunks(chunks: Sequence[Callable[[], list[T]]], total: int, n_jobs: Any, progress: bool) -> list[T]:
+    """Call each chunk, and join their `total` results in order."""
+    from joblib import Parallel, delayed
+
+    check_workers(n_jobs)
+    jobs = [delayed(_run_chunk)(chunk) for chunk in chunks]
     results: list[T] = []
     began, bar = time.monotonic(), None
     try:

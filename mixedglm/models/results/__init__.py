@@ -16,6 +16,7 @@ from mixedglm.inference.prediction.fitted import (
 from mixedglm.models.results.checks import Checks
 from mixedglm.models.results.effects import Effects
 from mixedglm.models.results.habits import Habits
+from mixedglm.models.results.influence import InfluenceMeasures
 from mixedglm.models.results.plots import Plots
 from mixedglm.models.results.prediction import Predictions
 from mixedglm.models.results.random_effects import RandomEffects
@@ -24,7 +25,7 @@ from mixedglm.models.results.resampling import Resampling
 from mixedglm.models.results.tests import Tests
 
 
-class MixedResults(Habits, Tests, RandomEffects, Predictions, Effects, Resampling, Reports, Checks, Plots):
+class MixedResults(Habits, Tests, RandomEffects, Predictions, Effects, Resampling, InfluenceMeasures, Reports, Checks, Plots):
     """What the results of every model have.
 
     All is labelled, and what is costly is computed when first asked for.

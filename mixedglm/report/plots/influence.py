@@ -1,0 +1,51 @@
+"""One measure of influence for each row or level, with the largest named."""
+
+import textwrap
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mixedglm._plotting import BLUE, GREY, ORANGE, axes_for, finish, plain
+from mixedglm.inference.diagnostics.influence import Deletions
+from mixedglm.report.plots.residuals import MANY_LEVELS, MANY_POINTS
+from mixedglm.report.tables.influence import label_text
+
+_NAMED = 5
+
+
+def _short(label: Any, width: int) -> str:
+    """Long labels often differ only at one end, so both are kept."""
+    text = label_text(label)
+    return plain(text if len(text) <= width else f"{text[: width // 2]}…{text[1 - width // 2 :]}")
+
+
+def plot_influence(found: Deletions, values: pd.Series, measure: str, ax: Any) -> Any:
+    numbers, unit = values.to_numpy(), found.by or "row"
+    known = np.flatnonzero(np.isfinite(numbers))
+    if not len(known):
+        raise ValueError(f"There is nothing to plot: {measure} is NaN for every {found.unit}.")
+    notes = ["one-step approximation"] * (found.method == "one-step" and measure != "Leverage")
+    notes += [f"{len(numbers) - len(known):,} without a value"] * (len(known) < len(numbers))
+    title, measure = "; ".join(notes), textwrap.fill(measure, 50)
+    if len(known) <= MANY_LEVELS:
+        order, rank = known[np.argsort(numbers[known])], np.arange(len(known))
+        ax = axes_for(ax, (6.4, max(3.0, 1 + 0.19 * len(known))))
+        ax.axvline(0, color=GREY, linewidth=1)
+        ax.hlines(rank, 0, numbers[order], color=BLUE, linewidth=1)
+        ax.plot(numbers[order], rank, "o", color=BLUE, markersize=4)
+        ax.set_yticks(rank, [_short(label, 36) for label in values.index[order]])
+        return finish(ax, measure, unit, title)
+    ax, many = axes_for(ax), len(known) > MANY_POINTS
+    ax.axhline(0, color=GREY, linewidth=1)
+    ax.plot(known, numbers[known], ".", color=BLUE, markersize=2 if many else 5, alpha=0.6, rasterized=many)
+    # The names stand in the margin, where they cover neither the points nor one another.
+    largest = known[np.argsort(-np.abs(numbers[known]))[:_NAMED]]
+    ax.plot(largest, numbers[largest], "o", color=ORANGE, markersize=4)
+    line = {"arrowstyle": "-", "color": GREY, "linewidth": 0.5, "relpos": (0, 0.5)}
+    largest = largest[np.argsort(-numbers[largest])]
+    for place, at in enumerate(largest):
+        height = 0.96 - 0.07 * place if numbers[at] >= 0 else 0.04 + 0.07 * (len(largest) - 1 - place)
+        style = {"textcoords": "axes fraction", "fontsize": "small", "va": "center", "arrowprops": line}
+        ax.annotate(_short(values.index[at], 24), (at, numbers[at]), (1.02, height), **style)
+    return finish(ax, f"{unit}, by position", measure, title)
