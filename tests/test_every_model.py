@@ -312,3 +312,42 @@ def test_patterns_of_residuals_are_found_and_drawn(name):
     assert len(axes) == 4 and all(ax.has_data() for ax in axes)
     axes[0].clear()
     assert result.plot_residuals_against("x", ax=axes[0]) is axes[0].figure and axes[0].has_data()
+
+
+@every
+def test_influence_of_a_level_is_the_change_without_it(name):
+    result, data = fitted(name), data_of(name)
+    found = result.get_influence(by="g", only=[1])
+    # Splines and scalings keep what they learnt from all rows, so a new model would have other coefficients.
+    if name != "splines":
+        rest = data[data["g"] != 1]
+        if name == "mixedlm":
+            other = mg.mixedlm("y ~ x + f", rest, groups="site", vc_formula={"member": "0 + C(g)"}).fit()
+        else:
+            other = result.update(data=rest)
+        assert np.abs((result.params - other.params - found.d_params.loc[1]) / result.bse).max() < 2e-3
+    assert np.isfinite(found.d_params).all().all() and found.summary_frame().loc[1, "cooks_d"] > 0
+
+
+@every
+@pytest.mark.usefixtures("close_figures")
+def test_one_step_influence_follows_the_refit_or_is_refused(name):
+    result = fitted(name)
+    for by in (None, "g"):
+        if by and name in ("few-levels", "nested", "crossed", "ar1", "poisson", "zi-binomial", "zi-random"):
+            with pytest.raises(ValueError, match="'one-step' needs the levels of 'g' to be independent"):
+                result.get_influence(by, method="one-step")
+            continue
+        found = result.get_influence(by, method="one-step")
+        assert np.isfinite(found.d_params).all().all() and found.plot().axes[0].has_data()
+        top = found.cooks_distance.idxmax()
+        exact = result.get_influence(by, method="refit", only=[top])
+        # These groups are too few for one step in all the parameters of `us`. test_influence.py gives it more.
+        assert name == "us" or 0.25 < found.cooks_distance[top] / exact.cooks_distance[top] < 4
+
+
+@every
+def test_influence_needs_the_rows(name, tmp_path):
+    fit_afresh(name).save(tmp_path / "fit.mg", remove_data=True)
+    with pytest.raises(ValueError, match="get_influence needs the rows"):
+        mg.load(tmp_path / "fit.mg").get_influence()

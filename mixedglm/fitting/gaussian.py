@@ -4,6 +4,7 @@ import copy
 import math
 from collections import Counter
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -14,7 +15,7 @@ from scipy.linalg import block_diag
 from mixedglm._types import Array
 from mixedglm.covariance.residual import CORRELATIONS, General
 from mixedglm.covariance.residual.combined import Residual, Variances
-from mixedglm.engine.gaussian.batch import batch_size, fit_batch
+from mixedglm.engine.gaussian.batch import batch_size, fit_batch, fit_without
 from mixedglm.engine.gaussian.deletion import RowParts, score_rates, variance_scores
 from mixedglm.engine.gaussian.information import (
     Sensitivity,
@@ -308,6 +309,17 @@ class GaussianLikelihood(Likelihood):
         for chunk in np.array_split(responses, math.ceil(len(responses) / self.batch_size)):
             batch = fit_batch(self.relative, chunk - centre, start)
             yield from zip(batch.x, -batch.value, batch.converged)
+
+    def fit_without(self, point: Point, codes: Array, units: Array) -> dict[int, tuple[Array, Array]]:
+        found: dict[int, tuple[Array, Array]] = {}
+        start = self.layout.interior(point.x, 0.1)[self.layout.random]
+        for chunk in np.array_split(units, math.ceil(len(units) / self.batch_size)) if self.batch_size else ():
+            owner = np.full(codes.max() + 1, -1)
+            owner[chunk] = np.arange(len(chunk))
+            with suppress(np.linalg.LinAlgError):
+                fits = fit_without(self.relative, owner[codes], len(chunk), start)
+                found |= {int(chunk[at]): fit for at, fit in fits.items()}
+        return found
 
     def effects(self, point: Point) -> list[Array]:
         def effects(own: GaussianPoint, at: int) -> Array:

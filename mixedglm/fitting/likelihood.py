@@ -137,6 +137,13 @@ class Likelihood(ABC):
                 steps += np.outer(variance * axis, slopes)
         return steps
 
+    def fit_without(self, point: Point, codes: Array, units: Array) -> dict[int, tuple[Array, Array]]:
+        """Fits that each lack the rows with one of the codes `units`, as far as they can be made in batches.
+
+        Under its code, each has its coordinates in this layout and the covariance of its conditioned β.
+        """
+        return {}
+
     def _working_hat(self, x: Array, columns: Array, weights: Array, adjusted: Array, variances: Array) -> Hat:
         """From X, the working weights, X - ZCZ'WX and the diagonal of ZCZ'."""
         size, solved = len(columns), adjusted * weights

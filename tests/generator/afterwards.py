@@ -2,6 +2,7 @@
 
 import re
 import tempfile
+import warnings
 from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
@@ -263,6 +264,23 @@ def residuals(trial):
         yield "quantile_residuals: not all lie between 0 and 1"
 
 
+def influence(trial):
+    """Independent rows have leverages from 0 to 1. Only the few rows that determine a parameter lack a change."""
+    fit = trial.fit
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", mg.InferenceWarning)
+        found = fit.get_influence()
+    leverage, changes = found.hat_matrix_diag, found.dfbeta.drop(found.failed)
+    if (
+        "residual" not in trial.case.keywords
+        and leverage.index.nlevels == 1
+        and not leverage.between(-1e-6, 1.001).all()
+    ):
+        yield f"influence: leverages run from {leverage.min():.4f} to {leverage.max():.4f}"
+    if not trial.doubts and (len(found.failed) > len(fit.params) or not np.isfinite(changes).all().all()):
+        yield f"influence: {len(found.failed)} rows failed, and {changes.isna().sum().sum()} other changes are NaN"
+
+
 CHECKS = [summary, loglike, marginal_effects, residuals, simulation]
 # Together these take longer than the fit and all other checks, so a long run may let them take turns.
-COSTLY_CHECKS = [held, priors, predictions, saving, refit, disguised]
+COSTLY_CHECKS = [held, priors, predictions, saving, refit, disguised, influence]

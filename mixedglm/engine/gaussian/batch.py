@@ -1,10 +1,13 @@
 """Many Gaussian fits at once, for responses that share a design with at most one grouping factor.
 
 Only Z'y, X'y and y'y differ between them, so the replicates are one more axis, the last, of every array. A replicate
-that does not settle here is left to the ordinary search.
+that does not settle here is left to the ordinary search. Fits that each leave out some rows are batched likewise, and
+then every cross-product has that axis.
 """
 
+import copy
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -43,9 +46,9 @@ class _Problem:
         layout = objective.layout
         responses = whitening.whiten(responses)
         self.reml = objective.reml
-        self.dof = products.rows - objective.fixed if self.reml else products.rows
+        self.dof: Any = products.rows - objective.fixed if self.reml else products.rows
         logdet = products.logdet - objective.logdet_basis if self.reml else products.logdet
-        self.constant = logdet + self.dof * (np.log(2 * np.pi) + 1)
+        self.constant: Any = logdet + self.dof * (np.log(2 * np.pi) + 1)
         self.xx = products.dd[:-1, :-1]
         self.xy = responses @ rows.data[:-1].T
         self.yy = np.sum(responses**2, axis=1)
@@ -104,6 +107,60 @@ class _Problem:
         return value, gradient, curvature, np.column_stack([beta, np.log(variance) / 2])
 
 
+class _Downdated(_Problem):
+    """The objective's own response, where the replicate `owner[i]` lacks the row `i`; -1 is no replicate.
+
+    `own_zz` is (q, q, levels, replicates), `own_zd` likewise, and `own_dd` (replicates, p + 1, p + 1). `is_safe` marks
+    the replicates that keep enough of every column, and enough rows, for differences of cross-products to serve.
+    """
+
+    def __init__(self, objective: GaussianObjective, owner: Array, count: int) -> None:
+        assert objective.rows is not None
+        super().__init__(objective, objective.rows.data[-1:])
+        rows, products = objective.whitened(np.empty(0))[1], objective.cross_products(np.empty(0))
+        gone = np.flatnonzero(owner >= 0)
+        owner, data = owner[gone], rows.data[:, gone]
+        self.own_dd = products.dd - np.array([part @ part.T for part in (data[:, owner == b] for b in range(count))])
+        self.own_dof = self.dof - np.bincount(owner, minlength=count)
+        self.own_zz, self.own_zd = np.zeros((1, 1, 1, count)), np.zeros((1, len(data), 1, count))
+        self.is_safe = _keeps_rank(self.own_dd, products.dd)
+        if objective.layout.structures:
+            z, term = rows.random.columns(0)[:, gone], rows.random.terms[0]
+            cells, size = term.codes[gone] * count + owner, term.levels * count
+
+            def lost(columns: Array) -> Array:
+                sums = [[np.bincount(cells, first * second, size) for second in columns] for first in z]
+                return np.reshape(sums, (len(z), len(columns), term.levels, count))
+
+            self.own_zz, self.own_zd = self.zz - lost(z), products.zd[0][..., None] - lost(data)
+            left = np.bincount(term.codes)[:, None] - np.bincount(cells, minlength=size).reshape(-1, count)
+            self.is_safe &= _keeps_rank(self.own_zz.sum(2).T, self.zz.sum((2, 3)))
+            self.is_safe &= ((left > 0).sum(0) > 2) & (np.maximum(left - len(z), 0).sum(0) > objective.fixed)
+
+    def evaluate(self, theta: Array, which: Array) -> tuple[Array, Array, Array, Array]:
+        """`which` counts among the safe replicates. The values leave out a constant."""
+        own, which = copy.copy(self), np.flatnonzero(self.is_safe)[which]
+        zd, dd = self.own_zd[..., which], self.own_dd[which]
+        own.zz, own.zx, own.zy = self.own_zz[..., which], zd[:, :-1], zd[:, -1:]
+        own.xx, own.xy, own.yy = dd[:, :-1, :-1], dd[:, :-1, -1], dd[:, -1, -1]
+        own.dof, own.constant = self.own_dof[which], 0.0
+        return _Problem.evaluate(own, theta, np.arange(len(which)))
+
+    def fixed_covariances(self, theta: Array) -> Array:
+        """(X'V⁻¹X)⁻¹ of each safe replicate."""
+        root = np.einsum("ba,aij->ijb", theta, self.units)[:, :, None]
+        inverse_root = whitener(product(product(root, self.own_zz[..., self.is_safe]), root))[0]
+        sx = product(product(inverse_root, root), self.own_zd[:, :-1, :, self.is_safe])
+        return np.linalg.inv(self.own_dd[self.is_safe, :-1, :-1] - _gram(sx, sx))
+
+
+def _keeps_rank(parts: Array, whole: Array) -> Array:
+    """Whether each of the (replicates, k, k) `parts` has a fair share of `whole` in every direction."""
+    sizes, axes = np.linalg.eigh(whole)
+    root = axes / np.sqrt(np.maximum(sizes, 1e-8 * sizes[-1]))
+    return np.linalg.eigvalsh(root.T @ parts @ root)[:, 0] > 1e-3
+
+
 def _gram(left: Array, right: Array) -> Array:
     """left'right over effects and levels, as (replicates, columns of left, columns of right)."""
     return np.einsum("ialb,iclb->bac", left, right)
@@ -111,10 +168,13 @@ def _gram(left: Array, right: Array) -> Array:
 
 def fit_batch(objective: GaussianObjective, responses: Array, start: Array) -> Batch:
     """Fit each row of `responses`, which are measured like the last row of the objective's data."""
-    problem = _Problem(objective, responses)
+    return _fit(objective, _Problem(objective, responses), len(responses), start)
+
+
+def _fit(objective: GaussianObjective, problem: _Problem, count: int, start: Array) -> Batch:
     layout = objective.layout
     with np.errstate(all="ignore"):
-        theta, value, converged = _descend(problem, np.tile(start, (len(responses), 1)), np.arange(len(responses)))
+        theta, value, converged = _descend(problem, np.tile(start, (count, 1)), np.arange(count))
         theta, on_boundary = _snap(problem, theta)
         # A boundary is where second optima hide, so those replicates get another start, far from it.
         again = np.flatnonzero(on_boundary)
@@ -129,6 +189,23 @@ def fit_batch(objective: GaussianObjective, responses: Array, start: Array) -> B
     x[:, layout.random] = theta
     x[:, -1] = profiled[:, -1]
     return Batch(x, value, converged & np.isfinite(value))
+
+
+def fit_without(objective: GaussianObjective, owner: Array, count: int, start: Array) -> dict[int, tuple[Array, Array]]:
+    """Fit without the rows whose `owner` is 0, then 1, and so on up to `count`.
+
+    Each fit that finds a clear optimum has its coordinates and the covariance of its β.
+    """
+    problem = _Downdated(objective, owner, count)
+    safe = np.flatnonzero(problem.is_safe)
+    if not len(safe):
+        return {}
+    batch = _fit(objective, problem, len(safe), start)
+    theta = batch.x[:, objective.layout.random]
+    curvature = problem.evaluate(theta, np.arange(len(safe)))[2]
+    is_clear = batch.converged & np.all(np.linalg.eigvalsh(np.nan_to_num(curvature)) > 1e-4, axis=1)
+    covariances = problem.fixed_covariances(theta) * np.exp(2 * batch.x[:, -1, None, None])
+    return {int(safe[at]): (batch.x[at], covariances[at]) for at in np.flatnonzero(is_clear)}
 
 
 def _descend(problem: _Problem, theta: Array, which: Array) -> tuple[Array, Array, Array]:

@@ -19,11 +19,10 @@ from mixedglm.formula.subset import subset_of
 from mixedglm.formula.table import Source
 from mixedglm.inference.covariance.estimates import information
 from mixedglm.inference.covariance.sandwich import straddling
-from mixedglm.inference.resampling.replicates import check_workers, run_chunks, try_refit
+from mixedglm.inference.resampling.replicates import check_workers, chunk_size, run_chunks, try_refit
 
 # With less than this share of the information on some coefficient left, rounding decides its estimate.
 _LEAST_SHARE = 1e-8
-_REFITS_IN_CHUNK = 10
 
 
 @dataclass
@@ -92,28 +91,32 @@ def _fixed_covariance(fit: Fit) -> tuple[Array, Array]:
     return basis, information(fit).covariance[:size, :size]
 
 
-def _errors(fit: Fit) -> Array:
-    basis, covariance = _fixed_covariance(fit)
+def _errors(basis: Array, covariance: Array) -> Array:
     return np.sqrt(np.maximum(np.sum(basis @ covariance * basis, axis=1), 0))
 
 
 def _refit_without(fit: Fit, codes: Array, units: Array) -> list[Array]:
     """For each unit, the parameters and then the errors of the fixed effects; NaN where there is no fit."""
-    found = []
+    found, batched = [], fit.likelihood.fit_without(fit.point, codes, units)
+    basis = _fixed_covariance(fit)[0] if batched else np.empty(0)
     for unit in units:
+        if unit in batched:
+            x, covariance = batched[unit]
+            found.append(np.append(fit.likelihood.layout.report(x), _errors(basis, covariance)))
+            continue
         design = subset_of(fit.design, np.flatnonzero(codes != unit))
         other = None if design is None else try_refit(fit, design, thorough=True)
         if other is None or other.names != fit.names:
             found.append(np.full(len(fit.values) + fit.fixed, np.nan))
         else:
-            found.append(np.append(other.values, _errors(other)))
+            found.append(np.append(other.values, _errors(*_fixed_covariance(other))))
     return found
 
 
 def _refitted(fit: Fit, codes: Array, units: Array, n_jobs: Any, progress: bool) -> tuple[Array, Array, Array]:
     """The changes as (units, parameters), the errors as (units, fixed effects), and which units have no fit."""
-    starts = range(0, len(units), _REFITS_IN_CHUNK)
-    chunks = [partial(_refit_without, fit, codes, units[start : start + _REFITS_IN_CHUNK]) for start in starts]
+    size = chunk_size(fit)
+    chunks = [partial(_refit_without, fit, codes, units[start : start + size]) for start in range(0, len(units), size)]
     values, errors = np.hsplit(np.array(run_chunks(chunks, len(units), n_jobs, progress)), [len(fit.values)])
     return np.where(values == fit.values, 0.0, fit.values - values), errors, np.isnan(values).all(1)
 
@@ -145,12 +148,12 @@ def _one_step(fit: Fit, hat: Hat, clusters: Array | None) -> tuple[Array, Array,
     if size:
         steps[:size] = _without_own_information(steps[:size], hat, clusters)
     changes = (likelihood.layout.jacobian(fit.point.x)[: len(fit.values)] @ steps).T
-    failed = ~np.isfinite(steps).all(0)
+    failed = np.asarray(~np.isfinite(steps).all(0))
     # No step leaves a boundary, although a refit may.
-    changes[:, fit.on_boundary] = np.nan
+    changes[:, fit.on_boundary | information(fit).flat] = np.nan
     changes[:, fit.is_given] = 0.0
     changes[failed] = np.nan
-    return changes, _errors(fit), failed
+    return changes, _errors(*_fixed_covariance(fit)), failed
 
 
 def _cooks_distance(fit: Fit, dfbeta: Array) -> Array:

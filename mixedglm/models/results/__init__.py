@@ -25,7 +25,9 @@ from mixedglm.models.results.resampling import Resampling
 from mixedglm.models.results.tests import Tests
 
 
-class MixedResults(Habits, Tests, RandomEffects, Predictions, Effects, Resampling, InfluenceMeasures, Reports, Checks, Plots):
+class MixedResults(
+    Habits, Tests, RandomEffects, Predictions, Effects, Resampling, InfluenceMeasures, Reports, Checks, Plots
+):
     """What the results of every model have.
 
     All is labelled, and what is costly is computed when first asked for.

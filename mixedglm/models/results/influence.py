@@ -126,7 +126,8 @@ class Influence:
             measures.setdefault(name, measure)
         if not (isinstance(which, str) and which in columns):
             one_of("which", which, measures)
-        return plot_influence(found, *(columns | measures)[which], ax)
+        values, label = (columns | measures)[which]
+        return plot_influence(found, values, label, ax)
 
     def __repr__(self) -> str:
         return most_influential(self._found).as_text()
@@ -186,6 +187,6 @@ class InfluenceMeasures(Estimates):
         >>> fit.get_influence().hat_matrix_diag.head(2).round(3).tolist()
         [0.229, 0.17]
         >>> fit.get_influence(by="Subject").cooks_distance.nlargest(2).round(2).tolist()
-        [0.15, 0.12]
+        [0.15, 0.13]
         """
         return Influence(deletions(self._fit, by, method, only, n_jobs, flag("progress", progress), self.model._source))

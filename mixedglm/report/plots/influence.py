@@ -12,6 +12,8 @@ from mixedglm.report.plots.residuals import MANY_LEVELS, MANY_POINTS
 from mixedglm.report.tables.influence import label_text
 
 _NAMED = 5
+# The least distance between two names, as a share of the axes' height.
+_LINE = 0.05
 
 
 def _short(label: Any, width: int) -> str:
@@ -44,8 +46,10 @@ def plot_influence(found: Deletions, values: pd.Series, measure: str, ax: Any) -
     ax.plot(largest, numbers[largest], "o", color=ORANGE, markersize=4)
     line = {"arrowstyle": "-", "color": GREY, "linewidth": 0.5, "relpos": (0, 0.5)}
     largest = largest[np.argsort(-numbers[largest])]
+    (bottom, top), height = ax.get_ylim(), np.inf
     for place, at in enumerate(largest):
-        height = 0.96 - 0.07 * place if numbers[at] >= 0 else 0.04 + 0.07 * (len(largest) - 1 - place)
+        level = (numbers[at] - bottom) / (top - bottom)
+        height = max(min(level, height - _LINE), _LINE * (len(largest) - place))
         style = {"textcoords": "axes fraction", "fontsize": "small", "va": "center", "arrowprops": line}
         ax.annotate(_short(values.index[at], 24), (at, numbers[at]), (1.02, height), **style)
     return finish(ax, f"{unit}, by position", measure, title)

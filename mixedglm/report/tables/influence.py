@@ -30,7 +30,9 @@ def most_influential(found: Deletions) -> Document:
             rows.append([*cells, number(dfbetas[at, largest]), found.dfbetas.columns[largest]])
     header = ["row"] if found.by is None else [found.by, "rows"]
     header += ["leverage", "Cook's distance", "largest DFBETAS", "of"]
-    how = f"Refitted without each {unit}." if found.method == "refit" else "One step from the fit, without refits."
+    how = f"Refitted without each {unit}."
+    if found.method == "one-step":
+        how = "A one-step approximation, which can understate a large change; method='refit' is exact."
     notes = [f"{how} A positive DFBETAS says that the {unit} raises the estimate."]
     if len(order) < len(cooks):
         notes.append(f"The {len(order)} most influential of {len(cooks):,} {unit}s; summary_frame() has them all.")
