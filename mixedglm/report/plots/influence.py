@@ -8,7 +8,7 @@ import pandas as pd
 
 from mixedglm._plotting import BLUE, GREY, ORANGE, axes_for, finish, plain
 from mixedglm.inference.diagnostics.influence import Deletions
-from mixedglm.report.plots.residuals import MANY_LEVELS, MANY_POINTS
+from mixedglm.report.plots.marks import MANY_LEVELS, MANY_POINTS
 from mixedglm.report.tables.influence import label_text
 
 _NAMED = 5
