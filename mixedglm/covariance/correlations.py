@@ -24,46 +24,54 @@ class PartlyChosen:
             order.append(max((i for i in range(dimension) if i not in order), key=lambda i: is_chosen[i, order].sum()))
         self.order, self.rank = np.array(order), np.argsort(order)
         self.pairs, self.is_chosen = pairs[np.ix_(order, order)], is_chosen[np.ix_(order, order)]
-
-    def _split(self, row: int) -> tuple[Array, Array]:
-        """The earlier rows whose correlation with this one is chosen, and the others."""
-        return np.flatnonzero(self.is_chosen[row, :row]), np.flatnonzero(~self.is_chosen[row, :row])
+        # For each row: the earlier rows whose correlation with it is chosen, and the others.
+        self.splits = [
+            (np.flatnonzero(self.is_chosen[row, :row]), np.flatnonzero(~self.is_chosen[row, :row]))
+            for row in range(dimension)
+        ]
 
     def root(self, angles: Array) -> Array:
-        """A (q, q) matrix whose product with its transpose is the correlation matrix. `angles` may be complex."""
-        lower = np.zeros((self.dimension, self.dimension), angles.dtype)
-        for row in range(self.dimension):
-            chosen, others = self._split(row)
-            free = angles[self.pairs[row, others]]
-            direction = np.zeros(self.dimension, angles.dtype)
-            direction[[*others, row]] = np.append(np.sin(free), 1) * np.cumprod(np.append(1, np.cos(free)))
-            if not len(chosen):
-                lower[row] = direction
-                continue
-            earlier, correlations = lower[chosen], np.sin(angles[self.pairs[row, chosen]])
-            dual = np.linalg.solve(earlier @ earlier.T + 1e-15 * np.eye(len(chosen)), earlier)
-            lower[row] = correlations @ dual
-            remainder = 1 - lower[row] @ lower[row]
-            # Derivatives are taken at a valid matrix, but may step just outside.
-            if not np.iscomplexobj(angles) and not remainder > -1e-9:
-                raise np.linalg.LinAlgError("The correlations do not make a valid matrix.")
-            if remainder.real > 1e-14:
-                direction -= (earlier @ direction) @ dual
-                lower[row] += direction * np.sqrt(remainder / (direction @ direction + 1e-300))
-        return lower[self.rank]
+        """A (q, q) matrix whose product with its transpose is the correlation matrix.
+
+        `angles` may be complex. Its leading axes, if any, become those of the result.
+        """
+        lower = np.zeros((*angles.shape[:-1], self.dimension, self.dimension), angles.dtype)
+        sines, cosines = np.sin(angles), np.cos(angles)
+        for row, (chosen, others) in enumerate(self.splits):
+            free = self.pairs[row, others]
+            direction = np.zeros_like(lower[..., :1, :])
+            direction[..., 0, others], direction[..., 0, row] = sines[..., free], 1
+            direction[..., 0, [*others, row][1:]] *= np.cumprod(cosines[..., free], axis=-1)
+            if len(chosen):
+                direction = _with_correlations(direction, lower[..., chosen, :], sines[..., self.pairs[row, chosen]])
+            lower[..., row, :] = direction[..., 0, :]
+        return lower[..., self.rank, :]
 
     def angles(self, matrix: Array) -> Array:
         """The inverse of `root`, from a valid correlation matrix."""
         matrix, angles = matrix[np.ix_(self.order, self.order)], np.zeros(self.dimension * (self.dimension - 1) // 2)
         lower = semidefinite_cholesky(matrix)
-        for row in range(self.dimension):
-            chosen, others = self._split(row)
+        for row, (chosen, others) in enumerate(self.splits):
             angles[self.pairs[row, chosen]] = np.arcsin(np.clip(matrix[row, chosen], -1, 1))
             weights = np.linalg.lstsq(lower[np.ix_(chosen, chosen)].T, lower[row, chosen], rcond=None)[0]
             direction = (lower[row] - weights @ lower[chosen])[[*others, row]]
             tails = np.sqrt(np.cumsum(direction[::-1] ** 2))[::-1]
             angles[self.pairs[row, others]] = np.arctan2(direction[:-1], tails[1:])
         return angles
+
+
+def _with_correlations(direction: Array, earlier: Array, correlations: Array) -> Array:
+    """The (..., 1, q) unit row that has these correlations with the `earlier` rows, and leans to `direction`."""
+    columns = earlier.swapaxes(-1, -2)
+    dual = np.linalg.solve(earlier @ columns + 1e-15 * np.eye(earlier.shape[-2]), earlier)
+    shortest = correlations[..., None, :] @ dual
+    remainder = 1 - np.sum(shortest**2, axis=-1, keepdims=True)
+    # Derivatives are taken at a valid matrix, but may step just outside.
+    if not np.iscomplexobj(remainder) and not np.all(remainder > -1e-9):
+        raise np.linalg.LinAlgError("The correlations do not make a valid matrix.")
+    direction = direction - direction @ columns @ dual
+    remainder = np.where(remainder.real > 1e-14, remainder, 0)
+    return shortest + direction * np.sqrt(remainder / (np.sum(direction**2, axis=-1, keepdims=True) + 1e-300))
 
 
 def semidefinite_cholesky(matrix: Array) -> Array:

@@ -134,13 +134,14 @@ class Structure(Block):
         """dΣ for each coordinate, as (coordinates, q, q)."""
         return complex_step(self.covariance, x)
 
+    def _derivatives_at(self, points: Array) -> Array:
+        return np.array([self.derivatives(x) for x in points])
+
     def curvature(self, x: Array, gradient: Array) -> Array:
         """The Hessian of tr(G Σ(x)), with the (q, q) `gradient` G held fixed."""
         steps = 1e-6 * np.eye(self.size)
-        rows = np.array(
-            [(self.derivatives(x + step) - self.derivatives(x - step)).reshape(self.size, -1) for step in steps]
-        )
-        hessian = rows @ gradient.ravel() / 2e-6
+        changes = self._derivatives_at(x + steps) - self._derivatives_at(x - steps)
+        hessian = changes.reshape(self.size, self.size, -1) @ gradient.ravel() / 2e-6
         return (hessian + hessian.T) / 2
 
     def tangents(self, x: Array) -> Array:

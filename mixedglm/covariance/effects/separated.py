@@ -48,11 +48,19 @@ class Separated(Structure):
         return float(np.sqrt(value / self.units[at]) if self.is_sd[at] else np.arcsin(value))
 
     def _conditioned_root(self, x: Array) -> Array:
-        return (self.conditioner * x[: self.dimension] ** 2) @ self.correlations.root(x[self.dimension :])
+        deviations = x[..., None, : self.dimension] ** 2
+        return (self.conditioner * deviations) @ self.correlations.root(x[..., self.dimension :])
 
     def covariance(self, x: Array) -> Array:
         root = self._conditioned_root(x)
-        return root @ root.T
+        return root @ root.swapaxes(-1, -2)
+
+    def derivatives(self, x: Array) -> Array:
+        """All complex steps at once, and for every point along the leading axes of `x`."""
+        return self.covariance(x[..., None, :] + 1e-100j * np.eye(self.size)).imag * 1e100
+
+    def _derivatives_at(self, points: Array) -> Array:
+        return self.derivatives(points)
 
     def root(self, x: Array) -> tuple[Array, Array]:
         vectors, scales, _ = np.linalg.svd(self._conditioned_root(x))
