@@ -214,3 +214,14 @@ def test_chosen_correlations_are_sines_and_every_matrix_has_angles(seed):
     root = PartlyChosen(size, chosen).root(angles)
     assert_allclose(root @ root.T, matrix, atol=1e-8)
     assert_allclose(np.sin(angles[chosen]), matrix[upper][chosen])
+
+
+@pytest.mark.parametrize("family, response", [("gaussian", "y"), ("poisson", "count")])
+def test_the_profile_of_a_coefficient_stays_within_the_constraints(family, response):
+    model = mg.lmm if family == "gaussian" else lambda *given: mg.glmm(*given, family)
+    bound = model(f"{response} ~ x + z + (1|g)", D).fit_constrained("x = z + 0.25")
+    merged = model(f"{response} ~ I(x + z) + offset(0.25*x) + (1|g)", D).fit()
+    assert_allclose(bound.profile("z").conf_int(), merged.profile("I(x + z)").conf_int(), atol=1e-4)
+    held = model(f"{response} ~ I(x + 5) + (1|g)", D).fit(fixed={"I(x + 5)": 0.5})
+    offset = model(f"{response} ~ offset(0.5*(x + 5)) + (1|g)", D).fit()
+    assert_allclose(held.profile("Intercept").conf_int(), offset.profile("Intercept").conf_int(), atol=1e-4)

@@ -30,6 +30,8 @@ class ProfileScale:
         self.block, self.part = next((b, part) for b, part in self.layout.parts if part.start <= at < part.stop)
         self.inner = at - self.part.start
         self.scaled = self.layout.scaled[at]
+        subspace = fit.likelihood.subspace
+        self.along = np.eye(self.layout.size) if subspace is None else subspace.projector
         lower, upper = self.parameter.lower, self.parameter.upper
         self.ends = (0.0, np.inf) if self.parameter.closed else (-np.inf, np.inf)
         self.forward, self.back = unbounded(self.parameter)
@@ -49,6 +51,10 @@ class ProfileScale:
         return float(self.forward(value * self.layout.sigma(x) if self.scaled else value))
 
     def gradient(self, x: Array) -> Array:
+        """Along the fit's constraints, since a pull across them could never be balanced."""
+        return self.along @ self._gradient(x)
+
+    def _gradient(self, x: Array) -> Array:
         gradient = np.zeros(len(x))
         coordinates = x[self.part]
         if isinstance(self.block, NonNegative):
@@ -65,14 +71,15 @@ class ProfileScale:
             gradient[-1] = value
         return gradient * self.layout.sigma(x) if self.scaled else gradient
 
-    def hessian(self, x: Array, gradient: Array) -> Array:
+    def hessian(self, x: Array) -> Array:
         hessian = np.zeros((len(x), len(x)))
         if isinstance(self.block, Structure) and (self.block.size > 1 or self.scaled):
-            step = 1e-7 * max(np.abs(x[self.part]).max(), 1e-6)
+            step, gradient = 1e-7 * max(np.abs(x[self.part]).max(), 1e-6), self._gradient(x)
             for at in range(self.part.start, self.part.stop):
-                hessian[at] = (self.gradient(x + step * np.eye(len(x))[at]) - gradient) / step
+                hessian[at] = (self._gradient(x + step * np.eye(len(x))[at]) - gradient) / step
             if self.scaled:
                 hessian[-1] = gradient
+            hessian = self.along @ hessian @ self.along
         return (hessian + hessian.T) / 2
 
 
@@ -105,7 +112,7 @@ class _PenalisedPoint(Point):
     def curvature(self) -> Array:
         # The multiplier that balances the likelihood, not the one still closing the gap, weights this curvature.
         balance = -(self.base.gradient @ self.normal) / max(self.normal @ self.normal, 1e-300)
-        of_constraint = balance * self.objective.scale.hessian(self.x, self.normal)
+        of_constraint = balance * self.objective.scale.hessian(self.x)
         return self.base.curvature() + self.objective.stiffness * np.outer(self.normal, self.normal) + of_constraint
 
 
