@@ -225,3 +225,16 @@ def test_the_profile_of_a_coefficient_stays_within_the_constraints(family, respo
     held = model(f"{response} ~ I(x + 5) + (1|g)", D).fit(fixed={"I(x + 5)": 0.5})
     offset = model(f"{response} ~ offset(0.5*(x + 5)) + (1|g)", D).fit()
     assert_allclose(held.profile("Intercept").conf_int(), offset.profile("Intercept").conf_int(), atol=1e-4)
+
+
+def test_a_pooled_summary_says_what_is_held():
+    fit = mg.lmm("y ~ x + z + (1|g)", D).fit_constrained("x = z", fixed={"sigma": 1})
+    assert "Held fixed: sigma = 1, x - z = 0." in str(mg.pool([fit, fit]).summary())
+
+
+def test_the_curvature_of_a_covariance_with_a_held_correlation():
+    fit = mg.lmm("y ~ x + (x + z|g)", D).fit(fixed={"cor(Intercept,z|g)": 0.2})
+    structure, rng = fit._fit.likelihood.layout.structures[0][0], np.random.default_rng(0)
+    x, gradient = rng.uniform(0.2, 0.9, 6), np.cov(rng.normal(size=(3, 5)))
+    expected = approx_hess(x, lambda at: np.sum(gradient * structure.covariance(at)))
+    assert_allclose(structure.curvature(x, gradient), expected, atol=1e-5)

@@ -33,6 +33,8 @@ def _facts(imputations: Imputations) -> TextTable:
 
 def _notes(imputations: Imputations) -> list[str]:
     notes = ["FMI is the fraction of missing information."]
+    if constraints := imputations.fits[0].settings.constraints:
+        notes.append(f"Held fixed: {constraints.describe(imputations.names)}.")
     if (averaged := imputations.averaged & ~imputations.fits[0].is_given).any():
         names = listing(np.array(imputations.names)[averaged])
         notes.append(f"A fit is singular or on a boundary, so these are plain averages, with no interval: {names}.")
