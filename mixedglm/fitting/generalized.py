@@ -134,7 +134,7 @@ class GeneralizedLikelihood(Likelihood):
 
     def effect_errors(self, point: Point, rows: Design, weights: dict[str, Array]) -> tuple[Array, Array]:
         found = self.at_mode(point)
-        derivatives = found.mode_derivatives(list(self.design.spec.parts))
+        derivatives = found.mode_derivatives(list(dict.fromkeys([*self.design.spec.parts, *weights])))
         return self.random.errors(self.laplace.random.arrangement, found.mode.factor, derivatives, rows, weights)
 
     def cluster_scores(self, point: Point, clusters: Array) -> Array:

@@ -77,7 +77,8 @@ class Likelihood(ABC):
     @abstractmethod
     def effect_errors(self, point: Point, rows: Design, weights: dict[str, Array]) -> tuple[Array, Array]:
         """For a weighted sum of the predictors of `rows`, with unseen levels left out: the conditional variance of
-        its random part, and how fast that part falls as each conditioned coefficient rises."""
+        its random part, and how fast that part falls as each conditioned coefficient rises, and then each constant
+        of the family that has a weight."""
 
     @abstractmethod
     def cluster_scores(self, point: Point, clusters: Array) -> Array:

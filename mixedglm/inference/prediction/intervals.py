@@ -44,6 +44,24 @@ class _Variances:
         return self.mean + self.left_out + self.residual
 
 
+def _dispersion_in_mean(fit: Fit) -> int | None:
+    """The position of an estimated, constant dispersion on which the mean depends, as it does under truncation."""
+    dispersion = family_of(fit.request).dispersion
+    if dispersion is None or not is_truncated(fit) or "disp" in fit.spec.parts:
+        return None
+    at = fit.names.index(dispersion.name, fit.fixed)
+    return None if fit.on_boundary[at] or fit.is_given[at] else at
+
+
+def _with_dispersion(fit: Fit, at: int, rows: Array, weights: Array) -> tuple[Array, Array]:
+    """Contrasts of the coefficients' coordinates, joined by `weights` on the log dispersion; and their covariance."""
+    whole = parameter_covariance(fit)
+    own = np.abs(whole.basis[at]).argmax()
+    used = [*range(rows.shape[1]), own]
+    rates = weights * whole.basis[at, own] / fit.values[at]
+    return np.column_stack([rows, rates]), whole.covariance[np.ix_(used, used)]
+
+
 class Prediction(Displayed):
     """Predicted values with their uncertainty.
 
@@ -71,6 +89,7 @@ class Prediction(Displayed):
         self._fit, self._target, self._groups, self._which, self.variance = fit, target, target.groups, which, variance
         self._link = LINKS["identity" if which == "linear" else fit.request.link]
         self._predictors = linear_predictors(fit, target.design, fitted_effects(fit))
+        self._dispersion = _dispersion_in_mean(fit)
         self._centre, self._weights = self._linearise()
         self._variances = self._variances_at(None)
         with np.errstate(all="ignore"):
@@ -90,13 +109,14 @@ class Prediction(Displayed):
         if self._which == "linear" or ("zi" not in predictors and not is_truncated(fit)):
             return predictors["mean"], {"mean": np.ones(design.size)}
 
-        def linked(predictor: str, step: float) -> Array:
-            with np.errstate(all="ignore"):
-                return self._link(
-                    distribution(fit, design, predictors | {predictor: predictors[predictor] + step}).mean()
-                )
+        fitted = distribution(fit, design, predictors)
 
-        steps = dict.fromkeys(predictors, 1e-06)
+        def linked(predictor: str, step: float) -> Array:
+            moved = {**fitted.predictors, predictor: fitted.predictors[predictor] + step}
+            with np.errstate(all="ignore"):
+                return self._link(replace(fitted, predictors=moved).mean())
+
+        steps = dict.fromkeys(predictors if self._dispersion is None else [*predictors, "disp"], 1e-06)
         steps["mean"] *= 1 if self._link.is_unitless else np.abs(predictors["mean"])
         with np.errstate(invalid="ignore"):
             derivatives = {a: np.nan_to_num((linked(a, h) - linked(a, -h)) / (2 * h)) for a, h in steps.items()}
@@ -138,6 +158,8 @@ class Prediction(Displayed):
             added = unseen if term.group in self._groups else left_out
             added += prior * ~known + target.innovations.get(at, 0.0) * weight**2
         rows = self._contrasts(weights) @ coefficient_covariance(fit).basis
+        if self._dispersion is not None and "disp" in weights:
+            rows, covariance = _with_dispersion(fit, self._dispersion, rows, weights["disp"])
         conditional, falls = np.zeros(design.size), np.zeros(rows.shape)
         if seen.any():
             if not fit.has_likelihood:

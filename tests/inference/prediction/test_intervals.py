@@ -54,3 +54,18 @@ def test_a_glmms_prediction_interval_holds_the_tails_of_the_mixture(family, alph
     slack = 3 * np.sqrt(alpha / 2 * (1 - alpha / 2) / 4000)
     for limit, share in zip(np.rint(trials * limits), (alpha / 2, 1 - alpha / 2)):
         assert law.cdf(limit - 1).mean() - slack < share < law.cdf(limit).mean() + slack
+
+
+def test_the_error_of_a_truncated_mean_allows_for_the_dispersion():
+    rng = np.random.default_rng(3)
+    mu = np.exp(0.5 + 0.4 * D["x"] + 0.6 * rng.normal(size=len(D))[D["g"].factorize()[0]])
+    data = D.assign(y=rng.negative_binomial(1.2, 1.2 / (1.2 + mu))).query("y > 0")
+    result, modelled = (mg.glmm("y ~ x + (1|g)", data, "truncated_nbinom2", disp=disp).fit() for disp in (None, "1"))
+    new = data.head(3)
+
+    def mean(p):
+        mu = np.exp(p["Intercept"] + p["x"] * new["x"].to_numpy())
+        return mu / (1 - (1 + p["alpha"] * mu) ** (-1 / p["alpha"]))
+
+    assert_allclose(result.get_prediction(new, re=False).se_mean, result.delta_method(mean)["se"], rtol=1e-5)
+    assert_allclose(result.get_prediction(new).se_mean, modelled.get_prediction(new).se_mean, rtol=1e-3)
