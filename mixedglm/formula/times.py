@@ -43,6 +43,8 @@ class Times:
         if levels.dtype.kind == "M":
             zones = map(evaluator.table.zone, time.variables(evaluator.table.columns))
             return cls(levels, None, next(filter(None, zones), None))
+        if (counts := _period_counts(time, levels, evaluator)) is not None:
+            return cls(counts)
         if digits and not np.isnan(numbers := pd.to_numeric(levels, errors="coerce")).any():
             return cls(numbers.astype(float))
         if isinstance(raw, Categorical) and raw.levels is not None:
@@ -102,6 +104,19 @@ class Times:
     def count(self) -> Array:
         """The times on their `scale`."""
         return self.readings()[self.scale()]
+
+
+def _period_counts(time: Expression, labels: Array, evaluator: Evaluator) -> Array | None:
+    """If the labels are those of a column of pandas periods: how many periods each lies from 1970."""
+    types = [evaluator.table.types.get(name) for name in time.variables(evaluator.table.columns)]
+    if len(types) != 1 or types[0] is None or types[0].kind != "period":
+        return None
+    try:
+        periods = pd.PeriodIndex(labels, freq=types[0].frequency)
+    except ValueError:
+        return None
+    is_same = list(map(str, periods)) == list(labels)
+    return np.array([period.ordinal for period in periods], float) if is_same else None
 
 
 def _is_sorted_as_text(labels: Array) -> bool:

@@ -150,3 +150,16 @@ def test_a_time_that_has_no_place_is_refused():
     with pytest.raises(ValueError, match="no place among the fitted times"):
         result.predict(new)
     assert np.isfinite(result.get_prediction(new, re=False).conf_int()).all()
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("form, frequency", [("ar1", "M"), ("toep", "Q-MAR"), ("residual", "W"), ("ar1", "D")])
+def test_periods_keep_their_gaps(form, frequency, tmp_path):
+    data = simulated(STEPS)
+    periods = pd.period_range("2019-11-01", periods=8, freq=frequency)
+    expected, found = fit(form, "t", data), fit(form, "when", data.assign(when=periods[data["t"]]))
+    assert_allclose(found.llf, expected.llf)
+    new = pd.DataFrame({"g": 1, "x": 0.0, "t": [3, 6], "when": periods[[3, 6]]})
+    found.save(tmp_path / "fit.mg", remove_data=True)
+    for result in (found, mg.load(tmp_path / "fit.mg")):
+        assert_allclose(result.predict(new), expected.predict(new), rtol=1e-6)
