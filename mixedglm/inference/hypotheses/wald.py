@@ -98,6 +98,22 @@ def critical(alpha: float, degrees: Array) -> Array:
     return np.where(np.isinf(degrees), special.ndtri(tail), special.stdtrit(np.minimum(degrees, 1e15), tail))
 
 
+def _check_consistent(rows: Array, values: Array, keep: Array) -> None:
+    """A row that the rows `keep` imply must have the null value that they imply."""
+    lengths = np.linalg.norm(rows[keep], axis=1)
+    weights = np.linalg.lstsq((rows[keep] / lengths[:, None]).T, rows.T, rcond=None)[0].T
+    nulls = values[keep] / lengths
+    implied, sizes = weights @ nulls, np.linalg.norm(weights, axis=1) * np.linalg.norm(nulls)
+    differs = np.abs(values - implied) > 1e-8 * (sizes + np.abs(values))
+    differs[keep] = False
+    if differs.any():
+        at = differs.argmax()
+        raise ValueError(
+            f"The hypothesis contradicts itself: equation {at + 1} has the value {values[at]:g}, where the others "
+            f"imply {implied[at]:g}."
+        )
+
+
 def joint_test(
     fit: Fit, contrasts: Array, values: Array | float = 0.0, covariance: Array | None = None, canonical: bool = False
 ) -> JointTest:
@@ -118,6 +134,8 @@ def joint_test(
             return JointTest(np.nan, len(keep), np.nan, np.nan, np.nan)
     if not len(keep):
         raise ValueError("The hypothesis involves no parameter.")
+    if delta.projector is None and len(keep) < len(contrasts) and np.any(values):
+        _check_consistent(conditioned, values * np.ones(len(contrasts)), keep)
     # Orthonormal rows keep the quadratic form accurate when a predictor's origin is far away.
     axes, upper = np.linalg.qr(conditioned[keep].T)
     differences = np.linalg.solve(upper.T, differences[keep])

@@ -89,3 +89,16 @@ def test_a_spanned_constant_is_no_part_of_df_model(right, tmp_path):
     assert mg.LMMResults.load(tmp_path / "fit.mg").df_model == expected.df_model
     parts = pytest.importorskip("dask.dataframe").from_pandas(data, npartitions=2)
     assert mg.lmm(f"y ~ {right} + (1|g)", parts).fit().df_model == expected.df_model
+
+
+@pytest.mark.parametrize("text", ["x = 0, x = 1", "x = 1, 2*x = 1", "x = 1, Intercept = 2, x + Intercept = 0"])
+def test_a_hypothesis_that_contradicts_itself_is_refused(text):
+    with pytest.raises(ValueError, match="contradicts itself"):
+        lmm("x + (1|g)").f_test(text)
+
+
+def test_an_equation_that_the_others_imply_changes_no_test():
+    result = lmm("x + (1|g)")
+    expected = result.f_test("x = 0, Intercept = 2").fvalue
+    for extra in ("3*x = 0", "x + Intercept = 2"):
+        assert_allclose(result.f_test(f"x = 0, Intercept = 2, {extra}").fvalue, expected)
