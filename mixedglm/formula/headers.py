@@ -34,6 +34,8 @@ def _cause(name: str, columns: list[str], data: Any) -> str:
             return f" The header {column!r} has spaces around it: strip them with data.rename(columns=str.strip)."
         if _bare(column) == _bare(name) != "":
             return f" Did you mean {column!r}?"
+    if (accessor := re.fullmatch(r"(.+)\.(dt|str|cat)\.\w+", name)) and accessor[1] in columns:
+        return f" A name with dots is read as one column: to compute it from {accessor[1]!r}, write I({name})."
     for delimiter, called in _DELIMITERS.items():
         is_joined = any(name in _pieces(column, delimiter) for column in columns if delimiter in column)
         if is_joined and (len(columns) == 1 or delimiter in ";\t"):

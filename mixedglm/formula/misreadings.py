@@ -33,6 +33,9 @@ _ACCENT = re.compile("(?<=[A-Za-z])[\u0300-\u036f]+")
 # What a terminal, a web page or Markdown leaves round a label, and control characters.
 _MARKUP = re.compile(r"\x1b\[[\d;]*m|</?(?:[biup]|br|em|strong|span|font|div|td)\b[^<>]*>|[\x00-\x08\x0e-\x1f\x7f]")
 _EMPHASIS = re.compile(r"^(\*\*|__|`)(.*\w.*)\1$")
+_QUOTED = re.compile(r"^'(.+)'$")
+# A space between digits may separate two numbers.
+_IDLE_SPACE = re.compile(r"(?<!\d) | (?!\d)")
 _PLAUSIBLE_LEVELS = 20
 _SAMPLE = 500
 
@@ -59,11 +62,13 @@ def check_labels(name: str, codes: Array, levels: Array) -> None:
         return
     keys = [_appearance(text) for text in levels]
     position = dict(zip(keys, range(len(keys))))
-    if len(position) < len(keys):
-        at = next(at for at, key in enumerate(keys) if position[key] != at)
+    squeezed = [key if key.isalnum() else _IDLE_SPACE.sub("", _QUOTED.sub(r"\1", key)) for key in keys]
+    twin = dict(zip(squeezed, range(len(keys))))
+    if len(twin) < len(keys):
+        at = next(at for at, key in enumerate(squeezed) if twin[key] != at)
         warn(
             f"Column {name!r} has labels that differ only in case, spaces, accents, punctuation, markup or encoding, "
-            f"such as {_shown(levels[at])} and {_shown(levels[position[keys[at]]])}. They are taken as different "
+            f"such as {_shown(levels[at])} and {_shown(levels[twin[squeezed[at]]])}. They are taken as different "
             "levels.",
             DataWarning,
         )

@@ -112,3 +112,20 @@ def test_dates_that_are_labels_on_purpose_raise_no_alarm():
     data = D.assign(day=day, month=day.dt.to_period("M"), notes=np.nan).set_axis(day.to_numpy())
     for term in ("month", "I(day.dt.strftime('%Y-%m'))"):
         assert mg.lmm(f"y ~ {term}", data).exog.shape[1] == data["month"].nunique()
+
+
+@pytest.mark.parametrize("pair", [("Week 1", "Week1"), ("10 mg", "10mg"), ("a / b", "a/b"), ("'low'", "low")])
+def test_labels_that_differ_in_inner_spaces_or_quotes(pair):
+    with pytest.warns(mg.DataWarning, match="'f' has labels that differ only"):
+        mg.lmm("y ~ f", with_labels([*pair, "other"]))
+
+
+@pytest.mark.filterwarnings("error")
+def test_primes_signs_and_spaces_between_numbers_tell_labels_apart():
+    labels = ["A", "A'", "T-1", "T1", "plot 1 12", "plot 11 2"]
+    assert len(mg.lmm("y ~ f", with_labels(labels)).fit().fe_params) == len(labels)
+
+
+def test_a_bare_accessor_is_told_from_a_missing_column():
+    with pytest.raises(ValueError, match=r"write I\(when.dt.month\)"):
+        mg.lmm("y ~ when.dt.month", D.assign(when=pd.date_range("2024-01-01", periods=len(D))))
