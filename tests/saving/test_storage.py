@@ -242,3 +242,11 @@ def test_the_deviance_and_caic_are_saved_under_their_names(tmp_path):
     loaded, (saved,) = mg.load(path), [part for part in document_of(path).values() if "caic" in str(part)]
     assert [loaded.deviance, saved["deviance"]] == pytest.approx([expected.ssr] * 2)
     assert [loaded.caic, saved["caic"]] == pytest.approx([expected.aic + 2] * 2)
+
+
+def test_a_path_that_cannot_be_written_is_named(tmp_path):
+    result = mg.lmm("Reaction ~ Days", mg.datasets.load("sleepstudy")).fit()
+    path = tmp_path / "absent" / "fit.mg"
+    with pytest.raises(FileNotFoundError) as caught:
+        result.save(path)
+    assert caught.value.filename == str(path)
