@@ -17,7 +17,7 @@ from mixedglm.engine.gaussian.information import Sensitivity
 from mixedglm.engine.laplace.importance import Estimate
 from mixedglm.engine.optimize.layout import Layout
 from mixedglm.engine.optimize.newton import Optimum
-from mixedglm.engine.optimize.objective import Objective, Point
+from mixedglm.engine.optimize.objective import Objective, Point, invert
 from mixedglm.engine.optimize.prior import Posterior, Prior
 from mixedglm.engine.optimize.search import SCIPY_METHODS, run_scipy, search
 from mixedglm.engine.optimize.subspace import Constrained, ConstrainedPoint, Subspace
@@ -240,6 +240,14 @@ class Likelihood(ABC):
     def hessian(self, point: Point) -> Array:
         """Of `objective`, in all coordinates. Only its part along the `subspace` has a meaning."""
         return self.differenced(self.objective, point)
+
+    def inverse_information(self, point: Point) -> tuple[Array, Array, bool]:
+        """Of what the fit minimises: the inverse Hessian, its part from flat directions, and whether it is definite."""
+        hessian = self.as_searched(self.hessian(point), point.x)
+        covariance, undetermined, is_definite = invert(hessian, self.layout.step_limit(point.x))
+        if self.subspace:
+            covariance = self.subspace.projector @ covariance @ self.subspace.projector
+        return covariance, undetermined, is_definite
 
     def differenced(self, objective: Objective, point: Point) -> Array:
         if self.subspace is not None:

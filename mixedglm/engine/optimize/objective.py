@@ -115,6 +115,17 @@ class Objective(ABC):
         return (rows + rows.T) / 2
 
 
+def invert(hessian: Array, limits: Array) -> tuple[Array, Array, bool]:
+    """The inverse, with flat directions given a huge variance; the part of it that they add; whether it is definite."""
+    if not np.isfinite(hessian).all():
+        return np.full(hessian.shape, np.nan), np.zeros(hessian.shape), False
+    scale = np.sqrt(np.abs(hessian.diagonal()) + 1e-4 / limits**2)
+    sizes, axes = np.linalg.eigh(hessian / scale / scale[:, None])
+    axes = axes / scale[:, None]
+    shares = axes / np.maximum(np.abs(sizes), 1e-9)
+    return shares @ axes.T, (shares * (sizes < 2e-6)) @ axes.T, bool(sizes.min(initial=0) > -1e-3)
+
+
 def chain_structures(layout: Layout, x: Array, covariance_gradients: list[Array]) -> Array:
     """tr(G dΣ): the gradient in the coordinates of the random terms."""
     parts = [

@@ -57,24 +57,10 @@ class Information:
     is_definite: bool
 
 
-def invert(hessian: Array, limits: Array) -> tuple[Array, Array, bool]:
-    """The inverse, with flat directions given a huge variance; the part of it that they add; whether it is definite."""
-    if not np.isfinite(hessian).all():
-        return np.full(hessian.shape, np.nan), np.zeros(hessian.shape), False
-    scale = np.sqrt(np.abs(hessian.diagonal()) + 1e-4 / limits**2)
-    sizes, axes = np.linalg.eigh(hessian / scale / scale[:, None])
-    axes = axes / scale[:, None]
-    shares = axes / np.maximum(np.abs(sizes), 1e-9)
-    return shares @ axes.T, (shares * (sizes < 2e-6)) @ axes.T, bool(sizes.min(initial=0) > -1e-3)
-
-
 @memoized
 def information(fit: Fit) -> Information:
     layout, x = fit.likelihood.layout, fit.point.x
-    hessian, subspace = fit.likelihood.as_searched(fit.likelihood.hessian(fit.point), x), fit.likelihood.subspace
-    covariance, undetermined, is_definite = invert(hessian, layout.step_limit(x))
-    if subspace:
-        covariance = subspace.projector @ covariance @ subspace.projector
+    covariance, undetermined, is_definite = fit.likelihood.inverse_information(fit.point)
     jacobian = layout.jacobian(x)[: len(fit.values)]
     whole, part = (np.sum(jacobian @ matrix * jacobian, axis=1) for matrix in (covariance, undetermined))
     return Information(covariance, (part > 0.5 * whole) & ~fit.on_boundary & ~fit.is_given, is_definite)

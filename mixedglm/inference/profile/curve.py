@@ -14,9 +14,8 @@ from mixedglm._types import Array
 from mixedglm.covariance.effects.base import Structure
 from mixedglm.engine.optimize.layout import Coefficients, NonNegative
 from mixedglm.engine.optimize.newton import minimize
-from mixedglm.engine.optimize.objective import Objective, Point
+from mixedglm.engine.optimize.objective import Objective, Point, invert
 from mixedglm.fitting.fit import Fit
-from mixedglm.inference.covariance.estimates import invert
 from mixedglm.inference.hypotheses.wald import unbounded
 
 _STIFFNESS = 400.0
