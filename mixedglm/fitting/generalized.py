@@ -14,12 +14,12 @@ from mixedglm.engine.laplace.objective import Laplace, LaplacePoint, LinearPredi
 from mixedglm.engine.laplace.posterior import draw_posterior
 from mixedglm.engine.laplace.quadrature import Quadrature
 from mixedglm.engine.laplace.restricted import RestrictedLikelihood, RestrictedPoint
-from mixedglm.engine.laplace.start import first_fit, starting_coordinates
+from mixedglm.engine.laplace.start import first_fit, pooled_layout, starting_coordinates
 from mixedglm.engine.linalg.blocks import premultiply_into
 from mixedglm.engine.optimize.layout import Coefficients, Layout, NonNegative, Scalar
 from mixedglm.engine.optimize.newton import Optimum
 from mixedglm.engine.optimize.objective import Point
-from mixedglm.engine.random import RandomDesign
+from mixedglm.engine.random import RandomDesign, TermMatrix
 from mixedglm.families import FAMILIES, QUASI
 from mixedglm.families.base import Family, Response
 from mixedglm.families.links import LINKS
@@ -28,7 +28,7 @@ from mixedglm.fitting.identify import check_identified
 from mixedglm.fitting.likelihood import Estimate, Hat, Likelihood, Sandwich
 from mixedglm.fitting.random_terms import RandomTerms
 from mixedglm.fitting.settings import Settings
-from mixedglm.formula.design import Design
+from mixedglm.formula.design import Design, Spec
 from mixedglm.formula.request import Request
 
 
@@ -68,29 +68,65 @@ def check_quadrature(design: Design, nodes: int) -> None:
     )
 
 
+def lay_out(spec: Spec, mean: Coefficients, random: RandomTerms) -> Layout:
+    """The coefficients of each linear predictor, the random terms, then the family's constants."""
+    blocks: dict[str, Block] = {"mean": mean}
+    for predictor, part in spec.parts.items():
+        if predictor == "zi" and part.is_constant and not spec.request.sides["zi"].bars:
+            blocks[predictor] = NonNegative(Parameter(part.names[0], "zi", closed=True))
+        elif predictor != "mean":
+            blocks[predictor] = Coefficients(part.names, predictor, part.basis.matrix)
+    blocks |= random.blocks
+    for name, _, constant, _ in family_of(spec.request).predictors:
+        if constant and name not in blocks:
+            blocks[name] = NonNegative(constant) if constant.closed else Scalar(constant)
+    return Layout(blocks)
+
+
+def other_predictors(design: Design, layout: Layout) -> dict[str, LinearPredictor]:
+    """All linear predictors but the mean's."""
+    linear = {}
+    for name, block in pooled_layout(layout).blocks.items():
+        if name != "mean":
+            columns = block.basis.T @ design.columns[name] if isinstance(block, Coefficients) else None
+            linear[name] = LinearPredictor(columns, design.offsets.get(name))
+    return linear
+
+
+def may_be_unidentified(terms: list[TermMatrix], rows: int) -> bool:
+    return len(terms) > 1 or any(len(term.columns) > 1 or term.levels == rows for term in terms)
+
+
+def has_additive_errors(request: Request) -> bool:
+    return request.family == "gaussian" and request.link == "identity"
+
+
+def _is_glm(request: Request) -> bool:
+    return family_of(request).is_glm and "zi" not in request.sides
+
+
+def glm_bread(request: Request, information: Array, free: Array | None, covariance: Array) -> tuple[Array, Array]:
+    """The bread of a model without random effects, and the inverse of X'WX along the `free` directions."""
+    fixed = len(information)
+    free = np.eye(fixed) if free is None else free
+    inverse = free @ np.linalg.solve(free.T @ information @ free, free.T)
+    # As in R's sandwich, a GLM takes the expected information, in which the mean is apart from the dispersion.
+    return block_diag(inverse, covariance[fixed:, fixed:]) if _is_glm(request) else covariance, inverse
+
+
 class GeneralizedLikelihood(Likelihood):
     def __init__(self, design: Design, settings: Settings) -> None:
         self.design, self.settings = design, settings
         observation = observation_of(design)
-        family = observation.family
         mean, columns, unit = conditioned_mean(design, observation)
-        blocks: dict[str, Block] = {"mean": mean}
-        linear = {"mean": columns}
-        for predictor in [predictor for predictor in design.spec.parts if predictor != "mean"]:
-            blocks[predictor], linear[predictor] = self._submodel(predictor, observation)
         self.random = RandomTerms.of(design, {"mean": unit})
         plain_structures, self.random = self.random.structures, self.random.separated(settings.constraints)
-        blocks |= self.random.blocks
-        for name, _, constant, _ in family.predictors:
-            if constant and name not in blocks:
-                blocks[name] = NonNegative(constant) if constant.closed else Scalar(constant)
-                linear[name] = LinearPredictor()
-        self.layout = Layout(blocks)
+        self.layout = lay_out(design.spec, mean, self.random)
+        linear = {"mean": columns, **other_predictors(design, self.layout)}
         random = RandomDesign(self.random.terms, design.size)
         self.objective = self.laplace = Laplace(self.layout, observation, linear, random)
-        if len(random.terms) > 1 or any(len(term.columns) > 1 or term.levels == design.size for term in random.terms):
-            additive = design.request.family == "gaussian" and design.request.link == "identity"
-            rows = design.size if additive else None
+        if may_be_unidentified(random.terms, design.size):
+            rows = design.size if has_additive_errors(design.request) else None
             check_identified(design.spec, plain_structures, random.arrangement, random.gram(), rows)
         self.subspace = settings.constraints.subspace(self.layout)
         self._free_beta = self.subspace.part(self.layout.slices["mean"]).directions if self.subspace else None
@@ -98,14 +134,6 @@ class GeneralizedLikelihood(Likelihood):
             self.objective = RestrictedLikelihood(self.laplace, self._free_beta)
         elif settings.approx == "agq":
             self.objective = Quadrature(self.laplace, settings.nagq)
-
-    def _submodel(self, predictor: str, observation: Observation) -> tuple[Block, LinearPredictor]:
-        design, part = self.design, self.design.spec.parts[predictor]
-        offset = design.offsets.get(predictor)
-        if predictor == "zi" and part.is_constant and not design.request.sides["zi"].bars:
-            return NonNegative(Parameter(part.names[0], "zi", closed=True)), LinearPredictor(None, offset)
-        columns = part.basis.matrix.T @ design.columns[predictor]
-        return Coefficients(part.names, predictor, part.basis.matrix), LinearPredictor(columns, offset)
 
     def maximize(self, start: Array | None, thorough: bool) -> Optimum:
         objective = self.objective
@@ -143,17 +171,18 @@ class GeneralizedLikelihood(Likelihood):
     def sandwich(self, point: Point, covariance: Array) -> Sandwich:
         if self.design.spec.random:
             return Sandwich(covariance)
+        columns, weights = self.working_weights(point)
+        bread, inverse = glm_bread(self.design.request, (columns * weights) @ columns.T, self._free_beta, covariance)
+        return Sandwich(bread, weights * np.sum(inverse @ columns * columns, axis=0))
+
+    def working_weights(self, point: Point) -> tuple[Array, Array]:
+        """The mean's conditioned columns, and each row's information on its linear predictor."""
         mode, observation = self.at_mode(point).mode, self.laplace.observation
         columns = self.laplace.linear["mean"].columns
         assert columns is not None
-        is_glm = observation.family.is_glm and not observation.inflated
-        weights = observation.expected_information(mode.predictors) if is_glm else -mode.derivative("mean", "mean")
-        fixed = len(columns)
-        free = np.eye(fixed) if self._free_beta is None else self._free_beta
-        inverse = free @ np.linalg.solve(free.T @ ((columns * weights) @ columns.T) @ free, free.T)
-        # As in R's sandwich, a GLM takes the expected information, in which the mean is apart from the dispersion.
-        bread = block_diag(inverse, covariance[fixed:, fixed:]) if is_glm else covariance
-        return Sandwich(bread, weights * np.sum(inverse @ columns * columns, axis=0))
+        if _is_glm(self.design.request):
+            return columns, observation.expected_information(mode.predictors)
+        return columns, -mode.derivative("mean", "mean")
 
     def hat(self, point: Point) -> Hat:
         found, observation, columns = self.at_mode(point), self.laplace.observation, self.laplace.linear["mean"].columns

@@ -6,7 +6,7 @@ from mixedglm._checks import listing
 from mixedglm._types import Array
 from mixedglm._warnings import DataWarning, warn
 from mixedglm.families import FAMILIES, QUASI
-from mixedglm.formula.columns import Labels
+from mixedglm.formula.columns import Labels, match_levels
 from mixedglm.formula.design import Spec
 from mixedglm.formula.functions import Categorical
 from mixedglm.formula.matrix import Evaluator
@@ -25,8 +25,8 @@ def read_response(spec: Spec, evaluator: Evaluator, weights: Array | None) -> tu
             "successes and failures of a binomial family; several Gaussian responses go to lmm."
         )
     first = request.responses[0]
-    if has_trials and len(request.responses) == 1 and isinstance(evaluator.raw(first), Labels | Categorical):
-        columns = [_binary(spec, evaluator)]
+    if has_labels(request, evaluator):
+        columns = [read_binary(spec, evaluator)]
     else:
         columns = [evaluator.finite(evaluator.numbers(r, "the response"), r.label) for r in request.responses]
     if len(columns) == 2:
@@ -38,6 +38,12 @@ def read_response(spec: Spec, evaluator: Evaluator, weights: Array | None) -> tu
             spec.is_proportion = True
             return np.rint(y * trials), trials, None
     return y, None, weights
+
+
+def has_labels(request: Request, evaluator: Evaluator) -> bool:
+    """Whether the response names each row's success or failure."""
+    has_trials, (first, *others) = FAMILIES[QUASI.get(request.family, request.family)].has_trials, request.responses
+    return has_trials and not others and isinstance(evaluator.raw(first), Labels | Categorical)
 
 
 def _are_shares(y: Array, trials: Array) -> bool:
@@ -87,10 +93,12 @@ def _digits_written(y: Array, unit: Array, noise: float) -> int | None:
     return None
 
 
-def _binary(spec: Spec, evaluator: Evaluator) -> Array:
-    """A response of two labels as 0 and 1. The last label is the success."""
+def read_binary(spec: Spec, evaluator: Evaluator) -> Array:
+    """A response of two labels as 0 and 1. The last label is the success, unless `spec` knows them."""
     response = spec.request.responses[0]
     labels, raw = evaluator.labels(response), evaluator.raw(response)
+    if spec.response_levels is not None:
+        return (match_levels(labels.levels, spec.response_levels) == 1)[labels.codes].astype(float)
     check_labels(response.label, labels.codes, labels.levels)
     if len(labels.levels) != 2:
         problem = "is constant" if len(labels.levels) == 1 else "must have two labels"

@@ -1,5 +1,8 @@
 """Starting values for a generalized model: a fit without random effects, then moments of its residuals."""
 
+from collections.abc import Callable
+from functools import partial
+
 import numpy as np
 from scipy.special import logit
 
@@ -7,84 +10,129 @@ from mixedglm._types import Array
 from mixedglm.engine.laplace.objective import Laplace, LaplacePoint
 from mixedglm.engine.optimize.layout import Layout, NonNegative
 from mixedglm.engine.optimize.newton import minimize
+from mixedglm.engine.optimize.objective import Objective, Point
 from mixedglm.engine.optimize.subspace import Constrained, Subspace
 from mixedglm.engine.random import RandomDesign
 from mixedglm.families.base import Response
 from mixedglm.families.observation import Observation
 
 
+def typical_responses(observation: Observation) -> Array:
+    """Those whose mean the family describes: under a hurdle, not the zeros."""
+    y = observation.response.observed
+    return y[y != 0] if observation.is_hurdle else y
+
+
+@np.errstate(all="ignore")
+def rough_predictors(observation: Observation, typical: float) -> list[Array]:
+    """Two guesses of the linear predictor: from each response moved halfway to the `typical` one, and from that."""
+    y, link = observation.response.observed, observation.link
+    return [link((y + typical) / 2), np.full(len(y), link(typical))]
+
+
+@np.errstate(all="ignore")
+def gives_valid_means(observation: Observation, eta: Array) -> bool:
+    link, scale = observation.link, observation.family.scale
+    return bool(np.isfinite(eta).all() and (link.is_unitless or np.isfinite(link.on_scale(eta, scale)[0]).all()))
+
+
+def no_valid_means(link: str) -> ValueError:
+    return ValueError(f"The {link} link cannot give these responses valid means. Use the family's default link.")
+
+
+@np.errstate(all="ignore")
 def first_fit(observation: Observation, columns: Array, offset: Array | None) -> tuple[Array, Array, float]:
     """Rough coefficients of orthonormal columns, the linear predictor that they give, and its natural unit."""
-    y = observation.response.observed
-    link = observation.link
-    typical = y[y != 0].mean() if observation.is_hurdle else y.mean()
-    base = np.zeros(len(y)) if offset is None else offset
-    with np.errstate(all="ignore"):
-        guesses = [link((y + typical) / 2), np.full(len(y), link(typical))]
-        for target in guesses:
-            coefficients = columns @ (target - base) / len(y)
-            eta = coefficients @ columns + base
-            if np.isfinite(eta).all() and (link.is_unitless or _in_domain(observation, eta)):
-                unit = 1.0 if link.is_unitless else float(np.std(guesses[0][np.isfinite(guesses[0])] - eta.mean()))
-                return coefficients, eta, unit or float(np.abs(eta).mean())
-    raise ValueError(f"The {link.name} link cannot give these responses valid means. Use the family's default link.")
+    link, rows = observation.link, columns.shape[1]
+    base = np.zeros(rows) if offset is None else offset
+    guesses = rough_predictors(observation, typical_responses(observation).mean())
+    for target in guesses:
+        coefficients = columns @ (target - base) / rows
+        eta = coefficients @ columns + base
+        if gives_valid_means(observation, eta):
+            unit = 1.0 if link.is_unitless else float(np.std(guesses[0][np.isfinite(guesses[0])] - eta.mean()))
+            return coefficients, eta, unit or float(np.abs(eta).mean())
+    raise no_valid_means(link.name)
 
 
-def _in_domain(observation: Observation, eta: Array) -> bool:
-    return bool(np.isfinite(observation.link.on_scale(eta, observation.family.scale)[0]).all())
-
-
-def _constant(objective: Laplace, name: str, value: float) -> Array:
-    """The coordinates that bring a linear predictor nearest to `value` in every row."""
-    linear = objective.linear[name]
-    target = value - (0.0 if linear.offset is None else linear.offset)
-    if linear.columns is not None:
-        return np.mean(linear.columns * target, axis=1)
-    level = np.array([np.mean(target)])
-    return np.exp(level / 2) if isinstance(objective.layout.blocks[name], NonNegative) else level
-
-
-def starting_coordinates(objective: Laplace, subspace: Subspace | None = None) -> Array:
-    observation, layout, random = objective.observation, objective.layout, objective.random
+def rough_constants(objective: Laplace) -> dict[str, float]:
+    """One value each for the linear predictors of the zero part and the dispersion, if the model has them."""
+    observation, constants = objective.observation, {}
     response = observation.response
-    x = np.zeros(layout.size)
     if "zi" in objective.linear:
         inflation = np.mean(response.y == 0) * (1 if observation.is_hurdle else 0.5)
-        x[layout.slices["zi"]] = _constant(objective, "zi", logit(np.clip(inflation, 0.02, 0.98)))
-    if "disp" in objective.linear:
-        rows = response.y != 0 if observation.inflated else slice(None)
+        constants["zi"] = logit(np.clip(inflation, 0.02, 0.98))
+    rows = response.y != 0 if observation.inflated else slice(None)
+    if "disp" in objective.linear and len(response.y[rows]):
         mu = observation.link.inverse(np.asarray(objective.linear["mean"].offset)[rows])
         rough = observation.family.start_dispersion(Response(response.observed[rows]), mu)
-        x[layout.slices["disp"]] = _constant(objective, "disp", np.log(max(rough, 1e-300)))
-    if not random.terms:
-        return x
-    not_random = np.ones(layout.size, bool)
-    not_random[layout.random] = False
-    plain = Layout({name: block for name, block in layout.blocks.items() if name in objective.linear})
-    pooled = Laplace(plain, observation, objective.linear, RandomDesign([], random.rows))
-    if subspace is None:
-        point = minimize(pooled, x[not_random], maxiter=8, tolerance=1e-3 * random.rows).point
-    else:
-        within = Constrained(pooled, Subspace(subspace.origin[not_random], subspace.directions[not_random]))
-        point = pooled.evaluate(minimize(within, x[not_random], tolerance=1e-3 * random.rows).point.x)
-    assert isinstance(point, LaplacePoint)
-    x[not_random] = plain.interior(point.x, 0.2)
-    for (structure, part), sd in zip(layout.structures, _deviations(objective, point)):
-        x[part] = structure.start(sd)
+        constants["disp"] = np.log(max(rough, 1e-300))
+    return constants
+
+
+def nearest_coordinates(objective: Laplace, constants: dict[str, float]) -> Array:
+    """Those that bring each of these linear predictors nearest to its constant in every row. The others are zero."""
+    layout = objective.layout
+    x = np.zeros(layout.size)
+    for name, value in constants.items():
+        linear = objective.linear[name]
+        target = value - (0.0 if linear.offset is None else linear.offset)
+        level = np.mean(target) if linear.columns is None else np.mean(linear.columns * target, axis=1)
+        x[layout.slices[name]] = np.exp(level / 2) if isinstance(layout.blocks[name], NonNegative) else level
     return x
 
 
-def _deviations(objective: Laplace, point: LaplacePoint) -> list[Array]:
-    """Each term's (q,) standard deviations, from how far its levels' squared scores exceed their information."""
-    random, mode = objective.random, point.mode
-    scores = random.sums({a: mode.derivative(a)[None] for a in random.predictors})
-    deviations = []
-    for term, place in zip(random.terms, random.arrangement.places):
-        rows = np.maximum(-mode.derivative(term.predictor, term.predictor), 0)
-        weight = random.cells[place.factor, place.factor].sum(term.columns**2 * rows) + 1e-300
-        excess = np.sum(scores[place.factor][place.effects, 0] ** 2 - weight, axis=1)
+def pooled_layout(layout: Layout) -> Layout:
+    """Without the random terms."""
+    structures = [structure for structure, _ in layout.structures]
+    return Layout({name: block for name, block in layout.blocks.items() if block not in structures})
+
+
+def starting_coordinates(objective: Laplace, subspace: Subspace | None = None) -> Array:
+    layout, random = objective.layout, objective.random
+    x = nearest_coordinates(objective, rough_constants(objective))
+    if not random.terms:
+        return x
+    pooled = Laplace(pooled_layout(layout), objective.observation, objective.linear, RandomDesign([], random.rows))
+    return start_effects(layout, x, pooled, random.rows, subspace, partial(score_moments, random))
+
+
+def start_effects(
+    layout: Layout,
+    x: Array,
+    pooled: Objective,
+    rows: int,
+    subspace: Subspace | None,
+    moments: Callable[[Point], list[Array]],
+) -> Array:
+    """Improve `x` by a rough fit of the `pooled` model, and start the random terms from its `score_moments`."""
+    not_random = np.ones(layout.size, bool)
+    not_random[layout.random] = False
+    if subspace is None:
+        point = minimize(pooled, x[not_random], maxiter=8, tolerance=1e-3 * rows).point
+    else:
+        within = Constrained(pooled, Subspace(subspace.origin[not_random], subspace.directions[not_random]))
+        point = pooled.evaluate(minimize(within, x[not_random], tolerance=1e-3 * rows).point.x)
+    x[not_random] = pooled.layout.interior(point.x, 0.2)
+    for (structure, part), (excess, squares, information, levels) in zip(layout.structures, moments(point)):
         with np.errstate(all="ignore"):
-            variance = np.nan_to_num(excess / np.sum(weight**2, axis=1))
-        floor = np.minimum(0.3 / weight.mean(1), 0.25)
-        deviations.append(np.sqrt(np.log1p(np.clip(variance, floor, 50))))
-    return deviations
+            variance = np.nan_to_num(excess / squares)
+        floor = np.minimum(0.3 / (information / levels), 0.25)
+        x[part] = structure.start(np.sqrt(np.log1p(np.clip(variance, floor, 50))))
+    return x
+
+
+def score_moments(random: RandomDesign, point: Point) -> list[Array]:
+    """For each term, (4, q) sums over its levels at a point of the pooled model.
+
+    They are of how far the squared score exceeds the information, of the information's square, of itself, and of one.
+    """
+    assert isinstance(point, LaplacePoint)
+    scores = random.sums({a: point.mode.derivative(a)[None] for a in random.predictors})
+    moments = []
+    for term, place in zip(random.terms, random.arrangement.places):
+        rows = np.maximum(-point.mode.derivative(term.predictor, term.predictor), 0)
+        weight = random.cells[place.factor, place.factor].sum(term.columns**2 * rows) + 1e-300
+        excess = scores[place.factor][place.effects, 0] ** 2 - weight
+        moments.append(np.array([part.sum(1) for part in (excess, weight**2, weight, np.ones(weight.shape))]))
+    return moments
