@@ -229,7 +229,7 @@ def _listed(results: Any) -> list[MixedResults]:
     for at, result in enumerate(results):
         if not isinstance(result, MixedResults):
             found = f"item {at} is {type(result).__name__}"
-            raise ValueError(f"pool takes mixedglm's results, but {found}. Of a MixedLM result, pass its lmm.")
+            raise ValueError(f"pool takes mixedglm's results, but {found}.")
     if len(results) < 2:
         raise ValueError(f"pool needs the fits to at least two imputed data sets; got {len(results)}.")
     return results

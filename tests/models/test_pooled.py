@@ -114,7 +114,7 @@ def test_every_model_pools_to_itself_when_nothing_is_missing(name):
     assert_allclose(pooled.bse, result.bse, rtol=1e-9)
     assert_allclose(pooled.df_fe, np.where(np.isinf(df), np.inf, df * (df + 1) / (df + 3)))
     assert_allclose(mg.pool([result] * 2).conf_int()[len(df) :], result.conf_int()[len(df) :], rtol=1e-8)
-    for typ in (1, 2, 3):
+    for typ in (1, 2, 3) if result.bse_fe.all() else (3,):  # A held coefficient allows type 3 alone.
         own = result.anova(typ)
         assert_allclose(pooled.anova(typ).statistic, own.statistic / own.num_df ** (own.attrs["test"] == "chi2"), 1e-7)
     assert all(label in pooled.summary().as_text() for label in result.params.index)
@@ -129,7 +129,7 @@ def test_every_model_follows_rubins_rules(name):
     between = (first.fe_params - second.fe_params) ** 2 / 2
     assert_allclose(pooled.fe_params, (first.fe_params + second.fe_params) / 2)
     assert_allclose(pooled.bse[: len(between)] ** 2, (first.bse_fe**2 + second.bse_fe**2) / 2 + 1.5 * between)
-    assert pooled.anova().pvalue.between(0, 1).all()
+    assert pooled.anova().pvalue.between(0, 1).equals(first.anova().pvalue.notna())
 
 
 @pytest.mark.parametrize("typ", [2, 3])
@@ -208,7 +208,7 @@ def test_the_summary_shows_the_pooled_numbers():
         (lambda d: mg.glmm(FORMULA, d, "gaussian").fit(), "kind of model"),
         (lambda d: mg.lmm(FORMULA, d.replace({"f": {"a": "A"}})).fit(), "levels or the contrasts of 'f'"),
         (lambda d: mg.lmm(FORMULA, d), "item 1 is LMM"),
-        (lambda d: mg.MixedLM.from_formula("y ~ x + f", d, groups="g").fit(), "pass its lmm"),
+        (lambda d: mg.MixedLM.from_formula("y ~ x", d, groups="g").fit(), "parameters"),
     ],
 )
 def test_different_models_are_refused(other, words):

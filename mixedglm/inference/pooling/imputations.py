@@ -79,7 +79,8 @@ class Imputations:
         statistic = np.where(self.is_coefficient, estimate / errors, np.nan)
         given = self.fits[0].is_given
         estimate[given], errors[given] = values[0, given], 0.0
-        columns = {"estimate": estimate, "se": errors, "df": pooled.df, "statistic": statistic}
+        df = np.where(given, np.inf, pooled.df)
+        columns = {"estimate": estimate, "se": errors, "df": df, "statistic": statistic}
         return pd.DataFrame(columns | {"pvalue": two_sided(statistic, pooled.df), "fmi": pooled.fmi}, self.names)
 
     def limits(self, alpha: float) -> Array:
