@@ -18,7 +18,7 @@ CLUSTERED = ("CR0", "CR1", "CR2")
 def covariance_root(covariance: Array) -> Array:
     """A matrix whose product with its transpose is `covariance`, which constraints make singular."""
     variances, axes = np.linalg.eigh(covariance)
-    return axes * np.sqrt(np.maximum(variances, 0))
+    return axes * np.sqrt(np.maximum(variances, 0))[..., None, :]
 
 
 def dependence(design: Design) -> dict[str, Array]:

@@ -29,8 +29,17 @@ def part_positions(fit: Fit, predictor: str) -> Array:
     return np.flatnonzero([parameter.kind == predictor for parameter in fit.parameters])
 
 
-def term_hypotheses(fit: Fit, typ: int) -> Iterator[tuple[str, Array]]:
-    """Each term's name and its rows of weights on all parameters."""
+def term_names(fit: Fit) -> list[str]:
+    """Those that `anova` tests."""
+    return [
+        part.prefix + name
+        for part in fit.spec.parts.values()
+        for name in by_outcome([term for term in part.matrix.terms if term != "Intercept"], part.outcomes)
+    ]
+
+
+def term_hypotheses(fit: Fit, typ: int, only: str | None = None) -> Iterator[tuple[str, Array]]:
+    """Each term's name and its rows of weights on all parameters, or `only` one's."""
     if typ < 3 and any(
         len(fit.settings.constraints.on(part.names, name == "mean")[1]) for name, part in fit.spec.parts.items()
     ):
@@ -39,7 +48,7 @@ def term_hypotheses(fit: Fit, typ: int) -> Iterator[tuple[str, Array]]:
         own = part_positions(fit, predictor)
         names = by_outcome(list(part.matrix.terms), part.outcomes)
         for at, (name, term) in enumerate(zip(names, list(part.matrix.terms) * max(len(part.outcomes), 1))):
-            if term != "Intercept":
+            if term != "Intercept" and only in (None, part.prefix + name):
                 outcome = at // len(part.matrix.terms)
                 rows = (_type_one, _type_two, _type_three)[typ - 1](fit, predictor, term, outcome)
                 yield part.prefix + name, rows @ np.eye(len(fit.values))[own]

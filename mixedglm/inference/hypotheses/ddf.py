@@ -98,12 +98,12 @@ def _sensitivity(fit: Fit) -> Sensitivity:
     return kenward_roger_parts(fit)[0] if method(fit) == "kenward-roger" else satterthwaite_parts(fit)
 
 
-def _matched(sensitivity: Sensitivity, rows: Array) -> Array:
-    """The chi-square that has the mean and variance of each row's estimated variance."""
-    variance = np.sum(rows @ sensitivity.covariance * rows, axis=1)
+def matched_degrees(sensitivity: Sensitivity, rows: Array) -> Array:
+    """The chi-square that has the mean and variance of each row's estimated variance. Leading axes count fits."""
+    variance, rows = np.sum(rows @ sensitivity.covariance * rows, axis=-1), rows[..., None, :, :]
     with np.errstate(divide="ignore", invalid="ignore"):
-        derivatives = np.sum(rows @ sensitivity.derivatives * rows, axis=2) / variance
-        return 2 / np.sum(sensitivity.theta_covariance @ derivatives * derivatives, axis=0)
+        derivatives = np.sum(rows @ sensitivity.derivatives * rows, axis=-1) / variance[..., None, :]
+        return 2 / np.sum(sensitivity.theta_covariance @ derivatives * derivatives, axis=-2)
 
 
 def contrast_degrees(fit: Fit, contrasts: Array) -> Array:
@@ -121,7 +121,7 @@ def contrast_degrees(fit: Fit, contrasts: Array) -> Array:
     elif how == "CR2":
         degrees[own] = [bias_reduced(fit).degrees(row[None]) for row in weights @ coefficient_covariance(fit).basis]
     else:
-        degrees[own] = _matched(_sensitivity(fit), weights @ coefficient_covariance(fit).basis)
+        degrees[own] = matched_degrees(_sensitivity(fit), weights @ coefficient_covariance(fit).basis)
     return degrees
 
 
@@ -167,25 +167,35 @@ def joint_degrees(fit: Fit, contrasts: Array, canonical: bool = False) -> tuple[
         wishart = bias_reduced(fit).degrees(rows)
         return (wishart - size + 1, (wishart - size + 1) / wishart) if wishart > size - 1 else (np.nan, np.nan)
     sensitivity = _sensitivity(fit)
-    rows = rows if canonical else _in_like_units(fit, contrasts, rows, sensitivity.covariance)
-    rows = np.linalg.svd(rows @ covariance_root(sensitivity.covariance), full_matrices=False)[0].T @ rows
-    rows /= np.sqrt(np.sum(rows @ sensitivity.covariance * rows, axis=1))[:, None]
+    rows = uncorrelated_rows(fit, contrasts, rows, sensitivity.covariance, canonical)
     if how == "kenward-roger":
         return _kenward_roger(rows @ sensitivity.derivatives @ rows.T, sensitivity.theta_covariance)
-    degrees = _matched(sensitivity, rows)
-    if np.ptp(degrees) < 1e-4 * degrees.min() or degrees.min() <= 2:
-        return float(degrees.mean() if np.ptp(degrees) < 1e-4 * degrees.min() else 2), 1.0
-    mean = np.sum(degrees / (degrees - 2))
-    return float(2 * mean / (mean - size)), 1.0
+    return float(combined_degrees(matched_degrees(sensitivity, rows))), 1.0
+
+
+def uncorrelated_rows(fit: Fit, contrasts: Array, rows: Array, covariance: Array, canonical: bool) -> Array:
+    """The principal axes of `rows`, with variance one. Leading axes of `covariance` count fits."""
+    rows = rows if canonical else _in_like_units(fit, contrasts, rows, covariance)
+    rows = np.linalg.svd(rows @ covariance_root(covariance), full_matrices=False)[0].swapaxes(-1, -2) @ rows
+    return rows / np.sqrt(np.sum(rows @ covariance * rows, axis=-1))[..., None]
+
+
+def combined_degrees(degrees: Array) -> Array:
+    """Fai and Cornelius's (1996) match of an F's mean, from the degrees of uncorrelated t tests on the last axis."""
+    least = degrees.min(-1)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        mean = np.sum(degrees / (degrees - 2), axis=-1)
+        matched = np.where(least <= 2, 2, 2 * mean / (mean - degrees.shape[-1]))
+        return np.where(np.ptp(degrees, axis=-1) < 1e-4 * least, degrees.mean(-1), matched)
 
 
 def _in_like_units(fit: Fit, contrasts: Array, rows: Array, covariance: Array) -> Array:
     """Satterthwaite's F depends on the rows' relative sizes. Rows that involve different terms have no common unit."""
     terms = np.array(fit.spec.parts["mean"].column_terms)
-    kinds = [str(sorted(set(terms[np.abs(row) > 0]))) for row in contrasts[:, : fit.fixed]]
-    kind = np.unique(kinds, return_inverse=True)[1]
-    variances = np.sum(rows @ covariance * rows, axis=1)
-    return rows / np.sqrt(np.bincount(kind, variances) / np.bincount(kind))[kind, None]
+    kinds = np.array([str(sorted(set(terms[np.abs(row) > 0]))) for row in contrasts[:, : fit.fixed]])
+    alike = kinds == kinds[:, None]
+    variances = np.sum(rows @ covariance * rows, axis=-1)
+    return rows / np.sqrt(variances @ alike / alike.sum(0))[..., None]
 
 
 def _kenward_roger(derivatives: Array, theta_covariance: Array) -> tuple[float, float]:

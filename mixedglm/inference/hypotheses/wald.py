@@ -98,7 +98,14 @@ def critical(alpha: float, degrees: Array) -> Array:
     return np.where(np.isinf(degrees), special.ndtri(tail), special.stdtrit(np.minimum(degrees, 1e15), tail))
 
 
-def _check_consistent(rows: Array, values: Array, keep: Array) -> None:
+def independent_rows(rows: Array) -> Array:
+    """The positions of rows that imply the others."""
+    lengths = np.maximum(np.linalg.norm(rows, axis=1), 1e-300)
+    upper, order = qr((rows / lengths[:, None]).T, mode="r", pivoting=True)
+    return np.sort(order[: np.sum(np.abs(upper.diagonal()) > 1e-11)])
+
+
+def check_consistent(rows: Array, values: Array, keep: Array) -> None:
     """A row that the rows `keep` imply must have the null value that they imply."""
     lengths = np.linalg.norm(rows[keep], axis=1)
     weights = np.linalg.lstsq((rows[keep] / lengths[:, None]).T, rows.T, rcond=None)[0].T
@@ -123,9 +130,7 @@ def joint_test(
     """
     differences, (delta, rows) = _estimates(fit, contrasts) - values, covariance_for(fit, contrasts)
     conditioned = delta.free_part(rows @ delta.basis)
-    lengths = np.maximum(np.linalg.norm(conditioned, axis=1), 1e-300)
-    upper, order = qr((conditioned / lengths[:, None]).T, mode="r", pivoting=True)
-    keep = np.sort(order[: np.sum(np.abs(upper.diagonal()) > 1e-11)])
+    keep = independent_rows(conditioned)
     if delta.projector is not None and contrasts.any():
         implied = np.linalg.lstsq(conditioned[keep].T, conditioned.T, rcond=None)[0].T @ differences[keep]
         sizes = np.abs(contrasts) @ np.abs(np.nan_to_num(fit.values, neginf=0)) + np.abs(implied)
@@ -135,7 +140,7 @@ def joint_test(
     if not len(keep):
         raise ValueError("The hypothesis involves no parameter.")
     if delta.projector is None and len(keep) < len(contrasts) and np.any(values):
-        _check_consistent(conditioned, values * np.ones(len(contrasts)), keep)
+        check_consistent(conditioned, values * np.ones(len(contrasts)), keep)
     # Orthonormal rows keep the quadratic form accurate when a predictor's origin is far away.
     axes, upper = np.linalg.qr(conditioned[keep].T)
     differences = np.linalg.solve(upper.T, differences[keep])
