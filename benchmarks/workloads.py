@@ -131,21 +131,26 @@ def tweedie(size: float = 1, seed: int = 9) -> Workload:
     return Workload("y ~ x + z + (1|g)", data.assign(y=rng.gamma(rng.poisson(root / 0.75), 0.75 * root)), "tweedie")
 
 
-def mmrm(size: float = 1, seed: int = 10) -> Workload:
-    """A trial of 1,000 patients at 8 visits, with dropout."""
+def mmrm(size: float = 1, seed: int = 10, count: int = 8) -> Workload:
+    """A trial of 1,000 patients at `count` visits, with dropout."""
     rng = np.random.RandomState(seed)
-    patients, visits = int(1_000 * size), np.arange(1, 9)
+    patients, visits = int(1_000 * size), np.arange(1, count + 1)
     sd = 1 + 0.1 * visits
     covariance = (0.3 + 0.7 * 0.7 ** np.abs(visits - visits[:, None])) * np.outer(sd, sd)
-    who, visit = np.repeat(np.arange(patients), 8), np.tile(visits, patients)
+    who, visit = np.repeat(np.arange(patients), count), np.tile(visits, patients)
     arm, base = rng.binomial(1, 0.5, patients)[who], rng.normal(size=patients)[who]
-    y = 0.5 * base + 0.1 * arm * visit + rng.multivariate_normal(np.zeros(8), covariance, patients).ravel()
+    y = 0.5 * base + 0.1 * arm * visit + rng.multivariate_normal(np.zeros(count), covariance, patients).ravel()
     data = pd.DataFrame({"y": y, "base": base, "arm": arm, "visit": visit, "id": who})[
         visit <= rng.geometric(0.05, patients)[who]
     ]
     formula = "y ~ base + arm*factor(visit)"
     call = f"gls({formula}, d, correlation = corSymm(form = ~visit|id), weights = varIdent(form = ~1|visit))"
     return Workload(formula, data, residual="us(visit|id)", nlme=call)
+
+
+def mmrm16(size: float = 1, seed: int = 16) -> Workload:
+    """The same trial at 16 visits: 136 covariance parameters."""
+    return mmrm(size, seed, 16)
 
 
 def ar1(size: float = 1, seed: int = 11, length: int = 20) -> Workload:
@@ -191,6 +196,7 @@ WORKLOADS: dict[str, Callable[..., Workload]] = {
     "beta": beta,
     "tweedie": tweedie,
     "mmrm": mmrm,
+    "mmrm16": mmrm16,
     "ar1": ar1,
     "movers": movers,
 }
