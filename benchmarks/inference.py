@@ -34,7 +34,7 @@ TASKS = {
     "summary": lambda fit, work: fit.summary(),
     "anova": lambda fit, work: fit.anova(),
     "emmeans": lambda fit, work: fit.emmeans(first_predictor(fit, work)).summary(),
-    "ranef": lambda fit, work: fit.ranef,
+    "ranef": lambda fit, work: fit.ranef(),
     "prediction": lambda fit, work: fit.get_prediction(work.data.head(1_000)).summary_frame(),
     "profile": profile,
     "KR": kenward_roger,

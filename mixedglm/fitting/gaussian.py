@@ -22,6 +22,7 @@ from mixedglm.engine.gaussian.information import (
     conditional_aic,
     expected_information,
     kenward_roger,
+    residual_hessian,
     satterthwaite,
 )
 from mixedglm.engine.gaussian.moments import starting_structures
@@ -202,6 +203,12 @@ class GaussianLikelihood(Likelihood):
             edge = average_information(nearest)[-1]
             point = nearest.within(profiled)
             hessian[fixed:, fixed:] = np.outer(edge, edge) / edge[-1]
+            if self.subspace is None and (known := residual_hessian(point)) is not None:
+                # Only the random terms' rows need differences.
+                terms, residual = slice(fixed, profiled.residual_part.start), profiled.residual_part
+                hessian[terms, profiled.free] += profiled.hessian_rows(point, self.is_small, terms.stop - fixed)
+                hessian[residual, terms], hessian[residual, residual] = hessian[terms, residual].T, known
+                return (hessian + hessian.T) / 2
         else:
             point = profiled.evaluate(point.x)
         hessian[profiled.free, profiled.free] += self.differenced(profiled, point)

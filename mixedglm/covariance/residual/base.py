@@ -5,6 +5,7 @@ rows of one block.
 """
 
 from abc import ABC, abstractmethod
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import ClassVar
 
@@ -39,6 +40,10 @@ class Whitening(ABC):
     @abstractmethod
     def sensitivity(self, vectors: Array, direction: Array) -> Array:
         """T dΓ T' v, with dΓ the change in Γ along `direction` in the free coordinates."""
+
+    def sensitivities(self, vectors: Array, directions: Array) -> Iterable[Array]:
+        """`sensitivity` along each row of `directions`."""
+        return (self.sensitivity(vectors, direction) for direction in directions)
 
     @abstractmethod
     def gradient(self, left: Array, right: Array) -> Array:

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mixedglm._parameters import Block, Parameter
+from mixedglm._parameters import Block, Parameter, complex_step
 from mixedglm._types import Array, PerRow
 from mixedglm.covariance.residual.base import Correlation
 
@@ -65,6 +65,15 @@ class Residual(Block):
         if self.correlation is None:
             return self.scales(x)
         return np.append(self.scales(x), self.correlation.report(self.correlation_coordinates(x)))
+
+    def jacobian(self, x: Array) -> Array:
+        scales = complex_step(self.scales, x).T
+        if self.correlation is None:
+            return scales
+        picked = self.correlation_coordinates(np.arange(self.size))
+        correlations = np.zeros((len(picked), self.size))
+        correlations[:, picked] = self.correlation.jacobian(x[picked])
+        return np.vstack([scales, correlations])
 
     def internal(self, values: Array) -> Array:
         head, tail = values[: self.split + 1], values[self.split + 1 :]
@@ -140,18 +149,20 @@ class ResidualWhitening:
         """N v with N = T dR T', as (directions, columns, rows)."""
         split, inner = len(self.columns), self.inner
         result = np.zeros((len(directions), *vectors.shape))
-        if inner and split:
-            coloured = inner.colour(vectors)
-            dual = inner.whiten(vectors, transpose=True)
-        for target, direction in zip(result, directions):
-            if direction[:split].any():
-                rate = direction[:split] @ self.columns
-                if inner:
-                    target += inner.whiten(rate * coloured) + inner.colour(rate * dual, transpose=True)
-                else:
-                    target += 2 * rate * vectors
-            if inner and direction[split:].any():
-                target += inner.sensitivity(vectors, direction[split:])
+        scaling = np.flatnonzero(directions[:, :split].any(1))
+        if len(scaling):
+            rates = (directions[scaling, :split] @ self.columns)[:, None]
+            if inner:
+                coloured = (rates * inner.colour(vectors)).reshape(-1, rates.shape[-1])
+                dual = (rates * inner.whiten(vectors, transpose=True)).reshape(coloured.shape)
+                both = inner.whiten(coloured) + inner.colour(dual, transpose=True)
+                result[scaling] = both.reshape(len(scaling), *vectors.shape)
+            else:
+                result[scaling] = 2 * rates * vectors
+        correlating = np.flatnonzero(directions[:, split:].any(1))
+        if inner and len(correlating):
+            for at, part in zip(correlating, inner.sensitivities(vectors, directions[correlating, split:])):
+                result[at] += part
         return result
 
     def gradient(self, left: Array, right: Array) -> Array:

@@ -4,6 +4,9 @@ Blocks with the same visits share one factorisation. Every block is padded to al
 patterns.
 """
 
+from collections.abc import Iterable
+from functools import cached_property
+
 import numpy as np
 
 from mixedglm import _limits
@@ -11,6 +14,12 @@ from mixedglm._parameters import Parameter, complex_step
 from mixedglm._types import Array
 from mixedglm.covariance.correlations import PartlyChosen
 from mixedglm.covariance.residual.base import Blocks, Correlation, Whitening
+
+
+def distinct_rows(table: Array) -> tuple[Array, Array, Array]:
+    """Where each distinct row first occurs, each row's code, and each code's count."""
+    keys = np.ascontiguousarray(table).view(np.dtype((np.void, table[0].nbytes)))[:, 0]
+    return np.unique(keys, return_index=True, return_inverse=True, return_counts=True)[1:]
 
 
 class General(Correlation):
@@ -26,9 +35,7 @@ class General(Correlation):
         self.count = int(blocks.codes.max()) + 1
         _limits.check_memory("An unstructured residual covariance", 4 * self.count * self.visits**2, "Use ar1.")
         seen = self.pad(np.ones((1, len(self.slots))))[:, :, 0] > 0
-        _, first, self.pattern, self.frequency = np.unique(
-            seen @ 2 ** np.arange(self.visits), return_index=True, return_inverse=True, return_counts=True
-        )
+        first, self.pattern, self.frequency = distinct_rows(np.packbits(seen, axis=1))
         self.present = seen[first, :, None] & seen[first, None, :]
 
     def pad(self, vectors: Array) -> Array:
@@ -40,15 +47,37 @@ class General(Correlation):
     def unpad(self, padded: Array) -> Array:
         return np.ascontiguousarray(padded.reshape(self.count * self.visits, -1)[self.slots].T)
 
-    def matrix(self, x: Array) -> Array:
+    def root(self, x: Array) -> Array:
         """The free coordinates fill a unit triangle, whose rows are then scaled to length one."""
         root = np.eye(self.visits, dtype=x.dtype)
         root[self.upper[::-1]] = x
-        root /= np.sqrt(np.sum(root**2, axis=1, keepdims=True))
+        return root / np.sqrt(np.sum(root**2, axis=1, keepdims=True))
+
+    def matrix(self, x: Array) -> Array:
+        root = self.root(x)
         return root @ root.T
+
+    def _row_rates(self, x: Array) -> Array:
+        """How each coordinate moves the row of Γ of its later visit, as (coordinates, visits). No other moves."""
+        root, (earlier, later) = self.root(x), self.upper
+        return (root.T[earlier] - (root @ root.T)[later] * root[later, earlier, None]) * root[later, later, None]
+
+    def derivatives(self, x: Array) -> Array:
+        """dΓ, as (coordinates, visits, visits)."""
+        half = np.zeros((self.size, self.visits, self.visits))
+        half[np.arange(self.size), self.upper[1]] = self._row_rates(x)
+        return half + half.transpose(0, 2, 1)
+
+    def curvature(self, x: Array, gradient: Array) -> Array:
+        """The Hessian of tr(`gradient` Γ)."""
+        rows = (gradient + gradient.T)[self.upper[1]]
+        return complex_step(lambda moved: np.sum(rows * self._row_rates(moved), axis=1), x)
 
     def report(self, x: Array) -> Array:
         return self.matrix(x)[self.upper]
+
+    def jacobian(self, x: Array) -> Array:
+        return self.derivatives(x)[:, self.upper[0], self.upper[1]].T
 
     def internal(self, values: Array) -> Array:
         matrix = np.eye(self.visits)
@@ -77,7 +106,7 @@ class General(Correlation):
         return _SeparatedGeneral(self.blocks, chosen) if chosen.any() else self
 
     def at(self, x: Array) -> Whitening:
-        return _GeneralWhitening(self, x)
+        return GeneralWhitening(self, x)
 
 
 class _SeparatedGeneral(General):
@@ -85,12 +114,19 @@ class _SeparatedGeneral(General):
         super().__init__(blocks)
         self.correlations = PartlyChosen(self.visits, chosen)
 
-    def matrix(self, x: Array) -> Array:
-        root = self.correlations.root(x)
-        return root @ root.T
+    def root(self, x: Array) -> Array:
+        return self.correlations.root(x)
+
+    def derivatives(self, x: Array) -> Array:
+        return complex_step(self.matrix, x)
+
+    def curvature(self, x: Array, gradient: Array) -> Array:
+        changes = [self.derivatives(x + step) - self.derivatives(x - step) for step in 1e-5 * np.eye(self.size)]
+        return np.tensordot(changes, gradient, 2) / 2e-5
 
     def internal(self, values: Array) -> Array:
-        return self.correlations.angles(General.matrix(self, super().internal(values)))
+        root = super().root(super().internal(values))
+        return self.correlations.angles(root @ root.T)
 
     def coordinate_of(self, at: int, value: float) -> float:
         return float(np.arcsin(value))
@@ -99,16 +135,23 @@ class _SeparatedGeneral(General):
         return np.full(self.size, 0.5)
 
 
-class _GeneralWhitening(Whitening):
+class GeneralWhitening(Whitening):
     """`root` is Γ's Cholesky factor and `inverse` is T, both (patterns, visits, visits)."""
 
     def __init__(self, correlation: General, x: Array) -> None:
-        self.correlation = correlation
+        self.correlation, self.x = correlation, x.copy()
         self.root = np.linalg.cholesky(np.where(correlation.present, correlation.matrix(x), np.eye(correlation.visits)))
         self.logdet = 2 * correlation.frequency @ np.log(np.diagonal(self.root, axis1=1, axis2=2)).sum(1)
         self.inverse = np.linalg.inv(self.root) * correlation.present
         self.by_block = self.inverse[correlation.pattern]
-        self.derivatives = complex_step(correlation.matrix, x)
+
+    @cached_property
+    def derivatives(self) -> Array:
+        return self.correlation.derivatives(self.x)
+
+    def dual(self, vectors: Array) -> Array:
+        """T'v, padded."""
+        return self._multiply(self.by_block, vectors, True)
 
     def _multiply(self, matrices: Array, vectors: Array, transpose: bool) -> Array:
         return (matrices.transpose(0, 2, 1) if transpose else matrices) @ self.correlation.pad(vectors)
@@ -123,7 +166,17 @@ class _GeneralWhitening(Whitening):
         by_pattern = self.inverse @ np.tensordot(direction, self.derivatives, 1) @ self.inverse.transpose(0, 2, 1)
         return self.correlation.unpad(self._multiply(by_pattern[self.correlation.pattern], vectors, False))
 
+    def sensitivities(self, vectors: Array, directions: Array) -> Iterable[Array]:
+        correlation, visits = self.correlation, self.correlation.visits
+        changes = np.tensordot(directions, self.derivatives, 1).transpose(2, 1, 0).reshape(visits, -1)
+        dual = self.dual(vectors)
+        result = np.empty((len(directions), *vectors.shape))
+        for column in range(len(vectors)):
+            images = self.by_block @ (dual[:, :, column] @ changes).reshape(correlation.count, visits, -1)
+            result[:, column] = images.reshape(-1, len(directions)).take(correlation.slots, 0).T
+        return result
+
     def gradient(self, left: Array, right: Array) -> Array:
-        duals = [self._multiply(self.by_block, vectors, True) for vectors in (left, right)]
+        duals = self.dual(left), self.dual(right)
         precision = np.einsum("p,pki,pkj->ij", self.correlation.frequency, self.inverse, self.inverse)
         return np.tensordot(self.derivatives, precision - np.tensordot(duals[0], duals[1], ([0, 2], [0, 2])), 2)

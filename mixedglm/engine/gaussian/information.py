@@ -1,16 +1,19 @@
 """Expected information of a Gaussian model, ½ tr(P dV P dV), and what small-sample tests need besides.
 
 The traces tr(P dV) are exact, and their derivative along a straight line in V is -tr(P dV P dV). Differencing them
-serves every pattern of random effects without forming P.
+along each dΣ serves every pattern of random effects without forming P. For R's coordinates, which may be many, the
+whitened P is I - H with H = ZCZ' + EE', and the traces are expanded in those parts.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from mixedglm._codes import positions_within
 from mixedglm._types import Array
-from mixedglm.engine.gaussian.objective import GaussianPoint, Rows, Solution
+from mixedglm.covariance.residual.rates import PatternRates, Rates, rates_of
+from mixedglm.engine.gaussian.objective import GaussianPoint, Solution, average_information
+from mixedglm.engine.linalg.system import Factorization, Gram, Vectors, inner
+from mixedglm.engine.random import RandomDesign
 
 _STEP = 1e-4
 
@@ -21,10 +24,12 @@ def expected_information(point: GaussianPoint, stacks: list[Array] | None = None
     rates = [
         traces.along_covariance(term, derivative) for term, stack in enumerate(traces.stacks) for derivative in stack
     ]
-    rates += [traces.along_residual(direction) for direction in np.eye(len(point.coordinates))]
-    size = len(rates)
-    products = -np.array(rates).reshape(size, size)
-    products[traces.split :, traces.split :] += _block_products(point)
+    split, size = len(rates), len(traces.here)
+    products = np.empty((size, size))
+    products[:split] = -np.reshape(rates, (split, size))
+    products[split:, :split] = products[:split, split:].T
+    if size > split:
+        products[split:, split:] = _residual_traces(point, _rates(point))
     information = np.empty((size + 1, size + 1))
     information[:-1, :-1] = (products + products.T) / 4
     information[-1, :-1] = information[:-1, -1] = traces.here
@@ -32,33 +37,41 @@ def expected_information(point: GaussianPoint, stacks: list[Array] | None = None
     return information
 
 
+def residual_hessian(point: GaussianPoint) -> Array | None:
+    """The observed information of R's coordinates, at fixed σ and the best β. None where it has no closed form."""
+    rates = _rates(point) if len(point.coordinates) else None
+    if not isinstance(rates, PatternRates):
+        return None
+    own = slice(-1 - len(point.coordinates), -1)
+    curvature = rates.curvature(*point.gls.row_moments(point.whitened[1], point.weights))
+    return 2 * average_information(point)[own, own] + (curvature - _residual_traces(point, rates)) / 2
+
+
+def _rates(point: GaussianPoint) -> Rates:
+    return rates_of(point.objective.residual, point.whitened[0])
+
+
+def _fixed_weights(point: GaussianPoint, gls: Solution) -> Array:
+    """The combinations of D that P projects out. Under ML, P is V⁻¹."""
+    return gls.inverse_root[:, : gls.rank if point.objective.reml else 0]
+
+
 class _Traces:
-    """tr(P dV) for each dV, `here` at the point, and its derivatives along each dV. Under ML, P is V⁻¹."""
+    """tr(P dV) for each dV, `here` at the point, and its derivatives along each dΣ."""
 
     def __init__(self, point: GaussianPoint, stacks: list[Array]) -> None:
         self.point, self.stacks = point, stacks
-        self.split = sum(map(len, stacks))
         self.spectra = point.layout.spectra(point.x)
-        self.rows = point.whitened[1] if len(point.coordinates) else None
-        self.here = self.of(point.gls, self.rows)
+        self.here = self.of(point.gls)
 
-    def of(self, gls: Solution, rows: Rows | None, direction: Array | None = None) -> Array:
-        """tr(P dV) for each dV. With `direction`, `rows` have been whitened further by I - N/2."""
-        weights = gls.inverse_root[:, : gls.rank if self.point.objective.reml else 0]
+    def of(self, gls: Solution) -> Array:
+        weights = _fixed_weights(self.point, gls)
         totals = gls.covariance_gradient(weights)
         parts = [np.tensordot(stack, total, 2) for stack, total in zip(self.stacks, totals)]
-        if rows is not None:
-            left, right = gls.row_moments(rows, weights)
-            if direction is not None:
-                left, right = self._rewhitened(left, direction), self._rewhitened(right, direction)
-            parts.append(self.point.whitened[0].gradient(left, right))
+        if len(self.point.coordinates):
+            whitening, rows = self.point.whitened
+            parts.append(whitening.gradient(*gls.row_moments(rows, weights)))
         return np.concatenate([np.empty(0), *parts])
-
-    def _rewhitened(self, vectors: Array, direction: Array) -> Array:
-        """(I - N/2) v, which whitens for R + dR to first order."""
-        if not len(vectors):
-            return vectors
-        return vectors - self.point.whitened[0].sensitivities(vectors, direction[None])[0] / 2
 
     def along_covariance(self, term: int, derivative: Array) -> Array:
         """Σ may be singular, so dΣ is split into a part that adds variance and one that takes it away."""
@@ -80,37 +93,59 @@ class _Traces:
         for multiple in (1, 2):
             spectra = list(self.spectra)
             spectra[term] = np.linalg.svd(np.hstack([vectors * scales, np.sqrt(multiple * step) * root]))[:2]
-            moved.append(
-                self.of(
-                    Solution(gls.arrangement, gls.products, gls.arrangement.roots(spectra), gls.subspace), self.rows
-                )
-            )
+            moved.append(self.of(Solution(gls.arrangement, gls.products, gls.arrangement.roots(spectra), gls.subspace)))
         return (4 * moved[0] - moved[1] - 3 * self.here) / (2 * step)
 
-    def along_residual(self, direction: Array) -> Array:
-        assert self.rows is not None
-        gls = self.point.gls
-        moved = []
-        for step in (_STEP * direction, -_STEP * direction):
-            rows = self.rows.transformed(lambda vectors, step=step: self._rewhitened(vectors, step))  # type: ignore[misc]
-            solution = Solution(gls.arrangement, rows.cross_products(), gls.factor.roots, gls.subspace)
-            moved.append(self.of(solution, rows, step))
-        return (moved[0] - moved[1]) / (2 * _STEP)
+
+def _residual_traces(point: GaussianPoint, rates: Rates) -> Array:
+    """tr(PNPN) = tr(NN) - 2 tr(HNN) + tr(HNHN), for each pair of R's coordinates."""
+    gls, rows = point.gls, point.whitened[1]
+    weights, size = _fixed_weights(point, gls), len(point.coordinates)
+    left, right = gls.row_moments(rows, weights)
+    traces, projected = rates.pair_traces(left, right), right[len(right) - weights.shape[1] :]
+    if len(projected):
+        forms = rates.forms(projected).reshape(size, -1)
+        traces += forms @ forms.T
+    if not rows.random.terms:
+        return traces
+    designs = _design_rates(point)
+    if len(projected):
+        scaled = [gls.factor.scale(design.sums({"mean": projected})) for design in designs]
+        solved = [gls.factor.solve(vectors) for vectors in scaled]
+        traces += 2 * _flat(scaled) @ _flat(solved).T
+    return traces + _gram_traces(gls.factor, rows.random, designs)
 
 
-def _block_products(point: GaussianPoint) -> Array:
-    """tr(N N) for each pair of R's coordinates. N is block diagonal, so one probe serves a position in all blocks."""
-    size = len(point.coordinates)
-    correlation = point.objective.residual.correlation
-    rows = point.gls.products.rows
-    products = np.zeros((size, size))
-    if not size:
-        return products
-    position = np.zeros(rows, np.intp) if correlation is None else positions_within(correlation.blocks.codes)
-    for at in range(position.max() + 1):
-        images = point.whitened[0].sensitivities((position == at)[None].astype(float), np.eye(size))[:, 0]
-        products += images @ images.T
-    return products
+def _flat(stack: list[Vectors]) -> Array:
+    return np.array([np.concatenate([part.ravel() for part in parts]) for parts in stack])
+
+
+def _design_rates(point: GaussianPoint) -> list[RandomDesign]:
+    """NZ for each of R's coordinates."""
+    whitening, rows = point.whitened
+    units, terms = np.eye(len(point.coordinates)), rows.random.terms
+    images = [whitening.sensitivities(term.columns, units) for term in terms]
+    return [
+        rows.random.with_terms([replace(term, columns=columns) for term, columns in zip(terms, own)])
+        for own in zip(*images)
+    ]
+
+
+def _gram_traces(factor: Factorization, random: RandomDesign, designs: list[RandomDesign]) -> Array:
+    """tr(C Z'NZ C Z'NZ) for each pair of NZ, from differences of C as A = Z'Z moves along Z'NZ."""
+
+    def moved(design: RandomDesign, step: float) -> Gram:
+        terms = [replace(a, columns=a.columns + step * b.columns) for a, b in zip(random.terms, design.terms)]
+        return random.with_terms(terms).gram()
+
+    changes, falls = [], []
+    for design in designs:
+        ends = moved(design, _STEP / 2), moved(design, -_STEP / 2)
+        ahead, behind = (Factorization(random.arrangement.solver, gram, factor.roots).covariance for gram in ends)
+        # Blocks between two factors are held once and count twice.
+        changes.append([(ends[0][f, g] - ends[1][f, g]) * (1 if f == g else 2) for f, g in factor.gram])
+        falls.append([behind[pair] - ahead[pair] for pair in factor.gram])
+    return _flat(changes) @ _flat(falls).T / (2 * _STEP) ** 2
 
 
 @dataclass
@@ -134,10 +169,7 @@ def _covariance_derivatives(point: GaussianPoint, stacks: list[Array]) -> Array:
         moments = (flat @ flat.T).reshape(len(part), fixed, len(part), fixed)
         derivatives += list(np.einsum("aij,icjd->acd", place.repeat(stack), moments))
     if len(point.coordinates):
-        whitening, rows = point.whitened
-        residuals = gls.residuals(rows, weights)
-        for direction in np.eye(len(point.coordinates)):
-            derivatives.append(whitening.sensitivities(residuals, direction[None])[0] @ residuals.T)
+        derivatives += list(_rates(point).forms(gls.residuals(point.whitened[1], weights)))
     return point.variance * np.array([*derivatives, 2 * gls.fixed_covariance])
 
 
@@ -149,7 +181,7 @@ def satterthwaite(point: GaussianPoint, theta_covariance: Array) -> Sensitivity:
 
 def kenward_roger(point: GaussianPoint) -> tuple[Sensitivity, Array]:
     """The ingredients of the degrees of freedom, and the adjusted covariance, without second derivatives of V."""
-    gls, fixed = point.gls, point.gls.fixed
+    gls = point.gls
     stacks = [structure.tangents(point.x[part]) for structure, part in point.layout.structures]
     information = expected_information(point, stacks)
     scale = np.sqrt(np.maximum(information.diagonal(), 1e-300))
@@ -158,20 +190,37 @@ def kenward_roger(point: GaussianPoint) -> tuple[Sensitivity, Array]:
     )
     # Along the axes of that covariance the double sum over parameters becomes a single one. Scaling V adds nothing.
     variances, axes = np.linalg.eigh((theta_covariance * scale * scale[:, None])[:-1, :-1])
+    directions = (axes * np.sqrt(np.maximum(variances, 0))).T / scale[:-1]
+    plain, derivatives = gls.fixed_covariance, _covariance_derivatives(point, stacks)
+    along = np.tensordot(directions, derivatives[:-1] / point.variance, 1)
+    total = _squared_rates(point, stacks, directions) - np.sum(along @ gls.reduced[:-1, :-1] @ along, axis=0)
+    return Sensitivity(point.variance * plain, derivatives, theta_covariance), point.variance * (plain + 2 * total)
+
+
+def _squared_rates(point: GaussianPoint, stacks: list[Array], directions: Array) -> Array:
+    """Q'V⁻¹Q with Q = dV V⁻¹XΦ, summed over the rows of `directions`. Whitened, Q is Z `effects` + NE."""
+    gls, fixed = point.gls, point.gls.fixed
+    weights = np.vstack([gls.fixed_covariance, np.zeros(fixed)])
     bounds = np.cumsum([0, *map(len, stacks)])
-    weights = np.eye(fixed + 1, fixed)
-    total = np.zeros((fixed, fixed))
-    for direction in (axes * np.sqrt(np.maximum(variances, 0))).T / scale[:-1]:
-        of_terms = [np.tensordot(direction[a:b], stack, 1)[None] for a, b, stack in zip(bounds, bounds[1:], stacks)]
-        of_residual = direction[None, bounds[-1] :] if len(point.coordinates) else np.empty((0, 0))
-        square, across = point.derivative_products(of_terms, of_residual, weights)
-        count = len(square) // fixed
-        square = square.reshape(count, fixed, count, fixed).sum((0, 2))
-        across = across.reshape(count, fixed, -1).sum(0)
-        total += square - across[:, :-1] @ gls.fixed_covariance @ across[:, :-1].T
-    plain = gls.fixed_covariance
-    sensitivity = Sensitivity(point.variance * plain, _covariance_derivatives(point, stacks), theta_covariance)
-    return sensitivity, point.variance * (plain + 2 * plain @ total @ plain)
+    total, sums = np.zeros((fixed, fixed)), []
+    if len(point.coordinates):
+        residuals = gls.residuals(point.whitened[1], weights)
+        total += _rates(point).squares(residuals, directions[:, bounds[-1] :])
+        sums = [np.array(part) for part in zip(*(design.sums({"mean": residuals}) for design in _design_rates(point)))]
+    scores = gls.factor.remainder(gls.combine(weights))
+    for direction in directions if stacks else ():
+        effects = [np.zeros(part.shape) for part in scores]
+        for place, stack, a, b in zip(gls.arrangement.places, stacks, bounds, bounds[1:]):
+            change = place.repeat(np.tensordot(direction[a:b], stack, 1))
+            effects[place.factor][place.effects] = np.tensordot(change, scores[place.factor][place.effects], 1)
+        zq = gls.factor.multiply(effects)
+        if sums:
+            of_residual = [np.tensordot(direction[bounds[-1] :], part, 1) for part in sums]
+            total += inner(of_residual, effects)
+            zq = [first + second for first, second in zip(zq, of_residual)]
+        total += inner(effects, zq)
+        total -= gls.factor.solve_with_products(gls.factor.scale(zq))[1]
+    return total
 
 
 def conditional_aic(point: GaussianPoint) -> float:

@@ -99,20 +99,26 @@ class Objective(ABC):
         return point if np.isfinite(point.value) else None
 
     def hessian(self, point: Point, central: bool = True) -> Array:
-        """Differences of the exact gradient, in steps that are a small share of a standard error."""
+        rows = self.hessian_rows(point, central, len(point.position))
+        return (rows + rows.T) / 2
+
+    def hessian_rows(self, point: Point, central: bool, count: int) -> Array:
+        """The first `count`, from differences of the gradient in steps that are a small share of a standard error."""
+        if not count:
+            return np.empty((0, len(point.position)))
         with np.errstate(all="ignore"), threads_for_model(self.layout.size):
             limits = self.layout.step_limit(point.x)[self.free]
             fraction = min(max(1e-3 if central else 3e-4, 3 * point.noise**0.5), 0.03)
             steps = fraction / np.sqrt(np.abs(point.curvature().diagonal()) + 1e2 / limits**2)
-            rows = np.empty((len(steps), len(steps)))
-            for at, step in enumerate(steps):
+            rows = np.empty((count, len(steps)))
+            for at, step in enumerate(steps[:count]):
                 shift = np.zeros(self.layout.size)
                 shift[self.free][at] = step
                 ahead = self.attempt(point.x + shift)
                 behind = self.attempt(point.x - shift) if central or ahead is None else None
                 span = step * sum(end is not None for end in (ahead, behind))
                 rows[at] = ((ahead or point).gradient - (behind or point).gradient) / span
-        return (rows + rows.T) / 2
+        return rows
 
 
 def invert(hessian: Array, limits: Array) -> tuple[Array, Array, bool]:
