@@ -96,6 +96,11 @@ class Likelihood(ABC):
         """A cheap information matrix, whose leading block is that of the coefficients."""
         return point.curvature()
 
+    def extremes(self, predictor: str, weights: Array) -> Array:
+        """The least and the greatest value in any row, for each column of `weights` on a predictor's columns."""
+        values = weights.T @ self.design.columns[predictor]
+        return np.array([values.min(1), values.max(1)])
+
     def term_roots(self, x: Array) -> list[Array]:
         """For each random term, a matrix whose product with its transpose is Σ, on the user's scale."""
         layout = self.layout

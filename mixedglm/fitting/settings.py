@@ -20,6 +20,8 @@ class Settings:
     ddf: str | None = None
     cov_type: str = "nonrobust"
     clusters: Array | None = None
+    # Over partitions: the column or grouping factor that gives the clusters. `clusters` then has each of them once.
+    cluster_column: str | None = None
     constraints: Constraints = field(default_factory=Constraints)
     cov_prior: str | None = None
     # The prior standard deviation of each coefficient that has one.

@@ -119,9 +119,7 @@ def informative_rows(spec: Spec, table: Table) -> tuple[Design, Evaluator]:
             table = table.drop(design.trials == 0, "zero trials")
             continue
         add_offsets(design, evaluator, request)
-        family = FAMILIES[QUASI.get(request.family, request.family)]
-        allows_zero = family.support.lower == 0 and family.support.zero
-        if "mean" in design.offsets and request.link in ("log", "cloglog") and allows_zero:
+        if "mean" in design.offsets and drops_unexposed(request):
             unexposed = design.offsets["mean"] == -np.inf
             if (positive := unexposed & (design.y > 0)).any():
                 offsets = _offset_names(request, "mean")
@@ -132,6 +130,12 @@ def informative_rows(spec: Spec, table: Table) -> tuple[Design, Evaluator]:
                 continue
         check_offsets(design, evaluator, request)
         return design, evaluator
+
+
+def drops_unexposed(request: Request) -> bool:
+    """Whether an offset of minus infinity makes the response zero, so that its row says nothing."""
+    support = FAMILIES[QUASI.get(request.family, request.family)].support
+    return request.link in ("log", "cloglog") and support.lower == 0 and support.zero
 
 
 def _weights(request: Request, evaluator: Evaluator) -> Array | None:

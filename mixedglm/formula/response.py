@@ -34,7 +34,7 @@ def read_response(spec: Spec, evaluator: Evaluator, weights: Array | None) -> tu
     y = columns[0]
     if has_trials and weights is not None and _is_whole(weights).all() and y.min() >= 0 and y.max() <= 1:
         trials = np.rint(weights)
-        if _are_shares(y, trials) or (request.family not in QUASI and _are_rounded_shares(y, trials, first.label)):
+        if are_shares(y, trials) or (request.family not in QUASI and _are_rounded_shares(y, trials, first.label)):
             spec.is_proportion = True
             return np.rint(y * trials), trials, None
     return y, None, weights
@@ -46,7 +46,7 @@ def has_labels(request: Request, evaluator: Evaluator) -> bool:
     return has_trials and not others and isinstance(evaluator.raw(first), Labels | Categorical)
 
 
-def _are_shares(y: Array, trials: Array) -> bool:
+def are_shares(y: Array, trials: Array) -> bool:
     """Whether each is a whole number out of its trials, in double or in single precision."""
     if _is_whole(y * trials).all():
         return True

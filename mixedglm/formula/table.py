@@ -89,7 +89,7 @@ class Source:
             self.index = pd.RangeIndex(len(data))
             keys = data.columns if library == "polars" else data.schema.names
         elif library in ("dask", "dask_expr"):
-            raise ValueError("Only lmm and predict take a Dask DataFrame. Call compute() on it first.")
+            raise ValueError("Only lmm, glmm and predict take a Dask DataFrame. Call compute() on it first.")
         else:
             raise ValueError(f"data must be a pandas, polars or Arrow table or a dict, not {type(data).__name__}.")
         self.data = data

@@ -21,6 +21,8 @@ from mixedglm.fitting.constraints import Constraints, read_fixed
 from mixedglm.fitting.fit import Fit, estimate, fit_at
 from mixedglm.fitting.kinds import KINDS
 from mixedglm.fitting.likelihood import Likelihood
+from mixedglm.fitting.partitioned.clusters import outermost_group
+from mixedglm.fitting.partitioned.likelihood import PartitionedLikelihood
 from mixedglm.fitting.priors import check_priors, read_fe_prior
 from mixedglm.fitting.quasi import working_likelihood
 from mixedglm.fitting.settings import Settings
@@ -35,6 +37,23 @@ from mixedglm.inference.hypotheses.text import read_constraints
 from mixedglm.models.loading import MODEL_CLASSES
 
 M = TypeVar("M", bound="MixedModel")
+
+
+def _partitioned_clusters(likelihood: PartitionedLikelihood, cov_type: str, groups: Any) -> tuple[str, Array]:
+    """The name of the clusters, and a code for each."""
+    spec = likelihood.design.spec
+    if groups is None and not spec.groupings:
+        raise ValueError(f"{cov_type} without random effects needs cov_kwds={{'groups': ...}}.")
+    if groups is not None and not isinstance(groups, str):
+        raise ValueError("With a Dask DataFrame, the groups in cov_kwds must be the name of a column.")
+    found = likelihood.clusters(outermost_group(spec) if groups is None else groups)
+    if found.straddling and groups is None:
+        raise ValueError(f"{cov_type} needs independent groups, but {listing(spec.groupings)} are crossed.")
+    if found.straddling:
+        raise ValueError(
+            f"Clusters must be independent, but levels of {listing(found.straddling)} span several of them."
+        )
+    return found.name, np.arange(len(found.labels))
 
 
 class MixedModel(Displayed, LikelihoodModel):
@@ -71,6 +90,16 @@ class MixedModel(Displayed, LikelihoodModel):
         self.k_constant = self.data.k_constant = int(constant_of(design).any())
         self.data.xnames, self.data.ynames = list(part.names), design.request.response_name
         self.formula = design.request.formula or None
+
+    def _adopt_partitioned(self, likelihood: PartitionedLikelihood) -> None:
+        self._adopt(likelihood.design)
+        self._likelihoods[likelihood.settings.criterion] = likelihood
+
+    @property
+    def _partitioned(self) -> PartitionedLikelihood | None:
+        """The likelihood of a model of a Dask DataFrame, from which those under other settings are made."""
+        known = next(iter(self._likelihoods.values()), None)
+        return known if isinstance(known, PartitionedLikelihood) else None
 
     @classmethod
     def _of(cls: type[M], fit: Fit) -> M:
@@ -121,6 +150,8 @@ class MixedModel(Displayed, LikelihoodModel):
         return self._likelihoods[settings.criterion]
 
     def _new_likelihood(self, settings: Settings) -> Likelihood:
+        if self._partitioned:
+            return self._partitioned.under(settings)
         return KINDS[self._design.request.kind].likelihood(self._design, settings)
 
     @property
@@ -311,11 +342,22 @@ class MixedModel(Displayed, LikelihoodModel):
         """
         return self._results(self, self._at(params)).predict(exog, **options)
 
-    def _clusters(self, cov_type: str, cov_kwds: Mapping[str, Any] | None) -> Array | None:
-        design, options = self._design, dict(cov_kwds or {})
+    def _with_sandwich(self, settings: Settings, cov_type: str, cov_kwds: Mapping[str, Any] | None) -> Settings:
+        options = dict(cov_kwds or {})
         groups = options.pop("groups", None) if cov_type in CLUSTERED else None
         if options:
             raise ValueError(f"cov_kwds has {listing(options)}, which cov_type={cov_type!r} does not take.")
+        clusters: Array | None
+        if self._partitioned and cov_type in ("CR0", "CR1"):
+            name, clusters = _partitioned_clusters(self._partitioned, cov_type, groups)
+        else:
+            name, clusters = None, self._clusters(cov_type, groups)
+        if clusters is not None and not clusters.max():
+            raise ValueError(f"{cov_type} needs at least two clusters.")
+        return replace(settings, cov_type=cov_type, clusters=clusters, cluster_column=name)
+
+    def _clusters(self, cov_type: str, groups: Any) -> Array | None:
+        design = self._design
         if cov_type != "nonrobust" and not len(design.y):
             raise ValueError(f"cov_type={cov_type!r} needs the rows of the data, which this model does not hold.")
         if cov_type in HETEROSCEDASTIC and dependence(design):
@@ -330,8 +372,6 @@ class MixedModel(Displayed, LikelihoodModel):
             clusters = self._read_groups(groups)
             if split := straddling(design, clusters):
                 raise ValueError(f"Clusters must be independent, but levels of {listing(split)} span several of them.")
-        if not clusters.max():
-            raise ValueError(f"{cov_type} needs at least two clusters.")
         return clusters
 
     def _read_groups(self, groups: Any) -> Array:
@@ -375,9 +415,8 @@ class MixedModel(Displayed, LikelihoodModel):
             reml=flag("reml", settings.reml),
             method=(method[0] if isinstance(method, list | tuple) and method else method or "newton").lower(),
             maxiter=MAXITER if maxiter is None else count("maxiter", maxiter, 0),
-            cov_type=cov_type,
-            clusters=self._clusters(cov_type, cov_kwds),
         )
+        settings = self._with_sandwich(settings, cov_type, cov_kwds)
         if constraints := read_fixed(fixed):
             settings = replace(settings, constraints=self._checked(constraints, settings))
         if cov_prior is not None or fe_prior is not None:

@@ -7,6 +7,9 @@ from mixedglm._checks import count, one_of
 from mixedglm.families import QUASI
 from mixedglm.families.predictors import ZERO_PART
 from mixedglm.fitting.generalized import check_quadrature, family_of
+from mixedglm.fitting.partitioned.generalized import PartitionedGeneralized
+from mixedglm.fitting.partitioned.likelihood import partitioned_spec
+from mixedglm.fitting.partitioned.passes import is_partitioned
 from mixedglm.fitting.settings import Settings
 from mixedglm.formula.arrays import ArrayTable
 from mixedglm.formula.design import Design
@@ -35,6 +38,15 @@ def _check_request(request: Request, exposure: Any) -> None:
             raise ValueError(f"{predictor.name} takes fixed effects only.")
         if side and not side.terms:
             raise ValueError(f"{predictor.name} has no terms. Leave it out, or write '1'.")
+
+
+def _check_trials(request: Request, most: float) -> None:
+    family = family_of(request)
+    if family.has_trials and most <= 1 and (family.dispersion or "zi" in request.sides):
+        what = "zi" if "zi" in request.sides else f"The {request.family} family"
+        raise ValueError(
+            f"{what} cannot be identified from {request.response_name!r}, which has one trial in each row."
+        )
 
 
 class GLMM(MixedModel, kind="glmm"):
@@ -120,7 +132,7 @@ class GLMM(MixedModel, kind="glmm"):
         formula : str
             Such as ``"claims ~ year + offset(log(payroll)) + (year|cls)"``. ``cbind(a, b) ~`` gives successes and
             failures. A formula is code, so it must come from someone you trust.
-        data : DataFrame, polars or Arrow table, or dict
+        data : DataFrame, polars or Arrow table, dict, or Dask DataFrame
             The table whose columns the formula names.
         family : str or statsmodels family
             gaussian, poisson, binomial, nbinom1, nbinom2, gamma, exponential, beta, betabinomial, tweedie,
@@ -182,7 +194,7 @@ class GLMM(MixedModel, kind="glmm"):
         sd(Intercept|site)    0.3
         dtype: float64
         """
-        model, source = cls.__new__(cls), Source(data)
+        model, source = cls.__new__(cls), Source(data._meta if is_partitioned(data) else data)
         responses, side = parse_formula(formula, tuple(source.names))
         others = {
             name: parse_side(text, name, formula, tuple(source.names))
@@ -191,7 +203,17 @@ class GLMM(MixedModel, kind="glmm"):
         }
         request = Request("glmm", formula, responses, {"mean": side, **others}, *resolve(family, link), missing=missing)
         _check_request(request, exposure)
-        model._read(request, source, subset, eval_env, weights=weights, offset=offset, exposure=exposure)
+        per_row = {"weights": weights, "offset": offset, "exposure": exposure}
+        if not is_partitioned(data):
+            model._read(request, source, subset, eval_env, **per_row)
+            return model
+        if request.family in QUASI:
+            raise ValueError(f"The {request.family} family needs PQL, which cannot be fitted to a Dask DataFrame.")
+        likelihood = PartitionedGeneralized(
+            data, partitioned_spec(request, data, subset, eval_env, **per_row), cls._default
+        )
+        _check_trials(request, likelihood.most_trials)
+        model._adopt_partitioned(likelihood)
         return model
 
     def _adopt(self, design: Design, source: Source | None = None) -> None:
@@ -200,13 +222,8 @@ class GLMM(MixedModel, kind="glmm"):
         self.family, self.link = request.family, request.link
         if request.family in QUASI:
             self._settings = Settings("pql")
-        family = family_of(request)
-        single = design.trials is None or design.trials.max(initial=2 * (not len(design.y))) <= 1
-        if len(design.y) and family.has_trials and single and (family.dispersion or "zi" in request.sides):
-            what = "zi" if "zi" in request.sides else f"The {request.family} family"
-            raise ValueError(
-                f"{what} cannot be identified from {request.response_name!r}, which has one trial in each row."
-            )
+        if len(design.y):
+            _check_trials(request, 1 if design.trials is None else design.trials.max())
 
     def fit(
         self,
@@ -290,6 +307,8 @@ class GLMM(MixedModel, kind="glmm"):
         )
 
     def _check_pql(self) -> None:
+        if self._partitioned:
+            raise ValueError("approx='pql' cannot be fitted to a Dask DataFrame. Use Laplace or quadrature.")
         request = self._design.request
         family = family_of(request)
         if len(request.sides) > 1 or not family.is_glm or family.shape or family.reduces_to:

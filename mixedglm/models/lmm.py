@@ -6,7 +6,8 @@ from typing import Any, cast
 
 from mixedglm._checks import flag, one_of
 from mixedglm.fitting.likelihood import Likelihood
-from mixedglm.fitting.partitioned.likelihood import read_partitions
+from mixedglm.fitting.partitioned.gaussian import PartitionedGaussian
+from mixedglm.fitting.partitioned.likelihood import partitioned_spec
 from mixedglm.fitting.partitioned.passes import is_partitioned
 from mixedglm.fitting.settings import Settings
 from mixedglm.formula.arrays import ArrayTable
@@ -164,9 +165,8 @@ class LMM(MixedModel, kind="lmm"):
             "lmm", formula, responses, {"mean": side}, correlation=correlation, variance_by=variance_by, missing=missing
         )
         if is_partitioned(data):
-            likelihood = read_partitions(request, data, subset, eval_env, weights=weights, offset=offset)
-            model._adopt(likelihood.design)
-            model._likelihoods[likelihood.settings.criterion] = likelihood
+            spec = partitioned_spec(request, data, subset, eval_env, weights=weights, offset=offset)
+            model._adopt_partitioned(PartitionedGaussian(data, spec, cls._default))
         else:
             model._read(request, source, subset, eval_env, weights=weights, offset=offset)
         return model

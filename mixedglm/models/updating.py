@@ -99,6 +99,8 @@ def _fit_arguments(fit: Fit, model: Any, changes: dict[str, Any], same_rows: boo
 def _clusters(fit: Fit, same_rows: bool) -> dict[str, Any]:
     """As `cov_kwds`: by the name of a grouping factor, or for the same rows by their codes."""
     design, clusters = fit.design, fit.settings.clusters
+    if fit.settings.cluster_column is not None:
+        return {"groups": fit.settings.cluster_column}
     if clusters is not None and same_rows:
         first = slice(None) if design.row is None else np.unique(design.row, return_index=True)[1]
         return {"groups": clusters[first]}

@@ -58,8 +58,12 @@ class Laplace(Objective):
         self.layout, self.observation, self.linear, self.random = layout, observation, linear, random
         self.integrated = integrated
         self.constant = float(observation.constant.sum())
-        self.tolerance = 1e-9 if random.terms else 1e-13
+        self.tolerance = self.tolerance_for(bool(random.terms))
         self.last_mode: Mode | None = None
+
+    @staticmethod
+    def tolerance_for(has_effects: bool) -> float:
+        return 1e-9 if has_effects else 1e-13
 
     def roots(self, x: Array) -> list[Root]:
         return self.random.arrangement.roots(self.layout.spectra(x))

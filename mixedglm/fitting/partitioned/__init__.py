@@ -1,1 +1,1 @@
-"""Linear mixed models on a Dask DataFrame. Only summaries of a partition leave its worker."""
+"""Mixed models on a Dask DataFrame. Only summaries of the rows reach the client."""

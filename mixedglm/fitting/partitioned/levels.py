@@ -8,7 +8,8 @@ import pandas as pd
 
 from mixedglm._types import Array
 from mixedglm.covariance.effects import STRUCTURES
-from mixedglm.fitting.partitioned.passes import Partitions, join_frames, usable_rows
+from mixedglm.fitting.partitioned.passes import Partitions, join_frames
+from mixedglm.fitting.partitioned.rows import usable_rows
 from mixedglm.formula.coding import check_booleans
 from mixedglm.formula.columns import Labels
 from mixedglm.formula.design import Design, Spec
@@ -18,6 +19,7 @@ from mixedglm.formula.groups import combine_codes
 from mixedglm.formula.matrix import Evaluator, Matrix
 from mixedglm.formula.random import check_levels, learn_term
 from mixedglm.formula.request import variables
+from mixedglm.formula.response import has_labels, read_binary
 from mixedglm.formula.rowwise import sort_key
 from mixedglm.formula.table import Table
 
@@ -29,7 +31,7 @@ def _labellings(spec: Spec, table: Table) -> tuple[list[list[Labels]], list[Labe
     evaluator = Evaluator(table, copy.deepcopy(spec.factors), spec.context, relearn=True)
     labellings = []
     timed: set[Expression] = set()
-    for bar in spec.request.sides["mean"].bars:
+    for bar in (bar for side in spec.request.sides.values() for bar in side.bars):
         labellings.append([evaluator.labels(expression) for expression in bar.group])
         if STRUCTURES[bar.structure].needs_positions:
             timed.update(*bar.terms)
@@ -60,7 +62,7 @@ def _witnesses(spec: Spec, table: Table) -> list[Array]:
 
 def _examples(spec: Spec, frame: pd.DataFrame) -> pd.DataFrame | None:
     """A few rows of `frame` that hold every level, and whatever else the checks of a whole table need."""
-    table = usable_rows(spec.request, frame, spec.types)
+    table = usable_rows(spec, frame)
     if not len(table):
         return None
     chosen = np.arange(len(table)) == 0
@@ -84,18 +86,21 @@ def _merge_examples(spec: Spec, frames: list[pd.DataFrame]) -> pd.DataFrame | No
     return _examples(spec, join_frames(frames))
 
 
-def learn_levels(partitions: Partitions, spec: Spec) -> tuple[Matrix, Table]:
-    """Add the random terms to `spec`. Returns how to build the fixed effects, and a row for each level."""
+def learn_levels(partitions: Partitions, spec: Spec) -> tuple[dict[str, Matrix], Table]:
+    """Add the random terms to `spec`. Returns how to build each predictor's fixed effects, and a row for each level."""
     unlearnt = copy.deepcopy(spec)
     examples = partitions.reduce(partial(_examples, unlearnt), partial(_merge_examples, unlearnt))
-    table = usable_rows(spec.request, examples, spec.types)
-    side = spec.request.sides["mean"]
+    table = usable_rows(spec, examples)
     spec.types = table.types
     design = Design(spec, table)
     evaluator = Evaluator(table, spec.factors, spec.context, relearn=True)
-    matrix = Matrix.learn(side.terms, evaluator)
-    for bar in side.bars:
-        spec.random.append(learn_term(design, evaluator, bar, "mean"))
+    if has_labels(spec.request, evaluator):
+        read_binary(spec, evaluator)
+    matrices = {}
+    for predictor, side in spec.request.sides.items():
+        matrices[predictor] = Matrix.learn(side.terms, evaluator)
+        for bar in side.bars:
+            spec.random.append(learn_term(design, evaluator, bar, predictor))
     check_levels(design)
-    check_booleans(spec, [matrix], evaluator)
-    return matrix, table
+    check_booleans(spec, list(matrices.values()), evaluator)
+    return matrices, table

@@ -1,34 +1,33 @@
-"""The Gaussian likelihood from cross-products that the partitions have summed."""
+"""What every likelihood of a Dask DataFrame has: its partitions, and further passes over them."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Any, NoReturn
 
 import numpy as np
 import pandas as pd
 
 from mixedglm._types import Array
-from mixedglm.covariance.residual.combined import Residual, Variances
-from mixedglm.engine.gaussian.objective import GaussianObjective
-from mixedglm.engine.linalg.conditioning import basis_from_triangle, merge_triangles
-from mixedglm.engine.optimize.layout import Coefficients
-from mixedglm.engine.random import TermMatrix, arrange
-from mixedglm.fitting.gaussian import GaussianLikelihood, check_residual_remains
+from mixedglm.covariance.effects.base import Structure
+from mixedglm.engine.random import TermMatrix
+from mixedglm.fitting.likelihood import Likelihood
+from mixedglm.fitting.partitioned.clusters import Clusters
 from mixedglm.fitting.partitioned.levels import learn_levels
-from mixedglm.fitting.partitioned.passes import Partitions, usable_rows
-from mixedglm.fitting.partitioned.products import Plan, Sums, Triangles
+from mixedglm.fitting.partitioned.passes import Partitions
+from mixedglm.fitting.partitioned.rows import partition_design, usable_rows
 from mixedglm.fitting.partitioned.statistics import PartitionedColumn, Statistics
 from mixedglm.fitting.partitioned.transforms import learn_states
-from mixedglm.fitting.random_terms import RandomTerms, make_structure
-from mixedglm.fitting.settings import Settings
-from mixedglm.formula.build import add_part
+from mixedglm.fitting.random_terms import RandomTerms
 from mixedglm.formula.columns import as_numbers
-from mixedglm.formula.design import Design, Spec
+from mixedglm.formula.design import Spec
+from mixedglm.formula.matrix import Matrix
 from mixedglm.formula.request import Request, capture_context, per_row_arguments, variables
-from mixedglm.formula.table import Source, Table
+from mixedglm.formula.table import Source
 
 
-def read_partitions(request: Request, data: Any, subset: Any, eval_env: Any, **per_row: Any) -> "PartitionedLikelihood":
+def partitioned_spec(request: Request, data: Any, subset: Any, eval_env: Any, **per_row: Any) -> Spec:
+    """A spec that has yet to learn from the rows."""
     expressions, arrays = per_row_arguments(**per_row)
     if arrays:
         raise ValueError(f"With a Dask DataFrame, {next(iter(arrays)).strip('()')} must be the name of a column.")
@@ -37,61 +36,79 @@ def read_partitions(request: Request, data: Any, subset: Any, eval_env: Any, **p
     if request.outcomes or request.residual_text:
         what = request.response_name if request.outcomes else f"residual={request.residual_text!r}"
         raise ValueError(f"{what} needs the rows at every step, so it cannot be fitted to a Dask DataFrame.")
-    request, source = replace(request, **expressions), Source(data._meta)
-    names = variables([*request.responses, *request.predictors()], source.names)
-    context = capture_context(request, source.names, None, eval_env)
-    partitions = Partitions(data[[source[name].name for name in names]], request)
-    spec = Spec(request, {}, context, names)
-    learn_states(partitions, spec)
-    return PartitionedLikelihood(data, partitions, spec)
+    request, columns = replace(request, **expressions), Source(data._meta).names
+    names = variables([*request.responses, *request.predictors()], columns)
+    return Spec(request, {}, capture_context(request, columns, None, eval_env), names)
 
 
-class PartitionedLikelihood(GaussianLikelihood):
-    """`examples` has a row for each level of every factor. It does not count as the data's rows."""
+class PartitionedLikelihood(Likelihood):
+    """`examples` has a row for each level of every factor. It does not count as the data's rows.
 
-    def __init__(self, source: Any, partitions: Partitions, spec: Spec) -> None:
-        self.source, self.partitions, self.settings = source, partitions, Settings(reml=True)
-        matrix, self.examples = learn_levels(partitions, spec)
-        triangles = partitions.reduce(partial(Triangles.of, spec, matrix), Triangles.merge)
-        upper, means = triangles.block(-1 if spec.request.weights else 0)
-        add_part(spec, "mean", matrix, basis_from_triangle(upper[:-1, :-1], means[:-1]))
-        self.rows, self.means = triangles.rows, means[:-1]
-        self.design = Design(
-            spec, Table({}, pd.RangeIndex(0), self.rows + triangles.dropped.total(), None, {**triangles.dropped})
-        )
-        self.residual, self.residual_start = Residual(Variances.by_level(0, []), None, None), np.empty(0)
-        structures = [make_structure(term, *triangles.block(at)) for at, term in enumerate(spec.random, 1)]
-        sizes = [(spec.groupings[term.group].size, len(term.effects.names), 1) for term in spec.random]
-        terms = [
-            TermMatrix(t.group, np.empty(0, np.intp), n, np.empty((q, 0))) for t, (n, q, _) in zip(spec.random, sizes)
-        ]
-        self.random = RandomTerms(structures, terms, [None] * len(terms))
-        bases = [self._condition(triangles.block(0)[0]), *(structure.basis for structure in structures)]
-        plan = Plan(spec, matrix, bases, *arrange([term.group for term in terms], sizes))
-        arrangement, products = partitions.reduce(partial(Sums.of, plan), Sums.merge).assemble(plan, self.rows)
-        relative = GaussianObjective(self.layout, arrangement, None, products)
-        self._adopt(relative, np.sqrt(products.dd[-1, -1] / self.rows))
+    `means` are those of the mean's columns.
+    """
 
-    def _condition(self, whole: Array) -> Array:
-        """Lay out the parameters, from the triangle of [X y], and return the matrix that turns [X y] into D."""
-        part = self.design.spec.parts["mean"]
-        independent = np.append(part.basis.independent, len(whole) - 1)
-        upper = merge_triangles([whole[:, independent]])
-        residual_sd, name = upper[-1, -1], self.design.request.response_name
-        check_residual_remains(name, self.rows, len(independent) - 1, residual_sd, float(np.linalg.norm(upper[:, -1])))
-        basis = np.zeros((len(whole), len(independent)))
-        basis[independent] = inverse = residual_sd * np.triu(np.linalg.inv(upper))
-        self._lay_out(Coefficients(part.names, "mean", inverse[:-1, :-1], -inverse[:-1, -1]))
-        return basis
+    rows: int
+    means: Array
+
+    def _learn(self, source: Any, spec: Spec) -> dict[str, Matrix]:
+        """Give `spec` its transforms, levels and random terms. Returns how to build each predictor's fixed effects."""
+        self.source, self._clusters = source, dict[str, Clusters]()
+        self.partitions = self._reading(spec.variables)
+        learn_states(self.partitions, spec)
+        matrices, self.examples = learn_levels(self.partitions, spec)
+        return matrices
+
+    def _reading(self, names: list[str]) -> Partitions:
+        columns = Source(self.source._meta)
+        return Partitions(self.source[[columns[name].name for name in dict.fromkeys(names)]])
 
     @property
     def observations(self) -> int:
         return self.rows
 
-    def statistics(self, name: str) -> Statistics:
-        """A pass over the numeric column `name`."""
-        return PartitionedColumn(self.partitions, partial(_numbers, self.design.spec, name)).statistics
+    def statistics(self, name: str, scale: Callable[[Array], Array] = np.asarray) -> Statistics:
+        """A pass over the numeric column `name`, on some `scale`."""
+        return PartitionedColumn(self.partitions, partial(_numbers, self.design.spec, name, scale)).statistics
+
+    def extremes(self, predictor: str, weights: Array) -> Array:
+        return self.partitions.reduce(partial(_extremes, self.design.spec, predictor, weights), merge_extremes)
+
+    def clusters(self, name: str) -> Clusters:
+        """By a column or a grouping factor."""
+        if name not in self._clusters:
+            self._clusters[name] = Clusters.find(self._with_clusters(name), self.design.spec, name)
+        return self._clusters[name]
+
+    def _with_clusters(self, name: str) -> Partitions:
+        spec = self.design.spec
+        return self.partitions if name in spec.groupings else self._reading([*spec.variables, name])
+
+    def _refuse(self, what: str) -> NoReturn:
+        raise ValueError(f"{what} is not available for a model of a Dask DataFrame.")
 
 
-def _numbers(spec: Spec, name: str, frame: pd.DataFrame) -> Array:
-    return as_numbers(usable_rows(spec.request, frame).columns[name], name)
+def rowless_terms(spec: Spec, structures: list[Structure]) -> RandomTerms:
+    """With all their levels and no rows."""
+    terms = [
+        TermMatrix(term.group, np.empty(0, np.intp), spec.groupings[term.group].size, np.empty((own.dimension, 0)))
+        for term, own in zip(spec.random, structures)
+    ]
+    return RandomTerms(structures, terms, [None] * len(terms))
+
+
+def merge_extremes(parts: list[Array]) -> Array:
+    """Of arrays that hold least values, then greatest ones."""
+    least, greatest = np.stack(parts, axis=1)
+    return np.array([least.min(0), greatest.max(0)])
+
+
+def _numbers(spec: Spec, name: str, scale: Callable[[Array], Array], frame: pd.DataFrame) -> Array:
+    return scale(as_numbers(usable_rows(spec, frame).columns[name], name))
+
+
+def _extremes(spec: Spec, predictor: str, weights: Array, frame: pd.DataFrame) -> Array | None:
+    design = partition_design(spec, frame, with_codes=False)
+    if not design.size:
+        return None
+    values = weights.T @ design.columns[predictor]
+    return np.array([values.min(1), values.max(1)])

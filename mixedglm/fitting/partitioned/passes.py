@@ -1,17 +1,14 @@
 """Passes over the partitions of a Dask DataFrame. Every use of Dask is in this module."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from typing import Any, TypeVar
 
 import pandas as pd
 
+from mixedglm._heap import reuse_freed_memory
 from mixedglm._threads import single_blas_thread
-from mixedglm.formula.build import complete_rows
-from mixedglm.formula.column_types import ColumnType
-from mixedglm.formula.request import Request
-from mixedglm.formula.table import Source, Table
 
 T = TypeVar("T")
 _BRANCHES = 4
@@ -22,6 +19,30 @@ def is_partitioned(data: Any) -> bool:
     return type(data).__module__.partition(".")[0] in ("dask", "dask_expr") and hasattr(data, "columns")
 
 
+class Shared:
+    """A task that Dask neither looks into nor takes for a node to call."""
+
+    def __init__(self, task: Callable[..., Any]) -> None:
+        self.task = task
+
+
+def _apply(shared: Shared, part: Any, *others: Any) -> Any:
+    """None stands for no rows."""
+    if part is None or (isinstance(part, pd.DataFrame) and not len(part)):
+        return None
+    reuse_freed_memory()
+    with single_blas_thread():
+        return shared.task(part, *others)
+
+
+def _mapped(task: Callable[..., Any], *nodes: list[Any]) -> list[Any]:
+    from dask import delayed
+
+    # As a node of its own, what the task carries is sent to each worker once.
+    shared = delayed(Shared(task), traverse=False)
+    return [delayed(_apply)(shared, *parts) for parts in zip(*nodes)]
+
+
 def _merge_present(merge: Callable[[list[T]], T], *parts: T | None) -> T | None:
     """Merge the results of those partitions that had rows."""
     present = [part for part in parts if part is not None]
@@ -30,8 +51,18 @@ def _merge_present(merge: Callable[[list[T]], T], *parts: T | None) -> T | None:
     return merge(present) if len(present) > 1 else present[0]
 
 
-def _apply(shared: "Shared", frame: pd.DataFrame) -> Any:
-    return shared.task(frame) if len(frame) else None
+def _merged(nodes: list[Any], merge: Callable[[list[T]], T]) -> T:
+    """In a fixed tree, so that no schedule or lost worker changes a sum."""
+    from dask import delayed
+
+    join = partial(_merge_present, merge)
+    while len(nodes) > 1:
+        nodes = [delayed(join)(*nodes[at : at + _BRANCHES]) for at in range(0, len(nodes), _BRANCHES)]
+    with single_blas_thread():
+        result = nodes[0].compute()
+    if result is None:
+        raise ValueError("No rows are left to fit.")
+    return result
 
 
 @dataclass
@@ -39,40 +70,80 @@ class Partitions:
     """The columns that a model reads."""
 
     data: Any
-    request: Request
 
     def reduce(self, task: Callable[[pd.DataFrame], T | None], merge: Callable[[list[T]], T]) -> T:
-        """Merge each partition's result in a fixed tree, so that no schedule or lost worker changes a sum."""
+        return _merged(_mapped(task, self.data.to_delayed()), merge)
+
+    def shuffled(self, task: Callable[[pd.DataFrame], Any], meta: pd.DataFrame, key: str, count: int) -> "Partitions":
+        """The frames that `task` gives, dealt into `count` partitions so that rows with one `key` lie together."""
         from dask import delayed
+        from dask.dataframe import from_delayed
 
-        # As a node of its own, what the task carries is sent to each worker once.
-        shared = delayed(Shared(task), traverse=False)
-        join = partial(_merge_present, merge)
-        nodes = [delayed(_apply)(shared, part) for part in self.data.to_delayed()]
-        while len(nodes) > 1:
-            nodes = [delayed(join)(*nodes[at : at + _BRANCHES]) for at in range(0, len(nodes), _BRANCHES)]
-        with single_blas_thread():
-            result = nodes[0].compute()
-        if result is None:
-            raise ValueError("No rows are left to fit.")
-        return result
+        frames = [delayed(_or_empty)(node, meta) for node in _mapped(task, self.data.to_delayed())]
+        rows = from_delayed(frames, meta, verify_meta=False)
+        # Plain tasks keep the order of the rows, also when they are run again for a lost worker.
+        return Partitions(rows.shuffle(key, npartitions=count, shuffle_method="tasks", ignore_index=True))
+
+    def persist(self, task: Callable[[pd.DataFrame], Any]) -> "Persisted":
+        return Persisted(partial(_then, self.data.to_delayed, task))
 
 
-class Shared:
-    """A task that Dask neither looks into nor takes for a node to call."""
-
-    def __init__(self, task: Callable[[pd.DataFrame], Any]) -> None:
-        self.task = task
+def _or_empty(frame: pd.DataFrame | None, empty: pd.DataFrame) -> pd.DataFrame:
+    return empty if frame is None else frame
 
 
-def usable_rows(request: Request, frame: pd.DataFrame, types: dict[str, ColumnType] | None = None) -> Table:
-    """The rows that a fit uses: those that are complete and have weight. `types` are those of the whole columns."""
-    table = complete_rows(request, Source(frame), {})
-    table = replace(table, types=types) if types else table
-    if request.weights is None:
-        return table
-    weights = table.columns[request.weights.label]
-    return table.drop(pd.Series(weights == 0).to_numpy(), "zero weight")
+def _then(nodes: Callable[[], list[Any]], task: Callable[[Any], Any]) -> list[Any]:
+    return _mapped(task, nodes())
+
+
+def _client() -> Any:
+    """The `dask.distributed` client that would compute now, if any."""
+    from dask.base import get_scheduler
+
+    return getattr(get_scheduler(), "__self__", None)
+
+
+class Persisted:
+    """An object for each partition, which stays on its worker.
+
+    Dask remakes those of a lost worker by the tasks that made them. `build` gives tasks that remake all, for when the
+    client is gone or this has been pickled. `first` are the tasks to use now, if they differ.
+    """
+
+    def __init__(self, build: Callable[[], list[Any]], first: list[Any] | None = None) -> None:
+        self._build = build
+        self._hold(first or build())
+
+    def _hold(self, nodes: list[Any]) -> None:
+        from dask import persist
+
+        self._held: list[Any] = list(persist(*nodes))
+        self._client = _client()
+
+    def _is_lost(self) -> bool:
+        if not self._held or self._client is not _client():
+            return True
+        return self._client is not None and any(future.cancelled() for future in self._client.futures_of(self._held))
+
+    def nodes(self) -> list[Any]:
+        if self._is_lost():
+            self._hold(self._build())
+        return self._held
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {"_build": self._build, "_held": [], "_client": None}
+
+    def replaced(self, task: Callable[[Any], Any]) -> "Persisted":
+        """The results of `task`, which do not keep these objects in memory."""
+        return Persisted(partial(_then, self._build, task), _mapped(task, self.nodes()))
+
+    def map(self, task: Callable[..., Any], *hints: "Persisted") -> "Persisted":
+        """`task` also gets its partition's object from each of `hints`, and must be able to do without."""
+        held = [hint.nodes() for hint in hints if not hint._is_lost()]
+        return Persisted(partial(_then, self.nodes, task), _mapped(task, self.nodes(), *held))
+
+    def reduce(self, task: Callable[..., T | None], merge: Callable[[list[T]], T], *others: "Persisted") -> T:
+        return _merged(_mapped(task, self.nodes(), *(other.nodes() for other in others)), merge)
 
 
 def join_frames(frames: list[pd.DataFrame]) -> pd.DataFrame:

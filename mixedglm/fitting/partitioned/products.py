@@ -1,7 +1,7 @@
 """What each partition adds to the conditioning of the columns and to their cross-products."""
 
 from collections import Counter
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from itertools import combinations_with_replacement
 
 import numpy as np
@@ -13,8 +13,8 @@ from mixedglm.engine.linalg.cells import Cells
 from mixedglm.engine.linalg.conditioning import merge_triangles, triangle
 from mixedglm.engine.linalg.system import Pattern
 from mixedglm.engine.random import Arrangement, Place
-from mixedglm.fitting.partitioned.passes import usable_rows
-from mixedglm.formula.build import informative_rows
+from mixedglm.fitting.partitioned.keyed import Keyed
+from mixedglm.fitting.partitioned.rows import known_codes, read_rows
 from mixedglm.formula.columns import as_labels
 from mixedglm.formula.design import Design, Spec
 from mixedglm.formula.matrix import Evaluator, Matrix
@@ -22,7 +22,7 @@ from mixedglm.formula.matrix import Evaluator, Matrix
 
 def _read(spec: Spec, matrix: Matrix, frame: pd.DataFrame) -> tuple[Design, Evaluator, list[Array]]:
     """The partition's design, and its blocks of columns: [X y], then each random term's."""
-    design, evaluator = informative_rows(replace(spec), usable_rows(spec.request, frame, spec.types))
+    design, evaluator = read_rows(spec, frame)
     if not design.size:
         return design, evaluator, []
     data = np.vstack([matrix.build(evaluator), design.y - design.offsets.get("mean", 0.0)])
@@ -33,7 +33,7 @@ def _read(spec: Spec, matrix: Matrix, frame: pd.DataFrame) -> tuple[Design, Eval
 class Triangles:
     """For each block of columns, the triangle whose square is its cross-product, with the column sums under it.
 
-    With weights the blocks are weighted, and a last one is [X y] without them.
+    With a linear model's weights the blocks are weighted, and a last one is [X y] without them.
     """
 
     rows: int
@@ -43,9 +43,13 @@ class Triangles:
     @classmethod
     def of(cls, spec: Spec, matrix: Matrix, frame: pd.DataFrame) -> "Triangles":
         design, _, blocks = _read(spec, matrix, frame)
-        if design.weights is not None:
+        if blocks and design.weights is not None:
             blocks = [*(block * np.sqrt(design.weights) for block in blocks), blocks[0]]
-        triangles = [triangle(block) * np.sqrt(design.size) for block in blocks]
+        return cls.of_blocks(design, blocks)
+
+    @classmethod
+    def of_blocks(cls, design: Design, blocks: list[Array]) -> "Triangles":
+        triangles = [triangle(block) * np.sqrt(design.size) if len(block) else np.empty((0, 0)) for block in blocks]
         stacked = [np.vstack([upper, block.sum(1)]) for upper, block in zip(triangles, blocks)]
         return cls(design.size, Counter(design.table.dropped), stacked)
 
@@ -63,6 +67,16 @@ class Triangles:
 
 
 @dataclass
+class Whitened:
+    """A partition's D, and the columns of each factor, times `scale`. `design` has the codes."""
+
+    design: Design
+    data: Array
+    columns: list[Array]
+    scale: Array
+
+
+@dataclass
 class Plan:
     """`bases` condition each block of columns. `groups` are in the order of elimination."""
 
@@ -76,42 +90,40 @@ class Plan:
     def levels(self) -> list[int]:
         return [self.spec.groupings[group].size for group in self.groups]
 
+    def whiten(self, frame: pd.DataFrame) -> Whitened | None:
+        design, evaluator, blocks = _read(self.spec, self.matrix, frame)
+        if not blocks:
+            return None
+        scale = np.ones(1) if design.weights is None else np.sqrt(design.weights)
+        data, *terms = (basis.T @ block * scale for basis, block in zip(self.bases, blocks))
+        design.codes, factors = known_codes(self.spec, evaluator), range(len(self.groups))
+        columns = [np.vstack([z for z, at in zip(terms, self.places) if at.factor == f]) for f in factors]
+        return Whitened(design, data, columns, scale)
+
 
 @dataclass
 class Sums:
     """For each pair of factors, the cells that occur and their Z'Z; for a factor with itself, Z'[Z D]."""
 
-    cells: dict[tuple[int, int], tuple[Array, Array]]
+    cells: dict[tuple[int, int], Keyed]
     dd: Array
     logdet: float
 
     @classmethod
     def of(cls, plan: Plan, frame: pd.DataFrame) -> "Sums | None":
-        design, evaluator, blocks = _read(plan.spec, plan.matrix, frame)
-        if not blocks:
+        if (rows := plan.whiten(frame)) is None:
             return None
-        scale = np.ones(1) if design.weights is None else np.sqrt(design.weights)
-        data, *terms = (basis.T @ block * scale for basis, block in zip(plan.bases, blocks))
-        codes = [plan.spec.groupings[group].match(evaluator) for group in plan.groups]
-        if any(own.max() >= levels for own, levels in zip(codes, plan.levels)):
-            raise ValueError("The Dask DataFrame gave other rows on a second pass. It must not change or be random.")
-        columns = [np.vstack([z for z, at in zip(terms, plan.places) if at.factor == f]) for f in range(len(codes))]
+        data, columns, codes = rows.data, rows.columns, [rows.design.codes[group] for group in plan.groups]
         cells = {}
         for f, g in combinations_with_replacement(range(len(codes)), 2):
             keys = as_labels(codes[f] if f == g else codes[f].astype(np.int64) * plan.levels[g] + codes[g])
             own, others = Cells(keys.codes, len(keys.levels)), [*columns[g], *(data if f == g else ())]
-            cells[f, g] = keys.levels, np.array([[own.sum(z * other) for other in others] for z in columns[f]])
-        return cls(cells, data @ data.T, -2 * np.log(scale).sum())
+            cells[f, g] = Keyed(keys.levels, np.array([[own.sum(z * other) for other in others] for z in columns[f]]))
+        return cls(cells, data @ data.T, -2 * np.log(rows.scale).sum())
 
     @classmethod
     def merge(cls, parts: list["Sums"]) -> "Sums":
-        cells = {}
-        for pair, (_, first) in parts[0].cells.items():
-            keys = as_labels(np.concatenate([part.cells[pair][0] for part in parts])).levels
-            total = np.zeros((*first.shape[:2], len(keys)))
-            for own, values in (part.cells[pair] for part in parts):
-                total[..., np.searchsorted(keys, own)] += values
-            cells[pair] = keys, total
+        cells = {pair: Keyed.merge([part.cells[pair] for part in parts]) for pair in parts[0].cells}
         return cls(cells, np.sum([part.dd for part in parts], axis=0), sum(part.logdet for part in parts))
 
     def assemble(self, plan: Plan, rows: int) -> tuple[Arrangement, CrossProducts]:

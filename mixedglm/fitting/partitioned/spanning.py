@@ -1,7 +1,6 @@
 """A few rows that span the columns of several models, so that a linear relation holds on them only if on all rows."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -9,19 +8,14 @@ import pandas as pd
 from scipy.linalg import qr
 
 from mixedglm.fitting.partitioned.likelihood import PartitionedLikelihood
-from mixedglm.fitting.partitioned.passes import Partitions, join_frames, usable_rows
-from mixedglm.formula.build import informative_rows
+from mixedglm.fitting.partitioned.passes import Partitions, join_frames
+from mixedglm.fitting.partitioned.rows import partition_design
 from mixedglm.formula.design import Design, Spec
-from mixedglm.formula.new_rows import fill_design
 
 
 def _design(spec: Spec, frame: pd.DataFrame) -> Design:
     """Without codes: so few rows say nothing of the groups."""
-    design, evaluator = informative_rows(replace(spec), usable_rows(spec.request, frame))
-    if design.size:
-        fill_design(design, evaluator, ["mean"])
-        design.effects = {at: term.matrix.build(evaluator) for at, term in enumerate(spec.random)}
-    return design
+    return partition_design(spec, frame, with_codes=False)
 
 
 def _spanning(specs: list[Spec], frame: pd.DataFrame) -> pd.DataFrame | None:
@@ -32,7 +26,7 @@ def _spanning(specs: list[Spec], frame: pd.DataFrame) -> pd.DataFrame | None:
         raise ValueError("The fits use different rows. Drop the rows that either lacks before fitting.")
     if not len(index):
         return None
-    parts = [(d.y, d.weights, d.columns["mean"], *d.offsets.values(), *d.effects.values()) for d in designs]
+    parts = [(d.y, d.trials, d.weights, *d.columns.values(), *d.offsets.values(), *d.effects.values()) for d in designs]
     columns = np.vstack([part for own in parts for part in own if part is not None])
     columns -= columns.mean(1, keepdims=True)
     columns = np.vstack([np.ones(len(index)), columns / (columns.std(1, keepdims=True) + 1e-300)])
@@ -48,5 +42,5 @@ def spanning_designs(likelihoods: Sequence[PartitionedLikelihood]) -> list[Desig
     if any(likelihood.source._name != first.source._name for likelihood in likelihoods):
         raise ValueError("Fits to partitions can be compared only if they are of the same Dask DataFrame.")
     names = list(dict.fromkeys(name for likelihood in likelihoods for name in likelihood.partitions.data.columns))
-    rows = Partitions(first.source[names], specs[0].request).reduce(partial(_spanning, specs), partial(_merge, specs))
+    rows = Partitions(first.source[names]).reduce(partial(_spanning, specs), partial(_merge, specs))
     return [_design(spec, rows.reset_index(drop=True)) for spec in specs]

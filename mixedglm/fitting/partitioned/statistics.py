@@ -30,12 +30,12 @@ def _extremes(values: Array) -> Array:
     return np.unique([low, high, *between[:1]])
 
 
-def _statistics(values: Array) -> Statistics:
+def statistics_of(values: Array) -> Statistics:
     mean = values.mean()
     return Statistics(len(values), mean, np.sum((values - mean) ** 2), _extremes(values))
 
 
-def _merge_statistics(parts: list[Statistics]) -> Statistics:
+def merge_statistics(parts: list[Statistics]) -> Statistics:
     rows = sum(part.rows for part in parts)
     mean = sum(part.rows * part.mean for part in parts) / rows
     squares = sum(part.squares + part.rows * (part.mean - mean) ** 2 for part in parts)
@@ -72,7 +72,7 @@ class PartitionedColumn:
 
     @cached_property
     def statistics(self) -> Statistics:
-        return self.reduce(_statistics, _merge_statistics)
+        return self.reduce(statistics_of, merge_statistics)
 
     @property
     def ends(self) -> Array:

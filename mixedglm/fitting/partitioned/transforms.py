@@ -10,7 +10,8 @@ import numpy as np
 import pandas as pd
 
 from mixedglm._types import Array
-from mixedglm.fitting.partitioned.passes import Partitions, join_frames, usable_rows
+from mixedglm.fitting.partitioned.passes import Partitions, join_frames
+from mixedglm.fitting.partitioned.rows import usable_rows
 from mixedglm.fitting.partitioned.statistics import PartitionedColumn
 from mixedglm.formula.column_types import ColumnType
 from mixedglm.formula.columns import Labels, as_pandas
@@ -78,7 +79,7 @@ class _Probe(Caller):
 
 def _next_call(spec: Spec, factor: Factor, frame: pd.DataFrame) -> Call | None:
     """The expression's first call that has no state yet, with its arguments in this partition."""
-    table = usable_rows(spec.request, frame, spec.types)
+    table = usable_rows(spec, frame)
     probe = _Probe(copy.deepcopy(factor.state))
     try:
         if len(table):
@@ -109,7 +110,7 @@ def _argument(spec: Spec, factor: Factor, frame: pd.DataFrame) -> Any:
 
 
 def _types(spec: Spec, frame: pd.DataFrame) -> dict[str, ColumnType] | None:
-    table = usable_rows(spec.request, frame)
+    table = usable_rows(spec, frame)
     return table.types if len(table) else None
 
 
@@ -119,7 +120,7 @@ def _merge_types(parts: list[dict[str, ColumnType]]) -> dict[str, ColumnType]:
 
 def learn_states(partitions: Partitions, spec: Spec) -> None:
     """Give `spec` a factor, as yet without levels, for each expression of the model."""
-    request = partitions.request
+    request = spec.request
     factors = {expression.label: Factor(expression) for expression in (*request.responses, *request.predictors())}
     pending = [factor for factor in factors.values() if factor.expression.code is not None]
     if pending:

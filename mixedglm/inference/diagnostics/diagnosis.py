@@ -113,14 +113,15 @@ def _separation(fit: Fit) -> Iterator[Finding]:
             continue
         sizes, axes = np.linalg.eigh(block)
         basis = layout.blocks[predictor].jacobian(point.x[coefficients])
-        columns = fit.design.columns[predictor]
         directions = basis @ (axes / np.sqrt(np.maximum(np.abs(sizes), 1e-30)))[:, np.abs(sizes) < 1e-3 * fit.nobs]
-        directions = directions[:, np.abs(directions.T @ columns).max(1) > _RUNAWAY]
+        if directions.size:
+            directions = directions[:, np.abs(fit.likelihood.extremes(predictor, directions)).max(0) > _RUNAWAY]
         if directions.size and (family_of(fit.request).support.lower >= 0 or predictor != "mean"):
-            influence = np.abs(directions) * np.ptp(columns, axis=1)[:, None]
+            ranges = np.ptp(fit.likelihood.extremes(predictor, np.eye(len(directions))), axis=0)
+            influence = np.abs(directions) * ranges[:, None]
             involved = (influence > 0.01 * influence.max(0)).any(1)
-            if directions.shape[1] == len(columns) > 1:
-                influence = np.abs(fit.values[coefficients]) * np.ptp(columns, axis=1)
+            if directions.shape[1] == len(ranges) > 1:
+                influence = np.abs(fit.values[coefficients]) * ranges
                 involved = influence > 0.3 * influence.max()
             terms = listing(dict.fromkeys(np.array(part.column_terms)[involved if involved.any() else ~involved]))
             cause = {

@@ -214,7 +214,7 @@ def _compare_random(small: Fit, large: Fit, found: Difference) -> None:
 def _alike(small: Fit, first: int, large: Fit, second: int) -> bool:
     a, b = small.spec.random[first], large.spec.random[second]
     if small.is_partitioned:
-        return a.group == b.group
+        return (a.predictor, a.group) == (b.predictor, b.group)
     return a.predictor == b.predictor and same_partition(small.design.codes[a.group], large.design.codes[b.group])
 
 

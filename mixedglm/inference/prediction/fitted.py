@@ -12,6 +12,7 @@ from mixedglm.fitting.fit import Fit, memoized
 from mixedglm.fitting.gaussian import variance_model
 from mixedglm.fitting.generalized import family_of
 from mixedglm.formula.design import Design
+from mixedglm.inference.prediction.by_row import row_total
 from mixedglm.inference.prediction.effects import (
     normal_nodes,
     predicted_effects,
@@ -92,6 +93,19 @@ def observed(design: Design) -> Array:
     return Response(design.y, design.trials).observed
 
 
+def fitted_values(fit: Fit) -> Array:
+    return fitted_distribution(fit, "fittedvalues").mean()
+
+
+def response_residuals(fit: Fit) -> Array:
+    return observed(fit.rows("resid")) - fitted_values(fit)
+
+
+def deviance_residuals(fit: Fit) -> Array:
+    fitted = fitted_distribution(fit, "resid_deviance")
+    return np.sign(observed(fit.design) - fitted.mean()) * np.sqrt(unit_deviances(fit, fitted))
+
+
 def pearson_residuals(fit: Fit) -> Array:
     fitted, design = fitted_distribution(fit, "resid_pearson"), fit.design
     weights = 1.0 if design.weights is None or fit.kind.has_gaussian_errors else design.weights
@@ -127,9 +141,14 @@ def unit_deviances(fit: Fit, fitted: Distribution) -> Array:
 
 @memoized
 def deviance(fit: Fit) -> float:
-    if fit.spec.random or not fit.has_rows or not has_deviance(fit) or fit.spec.variance_levels or np.isnan(scale(fit)):
+    is_glm = not fit.spec.random and has_deviance(fit) and not fit.spec.variance_levels
+    if not is_glm or not fit.has_likelihood or np.isnan(scale(fit)):
         return -2 * fit.llf
-    return float(unit_deviances(fit, fitted_distribution(fit, "deviance")).sum())
+    return row_total(fit, _row_deviances)
+
+
+def _row_deviances(fit: Fit) -> Array:
+    return unit_deviances(fit, fitted_distribution(fit, "deviance"))
 
 
 def quantity(which: str, fitted: Distribution) -> Array:

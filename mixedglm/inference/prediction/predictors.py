@@ -11,7 +11,8 @@ import pandas as pd
 
 from mixedglm._types import Array
 from mixedglm.fitting.fit import Fit, memoized
-from mixedglm.fitting.partitioned.passes import join_frames, usable_rows
+from mixedglm.fitting.partitioned.passes import join_frames
+from mixedglm.fitting.partitioned.rows import usable_rows
 from mixedglm.formula.columns import Column, Labels, as_labels, as_numbers, as_pandas, match_levels
 from mixedglm.formula.design import Spec
 from mixedglm.formula.matrix import Evaluator, Factor
@@ -111,7 +112,7 @@ def combinations(codes: Iterable[Array], size: int) -> Array:
 
 def _witnesses(spec: Spec, names: list[str], numeric: list[str], frame: pd.DataFrame) -> pd.DataFrame | None:
     """For each combination of the factors `names`: a row, and those with the extremes of the `numeric` columns."""
-    if not len(table := usable_rows(spec.request, frame, spec.types)):
+    if not len(table := usable_rows(spec, frame)):
         return None
     joint = combinations((row_labels(spec, table, name).codes for name in names), len(table))
     chosen = [np.unique(joint, return_index=True)[1]]
@@ -132,7 +133,7 @@ def _telling_rows(fit: Fit, names: list[str], numeric: list[str]) -> Table:
         return fit.rows("emmeans").table
     task = partial(_witnesses, fit.spec, names, numeric)
     frame = fit.partitioned.partitions.reduce(task, partial(_merge, task))
-    return usable_rows(fit.request, frame, fit.spec.types)
+    return usable_rows(fit.spec, frame)
 
 
 def _moments(fit: Fit, column: Array, name: str) -> tuple[float, float, bool]:
@@ -153,11 +154,15 @@ def shifted(column: Array, amount: float) -> Array:
 
 
 def _mean_offset(fit: Fit) -> float:
-    request = fit.request
+    given = [
+        (argument, scale)
+        for argument, scale in ((fit.request.offset, np.positive), (fit.request.exposure, np.log))
+        if argument
+    ]
     if fit.is_partitioned:
-        return fit.partitioned.statistics(request.offset.label).mean if request.offset else 0.0
-    evaluator, given = fit.spec.evaluator(fit.design.table), ((request.offset, np.positive), (request.exposure, np.log))
-    return sum(float(scale(evaluator.numbers(argument, "an offset")).mean()) for argument, scale in given if argument)
+        return sum(fit.partitioned.statistics(argument.label, scale).mean for argument, scale in given)
+    evaluator = fit.spec.evaluator(fit.design.table)
+    return sum(float(scale(evaluator.numbers(argument, "an offset")).mean()) for argument, scale in given)
 
 
 def _reference(fit: Fit, whole: bool) -> Reference:

@@ -14,7 +14,7 @@ from scipy.special import logit
 from mixedglm._types import Array
 from mixedglm.families.links import LINKS, Link
 from mixedglm.fitting.fit import Fit, memoized
-from mixedglm.fitting.partitioned.passes import usable_rows
+from mixedglm.fitting.partitioned.rows import usable_rows
 from mixedglm.fitting.partitioned.statistics import PartitionedColumn
 from mixedglm.formula.design import Spec
 from mixedglm.formula.expression import Caller, Expression
@@ -99,7 +99,7 @@ def _outer_function(spec: Spec, outer: Expression, inner: Expression) -> Functio
 
 
 def _partition_values(spec: Spec, inner: Expression, frame: pd.DataFrame) -> Array:
-    return _evaluate(spec, inner, {}, usable_rows(spec.request, frame, spec.types))
+    return _evaluate(spec, inner, {}, usable_rows(spec, frame))
 
 
 def _extremes(fit: Fit, outcome: int, inner: Expression) -> Array:

@@ -2,16 +2,15 @@
 
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from mixedglm.inference.diagnostics import criteria
+from mixedglm.inference.prediction.by_row import row_values
 from mixedglm.inference.prediction.fitted import (
-    fitted_distribution,
+    deviance_residuals,
     has_deviance,
     normalized_residuals,
-    observed,
-    unit_deviances,
+    pearson_residuals,
 )
 from mixedglm.models.results.checks import Checks
 from mixedglm.models.results.effects import Effects
@@ -59,7 +58,9 @@ class LMMResults(MixedResults):
     @property
     def resid_normalized(self) -> Any:
         """Residuals whitened by the residual covariance, so that they are uncorrelated with variance one."""
-        return self._fit.rows("resid_normalized").labelled(normalized_residuals(self._fit))
+        # Partitions have no residual correlation, so whitening only scales each row.
+        whitened = pearson_residuals if self._fit.is_partitioned else normalized_residuals
+        return row_values(self._fit, "resid_normalized", whitened)
 
     @property
     def caic(self) -> float:
@@ -82,10 +83,9 @@ class GLMMResults(MixedResults):
     @property
     def resid_deviance(self) -> pd.Series:
         """Signed roots of each row's deviance, given the random effects."""
-        fit, fitted = self._fit, fitted_distribution(self._fit, "resid_deviance")
-        if not has_deviance(fit):
+        if not has_deviance(self._fit):
             raise ValueError("This model has no deviance. Use resid_pearson or plot_quantile_residuals.")
-        return fit.design.labelled(np.sign(observed(fit.design) - fitted.mean()) * np.sqrt(unit_deviances(fit, fitted)))
+        return row_values(self._fit, "resid_deviance", deviance_residuals)
 
     def importance_sampling(self, ndraws: int = 10_000, seed: Any = None) -> criteria.ImportanceSample:
         """The marginal log-likelihood at the estimates, by sampling round the Laplace mode.

@@ -8,6 +8,7 @@ from mixedglm._checks import significance
 from mixedglm.fitting.fit import Fit
 from mixedglm.fitting.partitioned.passes import is_partitioned, map_rows
 from mixedglm.inference.prediction import fitted
+from mixedglm.inference.prediction.by_row import row_values
 from mixedglm.inference.prediction.effects import term_roots
 from mixedglm.inference.prediction.emmeans import Means, Question
 from mixedglm.inference.prediction.intervals import Prediction
@@ -36,18 +37,17 @@ class Predictions(Estimates):
     @property
     def fittedvalues(self) -> Any:
         """The mean of the response given the random effects; a proportion for successes out of trials."""
-        return self._fit.rows("fittedvalues").labelled(fitted.fitted_distribution(self._fit, "fittedvalues").mean())
+        return row_values(self._fit, "fittedvalues", fitted.fitted_values)
 
     @property
     def resid(self) -> Any:
         """The response less `fittedvalues`."""
-        design = self._fit.rows("resid")
-        return design.labelled(fitted.observed(design) - fitted.fitted_distribution(self._fit, "resid").mean())
+        return row_values(self._fit, "resid", fitted.response_residuals)
 
     @property
     def resid_pearson(self) -> Any:
         """`resid` over the response's standard deviation given the random effects."""
-        return self._fit.rows("resid_pearson").labelled(fitted.pearson_residuals(self._fit))
+        return row_values(self._fit, "resid_pearson", fitted.pearson_residuals)
 
     def predict(
         self,

@@ -66,13 +66,13 @@ def test_kenward_roger_and_likelihood_ratios():
 @pytest.mark.parametrize(
     ("call", "message"),
     [
-        (lambda d: mg.lmm("y ~ x + (1|g)", d).fit().resid, "resid needs the rows"),
+        (lambda d: mg.lmm("y ~ x + (1|g)", d).fit().r2(), "r2 and icc needs the rows"),
         (lambda d: mg.lmm("y ~ x + (1|g)", d).fit().bootstrap(5), "bootstrap needs the rows"),
-        (lambda d: mg.lmm("y ~ x + (1|g)", d).fit(cov_type="CR1"), "'CR1' needs the rows"),
+        (lambda d: mg.lmm("y ~ x + (1|g)", d).fit(cov_type="CR2"), "'CR2' needs the rows"),
         (lambda d: mg.lmm("y ~ x", d, residual="ar1(t|g)"), r"ar1\(t\|g\)"),
         (lambda d: mg.lmm("y ~ x", d, weights=np.ones(len(D))), "weights must be the name"),
         (lambda d: mg.lmm("y ~ I(x.rank())", d), "depends on other rows"),
-        (lambda d: mg.glmm("count ~ x", d, "poisson"), "Dask"),
+        (lambda d: mg.poisson_gamma("count ~ x + (1|g)", d), "Dask"),
     ],
 )
 def test_what_needs_the_rows_is_refused_by_name(call, message):
