@@ -1,6 +1,7 @@
 """Linear fits to the simulated panel that the tests of several folders share."""
 
 from functools import cache
+from unittest import mock
 
 import dense
 import numpy as np
@@ -25,3 +26,8 @@ def crossed_fit():
     z, prior = np.hstack([g, g * D[["x"]].to_numpy(), h]), np.zeros((54, 54))
     prior[:48, :48], prior[48:, 48:] = np.kron(dense.covariance([sd, sd_x], cor), np.eye(24)), sd_h**2 * np.eye(6)
     return result, z, prior, z @ prior @ z.T + sigma**2 * np.eye(len(D))
+
+
+def sparse_columns():
+    """A context in which the fixed effects of even the smallest model are held as sparse columns."""
+    return mock.patch.multiple("mixedglm.formula.wide", FEWEST_COLUMNS=1, FEWEST_ENTRIES=1, ONE_IN=0)

@@ -11,9 +11,11 @@ from itertools import combinations as index_pairs
 from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
 from scipy.linalg import block_diag
 
 from mixedglm._codes import parents
+from mixedglm._columns import Columns, SparseColumns, by_level
 from mixedglm._types import Array, PerRow
 from mixedglm.engine.linalg.blocks import transposed
 from mixedglm.engine.linalg.cells import Cells, combinations
@@ -190,19 +192,31 @@ class RandomDesign:
                 result[predictor] = np.add(result[predictor], part, out=part) if predictor in result else part
         return result
 
-    def sums(self, vectors: Mapping[str, Array]) -> Vectors:
+    def matrices(self, f: int, predictor: str) -> list[sparse.csr_array]:
+        """Z' for each effect of one factor, as (levels, rows). It is zero for another predictor's effect."""
+        cells = self.cells[f, f]
+        terms = [term for term, place in zip(self.terms, self.arrangement.places) if place.factor == f]
+        columns = [column * (term.predictor == predictor) for term in terms for column in term.columns]
+        return [by_level(own, cells.codes, cells.size) for own in columns]
+
+    def sums(self, vectors: Mapping[str, Columns]) -> Vectors:
         """Z'v, from a (columns, rows) array for each predictor."""
         result = self.zeros(len(next(iter(vectors.values()))))
+        dense = {name: own for name, own in vectors.items() if not isinstance(own, SparseColumns)}
         for f, nonzeros in enumerate(self._nonzeros):
             cells = self.cells[f, f]
             target = result[f]
             for values, effect, predictor in nonzeros:
-                for at, vector in enumerate(vectors.get(predictor, ())):
+                for at, vector in enumerate(dense.get(predictor, ())):
                     if isinstance(effect, int):
                         target[effect, at] = cells.sum_products(values, vector)
                     else:
                         sums = np.bincount(effect * cells.size + cells.codes, values * vector, len(target) * cells.size)
                         target[:, at] += sums.reshape(len(target), -1)
+            for name, own in vectors.items():
+                if isinstance(own, SparseColumns):
+                    for total, matrix in zip(target, self.matrices(f, name)):
+                        total += (matrix @ own.by_row @ own.mix.T).T
         return result
 
     def _nonzero_pairs(self, f: int, g: int) -> Iterator[tuple[_Nonzero, _Nonzero, tuple[str, ...], bool]]:

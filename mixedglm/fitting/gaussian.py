@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 from scipy.linalg import block_diag
 
+from mixedglm._columns import Columns, SparseColumns, quadratic_forms, stacked
 from mixedglm._types import Array
 from mixedglm.covariance.residual import CORRELATIONS, General
 from mixedglm.covariance.residual.combined import Residual, Variances
@@ -28,8 +29,9 @@ from mixedglm.engine.gaussian.information import (
 from mixedglm.engine.gaussian.moments import starting_structures
 from mixedglm.engine.gaussian.objective import GaussianObjective, GaussianPoint, Rows, average_information
 from mixedglm.engine.gaussian.saturated import SaturatedObjective, SaturatedPoint
+from mixedglm.engine.gaussian.wide import SparseRows
 from mixedglm.engine.linalg.blocks import premultiply_into
-from mixedglm.engine.linalg.conditioning import find_basis
+from mixedglm.engine.linalg.conditioning import conditioned, find_basis
 from mixedglm.engine.optimize.layout import Coefficients, Layout
 from mixedglm.engine.optimize.newton import Optimum
 from mixedglm.engine.optimize.objective import Objective, Point
@@ -71,6 +73,29 @@ def may_fit_exactly(design: Design, rows: int, among: Array | slice = slice(None
     return bool(effects) and rank >= rows
 
 
+def _with_residuals(columns: Columns, basis: Array, y: Array) -> tuple[Columns, Array]:
+    """D, of the conditioned columns and then the least-squares residuals; and the coefficients of that fit."""
+    if isinstance(columns, SparseColumns):
+        columns = conditioned(basis, columns)
+        fit = columns @ y / len(y)
+        # These are orthonormal to fewer digits than an exact fit needs to show itself.
+        fit += columns @ (y - fit @ columns) / len(y)
+        return stacked([columns, y - fit @ columns]), fit
+    data = np.empty((len(columns) + 1, len(y)))
+    premultiply_into(data[:-1], basis.T, columns)
+    fit = data[:-1] @ y / len(y)
+    np.subtract(y, np.matmul(fit, data[:-1], out=data[-1]), out=data[-1])
+    return data, fit
+
+
+def _recombined(data: Columns, basis: Array, scale: Array) -> Columns:
+    """D with its columns conditioned anew, for rows that `scale` will whiten."""
+    if isinstance(data, SparseColumns):
+        return stacked([conditioned(basis, data[:-1] * scale) * (1 / scale), data[-1]])
+    data[:-1] = basis.T @ data[:-1]
+    return data
+
+
 class GaussianLikelihood(Likelihood):
     """`relative` is the engine's objective, in units of sigma. It is `objective` too, unless a sigma may be zero."""
 
@@ -85,27 +110,30 @@ class GaussianLikelihood(Likelihood):
         self.residual = Residual(variance_model(design), kind(design.blocks) if design.blocks else None, design.weights)
         columns, basis = design.columns["mean"], part.basis.matrix
         y = design.y - design.offsets["mean"] if "mean" in design.offsets else design.y
-        data = np.empty((len(columns) + 1, design.size))
-        premultiply_into(data[:-1], basis.T, columns)
-        fit = data[:-1] @ y / design.size
-        np.subtract(y, np.matmul(fit, data[:-1], out=data[-1]), out=data[-1])
-        residual_sd = np.sqrt(data[-1] @ data[-1] / design.size)
+        # A residual structure whitens the rows anew at every step, and mixes them.
+        columns = np.asarray(columns) if self.residual.size > 1 or design.blocks else columns
+        data, fit = _with_residuals(columns, basis, y)
+        residuals = data[-1]
+        residual_sd = np.sqrt(residuals @ residuals / design.size)
         check_residual_remains(
             design.request.response_name, design.size, len(columns), residual_sd, float(np.linalg.norm(fit))
         )
         shift = basis @ fit
         scale = None
-        self.residual_start = self.residual.start(data[-1]) if self.residual.size > 1 else np.empty(0)
+        self.residual_start = self.residual.start(residuals) if self.residual.size > 1 else np.empty(0)
         if design.weights is not None or self.residual.split:
             scale = self.residual.at(self.residual_start).scale
-            residual_sd = np.sqrt(np.mean((scale * data[-1]) ** 2))
+            residual_sd = np.sqrt(np.mean((scale * residuals) ** 2))
             rescaled = find_basis(data[:-1] * scale)
             if len(rescaled.independent) == len(columns):
                 basis = basis @ rescaled.matrix
-                data[:-1] = rescaled.matrix.T @ data[:-1]
-        data[:-1] *= residual_sd
+                data = _recombined(data, rescaled.matrix, scale)
+        # In place, since the data can be large.
+        (data.mix if isinstance(data, SparseColumns) else data)[:-1] *= residual_sd
         self.random = RandomTerms.of(design, {}, scale)
-        rows = Rows(RandomDesign(self.random.terms, design.size), data)
+        rows = (SparseRows if isinstance(data, SparseColumns) else Rows)(
+            RandomDesign(self.random.terms, design.size), data
+        )
         self._lay_out(Coefficients(part.names, "mean", residual_sd * basis, shift))
         self._adopt(GaussianObjective(self.layout, rows.random.arrangement, rows), residual_sd)
 
@@ -246,7 +274,7 @@ class GaussianLikelihood(Likelihood):
     def least_squares(self, point: Point) -> tuple[Array, Array, Array]:
         nearest = nearest_point(point)
         assert self.relative.rows is not None
-        data = self.relative.rows.data
+        data = np.asarray(self.relative.rows.data)
         return data[:-1], nearest.contrast @ data, nearest.variance * nearest.gls.fixed_covariance
 
     def cluster_scores(self, point: Point, clusters: Array) -> Array:
@@ -259,7 +287,7 @@ class GaussianLikelihood(Likelihood):
     def sandwich(self, point: Point, covariance: Array) -> Sandwich:
         nearest = nearest_point(point)
         bread, columns = nearest.gls.fixed_covariance, nearest.whitened[1].data[:-1]
-        return Sandwich(bread, np.sum(bread @ columns * columns, axis=0))
+        return Sandwich(bread, quadratic_forms(bread, columns))
 
     def _row_parts(self, point: Point) -> RowParts:
         nearest = nearest_point(point)
@@ -311,7 +339,7 @@ class GaussianLikelihood(Likelihood):
         return batch_size(self.relative) if self.searched(self.objective) is self.relative else 0
 
     def fit_batches(self, point: Point, responses: Array) -> Iterator[tuple[Array, float, bool]]:
-        centre = self.mean.shift @ self.design.columns["mean"] + self.design.offsets.get("mean", 0.0)
+        centre = np.asarray(self.mean.shift) @ self.design.columns["mean"] + self.design.offsets.get("mean", 0.0)
         start = self.layout.interior(point.x, 0.2)[self.layout.random]
         for chunk in np.array_split(responses, math.ceil(len(responses) / self.batch_size)):
             batch = fit_batch(self.relative, chunk - centre, start)
@@ -351,14 +379,17 @@ class GaussianLikelihood(Likelihood):
 
         return {group: _limit(point, partial(covariance, group=group)) for group in self.design.spec.groupings}
 
-    def effect_errors(self, point: Point, rows: Design, weights: dict[str, Array]) -> tuple[Array, Array]:
-        def errors(own: GaussianPoint) -> Array:
-            derivatives = own.gls.factor.effects([part[:, :-1] for part in own.gls.solution])
-            variance, falls = self.random.errors(own.gls.arrangement, own.gls.factor, derivatives, rows, weights)
-            return np.vstack([own.variance * variance, falls])
+    def effect_errors(self, point: Point, rows: Design, weights: dict[str, Array]) -> tuple[Array, Columns]:
+        arrangement = self.relative.arrangement
 
-        found = _limit(point, errors)
-        return np.maximum(found[0], 0), found[1:]
+        def variances(own: GaussianPoint) -> Array:
+            return own.variance * self.random.variances(arrangement, own.gls.factor, rows, weights)
+
+        def derivative(own: GaussianPoint, f: int) -> Array:
+            return own.gls.factor.roots[f].times(own.gls.solution[f][:, :-1])
+
+        derivatives = [_limit(point, partial(derivative, f=f)) for f in range(len(arrangement.pattern.levels))]
+        return np.maximum(_limit(point, variances), 0), self.random.falls(arrangement, derivatives, rows, weights)
 
 
 def nearest_point(point: Point) -> GaussianPoint:

@@ -6,6 +6,7 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from mixedglm import _limits
+from mixedglm._columns import Columns, quadratic_forms
 from mixedglm._parameters import Block, Parameter
 from mixedglm._types import Array
 from mixedglm.engine.laplace.deletion import row_predictive, working_rows
@@ -15,7 +16,8 @@ from mixedglm.engine.laplace.posterior import draw_posterior
 from mixedglm.engine.laplace.quadrature import Quadrature
 from mixedglm.engine.laplace.restricted import RestrictedLikelihood, RestrictedPoint
 from mixedglm.engine.laplace.start import first_fit, pooled_layout, starting_coordinates
-from mixedglm.engine.linalg.blocks import premultiply_into
+from mixedglm.engine.linalg.blocks import row_products
+from mixedglm.engine.linalg.conditioning import conditioned
 from mixedglm.engine.optimize.layout import Coefficients, Layout, NonNegative, Scalar
 from mixedglm.engine.optimize.newton import Optimum
 from mixedglm.engine.optimize.objective import Point
@@ -44,8 +46,7 @@ def observation_of(design: Design) -> Observation:
 def conditioned_mean(design: Design, observation: Observation) -> tuple[Coefficients, LinearPredictor, float]:
     """The mean's coefficients, measured from a first fit in the linear predictor's unit; their columns; that unit."""
     part = design.spec.parts["mean"]
-    columns = np.empty(design.columns["mean"].shape)
-    premultiply_into(columns, part.basis.matrix.T, design.columns["mean"])
+    columns = conditioned(part.basis.matrix, design.columns["mean"])
     coefficients, offset, unit = first_fit(observation, columns, design.offsets.get("mean"))
     block = Coefficients(part.names, "mean", unit * part.basis.matrix, part.basis.matrix @ coefficients)
     return block, LinearPredictor(columns if unit == 1 else unit * columns, offset), unit
@@ -88,7 +89,7 @@ def other_predictors(design: Design, layout: Layout) -> dict[str, LinearPredicto
     linear = {}
     for name, block in pooled_layout(layout).blocks.items():
         if name != "mean":
-            columns = block.basis.T @ design.columns[name] if isinstance(block, Coefficients) else None
+            columns = conditioned(block.basis, design.columns[name]) if isinstance(block, Coefficients) else None
             linear[name] = LinearPredictor(columns, design.offsets.get(name))
     return linear
 
@@ -160,10 +161,12 @@ class GeneralizedLikelihood(Likelihood):
         arrangement, factor = self.laplace.random.arrangement, self.at_mode(point).mode.factor
         return {group: self.random.covariance(arrangement, factor, group) for group in self.design.spec.groupings}
 
-    def effect_errors(self, point: Point, rows: Design, weights: dict[str, Array]) -> tuple[Array, Array]:
+    def effect_errors(self, point: Point, rows: Design, weights: dict[str, Array]) -> tuple[Array, Columns]:
         found = self.at_mode(point)
         derivatives = found.mode_derivatives(list(dict.fromkeys([*self.design.spec.parts, *weights])))
-        return self.random.errors(self.laplace.random.arrangement, found.mode.factor, derivatives, rows, weights)
+        arrangement = self.laplace.random.arrangement
+        variances = self.random.variances(arrangement, found.mode.factor, rows, weights)
+        return variances, self.random.falls(arrangement, derivatives, rows, weights)
 
     def cluster_scores(self, point: Point, clusters: Array) -> Array:
         return self.at_mode(point).cluster_scores(clusters, int(clusters.max()) + 1)
@@ -172,10 +175,11 @@ class GeneralizedLikelihood(Likelihood):
         if self.design.spec.random:
             return Sandwich(covariance)
         columns, weights = self.working_weights(point)
-        bread, inverse = glm_bread(self.design.request, (columns * weights) @ columns.T, self._free_beta, covariance)
-        return Sandwich(bread, weights * np.sum(inverse @ columns * columns, axis=0))
+        information = row_products(columns * weights, columns)
+        bread, inverse = glm_bread(self.design.request, information, self._free_beta, covariance)
+        return Sandwich(bread, weights * quadratic_forms(inverse, columns))
 
-    def working_weights(self, point: Point) -> tuple[Array, Array]:
+    def working_weights(self, point: Point) -> tuple[Columns, Array]:
         """The mean's conditioned columns, and each row's information on its linear predictor."""
         mode, observation = self.at_mode(point).mode, self.laplace.observation
         columns = self.laplace.linear["mean"].columns
@@ -191,6 +195,7 @@ class GeneralizedLikelihood(Likelihood):
             weights = observation.expected_information(found.mode.predictors)
         else:
             weights = np.maximum(-found.mode.derivative("mean", "mean"), 0)
+        columns = np.asarray(columns)
         return self._working_hat(point.x, columns, weights, *working_rows(found, columns, weights))
 
     def row_predictive(self, x: Array) -> Array:

@@ -12,6 +12,7 @@ from typing import NamedTuple, NoReturn
 
 import numpy as np
 
+from mixedglm._columns import Columns, combined, extremes
 from mixedglm._types import Array
 from mixedglm.engine.gaussian.information import Sensitivity
 from mixedglm.engine.laplace.importance import Estimate
@@ -75,7 +76,7 @@ class Likelihood(ABC):
         """For each grouping factor, their covariance given data and parameters, as (effects, effects, levels)."""
 
     @abstractmethod
-    def effect_errors(self, point: Point, rows: Design, weights: dict[str, Array]) -> tuple[Array, Array]:
+    def effect_errors(self, point: Point, rows: Design, weights: dict[str, Array]) -> tuple[Array, Columns]:
         """For a weighted sum of the predictors of `rows`, with unseen levels left out: the conditional variance of
         its random part, and how fast that part falls as each conditioned coefficient rises, and then each constant
         of the family that has a weight."""
@@ -98,8 +99,7 @@ class Likelihood(ABC):
 
     def extremes(self, predictor: str, weights: Array) -> Array:
         """The least and the greatest value in any row, for each column of `weights` on a predictor's columns."""
-        values = weights.T @ self.design.columns[predictor]
-        return np.array([values.min(1), values.max(1)])
+        return extremes(combined(weights.T, self.design.columns[predictor]))
 
     def term_roots(self, x: Array) -> list[Array]:
         """For each random term, a matrix whose product with its transpose is Σ, on the user's scale."""

@@ -9,13 +9,14 @@ from scipy.sparse.csgraph import connected_components
 from mixedglm import _limits
 from mixedglm._checks import listing
 from mixedglm._codes import parents, positions_within
+from mixedglm._columns import Columns, SparseColumns, by_level
 from mixedglm._types import Array
 from mixedglm.covariance.effects import STRUCTURES
 from mixedglm.covariance.effects.base import Structure
 from mixedglm.engine.linalg.blocks import congruence, premultiply
 from mixedglm.engine.linalg.conditioning import basis_from_triangle, triangle
 from mixedglm.engine.linalg.system import Factorization, Vectors
-from mixedglm.engine.random import Arrangement, TermMatrix
+from mixedglm.engine.random import Arrangement, Place, TermMatrix
 from mixedglm.fitting.constraints import Constraints
 from mixedglm.formula.design import Design, RandomTerm
 from mixedglm.formula.request import bar_text
@@ -127,29 +128,40 @@ class RandomTerms:
         columns = ([part[:, at, None] for part in vectors] for at in range(vectors[0].shape[1]))
         return [np.array(own) for own in zip(*(self.predicted(arrangement, column, roots) for column in columns))]
 
-    def errors(
-        self,
-        arrangement: Arrangement,
-        factor: Factorization,
-        derivatives: Vectors,
-        rows: Design,
-        weights: dict[str, Array],
-    ) -> tuple[Array, Array]:
-        """z'Cz and z' derivatives for each row."""
+    def _of_rows(
+        self, arrangement: Arrangement, rows: Design, weights: dict[str, Array]
+    ) -> list[tuple[Place, TermMatrix]]:
+        """Each term's weighted part of Z for these rows, which is zero at unseen levels."""
         parts = []
         for at, columns in rows.effects.items():
             term = rows.spec.random[at]
             codes, levels = rows.codes[term.group], rows.spec.groupings[term.group].size
             columns = columns * weights.get(term.predictor, 0.0) * (codes < levels)
             parts.append((arrangement.places[at], self.conditioned(at, term, codes % levels, levels, columns)))
-        variance, falls = np.zeros(rows.size), np.zeros((derivatives[0].shape[1], rows.size))
+        return parts
+
+    def variances(
+        self, arrangement: Arrangement, factor: Factorization, rows: Design, weights: dict[str, Array]
+    ) -> Array:
+        """z'Cz for each row."""
+        parts, variance = self._of_rows(arrangement, rows, weights), np.zeros(rows.size)
         for at, (a, first) in enumerate(parts):
-            falls += np.einsum("qn,qkn->kn", first.columns, derivatives[a.factor][a.effects][..., first.codes])
             for b, second in parts[at:]:
                 block = factor.covariance_at(a.factor, b.factor, first.codes, second.codes)[a.effects, b.effects]
                 orders = 1 if first is second else 2
                 variance += orders * np.einsum("in,ijn,jn->n", first.columns, block, second.columns)
-        return variance, falls
+        return variance
+
+    def falls(self, arrangement: Arrangement, derivatives: Vectors, rows: Design, weights: dict[str, Array]) -> Columns:
+        """z' derivatives for each row, as (their columns, rows). Rows with sparse columns keep it as that product."""
+        parts = [(derivatives[a.factor][a.effects], term) for a, term in self._of_rows(arrangement, rows, weights)]
+        if parts and any(isinstance(columns, SparseColumns) for columns in rows.columns.values()):
+            stored = [by_level(column, term.codes, term.levels) for _, term in parts for column in term.columns]
+            return SparseColumns(np.hstack([own for part, _ in parts for own in part]), sparse.vstack(stored, "csr"))
+        falls = np.zeros((derivatives[0].shape[1], rows.size))
+        for part, term in parts:
+            falls += np.einsum("qn,qkn->kn", term.columns, part[..., term.codes])
+        return falls
 
     def covariance(self, arrangement: Arrangement, factor: Factorization, group: str) -> Array:
         """The conditional covariance of all effects of a grouping factor, as (effects, effects, levels)."""

@@ -73,7 +73,7 @@ def build_design(request: Request, table: Table, context: dict[str, Any]) -> Des
         check_total(name, design.y[rows])
     for predictor, side in request.sides.items():
         matrix = Matrix.learn(side.terms, evaluator)
-        columns = design.stack_columns(matrix.build(evaluator))
+        columns = design.fixed_columns(matrix, evaluator)
         add_part(spec, predictor, matrix, find_basis(columns))
         design.add_fixed(predictor, columns)
         for bar in side.bars:

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from mixedglm._columns import Columns
 from mixedglm._types import Array
 from mixedglm.covariance.effects.base import Effects
 from mixedglm.covariance.levels import IndependentLevels
@@ -19,6 +20,7 @@ from mixedglm.formula.parse import Bar
 from mixedglm.formula.request import Request
 from mixedglm.formula.table import Table
 from mixedglm.formula.term_map import TermMap
+from mixedglm.formula.wide import build_columns
 
 
 def by_outcome(names: list[str], outcomes: tuple[str, ...]) -> list[str]:
@@ -48,7 +50,7 @@ class Part:
         terms = by_outcome(self.matrix.column_terms, self.outcomes)
         return [self.prefix + terms[at] for at in self.basis.independent]
 
-    def rebased(self, columns: Array) -> "Part | None":
+    def rebased(self, columns: Columns) -> "Part | None":
         """Conditioned for other rows of its independent columns; None if they are collinear there."""
         basis = find_basis(columns)
         return None if basis.null.shape[1] else replace(self, basis=replace(self.basis, matrix=basis.matrix))
@@ -106,7 +108,7 @@ class Design:
     y: Array = field(default_factory=lambda: np.empty(0))
     trials: Array | None = None
     weights: Array | None = None
-    columns: dict[str, Array] = field(default_factory=dict)
+    columns: dict[str, Columns] = field(default_factory=dict)
     offsets: dict[str, Array] = field(default_factory=dict)
     effects: dict[int, Array] = field(default_factory=dict)
     codes: dict[str, Array] = field(default_factory=dict)
@@ -134,11 +136,17 @@ class Design:
         stacked = self.stack(columns)
         return np.concatenate([stacked * (self.outcome == at) for at in range(len(self.request.outcomes))])
 
+    def fixed_columns(self, matrix: Matrix, evaluator: Evaluator) -> Columns:
+        """All columns of a predictor's fixed effects, for each observation."""
+        if self.outcome is None:
+            return build_columns(matrix, evaluator)
+        return self.stack_columns(matrix.build(evaluator))
+
     def term_map(self, at: int) -> TermMap:
         term = self.spec.random[at]
         return TermMap(self.effects[at], self.codes[term.group], self.spec.groupings[term.group].size, term.levels)
 
-    def add_fixed(self, predictor: str, columns: Array) -> None:
+    def add_fixed(self, predictor: str, columns: Columns) -> None:
         independent = self.spec.parts[predictor].basis.independent
         self.columns[predictor] = columns if len(independent) == len(columns) else columns[independent]
 

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from mixedglm._columns import Columns, by_pieces
 from mixedglm._types import Array
 from mixedglm._warnings import CollinearityWarning, warn
 from mixedglm.engine.linalg.conditioning import Basis
@@ -175,14 +176,22 @@ def fill_design(design: Design, evaluator: Evaluator, predictors: Collection[str
     """Build the fixed effects' columns of a learnt spec."""
     spec = design.spec
     for predictor in predictors:
-        columns = design.stack_columns(spec.parts[predictor].matrix.build(evaluator))
+        columns = design.fixed_columns(spec.parts[predictor].matrix, evaluator)
         design.add_fixed(predictor, columns)
-        if not (estimable := is_estimable(spec.parts[predictor].basis, columns.T)).all():
+        if not (estimable := _are_estimable(spec.parts[predictor].basis, columns)).all():
             warn(
                 f"{np.sum(~estimable):,} of the rows break the relation by which collinear columns were dropped, so "
                 "their predictions are arbitrary.",
                 CollinearityWarning,
             )
+
+
+def _are_estimable(basis: Basis, columns: Columns) -> Array:
+    if not basis.null.shape[1]:
+        return np.ones(columns.shape[1], bool)
+    involved = basis.null.any(1)
+    basis = replace(basis, null=basis.null[involved])
+    return np.concatenate([is_estimable(basis, piece) for piece in by_pieces(columns[involved])])
 
 
 def is_estimable(basis: Basis, contrasts: Array) -> Array:

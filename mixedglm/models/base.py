@@ -3,6 +3,7 @@
 import copy
 from collections.abc import Mapping
 from dataclasses import replace
+from functools import cached_property
 from typing import Any, ClassVar, TypeVar
 
 import numpy as np
@@ -84,9 +85,12 @@ class MixedModel(Displayed, LikelihoodModel):
         self._given = {}
         self._likelihoods: dict[Any, Likelihood] = {}
         part = design.spec.parts["mean"]
-        exog = design.columns.get("mean", np.empty((len(part.names), 0))).T
+        columns = design.columns.get("mean", np.empty((len(part.names), 0)))
+        exog = columns.T if isinstance(columns, np.ndarray) and len(columns) else None
         # Nothing of the formula goes up, since statsmodels would parse it again.
-        LikelihoodModel.__init__(self, design.y, exog if exog.shape[1] else None, hasconst=False)
+        LikelihoodModel.__init__(self, design.y, exog, hasconst=False)
+        if exog is None and len(columns):
+            del self.exog
         self.k_constant = self.data.k_constant = int(constant_of(design).any())
         self.data.xnames, self.data.ynames = list(part.names), design.request.response_name
         self.formula = design.request.formula or None
@@ -100,6 +104,12 @@ class MixedModel(Displayed, LikelihoodModel):
         """The likelihood of a model of a Dask DataFrame, from which those under other settings are made."""
         known = next(iter(self._likelihoods.values()), None)
         return known if isinstance(known, PartitionedLikelihood) else None
+
+    @cached_property
+    def exog(self) -> Array:
+        """The fixed effects' design matrix. That of a wide factor is built when it is first asked for."""
+        self.data.exog = self.data.orig_exog = exog = np.asarray(self._design.columns["mean"]).T
+        return exog
 
     @classmethod
     def _of(cls: type[M], fit: Fit) -> M:

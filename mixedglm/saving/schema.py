@@ -4,6 +4,9 @@ from collections.abc import Collection
 from types import SimpleNamespace
 from typing import Any
 
+from scipy import sparse
+
+from mixedglm._columns import SparseColumns
 from mixedglm._parameters import Parameter
 from mixedglm._types import Array
 from mixedglm.covariance.effects import STRUCTURES
@@ -30,6 +33,26 @@ from mixedglm.formula.request import Request
 from mixedglm.formula.table import Table
 from mixedglm.saving.codecs import VALUE, Codec, Many, Named, Pair, Record, UnknownKey
 from mixedglm.saving.values import Unsavable
+
+
+def _compressed_rows(data: Array, indices: Array, indptr: Array, shape: tuple[int, int]) -> sparse.csr_array:
+    matrix = sparse.csr_array((data, indices, indptr), shape)
+    # SciPy's products trust the positions, which a damaged file may have put anywhere.
+    matrix.check_format(full_check=True)
+    return matrix
+
+
+class _Design(Codec):
+    """An array, or for a wide factor a small dense matrix and the sparse one that it multiplies."""
+
+    stored = Record(_compressed_rows, data="values", indices="observations", indptr="starts", shape="shape")
+    product = Record(SparseColumns, mix="weights", stored=("sparse columns", stored))
+
+    def write(self, value: Any, arrays: list[Array]) -> Any:
+        return (self.product if isinstance(value, SparseColumns) else VALUE).write(value, arrays)
+
+    def read(self, saved: Any, arrays: list[Array]) -> Any:
+        return (VALUE if "array" in saved else self.product).read(saved, arrays)
 
 
 class _Variable(Codec):
@@ -202,7 +225,7 @@ OBSERVATIONS = Record(
     y="response",
     trials="trials",
     weights="weights",
-    columns=("X", Named(VALUE)),
+    columns=("X", Named(_Design())),
     offsets=("offsets", Named(VALUE)),
     effects=("Z", Named(VALUE, int)),
     codes=("level", Named(VALUE)),

@@ -3,12 +3,14 @@
 import re
 import traceback
 import warnings
+from contextlib import nullcontext
 from dataclasses import replace
 from functools import cache, partial
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
+from common import sparse_columns
 
 import mixedglm as mg
 from generator import afterwards, optimum
@@ -114,7 +116,7 @@ def crash(where, error):
 
 def judge(case, report=None, every=1):
     """`report`, if given, is called with the finished trial. Each costly check is made on one seed in `every`."""
-    with warnings.catch_warnings(record=True) as caught:
+    with warnings.catch_warnings(record=True) as caught, sparse_columns() if case.is_sparse else nullcontext():
         warnings.simplefilter("always")
         trial = Trial(case, caught)
         try:

@@ -13,7 +13,7 @@ import numpy as np
 
 from mixedglm._types import Array
 from mixedglm.engine.gaussian.objective import GaussianObjective
-from mixedglm.engine.linalg.blocks import product, transposed, whitener
+from mixedglm.engine.linalg.blocks import product, row_products, transposed, whitener
 
 _ITERATIONS = 40
 
@@ -50,7 +50,7 @@ class _Problem:
         logdet = products.logdet - objective.logdet_basis if self.reml else products.logdet
         self.constant: Any = logdet + self.dof * (np.log(2 * np.pi) + 1)
         self.xx = products.dd[:-1, :-1]
-        self.xy = responses @ rows.data[:-1].T
+        self.xy = row_products(responses, rows.data[:-1])
         self.yy = np.sum(responses**2, axis=1)
         self.zz = np.zeros((1, 1, 1, 1))
         self.zx = np.zeros((1, objective.fixed, 1, 1))
@@ -116,10 +116,10 @@ class _Downdated(_Problem):
 
     def __init__(self, objective: GaussianObjective, owner: Array, count: int) -> None:
         assert objective.rows is not None
-        super().__init__(objective, objective.rows.data[-1:])
+        super().__init__(objective, np.asarray(objective.rows.data[-1:]))
         rows, products = objective.whitened(np.empty(0))[1], objective.cross_products(np.empty(0))
         gone = np.flatnonzero(owner >= 0)
-        owner, data = owner[gone], rows.data[:, gone]
+        owner, data = owner[gone], np.asarray(rows.data[:, gone])
         self.own_dd = products.dd - np.array([part @ part.T for part in (data[:, owner == b] for b in range(count))])
         self.own_dof = self.dof - np.bincount(owner, minlength=count)
         self.own_zz, self.own_zd = np.zeros((1, 1, 1, count)), np.zeros((1, len(data), 1, count))

@@ -93,7 +93,7 @@ class _Traces:
         for multiple in (1, 2):
             spectra = list(self.spectra)
             spectra[term] = np.linalg.svd(np.hstack([vectors * scales, np.sqrt(multiple * step) * root]))[:2]
-            moved.append(self.of(Solution(gls.arrangement, gls.products, gls.arrangement.roots(spectra), gls.subspace)))
+            moved.append(self.of(gls.products.solve(gls.arrangement, gls.arrangement.roots(spectra), gls.subspace)))
         return (4 * moved[0] - moved[1] - 3 * self.here) / (2 * step)
 
 

@@ -40,7 +40,7 @@ def _plain_deviations(products: CrossProducts) -> list[Array]:
     """Each conditioned effect's standard deviation in units of σ, as if it were the only effect."""
     total = products.dd[-1, -1] / products.rows
     variances = []
-    for f, sums in enumerate(products.zd):
+    for f, sums in enumerate(products.zy):
         score = sums[:, -1]
         weight = np.einsum("iil->il", products.zz[f, f])
         excess = np.einsum("il,il->i", score, score) - total * weight.sum(1)
@@ -69,7 +69,7 @@ def _minque(products: CrossProducts, f: int, sd: Array) -> tuple[Array, float]:
     size, _, levels = products.zz[f, f].shape
     scale = np.diag(sd)
     gram = congruence(scale, products.zz[f, f], scale)
-    score = premultiply(scale, products.zd[f][:, -1:])
+    score = premultiply(scale, products.zy[f])
     root = whitener(gram)[0]
     inverse = product(transposed(root), root)
     precision = product(inverse, gram)

@@ -8,10 +8,12 @@ import copy
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from scipy.linalg import block_diag, lapack
 
+from mixedglm._columns import Columns
 from mixedglm._types import Array
 from mixedglm.covariance.residual.combined import Residual, ResidualWhitening
 from mixedglm.engine.linalg.blocks import pieces, row_products
@@ -32,17 +34,24 @@ class CrossProducts:
     rows: int
     logdet: float = 0.0
 
+    @property
+    def zy(self) -> Vectors:
+        return [part[:, -1:] for part in self.zd]
+
+    def solve(self, arrangement: Arrangement, roots: list[Root], subspace: Subspace | None = None) -> "Solution":
+        return Solution(arrangement, self, roots, subspace)
+
 
 @dataclass
 class Rows:
     """Z, and D' as a (p + 1, rows) array."""
 
     random: RandomDesign
-    data: Array
+    data: Columns
 
-    def transformed(self, transform: Callable[[Array], Array]) -> "Rows":
+    def transformed(self, transform: Callable[[Any], Any]) -> "Rows":
         terms = [replace(term, columns=transform(term.columns)) for term in self.random.terms]
-        return Rows(self.random.with_terms(terms), transform(self.data))
+        return replace(self, random=self.random.with_terms(terms), data=transform(self.data))
 
     def cross_products(self, logdet: float = 0.0) -> CrossProducts:
         zd = self.random.sums({"mean": self.data})
@@ -62,8 +71,7 @@ class Solution:
         self.subspace = subspace
         self.arrangement, self.products = arrangement, products
         self.factor = Factorization(arrangement.solver, products.zz, roots)
-        self.solution, explained = self.factor.solve_with_products(self.factor.scale(products.zd))
-        self.reduced = products.dd - explained
+        self.reduced = products.dd - self._explained()
         self.fixed = len(self.reduced) - 1
         combinations = None
         if subspace is not None:
@@ -82,6 +90,11 @@ class Solution:
         self.logdet_fixed = 2 * np.log(upper.diagonal()[:-1]).sum()
         self.rss = upper[-1, -1] ** 2
         self.beta = -self.inverse_root[:-1, -1] * upper[-1, -1]
+
+    def _explained(self) -> Array:
+        """D'WZCZ'WD."""
+        self.solution, explained = self.factor.solve_with_products(self.factor.scale(self.products.zd))
+        return explained
 
     @cached_property
     def fixed_covariance(self) -> Array:
@@ -109,7 +122,7 @@ class Solution:
     def row_moments(self, rows: Rows, weights: Array) -> tuple[Array, Array]:
         """Two (columns, rows) arrays whose product, within residual blocks, is ZCZ' plus that of the residuals."""
         residuals = self.residuals(rows, weights)
-        columns = [rows.random.columns(f) for f in range(len(self.solution))]
+        columns = [rows.random.columns(f) for f in range(len(self.factor.roots))]
         return np.vstack([*rows.random.project(self.factor.covariance), residuals]), np.vstack([*columns, residuals])
 
     def products_of(
@@ -187,7 +200,7 @@ class GaussianPoint(Point):
         self.coordinates = x[objective.residual_part]
         products = objective.products or self.whitened[1].cross_products(self.whitened[0].logdet)
         roots = objective.arrangement.roots(self.layout.spectra(x))
-        self.gls = gls = Solution(objective.arrangement, products, roots, objective.beta_subspace)
+        self.gls = gls = products.solve(objective.arrangement, roots, objective.beta_subspace)
         self.dof = products.rows - gls.rank if objective.reml else products.rows
         self.x = x = x.copy()
         if objective.profiles_beta:

@@ -9,6 +9,7 @@ from functools import cached_property
 
 import numpy as np
 
+from mixedglm._columns import Columns
 from mixedglm._parameters import floored
 from mixedglm._types import Array, PerRow
 from mixedglm.engine.laplace.mode import Mode, find_mode
@@ -26,9 +27,9 @@ _MOST_VARIANCE_RATIO = 3.0
 
 @dataclass(frozen=True)
 class LinearPredictor:
-    """A linear predictor's conditioned (columns, rows) array, or None for a constant, and its offset."""
+    """A linear predictor's conditioned columns, or None for a constant, and its offset."""
 
-    columns: Array | None = None
+    columns: Columns | None = None
     offset: Array | None = None
 
 
@@ -181,17 +182,18 @@ class LaplacePoint(Point):
         is_squared = isinstance(self.layout.blocks[name], NonNegative)
         return 2 / floored(self.x[self.layout.slices[name]])[0] if is_squared else 1.0
 
-    def _times_columns(self, name: str, values: Array) -> Array:
+    def _times_columns(self, name: str, values: Array) -> Columns:
         """From (rows,) to (coordinates, rows): `values` times the predictor's derivative in each of its coordinates."""
         columns = self.objective.linear[name].columns
         return self._coefficient_slope(name) * values[None] if columns is None else columns * values
 
-    def _sum_with_columns(self, name: str, vectors: Array) -> Array:
+    def _sum_with_columns(self, name: str, vectors: Columns) -> Array:
         """From (..., rows) to (..., coordinates): as `_times_columns`, summed over the rows."""
         columns = self.objective.linear[name].columns
         if columns is None:
-            return self._coefficient_slope(name) * vectors.sum(-1, keepdims=True)
-        return row_products(vectors, columns) if vectors.ndim > 1 else columns @ vectors
+            sums = vectors.sum(-1) if isinstance(vectors, np.ndarray) else vectors @ np.ones(self.random.rows)
+            return self._coefficient_slope(name) * sums[..., None]
+        return row_products(vectors, columns) if vectors.ndim > 1 else columns @ np.asarray(vectors)
 
     @cached_property
     def whole_gradient(self) -> Array:

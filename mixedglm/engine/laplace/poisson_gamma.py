@@ -29,7 +29,7 @@ class GammaFrailty(Objective):
     ) -> None:
         assert mean.columns is not None
         self.layout, self.groups, self.laplace = layout, groups, laplace
-        self.columns = mean.columns
+        self.columns = np.asarray(mean.columns)
         self.linear = {"mean": mean, "disp": LinearPredictor()}
         self.weights = np.ones(len(y)) if weights is None else weights
         self.counts = self.weights * y

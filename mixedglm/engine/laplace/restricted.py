@@ -22,7 +22,7 @@ class RestrictedCriterion(Laplace):
         mean, columns = plain.layout.blocks["mean"], plain.linear["mean"].columns
         assert isinstance(mean, Coefficients) and columns is not None
         self.directions = np.eye(mean.size) if directions is None else directions
-        columns = columns if directions is None else directions.T @ columns
+        columns = np.asarray(columns) if directions is None else directions.T @ columns
         flat = TermMatrix("", np.zeros(plain.random.rows, np.intp), 1, columns)
         random = RandomDesign([*plain.random.terms, flat], plain.random.rows)
         super().__init__(plain.layout, plain.observation, plain.linear, random)

@@ -6,6 +6,7 @@ from functools import partial
 import numpy as np
 from scipy.special import logit
 
+from mixedglm._columns import Columns
 from mixedglm._types import Array
 from mixedglm.engine.laplace.objective import Laplace, LaplacePoint
 from mixedglm.engine.optimize.layout import Layout, NonNegative
@@ -41,7 +42,7 @@ def no_valid_means(link: str) -> ValueError:
 
 
 @np.errstate(all="ignore")
-def first_fit(observation: Observation, columns: Array, offset: Array | None) -> tuple[Array, Array, float]:
+def first_fit(observation: Observation, columns: Columns, offset: Array | None) -> tuple[Array, Array, float]:
     """Rough coefficients of orthonormal columns, the linear predictor that they give, and its natural unit."""
     link, rows = observation.link, columns.shape[1]
     base = np.zeros(rows) if offset is None else offset
@@ -77,7 +78,8 @@ def nearest_coordinates(objective: Laplace, constants: dict[str, float]) -> Arra
     for name, value in constants.items():
         linear = objective.linear[name]
         target = value - (0.0 if linear.offset is None else linear.offset)
-        level = np.mean(target) if linear.columns is None else np.mean(linear.columns * target, axis=1)
+        columns = linear.columns
+        level = np.mean(target) if columns is None else columns @ np.full(columns.shape[1], target) / columns.shape[1]
         x[layout.slices[name]] = np.exp(level / 2) if isinstance(layout.blocks[name], NonNegative) else level
     return x
 

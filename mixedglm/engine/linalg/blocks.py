@@ -4,6 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from mixedglm._columns import Columns, SparseColumns
 from mixedglm._types import Array
 
 # From this size on, a LAPACK call for each matrix beats arithmetic across matrices.
@@ -72,8 +73,12 @@ def _in_pieces(products: int, length: int) -> bool:
     return length > 4 * _PIECE and 1 < products <= _FEW_PRODUCTS
 
 
-def row_products(left: Array, right: Array) -> Array:
+def row_products(left: Columns, right: Columns) -> Array:
     """left @ right.T, for long rows."""
+    if isinstance(left, SparseColumns):
+        return left.products(right)
+    if isinstance(right, SparseColumns):
+        return right.products(left).T
     if not _in_pieces(len(left) * len(right), left.shape[1]):
         return left @ right.T
     if left is right:

@@ -1,6 +1,6 @@
 """Orthonormal versions XB of design columns, which is what lets a timestamp be a predictor.
 
-`columns` is always X', a (columns, rows) array.
+`columns` is always X', as (columns, rows).
 """
 
 from dataclasses import dataclass
@@ -8,9 +8,10 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.linalg import lapack
 
+from mixedglm._columns import Columns, SparseColumns
 from mixedglm._threads import threads_for_model
 from mixedglm._types import Array
-from mixedglm.engine.linalg.blocks import row_products
+from mixedglm.engine.linalg.blocks import premultiply_into, row_products
 
 _CHUNK = 2**14
 
@@ -35,9 +36,13 @@ def qr_triangle(matrix: Array) -> Array:
     return np.asarray(np.linalg.qr(matrix, mode="r"))
 
 
-def triangle(columns: Array) -> Array:
+def triangle(columns: Columns) -> Array:
     """The upper triangle R for which R'R holds the columns' mean products. QR takes over where Cholesky is inexact."""
     size, rows = columns.shape
+    if isinstance(columns, SparseColumns):
+        if (settled := columns.settled) is not None:
+            return _signed_triangle((settled.mix @ settled.root).T) / np.sqrt(rows)
+        columns = np.asarray(columns)
     with np.errstate(over="ignore", invalid="ignore"), threads_for_model(size):
         upper, failed = lapack.dpotrf(row_products(columns, columns) / rows)
         if not failed and _is_well_conditioned(upper):
@@ -50,11 +55,25 @@ def triangle(columns: Array) -> Array:
 def merge_triangles(parts: list[Array]) -> Array:
     """The triangle of all rows, from those of some parts of them."""
     size = parts[0].shape[1]
-    upper = qr_triangle(np.concatenate([*parts, np.zeros((size, size))]))
+    return _signed_triangle(np.concatenate([*parts, np.zeros((size, size))]))
+
+
+def _signed_triangle(matrix: Array) -> Array:
+    """Square, with no negative entry on its diagonal."""
+    upper = qr_triangle(matrix)
+    upper = np.pad(upper, ((0, upper.shape[1] - len(upper)), (0, 0)))
     return upper * np.where(upper.diagonal() < 0, -1, 1)[:, None]
 
 
-def find_basis(columns: Array) -> Basis:
+def conditioned(basis: Array, columns: Columns) -> Columns:
+    """basis.T @ columns. Sparse ones stay so, unless their cross-products would then be inexact."""
+    if isinstance(columns, SparseColumns):
+        settled = columns.settled
+        return basis.T @ columns if settled is None else SparseColumns(basis.T @ settled.mix, settled.stored)
+    return premultiply_into(np.empty((basis.shape[1], columns.shape[1])), basis.T, columns)
+
+
+def find_basis(columns: Columns) -> Basis:
     """Of columns that determine one another, the later ones are dropped."""
     size = len(columns)
     if not size:
@@ -62,7 +81,7 @@ def find_basis(columns: Array) -> Basis:
     upper = triangle(columns)
     if _is_well_conditioned(upper):
         return Basis(np.arange(size), lapack.dtrtri(upper)[0], np.empty((size, 0)))
-    return basis_from_triangle(upper, columns.mean(1))
+    return basis_from_triangle(upper, columns @ np.full(columns.shape[1], 1 / columns.shape[1]))
 
 
 def basis_from_triangle(upper: Array, means: Array) -> Basis:

@@ -12,7 +12,7 @@ import pandas as pd
 from mixedglm._types import Array
 from mixedglm.covariance.effects.base import Structure
 from mixedglm.engine.laplace.objective import Laplace, LaplacePoint
-from mixedglm.engine.linalg.blocks import transposed
+from mixedglm.engine.linalg.blocks import row_products, transposed
 from mixedglm.engine.linalg.conditioning import basis_from_triangle
 from mixedglm.engine.linalg.system import Gram, Pattern
 from mixedglm.engine.optimize.layout import Coefficients
@@ -176,7 +176,7 @@ class _OfShard(GeneralizedLikelihood):
 
     def information(self, point: LaplacePoint) -> Array:
         columns, weights = self.working_weights(point)
-        return (columns * weights) @ columns.T
+        return row_products(columns * weights, columns)
 
     def sample(self, point: LaplacePoint, draws: int, seed: int) -> Estimate:
         # No two shards share a level, so the first one gives each a stream of its own.

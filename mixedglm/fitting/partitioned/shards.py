@@ -62,7 +62,7 @@ class Gathered:
     def __sizeof__(self) -> int:
         """Dask reads this to decide what to move or to spill."""
         design = self.design
-        parts: list[dict[Any, Array]] = [design.columns, design.offsets, design.effects, design.codes]
+        parts: list[dict[Any, Any]] = [design.columns, design.offsets, design.effects, design.codes]
         return _bytes(design.y, design.trials, design.weights, *(array for part in parts for array in part.values()))
 
     def mean_columns(self) -> Array:

@@ -5,6 +5,7 @@ import numpy as np
 from mixedglm._types import Array
 from mixedglm.fitting.fit import Fit, memoized
 from mixedglm.formula.design import Design, Part
+from mixedglm.formula.spans import express_constant
 
 
 def on_independent_columns(part: Part, coefficients: Array) -> Array:
@@ -32,9 +33,7 @@ def constant_of(design: Design) -> Array:
         return found
     if not len(design.y):
         return 1.0 * (np.array(part.names) == "const")
-    conditioned = part.basis.matrix.T @ design.columns["mean"]
-    weights = np.linalg.solve(conditioned @ conditioned.T, conditioned.sum(1))
-    return part.basis.matrix @ weights * (np.abs(weights @ conditioned - 1).max() < 1e-7)
+    return express_constant(design.columns["mean"], part.basis.matrix)
 
 
 @memoized

@@ -7,6 +7,7 @@ from scipy.linalg import null_space
 
 from mixedglm._checks import listing
 from mixedglm._codes import parents
+from mixedglm._columns import Columns, SparseColumns, by_pieces, combined, quadratic_forms
 from mixedglm._types import Array
 from mixedglm.fitting.fit import Fit, memoized
 from mixedglm.fitting.likelihood import Sensitivity
@@ -39,7 +40,7 @@ def column_degrees(fit: Fit) -> Array:
     design, settings = fit.design, fit.settings
     if settings.clusters is not None and settings.ddf != "containment":
         return np.full(fit.fixed, float(settings.clusters.max()))
-    chain, columns = nested_factors(design) or [], design.columns["mean"]
+    chain, columns = nested_factors(design) or [], np.asarray(design.columns["mean"])
     stratum = np.zeros(len(columns), np.intp)
     for codes in chain:
         typical = np.zeros((len(columns), codes.max() + 1))
@@ -101,8 +102,13 @@ def _sensitivity(fit: Fit) -> Sensitivity:
 def matched_degrees(sensitivity: Sensitivity, rows: Array) -> Array:
     """The chi-square that has the mean and variance of each row's estimated variance. Leading axes count fits."""
     variance, rows = np.sum(rows @ sensitivity.covariance * rows, axis=-1), rows[..., None, :, :]
+    return _chi_square(sensitivity, variance, np.sum(rows @ sensitivity.derivatives * rows, axis=-1))
+
+
+def _chi_square(sensitivity: Sensitivity, variance: Array, rates: Array) -> Array:
+    """Its degrees of freedom, from each variance and its (θ, variances) derivatives."""
     with np.errstate(divide="ignore", invalid="ignore"):
-        derivatives = np.sum(rows @ sensitivity.derivatives * rows, axis=-1) / variance[..., None, :]
+        derivatives = rates / variance[..., None, :]
         return 2 / np.sum(sensitivity.theta_covariance @ derivatives * derivatives, axis=-2)
 
 
@@ -153,6 +159,19 @@ def mean_degrees(fit: Fit, contrasts: Array) -> Array:
     has_level = np.abs(weights @ constant) > np.minimum(1e-7 * np.linalg.norm(weights @ basis, axis=1), 0.5)
     own = np.where(has_level, fewest, np.minimum(degrees, _stratum_degrees(fit, contrasts)))
     return np.where(contrasts[:, fit.fixed :].any(1), degrees, own)
+
+
+def row_degrees(fit: Fit, columns: Columns) -> Array:
+    """`mean_degrees` for the predictions of rows with these (coefficients, rows) columns."""
+    if (
+        not isinstance(columns, SparseColumns)
+        or method(fit) not in ("satterthwaite", "kenward-roger")
+        or fit.settings.constraints
+    ):
+        return np.concatenate([mean_degrees(fit, piece) for piece in by_pieces(columns)])
+    sensitivity, rows = _sensitivity(fit), combined(coefficient_covariance(fit).basis.T, columns)
+    variance, *rates = (quadratic_forms(matrix, rows) for matrix in (sensitivity.covariance, *sensitivity.derivatives))
+    return np.where(variance == 0, np.inf, _chi_square(sensitivity, variance, np.array(rates)))
 
 
 def joint_degrees(fit: Fit, contrasts: Array, canonical: bool = False) -> tuple[float, float]:

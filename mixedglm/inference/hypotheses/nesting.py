@@ -8,6 +8,7 @@ from scipy.linalg import block_diag, null_space
 from scipy.optimize import least_squares
 
 from mixedglm._codes import parents
+from mixedglm._columns import combined, stacked
 from mixedglm._types import Array
 from mixedglm.covariance.effects.base import Structure
 from mixedglm.fitting.constraints import Constraints
@@ -17,6 +18,7 @@ from mixedglm.fitting.partitioned.spanning import spanning_designs
 from mixedglm.formula.design import Design
 from mixedglm.formula.request import bar_text
 from mixedglm.formula.residual import same_partition
+from mixedglm.formula.spans import express
 from mixedglm.inference.covariance.sandwich import dependence
 
 _SAMPLE_ROWS = 120
@@ -59,16 +61,6 @@ def check_same_data(a: Design, b: Design) -> None:
             )
 
 
-def express(columns: Array, within: Array) -> Array | None:
-    """M with columns = M within, or None if they are not in that span."""
-    if not len(within):
-        return None if columns.any() else np.zeros((len(columns), 0))
-    scale = np.maximum(np.linalg.norm(within, axis=1), 1e-300)
-    weights = np.linalg.lstsq((within / scale[:, None]).T, columns.T, rcond=1e-14)[0].T / scale
-    allowed = 1e-6 * columns.std(1) + 1e-11 * np.abs(columns).max(1)
-    return weights if np.all(np.abs(columns - weights @ within).max(1) <= allowed) else None
-
-
 def free_design(design: Design, constraints: Constraints) -> Design:
     """With a column for each direction in which the coefficients are free, and the rest in the offsets."""
     free = replace(design, columns=dict(design.columns), offsets=dict(design.offsets))
@@ -77,8 +69,8 @@ def free_design(design: Design, constraints: Constraints) -> Design:
         if len(targets) and np.isfinite(targets).all():
             involved = matrix.any(0)
             shift = np.linalg.lstsq(matrix, targets, rcond=None)[0] @ columns
-            combined = null_space(matrix[:, involved]).T @ columns[involved]
-            free.columns[predictor] = np.vstack([columns[~involved], combined])
+            directions = combined(null_space(matrix[:, involved]).T, columns[involved])
+            free.columns[predictor] = stacked([columns[~involved], directions])
             free.offsets[predictor] = shift + design.offsets.get(predictor, 0.0)
     return free
 
@@ -95,7 +87,7 @@ def _linear_nested(small: Design, large: Design, predictor: str) -> bool:
     constant = np.ones((1, small.size))
     shift = (small.offsets.get(predictor, 0.0) - large.offsets.get(predictor, 0.0)) * constant
     return (
-        express(np.vstack([small.columns.get(predictor, constant), shift]), large.columns.get(predictor, constant))
+        express(stacked([small.columns.get(predictor, constant), shift]), large.columns.get(predictor, constant))
         is not None
     )
 

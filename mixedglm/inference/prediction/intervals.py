@@ -9,13 +9,14 @@ import pandas as pd
 from scipy.special import ndtri
 
 from mixedglm._checks import one_of, significance
+from mixedglm._columns import Columns, combined, quadratic_forms, stacked
 from mixedglm._display import Displayed
 from mixedglm._types import Array, PerRow
 from mixedglm.families.links import LINKS
 from mixedglm.fitting.fit import Fit
 from mixedglm.fitting.generalized import family_of
 from mixedglm.inference.covariance.estimates import coefficient_covariance, parameter_covariance
-from mixedglm.inference.hypotheses.ddf import mean_degrees, method, satterthwaite_parts
+from mixedglm.inference.hypotheses.ddf import mean_degrees, method, row_degrees, satterthwaite_parts
 from mixedglm.inference.hypotheses.wald import critical
 from mixedglm.inference.prediction.effects import term_roots, term_structures
 from mixedglm.inference.prediction.fitted import (
@@ -53,13 +54,13 @@ def _dispersion_in_mean(fit: Fit) -> int | None:
     return None if fit.on_boundary[at] or fit.is_given[at] else at
 
 
-def _with_dispersion(fit: Fit, at: int, rows: Array, weights: Array) -> tuple[Array, Array]:
+def _with_dispersion(fit: Fit, at: int, rows: Columns, weights: Array) -> tuple[Columns, Array]:
     """Contrasts of the coefficients' coordinates, joined by `weights` on the log dispersion; and their covariance."""
     whole = parameter_covariance(fit)
     own = np.abs(whole.basis[at]).argmax()
-    used = [*range(rows.shape[1]), own]
+    used = [*range(len(rows)), own]
     rates = weights * whole.basis[at, own] / fit.values[at]
-    return np.column_stack([rows, rates]), whole.covariance[np.ix_(used, used)]
+    return stacked([rows, rates]), whole.covariance[np.ix_(used, used)]
 
 
 class Prediction(Displayed):
@@ -122,10 +123,10 @@ class Prediction(Displayed):
             derivatives = {a: np.nan_to_num((linked(a, h) - linked(a, -h)) / (2 * h)) for a, h in steps.items()}
         return linked("mean", 0), derivatives
 
-    def _contrasts(self, weights: dict[str, Array]) -> Array:
-        """On the coefficients, for a weighted sum of the linear predictors."""
+    def _contrasts(self, weights: dict[str, Array]) -> Columns:
+        """On the coefficients, as (coefficients, rows), for a weighted sum of the linear predictors."""
         columns = self._target.design.columns
-        return np.vstack([columns[name] * weights.get(name, 0.0) for name in self._fit.spec.parts]).T
+        return stacked([columns[name] * weights.get(name, 0.0) for name in self._fit.spec.parts])
 
     def _components(self, step: Array | None) -> tuple[list[Array], Array, Array]:
         """Each term's covariance, all parameters, and the covariance of the coefficients.
@@ -157,10 +158,10 @@ class Prediction(Displayed):
             seen += prior * known
             added = unseen if term.group in self._groups else left_out
             added += prior * ~known + target.innovations.get(at, 0.0) * weight**2
-        rows = self._contrasts(weights) @ coefficient_covariance(fit).basis
+        rows = combined(coefficient_covariance(fit).basis.T, self._contrasts(weights))
         if self._dispersion is not None and "disp" in weights:
             rows, covariance = _with_dispersion(fit, self._dispersion, rows, weights["disp"])
-        conditional, falls = np.zeros(design.size), np.zeros(rows.shape)
+        conditional, falls = np.zeros(design.size), None
         if seen.any():
             if not fit.has_likelihood:
                 raise ValueError(
@@ -169,17 +170,13 @@ class Prediction(Displayed):
             point = fit.point
             if step is not None and step.any():
                 point = fit.likelihood.objective.evaluate(point.x + np.pad(step, (fit.fixed, 0)))
-            conditional, falling = fit.likelihood.effect_errors(point, design, weights)
-            falls = falling.T
-
-        def quadratic(contrasts: Array) -> Array:
-            return np.sum(contrasts @ covariance * contrasts, axis=1)
-
-        error = quadratic(rows - falls) + conditional + unseen
+            conditional, falls = fit.likelihood.effect_errors(point, design, weights)
+        error = quadratic_forms(covariance, rows if falls is None else rows - falls) + conditional + unseen
         with np.errstate(divide="ignore"):
             residual = residual_deviations(fit, design, sigmas) ** 2 if fit.kind.has_gaussian_errors else 0.0
         if self.variance == "sampling":
-            sampling = quadratic(rows) + np.maximum(seen - conditional - quadratic(falls), 0)
+            shared = 0.0 if falls is None else quadratic_forms(covariance, falls)
+            sampling = quadratic_forms(covariance, rows) + np.maximum(seen - conditional - shared, 0)
             return _Variances(sampling, left_out + error - sampling, residual)
         return _Variances(error, left_out, residual)
 
@@ -187,8 +184,8 @@ class Prediction(Displayed):
     def _degrees(self) -> tuple[Array, Array]:
         """For the mean and for an observation: Satterthwaite's match, from differences in the variance parameters."""
         fit = self._fit
-        plain = mean_degrees(fit, self._contrasts(self._weights))
         if method(fit) not in ("satterthwaite", "kenward-roger") or not fit.can_give(satterthwaite_parts):
+            plain = row_degrees(fit, self._contrasts(self._weights))
             return plain, plain
         theta_covariance = satterthwaite_parts(fit).theta_covariance
         here, derivatives = self._variances_at(np.zeros(len(theta_covariance))), []
@@ -203,7 +200,8 @@ class Prediction(Displayed):
                 2 / np.einsum("akn,ab,bkn->kn", np.array(derivatives), theta_covariance, np.array(derivatives)),
                 nan=np.inf,
             )
-        return np.maximum(matched[0], 1) if self._groups else plain, np.maximum(matched[1], 1)
+        of_mean = np.maximum(matched[0], 1) if self._groups else row_degrees(fit, self._contrasts(self._weights))
+        return of_mean, np.maximum(matched[1], 1)
 
     def _limits(self, variance: Array, degrees: Array, alpha: float) -> Array:
         width = critical(alpha, degrees) * np.sqrt(variance)

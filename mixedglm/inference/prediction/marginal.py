@@ -138,7 +138,8 @@ class NormalPredictors:
                 ahead, behind = (effect_variances(fit, target, [at], values + own)[name] for own in (move, -move))
                 slopes[name, place] = (ahead - behind) / (2 * move[place])
         centres = linear_predictors(fit, design, None)
-        return cls(fit, design.columns, centres, effect_variances(fit, target, terms), slopes)
+        columns = {name: np.asarray(own) for name, own in design.columns.items() if with_gradient}
+        return cls(fit, columns, centres, effect_variances(fit, target, terms), slopes)
 
     def averaged(self, shares: Any) -> "NormalPredictors":
         """A row for each row of the matrix `shares`."""

@@ -101,7 +101,7 @@ def model_matrix(fit: Fit, name: str) -> Any:
         raise ValueError("The model has several residual standard deviations, so no one sigma. See params.")
     names = fit.names[: fit.fixed]
     return {
-        "X": lambda: pd.DataFrame(fit.rows("X").columns["mean"].T, fit.design.index, names, copy=True),
+        "X": lambda: pd.DataFrame(np.asarray(fit.rows("X").columns["mean"]).T, fit.design.index, names, copy=True),
         "y": lambda: pd.Series(observed(fit.rows("y")), fit.design.index, copy=True),
         "beta": lambda: pd.Series(fit.values[: fit.fixed], names, copy=True),
         "Z": lambda: _z(fit),
