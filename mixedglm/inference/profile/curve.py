@@ -3,13 +3,19 @@
 A parameter is held by a quadratic penalty, not by a change of variables. Wherever the penalised minimum lands, it is
 exactly a point of the profile, and the penalty's multiplier is the profile's slope there. So one method serves every
 parameter of every structure, in the coordinates in which the fit is well conditioned.
+
+Where the likelihood is nearly quadratic, the path of the profile can be foreseen, and a point costs one or two
+evaluations. The first of them tells whether it is so.
 """
 
+from contextlib import suppress
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg import cho_factor, cho_solve
 
+from mixedglm._threads import threads_for_model
 from mixedglm._types import Array
 from mixedglm.covariance.effects.base import Structure
 from mixedglm.engine.optimize.layout import Coefficients, NonNegative
@@ -19,6 +25,8 @@ from mixedglm.fitting.fit import Fit
 from mixedglm.inference.hypotheses.wald import unbounded
 
 _STIFFNESS = 400.0
+# In log-likelihood: how far off the path a foreseen point may lie, and how much is left to the quadratic model.
+_NEAR_PATH, _LAST_FALL = 0.1, 1e-5
 
 
 class ProfileScale:
@@ -70,6 +78,12 @@ class ProfileScale:
             gradient[-1] = value
         return gradient * self.layout.sigma(x) if self.scaled else gradient
 
+    def moved_to(self, value: float, x: Array, direction: Array) -> Array:
+        """From `x` along `direction`, by a few Newton steps, to where the parameter is about `value`."""
+        for _ in range(3):
+            x = x + direction * (value - self(x)) / (self.gradient(x) @ direction)
+        return x
+
     def hessian(self, x: Array) -> Array:
         hessian = np.zeros((len(x), len(x)))
         if isinstance(self.block, Structure) and (self.block.size > 1 or self.scaled):
@@ -115,6 +129,12 @@ class _PenalisedPoint(Point):
         return self.base.curvature() + self.objective.stiffness * np.outer(self.normal, self.normal) + of_constraint
 
 
+def _newton_step(point: Point) -> tuple[Array, float]:
+    """The step and the fall that it predicts. Raises `LinAlgError` unless the curvature is positive."""
+    step = -cho_solve(cho_factor(point.curvature(), check_finite=False), point.gradient, check_finite=False)
+    return step, -step @ point.gradient / 2
+
+
 class Knot(NamedTuple):
     """`distance` runs outward from the estimate; `zeta` is the root of the likelihood ratio there."""
 
@@ -136,6 +156,7 @@ class ProfileSide:
         self.room = abs((upper if side > 0 else lower) - self.centre)
         self.knots = [Knot(0.0, 0.0, np.nan, self.best.x)]
         self.gain = 0.0
+        self.foreseeable = True
 
     def value(self, distance: float) -> float:
         with np.errstate(over="ignore", divide="ignore"):
@@ -150,10 +171,70 @@ class ProfileSide:
         error = np.sqrt(normal @ invert(self.best.curvature(), limits)[0] @ normal)
         return float(np.fmin(error, np.abs(normal) @ limits / (1 if isinstance(self.scale.block, Coefficients) else 3)))
 
+    def _stiffness(self, distance: float) -> float:
+        return _STIFFNESS / min(distance, self.room - distance) ** 2
+
+    @cached_property
+    def _tangent(self) -> Array:
+        """The direction in which the path leaves the estimate."""
+        factor = cho_factor(self.best.curvature(), check_finite=False)
+        return cho_solve(factor, self.scale.gradient(self.best.x), check_finite=False)
+
+    def _foreseen(self, distance: float) -> Array:
+        """The coordinates at `distance`, by a polynomial through the nearest knots that are well apart."""
+        chosen: list[Knot] = []
+        for knot in sorted(self.knots, key=lambda knot: abs(knot.distance - distance)):
+            gap = 0.2 * abs(knot.distance - distance)
+            if len(chosen) < 4 and all(abs(knot.distance - other.distance) > gap for other in chosen):
+                chosen.append(knot)
+        powers = np.vander([knot.distance / distance - 1 for knot in chosen], increasing=True)
+        x = np.linalg.solve(powers, [knot.x for knot in chosen])[0]
+        return self.scale.moved_to(self.centre + self.side * distance, x, self._tangent)
+
+    def _follow(self, distance: float) -> Knot | None:
+        """A knot near `distance`, if the path runs as foreseen."""
+        x, stiffness = self._foreseen(distance), self._stiffness(distance)
+        at = self.scale(x)
+        base = self.objective.attempt(x) if abs(self.side * (at - self.centre) / distance - 1) < 0.01 else None
+        if base is None:
+            return None
+        # The penalty is aimed so that it balances the likelihood here, which leaves only the other parameters to move.
+        multiplier = -(base.gradient @ self._tangent) / (self.scale.gradient(x) @ self._tangent)
+        penalised = _Penalised(self.objective, self.scale, at - multiplier / stiffness, stiffness)
+        point: Point = _PenalisedPoint(penalised, base)
+        step, fall = _newton_step(point)
+        if _LAST_FALL < fall < _NEAR_PATH:
+            point = minimize(penalised, point.x + step, maxiter=10, tolerance=_LAST_FALL / 2).point
+            step, fall = _newton_step(point)
+        if not fall <= _LAST_FALL or point.is_mostly_noise:
+            return None
+        assert isinstance(point, _PenalisedPoint)
+        at = point.at + point.normal @ step
+        multiplier = stiffness * (at - penalised.target)
+        loss = point.value - fall - multiplier**2 / (2 * stiffness) - self.best.value
+        if not (loss > 0 > self.side * multiplier and self.side * (at - self.centre) > 0):
+            return None
+        zeta, x = np.sqrt(2 * loss), self.scale.moved_to(at, point.x + step, self._tangent)
+        return Knot(self.side * (at - self.centre), zeta, -self.side * multiplier / zeta, x)
+
+    def follow(self, distance: float) -> Knot | None:
+        """Add a knot the cheap way. After one failure, that is not tried again on this side."""
+        knot = None
+        if self.foreseeable:
+            with suppress(np.linalg.LinAlgError), np.errstate(all="ignore"), threads_for_model(len(self.best.x)):
+                knot = self._follow(distance)
+        if knot is None:
+            self.foreseeable = False
+        else:
+            self.knots.append(knot)
+        return knot
+
     def solve(self, distance: float) -> Knot | None:
-        """A knot near `distance`, started from the nearest one inside it."""
+        """A knot near `distance`. Unless it can be foreseen, the search starts from the nearest one inside it."""
+        if followed := self.follow(distance):
+            return followed
         near = max((knot for knot in self.knots if knot.distance <= distance), key=lambda knot: knot.distance)
-        stiffness = _STIFFNESS / min(distance, self.room - distance) ** 2
+        stiffness = self._stiffness(distance)
         expected = np.nan_to_num(near.slope * near.zeta) / stiffness
         target = self.centre + self.side * (distance + min(expected, (self.room - distance) / 10))
         penalised = _Penalised(self.objective, self.scale, target, stiffness)
@@ -190,6 +271,8 @@ class ProfileSide:
     def crossing(self, cutoff: float) -> tuple[float, str]:
         """The distance at which the profile reaches `cutoff`, and "found", "boundary", "unbounded" or "failed"."""
         failures, ceiling = 0, np.inf
+        if len(self.knots) == 1 and 0 < cutoff * self.unit < self.room / 2:
+            self.follow(cutoff * self.unit)
         for _ in range(40):
             inside, beyond = self._bracket(cutoff)
             close = min(filter(None, (inside, beyond)), key=lambda knot: abs(knot.zeta - cutoff))
@@ -232,7 +315,7 @@ class ProfileSide:
         self.crossing(cutoff)
         for _ in range(12):
             knots = sorted(self.knots, key=lambda knot: knot.distance)
-            reach = self._bracket(cutoff)[0].distance or 1.0
+            reach = self._bracket(cutoff + 0.01)[0].distance or 1.0
             gaps = np.diff([knot.distance for knot in knots]) / reach
             gaps[[not knot.zeta < cutoff - 0.01 for knot in knots[:-1]]] = 0
             if gaps.max(initial=0) < 0.17:
