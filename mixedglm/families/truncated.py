@@ -61,7 +61,18 @@ class Truncated(Family):
             dispersion = None if at.dispersion is None else np.broadcast_to(at.dispersion, again.shape)[again]
             rest = Moments(at.mu[again], dispersion)
             tail = (1 - rng.random(again.sum())) * self._positive(rest)
-            counts[again] = np.fmax(self.parent.upper_quantile(np.maximum(tail, 1e-15), rest), 1)
+            counts[again] = self._positive_quantile(np.maximum(tail, 1e-15), rest)
+        return counts
+
+    def _positive_quantile(self, tail: Array, at: Moments) -> Array:
+        """Where the parent gives zeros, most counts are small, and trying those is far cheaper than its search."""
+        counts, beyond = np.ones(len(tail)), np.arange(len(tail))
+        for count in range(1, 11):
+            more = self.parent.upper_tail(np.full(1, float(count)), at) > tail
+            beyond, tail = beyond[more], tail[more]
+            at = Moments(at.mu[more], None if at.dispersion is None else at.dispersion[more])
+            counts[beyond] = count + 1
+        counts[beyond] = np.fmax(self.parent.upper_quantile(tail, at), 1)
         return counts
 
     def start_dispersion(self, response: Response, mu: Array) -> float:

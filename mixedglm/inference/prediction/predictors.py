@@ -142,7 +142,8 @@ def _moments(fit: Fit, column: Array, name: str) -> tuple[float, float, bool]:
         rows, mean, squares, distinct = fit.partitioned.statistics(name)
         return mean, float(np.sqrt(squares / rows)), len(distinct) == 2
     numbers = as_numbers(column, name)
-    return numbers.mean(), float(numbers.std()), len(as_labels(column).levels) == 2
+    others = column[column != column[0]]
+    return numbers.mean(), float(numbers.std()), bool(len(others) and np.all(others == others[0]))
 
 
 def shifted(column: Array, amount: float) -> Array:

@@ -202,9 +202,8 @@ def build_summary(
         ("Variance parameters", _derived(fit, table[~coefficient]), others),
     ):
         if len(rows):
-            cells = [
-                [label, *(formats.get(name, number)(row[name]) for name in shown)] for label, row in rows.iterrows()
-            ]
+            texts = [map(formats.get(name, number), rows[name].to_numpy()) for name in shown]
+            cells = [list(row) for row in zip(rows.index, *texts)]
             kinds = rows["effect"].tolist() if shown is columns else []
             rules = tuple(at for at in range(1, len(kinds)) if kinds[at] != kinds[at - 1])
             sections.append(TextTable([heading, *shown.values()], cells, rules=rules))
