@@ -7,6 +7,7 @@ NumPy and SciPy each bring a BLAS, whose idle threads spin and starve the other'
 so requests are counted, and the user's own setting returns when the last one ends.
 """
 
+import multiprocessing
 import threading
 from collections import Counter
 from collections.abc import Iterator
@@ -49,6 +50,11 @@ def _asking(request: str) -> Iterator[None]:
         yield
     finally:
         _count(request, -1)
+
+
+def is_worker() -> bool:
+    """Whether this is a thread or process of a pool, such as joblib's or Dask's."""
+    return threading.current_thread() is not threading.main_thread() or multiprocessing.parent_process() is not None
 
 
 def single_blas_thread() -> AbstractContextManager[None]:

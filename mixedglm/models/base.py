@@ -12,6 +12,7 @@ from statsmodels.base.model import LikelihoodModel
 
 from mixedglm._checks import count, flag, listing, one_of
 from mixedglm._display import Displayed
+from mixedglm._progress import showing_progress
 from mixedglm._threads import threads_for_model
 from mixedglm._types import Array
 from mixedglm.engine.optimize.layout import Layout
@@ -437,7 +438,8 @@ class MixedModel(Displayed, LikelihoodModel):
         likelihood = None if settings.approx == "pql" else self._likelihood(settings)
         start = None if start_params is None else self._start(start_params, settings)
         try:
-            fit = estimate(self._design, settings, start, likelihood=likelihood and likelihood.under(settings))
+            with showing_progress("Fitting"):
+                fit = estimate(self._design, settings, start, likelihood=likelihood and likelihood.under(settings))
         except np.linalg.LinAlgError as error:
             raise ValueError(
                 f"Cannot fit {self._design.request.response_name!r}: {error} Try other start_params."

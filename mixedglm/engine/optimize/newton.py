@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from mixedglm._progress import report_gain
 from mixedglm._threads import threads_for_model
 from mixedglm._types import Array
 from mixedglm.engine.optimize.objective import Objective, Point
@@ -94,6 +95,7 @@ class _Search:
                 point = objective.attempt(point.x) or point
                 model = _Model(hessian, point.gradient, model.limits)
                 fall = model.step(1.0)[1]
+            report_gain(fall)
             creeping = creeping + 1 if fall < 1e-8 else 0
             settled = fall < max(self.tolerance, min(1e-2 * point.noise, _MOST_FALL)) or creeping > _CREEPING
             if iteration == maxiter:

@@ -5,6 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
+from mixedglm._progress import count_evaluation
 from mixedglm._threads import threads_for_model
 from mixedglm._types import Array
 from mixedglm.engine.optimize.layout import Layout
@@ -91,6 +92,7 @@ class Objective(ABC):
 
     def attempt(self, x: Array, slack: float = 0.0) -> Point | None:
         """`evaluate`, or None where that fails."""
+        count_evaluation()
         try:
             with np.errstate(all="ignore"):
                 point = self.evaluate(x, slack)

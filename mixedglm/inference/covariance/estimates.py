@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from mixedglm._progress import showing_progress
 from mixedglm._types import Array
 from mixedglm.fitting.fit import Fit, memoized
 from mixedglm.fitting.likelihood import Sensitivity
@@ -60,7 +61,8 @@ class Information:
 @memoized
 def information(fit: Fit) -> Information:
     layout, x = fit.likelihood.layout, fit.point.x
-    covariance, undetermined, is_definite = fit.likelihood.inverse_information(fit.point)
+    with showing_progress("Standard errors"):
+        covariance, undetermined, is_definite = fit.likelihood.inverse_information(fit.point)
     jacobian = layout.jacobian(x)[: len(fit.values)]
     whole, part = (np.sum(jacobian @ matrix * jacobian, axis=1) for matrix in (covariance, undetermined))
     return Information(covariance, (part > 0.5 * whole) & ~fit.on_boundary & ~fit.is_given, is_definite)

@@ -8,6 +8,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
+from mixedglm import _progress
 from mixedglm._threads import single_blas_thread
 from mixedglm._types import Array
 from mixedglm._warnings import silenced
@@ -16,7 +17,6 @@ from mixedglm.formula.design import Design
 from mixedglm.formula.response import check_varies
 
 T = TypeVar("T")
-_SECONDS_BEFORE_PROGRESS = 3.0
 
 
 def chunk_size(fit: Fit) -> int:
@@ -45,7 +45,7 @@ def refit_all(fit: Fit, responses: Array) -> Iterator[Fit | None]:
 
 
 def _run_chunk(chunk: Callable[[], list[T]]) -> list[T]:
-    with silenced(Warning), np.errstate(all="ignore"), single_blas_thread():
+    with silenced(Warning), np.errstate(all="ignore"), single_blas_thread(), _progress.hiding_progress():
         return chunk()
 
 
@@ -89,10 +89,8 @@ def run_chunks(chunks: Sequence[Callable[[], list[T]]], total: int, n_jobs: Any,
         results += chunk
         if bar is not None:
             bar.update(len(chunk))
-        elif progress and time.monotonic() - began > _SECONDS_BEFORE_PROGRESS:
-            from tqdm.auto import tqdm
-
-            bar = tqdm(total=total, initial=len(results), leave=False, disable=None, unit="fit")
+        elif progress and time.monotonic() - began > _progress.SECONDS_BEFORE_PROGRESS:
+            bar = _progress.progress_bar(total=total, initial=len(results), unit="fit")
     if bar is not None:
         bar.close()
     return results

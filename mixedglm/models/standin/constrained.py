@@ -11,6 +11,7 @@ import numpy as np
 from scipy import optimize
 from statsmodels.regression.mixed_linear_model import MixedLMParams
 
+from mixedglm._progress import count_evaluation
 from mixedglm._types import Array
 from mixedglm.models.standin.criterion import Criterion
 from mixedglm.models.standin.grouped import GroupedData
@@ -103,6 +104,7 @@ class _Search:
         return (cov_re[self.entries][constraints.at] - constraints.values) / constraints.sizes
 
     def _loss(self, x: Array, constraints: _Constraints) -> tuple[float, Array]:
+        count_evaluation()
         try:
             point, beta, cov_re, roots = self._point(x)
         except np.linalg.LinAlgError:

@@ -9,6 +9,7 @@ from statsmodels.regression.mixed_linear_model import MixedLMParams
 from statsmodels.tools.sm_exceptions import ValueWarning
 
 from mixedglm._checks import count, one_of
+from mixedglm._progress import showing_progress
 from mixedglm._threads import threads_for_model
 from mixedglm._types import Array
 from mixedglm._warnings import ConvergenceWarning, warn
@@ -410,7 +411,8 @@ class MixedLM(GroupedModel):
         criterion = self._criterion
         with threads_for_model(len(holds.estimated)):
             if do_cg:
-                found = fitting.estimate(self, criterion, holds, start_params is not None, first, maxiter)
+                with showing_progress("Fitting"):
+                    found = fitting.estimate(self, criterion, holds, start_params is not None, first, maxiter)
                 fitting.announce(self, found, holds)
             else:
                 point = self._likelihood.estimating(holds.free.fe_params).at(start.cov_re, start.vcomp)
