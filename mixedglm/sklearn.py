@@ -1,5 +1,6 @@
 """Mixed models as scikit-learn estimators."""
 
+import inspect
 from collections.abc import Mapping
 from typing import Any
 
@@ -37,6 +38,18 @@ def _vector(values: Any, name: str, rows: int, dtype: Any = "numeric") -> Array:
     return values
 
 
+def _check_fit_options(options: Mapping[str, Any], model: type[LMM | GLMM], is_weighted_linear: bool) -> None:
+    known = list(inspect.signature(model.fit).parameters)[1:]
+    for name in (name for name in options if name not in known):
+        advice = f"It takes {listing(known, len(known))}."
+        if is_weighted_linear and name in inspect.signature(LMM.fit).parameters:
+            advice = (
+                "With sample_weight, which counts rows, even a linear model is fitted by mixedglm.glmm and has z "
+                f"tests. Leave out {name!r}, or repeat the rows. For weights that are precisions, use mixedglm.lmm."
+            )
+        raise ValueError(f"fit_options has {name!r}, which {model.__name__}.fit does not take. {advice}")
+
+
 class _MixedEstimator(BaseEstimator):
     formula: str
     eval_env: Mapping[str, Any] | None
@@ -68,8 +81,10 @@ class _MixedEstimator(BaseEstimator):
         shared: dict[str, Any] = {"missing": "raise", "eval_env": {} if self.eval_env is None else self.eval_env}
         is_linear, fit_options = family == "gaussian" and options.keys() <= {"weights"}, dict(self.fit_options or {})
         if is_linear and sample_weight is None:
+            _check_fit_options(fit_options, LMM, False)
             self.results_: Any = LMM.from_formula(formula, table, **shared).fit(**fit_options)
         else:
+            _check_fit_options(fit_options, GLMM, is_linear)
             # A weight counts a row that many times, as glmm's do, whereas lmm's are precisions.
             fit_options = ({"reml": True} if is_linear else {}) | fit_options
             self.results_ = GLMM.from_formula(formula, table, family, **options, **shared).fit(**fit_options)

@@ -137,3 +137,16 @@ def test_bad_input_is_named():
     ]:
         with pytest.raises(ValueError, match=words):
             call()
+
+
+@pytest.mark.parametrize(
+    ("options", "weights", "message"),
+    [
+        ({"ddf": "kenward-roger"}, np.ones(len(X)), "fit_options has 'ddf'.*With sample_weight"),
+        ({"nagq": 5}, None, "'nagq', which LMM.fit does not take. It takes 'reml'"),
+        ({"rmel": True}, np.ones(len(X)), "'rmel', which GLMM.fit does not take. It takes 'approx'"),
+    ],
+)
+def test_fit_option_that_the_model_lacks_is_named(options, weights, message):
+    with pytest.raises(ValueError, match=message):
+        MixedRegressor(RIGHT, fit_options=options).fit(X, DATA["y"], sample_weight=weights)
