@@ -9,6 +9,7 @@ import argparse
 import subprocess
 import tempfile
 import time
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -39,6 +40,7 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("--cpu", action="store_true", help="processor time, for a busy machine")
     cpu, data = parser.parse_args().cpu, mg.datasets.load("sleepstudy")
+    warnings.filterwarnings("ignore", "One step can be far")  # The table gives its error.
     slow, theirs = in_lme4(data, cpu)
     print("| Method | lme4 | mixedglm | Ratio | Largest difference in DFBETA of Days |")
     print("|---" * 5 + "|")

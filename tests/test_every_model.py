@@ -331,6 +331,7 @@ def test_influence_of_a_level_is_the_change_without_it(name):
 
 @every
 @pytest.mark.usefixtures("close_figures")
+@pytest.mark.filterwarnings("ignore:One step can be far")
 def test_one_step_influence_follows_the_refit_or_is_refused(name):
     result = fitted(name)
     for by in (None, "g"):

@@ -23,6 +23,9 @@ from mixedglm.inference.resampling.replicates import check_workers, chunk_size, 
 
 # With less than this share of the information on some coefficient left, rounding decides its estimate.
 _LEAST_SHARE = 1e-8
+# One step lets the variance parameters keep the information that a level takes with it. That matters with no more
+# levels than this for each of them, or with a level that has more than this share of the rows.
+_FEW_LEVELS, _LARGE_LEVEL = 10, 0.2
 
 
 @dataclass
@@ -156,6 +159,18 @@ def _one_step(fit: Fit, hat: Hat, clusters: Array | None) -> tuple[Array, Array,
     return changes, _errors(*_fixed_covariance(fit)), failed
 
 
+def _warn_if_rough(fit: Fit, sizes: Array, units: Array, what: str) -> None:
+    others, share = np.sum(~fit.is_given[fit.fixed :]), sizes[units].max() / sizes.sum()
+    if len(sizes) <= _FEW_LEVELS * others:
+        parameters = "1 parameter" if others == 1 else f"{others} parameters"
+        cause = f"there are only {len(sizes):,} {what} for {parameters} beside the fixed effects"
+    elif others and share > _LARGE_LEVEL:
+        cause = f"one of the {what} has {share:.0%} of the rows"
+    else:
+        return
+    warn(f"One step can be far from the refit, since {cause}. Use method='refit'.", InferenceWarning)
+
+
 def _cooks_distance(fit: Fit, dfbeta: Array) -> Array:
     free = fit.estimated_fixed
     if not free:
@@ -186,6 +201,8 @@ def deletions(
         )
     if not fit.converged:
         warn("The fit did not converge, so its changes do not measure influence alone.", ConvergenceWarning)
+    if method == "one-step" and by is not None:
+        _warn_if_rough(fit, np.bincount(codes), units, what)
     with np.errstate(all="ignore"):
         with threads_for_model(len(fit.values)):
             hat = fit.likelihood.hat(fit.point)

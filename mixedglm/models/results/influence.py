@@ -176,7 +176,7 @@ class InfluenceMeasures(Estimates):
         Warns
         -----
         InferenceWarning
-            If the model has no estimate without some row or level.
+            If the model has no estimate without some row or level, or if levels are too few or too large for one step.
         ConvergenceWarning
             If the fit itself did not converge.
 

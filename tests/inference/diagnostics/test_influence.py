@@ -59,6 +59,7 @@ def test_least_squares_agrees_with_statsmodels():
 
 
 @pytest.mark.parametrize("by", [None, "site"])
+@pytest.mark.filterwarnings("ignore:One step can be far")
 def test_correlated_residuals_against_dense_matrices(by):
     data = panel(groups=12).sample(frac=1, random_state=0)
     held = {"sd(Intercept|site)": 1.2, "sigma": 0.9, "rho": 0.5}
@@ -104,6 +105,21 @@ def test_one_step_is_near_the_refit_on_many_groups(formula, options, by):
         assert np.linalg.norm((near - exact)[:, part]) < 0.1 * np.linalg.norm(exact[:, part])
 
 
+def test_one_step_warns_of_few_levels_for_the_variance_parameters(sleepstudy):
+    fit = mg.lmm("Reaction ~ Days + (Days|Subject)", sleepstudy).fit()
+    with pytest.warns(mg.InferenceWarning, match="only 18 levels of 'Subject' for 4 parameters.*method='refit'"):
+        fit.get_influence("Subject", method="one-step")
+    held = mg.lmm("Reaction ~ Days + (1|Subject)", sleepstudy).fit(fixed={"sigma": 30})
+    assert held.get_influence("Subject", method="one-step").cooks_distance.notna().all()
+
+
+def test_one_step_warns_of_a_level_with_many_of_the_rows():
+    fit = mg.lmm("y ~ x + (1|g)", panel(groups=100).assign(g=lambda d: d["g"].clip(upper=60))).fit()
+    with pytest.warns(mg.InferenceWarning, match=r"one of the levels of 'g' has \d\d% of the rows"):
+        fit.get_influence("g", method="one-step")
+    assert fit.get_influence("g", method="one-step", only=[1, 2]).cooks_distance.notna().all()
+
+
 @pytest.mark.filterwarnings("ignore::mixedglm.MixedGLMWarning")
 @pytest.mark.parametrize("reml", [True, False])
 def test_refits_reach_and_leave_a_boundary(reml):
@@ -118,6 +134,7 @@ def test_refits_reach_and_leave_a_boundary(reml):
 @pytest.mark.parametrize("method", ["refit", "one-step"])
 @pytest.mark.parametrize(("by", "label"), [(None, 0), ("g", 0)])
 @pytest.mark.parametrize("family", [None, "poisson"])
+@pytest.mark.filterwarnings("ignore:One step can be far")
 def test_what_alone_determines_a_coefficient_has_no_value(method, by, label, family):
     data = panel(groups=10).assign(count=lambda d: d["count"] + 1, lone=lambda d: 1.0 * (d.index == 0))
     formula = "count ~ x + lone + (1|g)"
