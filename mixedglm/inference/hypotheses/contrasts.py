@@ -56,8 +56,35 @@ def _polynomials(cells: pd.DataFrame) -> Contrasts:
     return Contrasts(list(_DEGREES[: len(rows)]), np.array(rows, float))
 
 
+def _in_order(name: Any, row: Any, names: list[str]) -> Any:
+    """Weights that are labelled by the means, in their order, with zero for those left out. Others stay as they are."""
+    if not isinstance(row, Mapping | pd.Series):
+        return row
+    labels = [" ".join(map(str, key)) if isinstance(key, tuple) else str(key) for key, _ in row.items()]
+    unknown = [label for label in labels if label not in names]
+    if isinstance(row, pd.Series):
+        # A Series that was computed from a table has that table's row numbers, which name no mean.
+        is_numbered = isinstance(row.index, pd.RangeIndex) or (row.index.dtype.kind in "iu" and bool(unknown))
+        if is_numbered or len(unknown) == len(labels):
+            return row
+    if unknown:
+        raise ValueError(f"The contrast {name!r} has a weight for {listing(unknown)}, not among {listing(names)}.")
+    if len(set(labels)) < len(labels) or any(names.count(label) > 1 for label in labels):
+        raise ValueError(f"The labels of the contrast {name!r} must each name one mean, once.")
+    weights = {label: weight for label, (_, weight) in zip(labels, row.items())}
+    return [weights.get(own, 0) for own in names]
+
+
 def _given(method: Any, names: list[str]) -> Contrasts:
-    rows = method if isinstance(method, Mapping) else {f"c{at + 1}": w for at, w in enumerate(np.atleast_2d(method))}
+    if not isinstance(method, Mapping):
+        if isinstance(method, pd.DataFrame):
+            listed = [row for _, row in method.iterrows()]
+        elif isinstance(method, list | tuple) and any(isinstance(row, Mapping | pd.Series) for row in method):
+            listed = list(method)
+        else:
+            listed = [method] if isinstance(method, pd.Series) else list(np.atleast_2d(method))
+        method = {f"c{at + 1}": row for at, row in enumerate(listed)}
+    rows = {name: _in_order(name, row, names) for name, row in method.items()}
     if not rows:
         raise ValueError("method holds no contrast.")
     for name, row in rows.items():

@@ -114,7 +114,8 @@ class MarginalMeans:
         Parameters
         ----------
         method : {"pairwise", "control", "consecutive", "poly"}, dict or array
-            A dict maps names to weights on the means; an array has a row of weights for each contrast. Polynomials
+            A dict maps names to weights on the means; an array has a row of weights for each contrast. Weights in
+            a dict, Series or DataFrame whose labels name the means are matched by label. Polynomials
             use the spacing of numeric levels, and take other levels as equally spaced.
         adjust : {"tukey", "dunnett", "mvt", "holm", "bonferroni", "none"}, optional
             By default Tukey for pairs, Holm against a control, the multivariate t for consecutive levels and

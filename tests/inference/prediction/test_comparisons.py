@@ -187,3 +187,31 @@ def test_expected_responses_without_rows(tmp_path):
 def test_what_does_not_go_together_is_refused(call, cause):
     with pytest.raises(ValueError, match=cause):
         call()
+
+
+@pytest.mark.parametrize(
+    "method",
+    [
+        {"gap": pd.Series({"c": -1, "b": 0, "a": 1})},
+        {"gap": {"c": -1, "a": 1}},
+        pd.Series({"c": -1, "b": 0, "a": 1}),
+        [pd.Series({"c": -1, "b": 0, "a": 1})],
+        pd.DataFrame({"c": [-1], "b": 0, "a": 1}),
+        pd.Series([1, 0, -1], [3, 4, 5]),
+        pd.DataFrame([[1, 0, -1]]),
+    ],
+)
+def test_labelled_weights_are_matched_to_the_means(method):
+    raw = D.groupby("f")["y"].mean()
+    found = mg.lmm("y ~ f", D).fit().emmeans("f").contrast(method)
+    assert found["estimate"].item() == pytest.approx(raw["a"] - raw["c"])
+
+
+def test_weights_are_labelled_by_numbers_and_by_cells_and_a_wrong_label_is_named():
+    fit, raw = mg.lmm("y ~ C(t)*arm", D).fit(), D.groupby(["t", "arm"])["y"].mean()
+    weights = pd.Series(np.arange(len(raw)), raw.index)
+    assert fit.emmeans(["t", "arm"]).contrast(weights[::-1])["estimate"].item() == pytest.approx(weights @ raw)
+    gain = fit.emmeans("t").contrast(pd.Series({3: 1, 1: -1, 2: 0}))["estimate"].item()
+    assert gain == pytest.approx(raw[3].mean() - raw[1].mean())
+    with pytest.raises(ValueError, match="weight for 'durg', not among"):
+        fit.emmeans("arm").contrast({"gap": {"durg": 1}})
