@@ -157,7 +157,8 @@ class Margins:
             if new is None or by not in Source(new).names:
                 raise ValueError(f"by={by!r} is not a column of the model. Pass its values, as by=data[{by!r}].")
             by = Source(new)[by]
-        column, missing = read_column(pd.Series(table.align(by, "by")), name)
+        dtype = by.dtype if isinstance(getattr(by, "dtype", None), pd.CategoricalDtype) else None
+        column, missing = read_column(pd.Series(table.align(by, "by"), dtype=dtype), name)
         if missing is not None:
             raise ValueError(f"by={name!r} is missing in {missing.sum():,} of the rows.")
         return column

@@ -171,3 +171,10 @@ def test_the_table_says_what_it_holds():
 def test_bad_arguments(options, message):
     with pytest.raises(ValueError, match=message):
         fitted("binary").get_margeff(**options)
+
+
+def test_groups_given_as_values_keep_the_order_of_their_categories():
+    data = panel()
+    dose = pd.Series(pd.Categorical.from_codes(data["g"] % 3, ["low", "medium", "high"]), name="dose")
+    effects = mg.lmm("y ~ x + I(x**2)", data).fit().get_margeff(by=dose)
+    assert list(effects.contrast()["contrast"]) == ["low - medium", "low - high", "medium - high"]
