@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from mixedglm._checks import flag, listing, significance, suggestion
-from mixedglm._plotting import BLUE, GREY, LEGEND_BESIDE, axes_for, finish, wrapped
+from mixedglm._plotting import BLUE, GREY, LEGEND_BESIDE, axes_for, finish, told_apart
 from mixedglm.fitting.fit import Fit
 from mixedglm.inference.hypotheses.wald import wald_intervals
 
@@ -86,7 +86,7 @@ def forest(
     names, count = _choose(tables, terms), len(models)
     what = _ratio_name(models, tables, names) if flag("exponentiate", exponentiate) else "estimate"
     step = 1 + (len(names) - 1) // _LABELS
-    ticks = [wrapped(name, 40, 2 if len(names) <= 25 else 1) for name in names[::step]]
+    ticks = told_apart(names[::step], 40, 2 if len(names) <= 25 else 1)
     pitch = max(0.38 if any("\n" in tick for tick in ticks) else 0.22, 0.13 * count)
     ax, handles = axes_for(ax, (7.0 + 1.5 * (count > 1), float(np.clip(1.2 + pitch * len(ticks), 2.4, 13)))), []
     ax.axvline(float(exponentiate), color=GREY, linewidth=1)
@@ -111,7 +111,7 @@ def forest(
     ax.set_ylim(len(names) - 0.5, -0.5)
     figure = finish(ax, f"{what}, with {100 * (1 - alpha):g}% limits", "")
     if count > 1:
-        ax.legend(handles, [wrapped(label, 22, 3) for label in labels], **LEGEND_BESIDE)
+        ax.legend(handles, told_apart(labels, 22, 3), **LEGEND_BESIDE)
     return figure
 
 

@@ -5,15 +5,16 @@ from typing import Any
 
 import numpy as np
 
-from mixedglm._plotting import BLUE, GREY, LEGEND_BESIDE, axes_for, finish, wrapped
+from mixedglm._plotting import BLUE, GREY, LEGEND_BESIDE, axes_for, finish, told_apart, wrapped
 from mixedglm._types import Array
 from mixedglm.formula.columns import Column, as_labels, as_numbers
 from mixedglm.inference.prediction.curves import Curves
 from mixedglm.inference.prediction.fitted import observed
 from mixedglm.inference.prediction.margins import level_labels
 from mixedglm.inference.prediction.predictors import positions
+from mixedglm.report.plots.marks import label_levels
 
-_POINTS, _BINS, _TICKS = 3_000, 10, 30
+_POINTS, _BINS = 3_000, 10
 
 
 def _names(values: Column) -> list[str]:
@@ -73,17 +74,6 @@ def _draw_data(ax: Any, curves: Curves, outcome: int, colours: list[str], shifts
     return f"Points are {_POINTS:,} of {len(y):,} rows" * (len(y) > _POINTS)
 
 
-def _label_levels(ax: Any, names: list[str]) -> None:
-    step = 1 + (len(names) - 1) // _TICKS
-    room = 60 * step // len(names)
-    if max(map(len, names)) <= room or room >= 12:
-        ax.set_xticks(np.arange(len(names))[::step], [wrapped(name, max(room, 1), 4) for name in names[::step]])
-    else:
-        labels = [wrapped(name, 24, 1) for name in names[::step]]
-        ax.set_xticks(np.arange(len(names))[::step], labels, rotation=45, ha="right", rotation_mode="anchor")
-    ax.set_xlim(-0.5, len(names) - 0.5)
-
-
 def plot_curves(curves: Curves, integrate: bool, response: str | None, data: bool, alpha: float, ax: Any) -> Any:
     request = curves.fit.request
     if response is not None and response not in request.outcomes:
@@ -106,10 +96,11 @@ def plot_curves(curves: Curves, integrate: bool, response: str | None, data: boo
             handles += ax.plot(curves.grid, mean, color=colours[at], linewidth=2, zorder=3)
     points = _draw_data(ax, curves, outcome, colours, shifts) if data else ""
     if is_discrete:
-        _label_levels(ax, _names(curves.grid))
+        label_levels(ax, _names(curves.grid))
     elif np.asarray(curves.grid).dtype.kind == "M":
         ax.tick_params("x", labelrotation=30)
     name = request.outcomes[outcome] if request.outcomes else request.response_name
+    name += ", as a proportion" * (len(request.responses) > 1 and not request.outcomes)
     what = (
         "Mean" if not curves.fit.spec.random else "Population mean" if integrate else "Mean at random effects of zero"
     )
@@ -118,6 +109,6 @@ def plot_curves(curves: Curves, integrate: bool, response: str | None, data: boo
     title = "\n".join([*textwrap.wrap(title, 65), *textwrap.wrap(points, 65)])
     figure = finish(ax, textwrap.fill(curves.x, 60), textwrap.fill(name, 45), title)
     if curves.levels is not None:
-        labels = [wrapped(own, 22, 4 if count < 6 else 2) for own in _names(curves.levels)]
+        labels = told_apart(_names(curves.levels), 22, 4 if count < 6 else 2)
         ax.legend(handles, labels, title=wrapped(curves.by, 22, 3), title_fontsize="small", **LEGEND_BESIDE)
     return figure

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mixedglm._plotting import BLUE, GREY, ORANGE, axes_for, finish, plain
+from mixedglm._plotting import BLUE, GREY, ORANGE, axes_for, finish, told_apart
 from mixedglm.inference.diagnostics.influence import Deletions
 from mixedglm.report.plots.marks import MANY_LEVELS, MANY_POINTS
 from mixedglm.report.tables.influence import label_text
@@ -14,12 +14,6 @@ from mixedglm.report.tables.influence import label_text
 _NAMED = 5
 # The least distance between two names, as a share of the axes' height.
 _LINE = 0.05
-
-
-def _short(label: Any, width: int) -> str:
-    """Long labels often differ only at one end, so both are kept."""
-    text = label_text(label)
-    return plain(text if len(text) <= width else f"{text[: width // 2]}…{text[1 - width // 2 :]}")
 
 
 def plot_influence(found: Deletions, values: pd.Series, measure: str, ax: Any) -> Any:
@@ -36,7 +30,8 @@ def plot_influence(found: Deletions, values: pd.Series, measure: str, ax: Any) -
         ax.axvline(0, color=GREY, linewidth=1)
         ax.hlines(rank, 0, numbers[order], color=BLUE, linewidth=1)
         ax.plot(numbers[order], rank, "o", color=BLUE, markersize=4)
-        ax.set_yticks(rank, [_short(label, 36) for label in values.index[order]])
+        ax.set_yticks(rank, told_apart(map(label_text, values.index[order]), 36))
+        ax.locator_params("x", nbins=5)
         return finish(ax, measure, unit, title)
     ax, many = axes_for(ax), len(known) > MANY_POINTS
     ax.axhline(0, color=GREY, linewidth=1)
@@ -47,9 +42,10 @@ def plot_influence(found: Deletions, values: pd.Series, measure: str, ax: Any) -
     line = {"arrowstyle": "-", "color": GREY, "linewidth": 0.5, "relpos": (0, 0.5)}
     largest = largest[np.argsort(-numbers[largest])]
     (bottom, top), height = ax.get_ylim(), np.inf
+    names = told_apart(map(label_text, values.index[largest]), 24)
     for place, at in enumerate(largest):
         level = (numbers[at] - bottom) / (top - bottom)
         height = max(min(level, height - _LINE), _LINE * (len(largest) - place))
         style = {"textcoords": "axes fraction", "fontsize": "small", "va": "center", "arrowprops": line}
-        ax.annotate(_short(values.index[at], 24), (at, numbers[at]), (1.02, height), **style)
+        ax.annotate(names[place], (at, numbers[at]), (1.02, height), **style)
     return finish(ax, f"{unit}, by position", measure, title)

@@ -87,3 +87,24 @@ def test_long_labels_keep_both_ends():
 def test_bad_arguments(plot, message):
     with pytest.raises(ValueError, match=message):
         plot(fitted("slope"))
+
+
+@pytest.mark.parametrize(
+    "pattern",
+    ["Monitoring station of the county, number {:02d}, on the north bank of the river", "{1} long {0:02d} long {1}"],
+)
+def test_long_labels_that_differ_in_the_middle_stay_distinct(pattern):
+    data = panel(groups=12).assign(g=lambda d: [pattern.format(g, "ab"[g % 2] * 16) for g in d["g"]])
+    mixed, fixed = mg.lmm("y ~ x + (1|g)", data).fit(), mg.lmm("y ~ g", data).fit()
+    for figure in (mixed.plot_residuals("g"), fixed.plot_effect("g"), fixed.emmeans("g").plot()):
+        assert len({tick.get_text() for tick in figure.axes[0].get_xticklabels()}) == 12
+    assert len({tick.get_text() for tick in mixed.get_influence("g").plot().axes[0].get_yticklabels()}) == 12
+
+
+def test_long_labels_leave_room_for_the_means():
+    data = panel().assign(f=lambda d: "Recently clear-felled conifer plantation " + d["f"].astype(str))
+    figure = mg.lmm("y ~ f + arm", data).fit().emmeans("f", by="arm", alpha=0.025).plot()
+    figure.draw_without_rendering()
+    ax = figure.axes[0]
+    assert ax.get_position().height > 0.6 and ax.get_legend().get_window_extent().x0 >= ax.get_window_extent().x1
+    assert "97.5% limits" in ax.get_title()
