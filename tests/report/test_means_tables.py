@@ -54,3 +54,14 @@ def test_nested_levels_have_their_own_places_in_the_plot():
     axes = mg.lmm("y ~ arm/C(site)", panel()).fit().emmeans("site", by="arm").plot().axes[0]
     assert [label.get_text() for label in axes.get_xticklabels()] == list("135024")
     assert np.rint(axes.containers[1].lines[0].get_xdata().astype(float)).tolist() == [3, 4, 5]
+
+
+def test_means_state_an_offset_or_exposure_that_came_as_an_argument():
+    data = panel().assign(hours=lambda d: np.where(d.index % 2, 1.0, 4.0)).iloc[:100]
+    fit = mg.glmm("count ~ f", data, "poisson", exposure="hours").fit()
+    means, rates = fit.emmeans("f", scale="response"), fit.emmeans("f", scale="response", offset=0)
+    assert "exposure is at its geometric mean, 2;" in repr(means) and "geometric" not in repr(rates)
+    np.testing.assert_allclose(means.table["estimate"], 2 * rates.table["estimate"])
+    assert "offset argument is at its mean, 2.5." in repr(mg.lmm("y ~ f", data, offset="hours").fit().emmeans("f"))
+    with pytest.raises(ValueError, match="'hours' is not a predictor.*with offset="):
+        fit.emmeans("f", at={"hours": 1})

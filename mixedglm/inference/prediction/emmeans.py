@@ -61,7 +61,9 @@ class Means:
         self.scales = list(map(Scale, outcomes or [fit.request.response_name]))
         if question.scale == "response":
             self.scales = response_scales(fit)
-        if question.slope is not None and not (all(own.is_linear for own in self.scales) and question.offset is None):
+        if question.slope is not None and not all(own.is_linear for own in self.scales):
+            raise ValueError("Slopes are on the link scale, so scale='response' does not apply. See get_margeff.")
+        if question.slope is not None and question.offset is not None:
             raise ValueError("Slopes are on the link scale, and no offset affects them.")
         shown = [name for name in question.by + question.specs if not (outcomes and name == OUTCOME)]
         self.grid = grid = Grid(fit, shown, question.at, question.weights == "proportional", question.which is not None)

@@ -72,6 +72,8 @@ class Grid:
         for name in [*shown, *at]:
             if name not in self._levels:
                 known = suggestion(name, self._levels) or f" They are {listing(self._levels, 12)}."
+                if any(own and own.label == name for own in (fit.request.offset, fit.request.exposure)):
+                    known = " Set an offset with offset=, and an exposure with its logarithm there."
                 raise ValueError(f"{name!r} is not a predictor among the fixed effects.{known}")
         self.standing_for = self._add_thresholds(shown, at)
         self.values |= {name: read_values(fit.spec, name, own, self._levels[name]) for name, own in at.items()}
@@ -196,9 +198,14 @@ class Grid:
         evaluator = replace(spec, factors=factors).evaluator(replace(self.table, columns={**columns, **(moved or {})}))
         return Matrix(spec.parts[part].matrix.terms, factors).build(evaluator).T
 
+    @property
+    def mean_offset(self) -> float:
+        """Of the arguments `offset` and `exposure` together, on the scale of the linear predictor."""
+        return self._reference.offset
+
     def offsets(self, part: str = "mean") -> Array:
         """For each point. As in emmeans, an offset in the formula is evaluated on the grid."""
-        spec, total = self.fit.spec, np.full(len(self.table), self._reference.offset if part == "mean" else 0.0)
+        spec, total = self.fit.spec, np.full(len(self.table), self.mean_offset if part == "mean" else 0.0)
         evaluator = spec.evaluator(self.table)
         for expression in spec.request.sides[part].offsets:
             total += evaluator.finite(evaluator.numbers(expression, "an offset"), expression.label)

@@ -1,5 +1,6 @@
 """Marginal means and their contrasts as tables that say what their numbers are."""
 
+import math
 from collections.abc import Callable
 from numbers import Real
 from typing import Any
@@ -143,6 +144,17 @@ def _model_notes(means: Means) -> list[str]:
     return notes
 
 
+def _offset_notes(means: Means) -> list[str]:
+    """An offset or exposure that came as an argument is not in the grid, but every mean depends on it."""
+    request, mean = means.fit.request, means.grid.mean_offset
+    if means.question.offset is not None or means.question.slope is not None:
+        return []
+    if request.exposure and not request.offset:
+        return [f"The exposure is at its geometric mean, {math.exp(mean):.6g}; offset=0 gives means per unit."]
+    what = "The offset argument" + " plus the log of the exposure" * bool(request.exposure)
+    return [f"{what} is at its mean, {mean:.6g}."] * bool(request.offset)
+
+
 def grid_notes(means: Means) -> list[str]:
     """What was averaged over or held, what the means include, and the degrees of freedom."""
     grid, question, notes = means.grid, means.question, []
@@ -155,7 +167,13 @@ def grid_notes(means: Means) -> list[str]:
         notes.append(f"At {', '.join(f'{name} = {_label(value)}' for name, value in held.items())}.")
     cov_type = means.fit.settings.cov_type
     robust = [f"Standard errors: {cov_type}."] * (cov_type != "nonrobust")
-    return [*notes, *_model_notes(means), *robust, f"Degrees of freedom: {_degrees_name(means.fit)}."]
+    return [
+        *notes,
+        *_offset_notes(means),
+        *_model_notes(means),
+        *robust,
+        f"Degrees of freedom: {_degrees_name(means.fit)}.",
+    ]
 
 
 def _degrees_name(fit: Fit) -> str:
