@@ -21,6 +21,7 @@ from mixedglm.models.glmm import GLMM
 from mixedglm.models.lmm import LMM
 from mixedglm.models.loading import load
 from mixedglm.models.mixedlm import mixedlm
+from mixedglm.models.planning import Plan, PowerCurve, assume, power
 from mixedglm.models.poisson_gamma import PoissonGamma
 from mixedglm.models.pooled import PooledResults, pool
 from mixedglm.models.results import GLMMResults, LMMResults, PoissonGammaResults
@@ -47,11 +48,14 @@ __all__ = [
     "MixedGLMWarning",
     "MixedLM",
     "MixedLMResults",
+    "Plan",
     "PoissonGamma",
     "PoissonGammaResults",
     "PooledResults",
+    "PowerCurve",
     "SeparationWarning",
     "__version__",
+    "assume",
     "compare",
     "datasets",
     "glmm",
@@ -63,5 +67,6 @@ __all__ = [
     "plot_coefficients",
     "poisson_gamma",
     "pool",
+    "power",
     "simulation_study",
 ]

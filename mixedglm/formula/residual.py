@@ -29,7 +29,7 @@ def learn_residual(design: Design, evaluator: Evaluator) -> None:
             )
         assert design.row is not None
         design.blocks = Blocks(design.row, design.outcome, request.outcomes)
-        _check_pairs(design.blocks, "The responses", "in one row")
+        check_pairs(design.blocks, "The responses", "in one row")
     elif request.correlation:
         design.blocks = _learn_blocks(design, evaluator, request.correlation)
         _check_duplicates(design, request.correlation)
@@ -86,7 +86,7 @@ def _learn_blocks(design: Design, evaluator: Evaluator, bar: Bar) -> Blocks:
             f"has {time.label} = {listing(shown[repeats[:1]])} more than once."
         )
     if kind == "label":
-        _check_pairs(blocks, f"The visits {time.label} =", f"in one {grouping.name!r}")
+        check_pairs(blocks, f"The visits {time.label} =", f"in one {grouping.name!r}")
     return blocks
 
 
@@ -113,7 +113,7 @@ def _steps(design: Design, time: Expression, evaluator: Evaluator, text: str) ->
     return counts
 
 
-def _check_pairs(blocks: Blocks, what: str, where: str) -> None:
+def check_pairs(blocks: Blocks, what: str, where: str) -> None:
     """Refuse an unstructured correlation between two visits that no block has together."""
     visits = len(blocks.visits)
     advice = "Use ar1 or car1 for so many times."

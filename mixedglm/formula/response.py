@@ -159,3 +159,12 @@ def check_varies(y: Array, trials: Array | None, name: str, offset: Array | None
     observed = y if trials is None else y / trials
     if observed.min() == observed.max() and (offset is None or observed[0] == 0 or np.ptp(offset) == 0):
         raise ValueError(f"The response {name!r} is constant, at {observed[0]:g}, so there is nothing to model.")
+
+
+def placeholder_response(family: str, size: int, trials: Array | None = None) -> Array:
+    """Values that vary and that the family allows, for a design that is needed before there is a response."""
+    own = FAMILIES[QUASI.get(family, family)]
+    shares = np.random.RandomState(0).permutation(np.linspace(0.2, 0.8, size))
+    if own.has_trials:
+        return np.rint(shares * (1.0 if trials is None else np.floor(trials)))
+    return np.rint(5 * shares) if own.support.whole else shares

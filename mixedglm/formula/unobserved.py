@@ -1,0 +1,82 @@
+"""A formula and a table that have no response yet, completed so that the model can be built."""
+
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mixedglm._checks import listing
+from mixedglm._types import Array
+from mixedglm.families import FAMILIES, QUASI
+from mixedglm.formula.columns import as_numbers, read_column
+from mixedglm.formula.expression import Expression
+from mixedglm.formula.matrix import Evaluator
+from mixedglm.formula.parse import parse_formula
+from mixedglm.formula.request import Request, capture_context, variables
+from mixedglm.formula.response import placeholder_response
+from mixedglm.formula.table import Source, read_table
+from mixedglm.formula.update import side_text
+
+_FAILURES = "(failures)"
+
+
+def with_placeholder(formula: Any, data: Any, family: str, trials: Any, environment: Any) -> tuple[str, pd.DataFrame]:
+    """The formula with each response as a bare column, and a copy of the table that has those columns."""
+    source = Source(data)
+    if isinstance(formula, str) and formula.lstrip().startswith("~"):
+        formula = f"{'y' if 'y' not in source.names else '`(response)`'} {formula}"
+    responses, side = parse_formula(formula, tuple(source.names))
+    names, size = [response.label.replace("`", "") for response in responses], len(source.index)
+    if clash := set(names) & set(variables(side.expressions(), source.names)):
+        raise ValueError(f"The response {listing(clash)} is to be simulated, so it cannot be a predictor too.")
+    has_trials = FAMILIES[QUASI.get(family, family)].has_trials
+    if trials is not None and not has_trials:
+        raise ValueError(f"trials applies to a binomial family, not to {family}.")
+    if has_trials and len(responses) <= 2 and (trials is not None or len(responses) == 2):
+        totals = _implied_trials(responses, source, environment) if trials is None else _given_trials(trials, source)
+        if (bad := (totals < 0) | (np.abs(totals - np.rint(totals)) > 1e-7) | np.isinf(totals)).any():
+            raise ValueError(f"The trials must be whole numbers, not {listing(totals[bad][:1])}.")
+        successes = placeholder_response(family, size, np.rint(totals))
+        names, columns = [*names, _FAILURES][:2], [successes, np.rint(totals) - successes]
+    else:
+        columns = [np.roll(placeholder_response(family, size), at) for at in range(len(names))]
+    data = source.data
+    if not isinstance(data, pd.DataFrame):
+        data = pd.DataFrame({name: source[name] for name in source.names}, source.index)
+    table = data.drop(columns=[source.names[name] for name in names if name in source.names])
+    for name, column in zip(names, columns):
+        table[name] = column
+    left = ", ".join(f"`{name}`" for name in names)
+    return f"{f'cbind({left})' if len(names) > 1 else left} ~ {side_text(side)}", table
+
+
+def _given_trials(trials: Any, source: Source) -> Array:
+    if isinstance(trials, Real):
+        return np.full(len(source.index), float(trials))
+    column, missing = read_column(source.per_row(trials, "trials"), "trials")
+    return np.where(False if missing is None else missing, np.nan, as_numbers(column, "trials"))
+
+
+def _implied_trials(responses: tuple[Expression, ...], source: Source, environment: Any) -> Array:
+    """Successes plus failures. In cbind(k, n - k) they do not depend on k, which the table may then lack."""
+    size, (successes, failures) = len(source.index), responses
+    advice = f"The design does not give the trials of cbind({successes.label}, {failures.label}). Pass trials="
+    advice += f", or write cbind({successes.label}, n - {successes.label}) with the trials in a column n."
+    if failures.code is None and not {failures.label, successes.label} <= source.names.keys():
+        raise ValueError(advice)
+    # Where the failures have a column of their own, only observed successes give the total.
+    unknown = [successes.label] if successes.code is None and failures.code is not None else []
+    columns = [*source.names, *unknown]
+    context = capture_context(Request("glmm", "", responses, {}), columns, size, environment)
+    totals = []
+    for stand_in in (0.0, 1.0):
+        extra = {name: np.full(size, stand_in) for name in unknown}
+        table, missing = read_table(source, variables(responses, columns), extra)
+        known = ~np.any([np.zeros(size, bool), *missing.values()], axis=0)
+        evaluator, total = Evaluator(table.take(np.flatnonzero(known)), {}, context), np.full(size, np.nan)
+        total[known] = sum(evaluator.numbers(response, "the trials") for response in responses)
+        totals.append(total)
+    if np.isnan(totals[0]).all() or not np.allclose(totals[0], totals[1], equal_nan=True):
+        raise ValueError(advice)
+    return totals[0]
