@@ -207,12 +207,12 @@ class RandomDesign:
             cells = self.cells[f, f]
             target = result[f]
             for values, effect, predictor in nonzeros:
+                if isinstance(effect, int):
+                    cells.sum_each(values, dense.get(predictor, ()), target[effect])
+                    continue
                 for at, vector in enumerate(dense.get(predictor, ())):
-                    if isinstance(effect, int):
-                        target[effect, at] = cells.sum_products(values, vector)
-                    else:
-                        sums = np.bincount(effect * cells.size + cells.codes, values * vector, len(target) * cells.size)
-                        target[:, at] += sums.reshape(len(target), -1)
+                    sums = np.bincount(effect * cells.size + cells.codes, values * vector, len(target) * cells.size)
+                    target[:, at] += sums.reshape(len(target), -1)
             for name, own in vectors.items():
                 if isinstance(own, SparseColumns):
                     for total, matrix in zip(target, self.matrices(f, name)):

@@ -16,7 +16,7 @@ from scipy.linalg import block_diag, lapack
 from mixedglm._columns import Columns
 from mixedglm._types import Array
 from mixedglm.covariance.residual.combined import Residual, ResidualWhitening
-from mixedglm.engine.linalg.blocks import pieces, row_products
+from mixedglm.engine.linalg.blocks import map_pieces, row_products
 from mixedglm.engine.linalg.system import Factorization, Gram, Root, Vectors, inner
 from mixedglm.engine.optimize.layout import Coefficients, Layout
 from mixedglm.engine.optimize.objective import Objective, Point, add_structure_curvature, chain_structures
@@ -109,9 +109,13 @@ class Solution:
     def covariance_gradient(self, weights: Array) -> list[Array]:
         """For each term, the (q, q) sum over levels of Z'V⁻¹Z - EE', with E = Z'V⁻¹D weights."""
         totals = self.factor.precision_sums()
+
+        def square(piece: Array) -> Array:
+            flat = (weights.T @ piece).reshape(len(piece), -1)
+            return row_products(flat, flat)
+
         for total, root, part in zip(totals, self.factor.roots, self.solution):
-            flats = ((weights.T @ piece).reshape(len(part), -1) for (piece,) in pieces(part))
-            total -= root.dual @ sum(row_products(flat, flat) for flat in flats) @ root.dual.T
+            total -= root.dual @ sum(map_pieces(square, part)) @ root.dual.T
         return [place.collect(totals[place.factor]) for place in self.arrangement.places]
 
     def residuals(self, rows: Rows, weights: Array) -> Array:

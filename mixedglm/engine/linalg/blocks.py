@@ -1,12 +1,15 @@
 """Linear algebra on many small matrices at once. The first two axes are the matrix; the rest count the matrices."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from typing import TypeVar
 
 import numpy as np
 
 from mixedglm._columns import Columns, SparseColumns
+from mixedglm._threads import CHUNK, in_threads
 from mixedglm._types import Array
 
+R = TypeVar("R")
 # From this size on, a LAPACK call for each matrix beats arithmetic across matrices.
 _LARGE = 10
 # BLAS is several times faster on a few long rows if they come in pieces that stay in the cache.
@@ -28,6 +31,10 @@ def product(left: Array, right: Array) -> Array:
         return left * right
     if left.shape[1] >= _LARGE:
         return _unstacked(_stacked(left) @ _stacked(right))
+    if right.size > CHUNK and left.ndim == right.ndim == 3 and left.shape[-1] == right.shape[-1]:
+        result = np.empty((len(left), *right.shape[1:]))
+        map_pieces(lambda first, second, out: np.einsum("ijl,jkl->ikl", first, second, out=out), left, right, result)
+        return result
     return np.einsum("ij...,jk...->ik...", left, right)
 
 
@@ -39,6 +46,15 @@ def pieces(*arrays: Array) -> Iterator[list[Array]]:
     """Views of the arrays on stretches of their last axis, short enough for temporaries to stay in the cache."""
     for start in range(0, arrays[0].shape[-1], 2 * _PIECE):
         yield [array[..., start : start + 2 * _PIECE] for array in arrays]
+
+
+def map_pieces(function: Callable[..., R], *arrays: Array) -> list[R]:
+    """`function` of each of the `pieces`, on several threads where they are large enough."""
+    if arrays[0].shape[-1] <= 2 * _PIECE:
+        return [function(*arrays)]
+    if sum(array.size for array in arrays) < CHUNK:
+        return [function(*part) for part in pieces(*arrays)]
+    return in_threads(lambda part: function(*part), list(pieces(*arrays)))
 
 
 def solve_whitened(whiteners: Array, vectors: Array) -> Array:
@@ -63,10 +79,23 @@ def premultiply_into(target: Array, matrix: Array, rows: Array) -> Array:
     """Write matrix @ rows into `target`, which must be contiguous."""
     length = rows.shape[1]
     flat = target.reshape(len(matrix), length)
-    step = _PIECE if _in_pieces(matrix.size, length) else max(length, 1)
-    for start in range(0, length, step):
-        np.matmul(matrix, rows[:, start : start + step], out=flat[:, start : start + step])
+    whole = length // _PIECE * _PIECE if _in_pieces(matrix.size, length) else 0
+    if whole:
+        source, result = _cut(rows), _cut(flat)
+        in_threads(lambda run: np.matmul(matrix, source[run], out=result[run]), _runs(source, result))
+    np.matmul(matrix, rows[:, whole:], out=flat[:, whole:])
     return target
+
+
+def _cut(rows: Array) -> Array:
+    """A view of the whole pieces of long rows, as (pieces, rows, piece)."""
+    return rows[:, : rows.shape[1] // _PIECE * _PIECE].reshape(len(rows), -1, _PIECE).swapaxes(0, 1)
+
+
+def _runs(first: Array, second: Array) -> list[slice]:
+    """Runs of the pieces of two `_cut` arrays, each enough for a thread."""
+    step = 1 + 2 * CHUNK // (first[0].size + second[0].size)
+    return [slice(start, start + step) for start in range(0, len(first), step)]
 
 
 def _in_pieces(products: int, length: int) -> bool:
@@ -86,8 +115,9 @@ def row_products(left: Columns, right: Columns) -> Array:
         rest = row_products(left[1:], right)
         return np.vstack([np.append(left[0] @ left[0], rest[:, 0]), rest])
     whole = left.shape[1] // _PIECE * _PIECE
-    first, second = (rows[:, :whole].reshape(len(rows), -1, _PIECE).swapaxes(0, 1) for rows in (left, right))
-    return (first @ second.swapaxes(1, 2)).sum(0) + left[:, whole:] @ right[:, whole:].T
+    first, second = _cut(left), _cut(right).swapaxes(1, 2)
+    parts = in_threads(lambda run: first[run] @ second[run], _runs(first, second))
+    return np.concatenate(parts).sum(0) + left[:, whole:] @ right[:, whole:].T
 
 
 def congruence(left: Array, blocks: Array, right: Array) -> Array:

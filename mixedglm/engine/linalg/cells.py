@@ -1,15 +1,26 @@
 """Sums over the rows of each cell, where a cell is a level or a combination of levels."""
 
 import copy
+from collections.abc import Iterable
 from functools import cached_property
+from typing import TypeVar
 
 import numpy as np
 from scipy import sparse
 
+from mixedglm._threads import CHUNK, in_threads
 from mixedglm._types import Array
 
+Matrix = TypeVar("Matrix", sparse.csc_array, sparse.csr_array)
 # Below this many rows, setting up anything costs more than it saves.
 _FEW_ROWS = 2_000
+
+
+def with_data(pattern: Matrix, values: Array) -> Matrix:
+    """A shallow copy skips the constructor's checks, which can cost as much as a product."""
+    matrix = copy.copy(pattern)
+    matrix.data = values
+    return matrix
 
 
 class Cells:
@@ -48,6 +59,18 @@ class Cells:
             return self.sum(second if first is None else first * second)
         return self._matrix(first) @ second
 
+    def sum_each(self, first: Array | None, vectors: Iterable[Array], out: Array) -> None:
+        """`sum_products` with each of `vectors`, into the rows of `out`."""
+
+        def fill(pair: tuple[Array, Array]) -> None:
+            pair[0][...] = self.sum_products(first, pair[1])
+
+        if 2 * len(self.codes) > CHUNK:
+            in_threads(fill, list(zip(out, vectors)))
+        else:
+            for target, vector in zip(out, vectors):
+                target[...] = self.sum_products(first, vector)
+
     @cached_property
     def _pattern(self) -> sparse.csc_array | sparse.csr_array:
         length = len(self.codes)
@@ -59,10 +82,7 @@ class Cells:
         return sparse.csr_array((present, rows[:-1], bounds), (self.size, length))
 
     def _matrix(self, values: Array) -> sparse.csc_array | sparse.csr_array:
-        """A shallow copy skips the constructor's checks, which cost as much as the product."""
-        matrix = copy.copy(self._pattern)
-        matrix.data = values.reshape(len(self.codes))
-        return matrix
+        return with_data(self._pattern, values.reshape(len(self.codes)))
 
     @cached_property
     def _indicators(self) -> sparse.csc_array | sparse.csr_array:

@@ -5,16 +5,17 @@ of a first-factor level and a column of S that meet, and F is held as (q, entrie
 """
 
 from collections.abc import Iterator
+from itertools import pairwise
 
 import numpy as np
 from scipy import sparse
 from scipy.linalg.blas import dsymm, dsyrk
 
 from mixedglm import _limits
-from mixedglm._threads import threads_for_matrix
+from mixedglm._threads import CHUNK, in_threads, threads_for_matrix
 from mixedglm._types import Array
 from mixedglm.engine.linalg.blocks import product, transposed, whitener
-from mixedglm.engine.linalg.cells import Cells
+from mixedglm.engine.linalg.cells import Cells, with_data
 from mixedglm.engine.linalg.schur import DenseSchur, Schur
 from mixedglm.engine.linalg.sparse_schur import choose_schur
 from mixedglm.engine.linalg.system import Elimination, Gram, Pattern, Vectors
@@ -121,38 +122,73 @@ class _BlasCoupling:
         return result
 
 
+class _Pairs:
+    """The pairs in a run of rows of S. Each of `entries` is paired with those of its level up to itself.
+
+    Within a level the entries are in column order, so each pair falls in the lower triangle. The run is stored in
+    `stretch`, and `slots` count from the start of that.
+    """
+
+    def __init__(self, system: CrossedSolver, entries: Array, lengths: Array) -> None:
+        self.entries, self.all_entries = entries, len(system.column)
+        self.pointers = np.concatenate([[0], np.cumsum(lengths)])
+        self.partner = np.repeat(entries + 1 - self.pointers[1:], lengths)
+        self.partner += np.arange(len(self.partner))
+        self.places = np.repeat(system.column[entries], lengths), system.column.take(self.partner, mode="clip")
+
+    def locate(self, schur: Schur) -> None:
+        self.slots = schur.locate(*self.places)
+        del self.places
+        self.stretch = slice(self.slots.min(), self.slots.max() + 1)
+        self.slots -= self.stretch.start
+        present, count = np.ones(len(self.slots), bool), len(self.entries)
+        self.scatter = sparse.csc_array(
+            (present, self.slots, self.pointers), (self.stretch.stop - self.stretch.start, count)
+        )
+        self.lower = sparse.csr_array((present, self.partner, self.pointers), (count, self.all_entries))
+        self.upper = self.lower.T
+
+    def subtract_square(self, coupling: Array, total: Array) -> None:
+        for row in coupling:
+            total[self.stretch] -= with_data(self.scatter, row.take(self.partner, mode="clip")) @ row[self.entries]
+
+    def times(self, coupling: Array, inverse: Array) -> Array:
+        """These pairs' share of F S⁻¹."""
+        values = inverse[self.stretch].take(self.slots, mode="clip")
+        values[self.pointers[1:] - 1] /= 2
+        lower, upper = with_data(self.lower, values), with_data(self.upper, values)
+        result = np.array([upper @ row[self.entries] for row in coupling])
+        for target, row in zip(result, coupling):
+            target[self.entries] += lower @ row
+        return result
+
+
 class _PairCoupling:
-    """F'F as a sum over the pairs of entries that share a level, through a map that is built once."""
+    """F'F as a sum over the pairs of entries that share a level, through a map that is built once.
+
+    The pairs go row by row of S, which keeps each row in the cache and gives each thread rows of its own.
+    """
 
     def __init__(self, system: CrossedSolver, positions: list[tuple[Array, Array]]) -> None:
-        self.count = len(system.column)
-        starts = system.pointers[system.level.codes]
-        lengths = np.arange(1, self.count + 1) - starts
-        pointers = np.concatenate([[0], np.cumsum(lengths)])
-        self.pointers = pointers
-        self.partner = np.arange(pointers[-1]) - np.repeat(pointers[:-1] - starts, lengths)
-        # Within a level the entries are in column order, so each pair falls in the lower triangle.
-        rows = np.repeat(system.column, lengths)
-        columns = system.column.take(self.partner, mode="clip")
-        self.schur = choose_schur(system.size, [(rows, columns), *positions])
-        self.slots = self.schur.locate(rows, columns)
+        order = np.argsort(system.column.astype(np.min_scalar_type(system.size)), kind="stable")
+        lengths = order + 1 - system.pointers[system.level.codes[order]]
+        rows, ends = system.column[order], np.cumsum(lengths)
+        # Each run returns a number for every entry, so it must hold several pairs for each.
+        step = max(CHUNK, 4 * len(order))
+        cuts = np.searchsorted(rows, rows[np.searchsorted(ends, np.arange(0, ends[-1], step))])
+        runs = [slice(*pair) for pair in pairwise(np.unique([*cuts, len(order)]))]
+        self.runs = in_threads(lambda run: _Pairs(system, order[run], lengths[run]), runs)
+        self.schur = choose_schur(system.size, [*(run.places for run in self.runs), *positions])
+        in_threads(lambda run: run.locate(self.schur), self.runs)
 
     def negative_square(self, coupling: Array) -> tuple[Array, Array | None]:
-        shape = (self.schur.length, self.count)
-        terms = (
-            sparse.csc_array((row.take(self.partner, mode="clip"), self.slots, self.pointers), shape) @ -row
-            for row in coupling
-        )
-        total = next(terms)
-        for term in terms:
-            total += term
+        total = np.zeros(self.schur.length)
+        in_threads(lambda run: run.subtract_square(coupling, total), self.runs)
         return total, None
 
     def times(self, coupling: Array, inverse: Array) -> Array:
-        values = inverse.take(self.slots, mode="clip")
-        values[self.pointers[1:] - 1] /= 2
-        lower = sparse.csr_array((values, self.partner, self.pointers), (self.count, self.count))
-        return np.array([lower @ row + lower.T @ row for row in coupling])
+        first, *rest = in_threads(lambda run: run.times(coupling, inverse), self.runs)
+        return sum(rest, first)
 
 
 class _Crossed(Elimination):

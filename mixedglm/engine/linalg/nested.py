@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from mixedglm._types import Array
-from mixedglm.engine.linalg.blocks import pieces, product, solve_whitened, transposed, whitener
+from mixedglm.engine.linalg.blocks import map_pieces, product, solve_whitened, transposed, whitener
 from mixedglm.engine.linalg.system import Elimination, Gram, Pattern, Vectors, inner
 
 
@@ -63,12 +63,15 @@ class _Chain(Elimination):
     def solve_with_products(self, vectors: Vectors) -> tuple[Vectors, Array]:
         if self.count != 1:
             return super().solve_with_products(vectors)
-        total = np.zeros(())
-        for inverse_root, piece in pieces(self.whiteners[0], vectors[0]):
-            solved = solve_whitened(inverse_root, piece)
-            total = total + inner([piece], [solved])
+
+        def solve(inverse_root: Array, piece: Array) -> Array:
+            solved = product(transposed(inverse_root), product(inverse_root, piece))
+            products = inner([piece], [solved])
             piece[...] = solved
-        return vectors, total
+            return products
+
+        first, *rest = map_pieces(solve, self.whiteners[0], vectors[0])
+        return vectors, sum(rest, first)
 
     def invert(self) -> tuple[Gram, list[Array]]:
         """Takahashi's recurrence, down the chain. `multipliers` are J = L'⁻¹F, and `shrinkage` is I - M⁻¹."""

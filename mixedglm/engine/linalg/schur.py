@@ -26,7 +26,7 @@ class Schur(Protocol):
     length: int
 
     def locate(self, rows: Array, columns: Array) -> Array:
-        """Where entries with row >= column are stored."""
+        """Where entries with row >= column are stored. The storage goes row by row."""
 
     def row_sums(self, values: Array) -> Array:
         """Of the whole symmetric matrix whose lower triangle is stored in `values`."""
