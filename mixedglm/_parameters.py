@@ -38,6 +38,8 @@ class Block(ABC):
     """A run of free coordinates `x`, each of order one, and as many reported parameters."""
 
     parameters: list[Parameter]
+    # Whether `x` may be (responses, coordinates) in all that a search and its report need, but for `boundaries`.
+    broadcasts = False
 
     @property
     def size(self) -> int:
@@ -52,7 +54,7 @@ class Block(ABC):
 
     def jacobian(self, x: Array) -> Array:
         """The derivative of `report`, with a row for each parameter."""
-        return complex_step(self.report, x).T
+        return complex_step(self.report, x).transpose(*range(1, x.ndim + 1), 0)
 
     def coordinate_of(self, at: int, value: float) -> float:
         """The coordinate that holds the parameter `at` at `value`. That parameter must depend on no other."""
@@ -87,7 +89,7 @@ def complex_step(function: Callable[[Array], Array], x: Array) -> Array:
     """Derivatives of an analytic function to rounding error, stacked along a new first axis."""
     if not len(x):
         return np.zeros((0, *np.shape(function(x))))
-    return np.array([function(x + 1e-100j * unit).imag for unit in np.eye(len(x))]) * 1e100
+    return np.array([function(x + 1e-100j * unit).imag for unit in np.eye(x.shape[-1])]) * 1e100
 
 
 def magnitude(x: Array) -> Array:

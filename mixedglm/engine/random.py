@@ -8,17 +8,17 @@ from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from functools import cached_property, reduce
 from itertools import combinations as index_pairs
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
-from scipy.linalg import block_diag
 
 from mixedglm._codes import parents
 from mixedglm._columns import Columns, SparseColumns, by_level
 from mixedglm._types import Array, PerRow
 from mixedglm.engine.linalg.blocks import transposed
 from mixedglm.engine.linalg.cells import Cells, combinations
+from mixedglm.engine.linalg.small import batch_solver
 from mixedglm.engine.linalg.solvers import choose_solver
 from mixedglm.engine.linalg.system import Gram, Pattern, Root, Solver, Vectors
 from mixedglm.families.predictors import Derivatives, key
@@ -54,6 +54,10 @@ class Place(NamedTuple):
         size = len(block) // self.copies
         return np.einsum("aiaj...->ij...", block.reshape(self.copies, size, self.copies, size, *block.shape[2:]))
 
+    def total(self, matrix: Array) -> Array:
+        """`collect`, from (..., q_f, q_f) to (..., q, q)."""
+        return matrix[..., self.effects, self.effects] if self.copies == 1 else self.collect(matrix)
+
     def repeat(self, matrices: Array) -> Array:
         """Block-diagonal matrices with one of the (..., q, q) `matrices` for each copy."""
         return matrices if self.copies == 1 else np.kron(np.eye(self.copies), matrices)
@@ -78,22 +82,33 @@ class Arrangement:
             for place, spectrum in zip(self.places, spectra):
                 if place.factor == f:
                     blocks += [spectrum] * place.copies
-            vectors, scales = zip(*blocks)
-            roots.append(Root(*blocks[0]) if len(blocks) == 1 else Root(block_diag(*vectors), np.concatenate(scales)))
+            roots.append(Root(*blocks[0]) if len(blocks) == 1 else _joined(blocks))
         return roots
 
     def embed(self, derivatives: list[Array], vectors: Vectors) -> Vectors:
         """dΣ v for each term's (count, q, q) stack of dΣ. Columns run over the dΣ, then over those of `vectors`."""
-        columns = vectors[0].shape[1] if vectors else 0
-        total = sum(map(len, derivatives))
-        result = [np.zeros((len(vector), total, columns * vector.shape[2])) for vector in vectors]
+        columns = vectors[0].shape[-2] if vectors else 0
+        total = sum(stack.shape[-3] for stack in derivatives)
+        result = [np.zeros((*vector.shape[:-2], total, columns * vector.shape[-1])) for vector in vectors]
         start = 0
         for place, stack in zip(self.places, derivatives):
-            part = vectors[place.factor][place.effects]
-            target = result[place.factor][place.effects, start : start + len(stack)]
-            np.matmul(place.repeat(stack).transpose(1, 0, 2), part.reshape(len(part), -1), out=target)
-            start += len(stack)
-        return [part.reshape(len(part), total * columns, vector.shape[2]) for part, vector in zip(result, vectors)]
+            part = vectors[place.factor][..., None, place.effects, :, :]
+            target = result[place.factor][..., place.effects, start : start + stack.shape[-3], :]
+            np.matmul(transposed(place.repeat(stack)), part.reshape(*part.shape[:-2], -1), out=target)
+            start += stack.shape[-3]
+        return [
+            part.reshape(*part.shape[:-2], total * columns, vector.shape[-1]) for part, vector in zip(result, vectors)
+        ]
+
+
+def _joined(spectra: list[tuple[Array, Array]]) -> Root:
+    """The block-diagonal Λ of several terms."""
+    scales = np.concatenate([own for _, own in spectra], axis=-1)
+    vectors, start = np.zeros((*scales.shape, scales.shape[-1])), 0
+    for own, _ in spectra:
+        stop = start + own.shape[-1]
+        vectors[..., start:stop, start:stop], start = own, stop
+    return Root(vectors, scales)
 
 
 def arrange(groups: list[str], sizes: list[tuple[int, int, int]]) -> tuple[list[str], list[Place]]:
@@ -116,10 +131,11 @@ class _Nonzero(NamedTuple):
     predictor: str
 
 
-def _nonzeros(term: TermMatrix, first: int) -> list[_Nonzero]:
+def _nonzeros(term: TermMatrix, first: int, compressed: bool) -> list[_Nonzero]:
     columns = term.columns
     # The indicators of a factor have one nonzero in a row between them.
-    if len(columns) > 2 and np.count_nonzero(columns) <= columns.shape[1] and (columns != 0).sum(0).max() == 1:
+    is_sparse = compressed and len(columns) > 2 and np.count_nonzero(columns) <= columns.shape[1]
+    if is_sparse and (columns != 0).sum(0).max() == 1:
         return [_Nonzero(columns.sum(0), first + np.argmax(columns != 0, 0), term.predictor)]
     nonzeros = []
     for effect, column in enumerate(columns, first):
@@ -160,11 +176,11 @@ class RandomDesign:
         self.predictors = sorted({term.predictor for term in terms})
         self._set_terms(terms)
 
-    def _set_terms(self, terms: list[TermMatrix]) -> None:
+    def _set_terms(self, terms: list[TermMatrix], compressed: bool = True) -> None:
         self.terms = terms
         self._nonzeros: list[list[_Nonzero]] = [[] for _ in self.pattern.levels]
         for term, place in zip(terms, self.arrangement.places):
-            self._nonzeros[place.factor] += _nonzeros(term, place.effects.start)
+            self._nonzeros[place.factor] += _nonzeros(term, place.effects.start, compressed)
 
     def with_terms(self, terms: list[TermMatrix]) -> "RandomDesign":
         """The same levels with other columns."""
@@ -172,13 +188,23 @@ class RandomDesign:
         other._set_terms(terms)
         return other
 
+    def for_batches(self) -> "RandomDesign | None":
+        """The same Z, whose solver, `times`, `sums`, `gram` and `leverage` take an axis of responses, if one can."""
+        if (solver := batch_solver(self.pattern)) is None:
+            return None
+        other = copy.copy(self)
+        other.arrangement = copy.copy(self.arrangement)
+        other.arrangement.solver = solver
+        other._set_terms(self.terms, compressed=False)
+        return other
+
     def columns(self, f: int) -> Array:
         """All columns of one factor, as (q_f, rows)."""
         parts = [term.columns for term, place in zip(self.terms, self.arrangement.places) if place.factor == f]
         return parts[0] if len(parts) == 1 else np.concatenate(parts)
 
-    def zeros(self, columns: int = 1) -> Vectors:
-        return [np.zeros((q, columns, levels)) for q, levels in zip(self.pattern.effects, self.pattern.levels)]
+    def zeros(self, columns: int = 1, batch: tuple[int, ...] = ()) -> Vectors:
+        return [np.zeros((*batch, q, columns, size)) for q, size in zip(self.pattern.effects, self.pattern.levels)]
 
     def times(self, vectors: Vectors) -> dict[str, Array]:
         """Z b for each predictor, as (columns, rows)."""
@@ -186,7 +212,10 @@ class RandomDesign:
         for f, (nonzeros, vector) in enumerate(zip(self._nonzeros, vectors)):
             cells = self.cells[f, f]
             for values, effect, predictor in nonzeros:
-                part = cells.expand(vector[effect]) if isinstance(effect, int) else vector[effect, :, cells.codes].T
+                if isinstance(effect, int):
+                    part = cells.expand(vector[..., effect, :, :])
+                else:
+                    part = vector[effect, :, cells.codes].T
                 if values is not None:
                     part *= values
                 result[predictor] = np.add(result[predictor], part, out=part) if predictor in result else part
@@ -201,7 +230,10 @@ class RandomDesign:
 
     def sums(self, vectors: Mapping[str, Columns]) -> Vectors:
         """Z'v, from a (columns, rows) array for each predictor."""
-        result = self.zeros(len(next(iter(vectors.values()))))
+        shape = next(iter(vectors.values())).shape
+        if len(shape) > 2:
+            return self._sums_of_batch(vectors, shape)
+        result = self.zeros(shape[0])
         dense = {name: own for name, own in vectors.items() if not isinstance(own, SparseColumns)}
         for f, nonzeros in enumerate(self._nonzeros):
             cells = self.cells[f, f]
@@ -219,6 +251,14 @@ class RandomDesign:
                         total += (matrix @ own.by_row @ own.mix.T).T
         return result
 
+    def _sums_of_batch(self, vectors: Mapping[str, Any], shape: tuple[int, ...]) -> Vectors:
+        result = self.zeros(shape[1], shape[:1])
+        for f, nonzeros in enumerate(self._nonzeros):
+            for values, effect, predictor in nonzeros:
+                if predictor in vectors:
+                    result[f][:, effect] = self.cells[f, f].sum_products(values, vectors[predictor])
+        return result
+
     def _nonzero_pairs(self, f: int, g: int) -> Iterator[tuple[_Nonzero, _Nonzero, tuple[str, ...], bool]]:
         """Each unordered pair of nonzeros, the key of its weight, and whether it is a nonzero with itself."""
         for at, first in enumerate(self._nonzeros[f]):
@@ -228,13 +268,14 @@ class RandomDesign:
     def gram(self, weights: Derivatives | None = None) -> Gram:
         """A = Z'WZ. `weights` has W as (rows,) for each pair of the predictors that have random effects."""
         gram = {}
+        batch = () if weights is None else weights[key(self.predictors[0], self.predictors[0])].shape[:-1]
         for (f, g), cells in self.cells.items():
             shape = (self.pattern.effects[f], self.pattern.effects[g], cells.size)
-            if cells.size == 1 and len(self.predictors) == 1:
+            if cells.size == 1 and len(self.predictors) == 1 and not batch:
                 weight = None if weights is None else weights[key(self.predictors[0], self.predictors[0])]
                 gram[f, g] = (_times(self.columns(f), weight) @ self.columns(g).T)[:, :, None]
                 continue
-            gram[f, g] = total = np.zeros(shape)
+            gram[f, g] = total = np.zeros(batch + shape)
             for first, second, pair, same in self._nonzero_pairs(f, g):
                 factors = [first.values, second.values, None if weights is None else weights[pair]]
                 present = [values for values in factors if values is not None]
@@ -242,9 +283,9 @@ class RandomDesign:
                 last = present[-1] if present else None
                 if isinstance(first.effect, int) and isinstance(second.effect, int):
                     sums = cells.counts if last is None else cells.sum_products(head, last)
-                    total[first.effect, second.effect] = sums
+                    total[..., first.effect, second.effect, :] = sums
                     if f == g:
-                        total[second.effect, first.effect] = sums
+                        total[..., second.effect, first.effect, :] = sums
                 else:
                     flat = (first.effect * shape[1] + second.effect) * cells.size + cells.codes
                     part = np.bincount(flat, _times(head, last), total.size).reshape(shape)
@@ -258,7 +299,7 @@ class RandomDesign:
             for first, second, pair, same in self._nonzero_pairs(f, g):
                 orders = 1 if same else 2
                 if isinstance(first.effect, int) and isinstance(second.effect, int):
-                    part = cells.expand(orders * covariance[f, g][first.effect, second.effect])
+                    part = cells.expand(orders * covariance[f, g][..., first.effect, second.effect, :])
                 else:
                     part = orders * covariance[f, g][first.effect, second.effect, cells.codes]
                 for values in (first.values, second.values):

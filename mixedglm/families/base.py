@@ -23,18 +23,31 @@ Jet: TypeAlias = dict[str, PerRow]
 
 @dataclass
 class Response:
-    """Observed values, and for successes the number of trials (None for one), each as (rows,)."""
+    """Observed values, and for successes the number of trials (None for one), each as (rows,).
+
+    In a batch, `y` is (responses, rows).
+    """
 
     y: Array
     trials: Array | None = None
 
     @cached_property
-    def distinct(self) -> tuple[Array, Array]:
-        """Values that cover the response, and each row's place among them."""
+    def distinct(self) -> tuple[Array, Array, Array]:
+        """Values that cover the response, each row's place among them, and in a batch the response of each value."""
         codes = self.y.astype(np.intp)
-        if codes.min() >= 0 and codes.max() < len(codes) and np.array_equal(codes, self.y):
-            return np.arange(codes.max() + 1.0), codes
-        return self.y, np.arange(len(codes))
+        rows = codes.reshape(-1, codes.shape[-1])
+        sizes = rows.max(1) + 1
+        if codes.min() < 0 or sizes.max() > rows.shape[1] or not np.array_equal(codes, self.y):
+            return (
+                self.y.ravel(),
+                np.arange(codes.size).reshape(codes.shape),
+                np.arange(len(rows)).repeat(rows.shape[1]),
+            )
+        if len(rows) == 1:
+            return np.arange(float(sizes[0])), codes, np.zeros(1, np.intp)
+        starts, owner = np.cumsum(sizes) - sizes, np.arange(len(rows)).repeat(sizes)
+        codes += starts[:, None]
+        return np.arange(float(len(owner))) - starts[owner], codes, owner
 
     @cached_property
     def log(self) -> Array:
@@ -42,8 +55,8 @@ class Response:
 
     @property
     def log_factorial(self) -> Array:
-        values, codes = self.distinct
-        return gammaln(values + 1)[codes]
+        values, codes, _ = self.distinct
+        return gammaln(values + 1).take(codes)
 
     @property
     def size(self) -> PerRow:
@@ -90,6 +103,8 @@ class Family(ABC):
     is_glm = True
     # The simpler family that a dispersion of zero gives.
     reduces_to: str | None = None
+    # Whether it takes a batch, in which the response is (responses, rows) and each predictor that or (responses, 1).
+    broadcasts = False
 
     @property
     def dispersion(self) -> Parameter | None:

@@ -29,6 +29,7 @@ class Beta(Family):
     support = Support(0, 1, zero=False, whole=False)
     predictors = (MEAN, log_dispersion(PHI))
     is_glm = False
+    broadcasts = True
 
     def kernel(self, response: Response, eta: Predictors) -> Iterator[Jet]:
         m, d = eta["mean"], eta["disp"]

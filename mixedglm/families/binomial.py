@@ -13,6 +13,7 @@ from mixedglm.families.predictors import Predictors
 class Binomial(Family):
     scale = "logit"
     has_trials = True
+    broadcasts = True
 
     def kernel(self, response: Response, eta: Predictors) -> Iterator[Jet]:
         m = eta["mean"]

@@ -14,6 +14,7 @@ from mixedglm.families.special import stirling_error
 class Gamma(Family):
     support = POSITIVE
     predictors = (MEAN, log_dispersion(PHI))
+    broadcasts = True
 
     def kernel(self, response: Response, eta: Predictors) -> Iterator[Jet]:
         m, d = eta["mean"], eta["disp"]
@@ -50,6 +51,7 @@ class Gamma(Family):
 
 class Exponential(Family):
     support = POSITIVE
+    broadcasts = True
 
     def kernel(self, response: Response, eta: Predictors) -> Iterator[Jet]:
         m = eta["mean"]

@@ -15,6 +15,7 @@ class Gaussian(Family):
     scale = "identity"
     support = Support(-np.inf, np.inf, zero=True, whole=False)
     predictors = (MEAN, log_dispersion(Parameter("sigma", "sigma", 0.0)))
+    broadcasts = True
 
     def kernel(self, response: Response, eta: Predictors) -> Iterator[Jet]:
         m, d = eta["mean"], eta["disp"]

@@ -16,6 +16,7 @@ class NegativeBinomial1(Family):
     predictors = (MEAN, log_dispersion(ALPHA))
     reduces_to = "poisson"
     is_glm = False
+    broadcasts = True
 
     def kernel(self, response: Response, eta: Predictors) -> Iterator[Jet]:
         m, d = eta["mean"], eta["disp"]

@@ -42,10 +42,10 @@ class NegativeBinomial2(Poisson):
 
     def normaliser(self, response: Response, eta: Predictors) -> Jet:
         d = eta["disp"]
-        if np.ndim(d):
+        if np.shape(d) not in ((), (*response.y.shape[:-1], 1)):
             return dict(zip(("", "d"), rising(response.y, np.exp(d), 1)))
-        values, codes = response.distinct
-        return dict(zip(("", "d"), rising(values, np.exp(d), 1).take(codes, 1)))
+        values, codes, owner = response.distinct
+        return dict(zip(("", "d"), rising(values, np.exp(d).take(owner), 1).take(codes, 1, mode="wrap")))
 
     def variance(self, at: Moments) -> PerRow:
         return at.mu * (1 + at.dispersion * at.mu)

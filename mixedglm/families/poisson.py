@@ -12,6 +12,8 @@ from mixedglm.families.predictors import Predictors
 
 
 class Poisson(Family):
+    broadcasts = True
+
     def kernel(self, response: Response, eta: Predictors) -> Iterator[Jet]:
         m = eta["mean"]
         minus_mu = np.exp(m)

@@ -17,7 +17,7 @@ class Truncated(Family):
     is_glm = False
 
     def __init__(self, parent: Poisson) -> None:
-        self.parent, self.predictors = parent, parent.predictors
+        self.parent, self.predictors, self.broadcasts = parent, parent.predictors, parent.broadcasts
         self.support = parent.support._replace(zero=False)
         self.reduces_to = f"truncated_{parent.reduces_to}" if parent.reduces_to else None
 

@@ -150,6 +150,11 @@ class Fit:
         """With the sigma that a quasi-likelihood without random effects does not report."""
         return self.values if len(self.values) == len(self.x) else np.append(self.values, np.exp(self.x[-1]))
 
+    @property
+    def finite_values(self) -> Array:
+        """`all_values` as a start for other data, with a little zero inflation where there is none."""
+        return np.where(np.isinf(self.all_values), -4.0, self.all_values)
+
     def __getstate__(self) -> dict[str, Any]:
         """The likelihood is rebuilt from the rows, where there are any."""
         dropped = ("point", "likelihood") if self.has_rows else ("point",)
@@ -157,8 +162,7 @@ class Fit:
 
     def refit(self, design: Design, thorough: bool = False) -> "Fit":
         """The same model on other data, started from these estimates."""
-        start = np.where(np.isinf(self.all_values), -4.0, self.all_values)
-        return estimate(design, self.settings, start, thorough, nudge=0.1)
+        return estimate(design, self.settings, self.finite_values, thorough, nudge=0.1)
 
     @cached_property
     def by_ml(self) -> "Fit":

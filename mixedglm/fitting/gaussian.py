@@ -1,10 +1,8 @@
 """The likelihood of a linear mixed model."""
 
 import copy
-import math
 from collections import Counter
-from collections.abc import Callable, Iterator
-from contextlib import suppress
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -16,7 +14,6 @@ from mixedglm._columns import Columns, SparseColumns, quadratic_forms, stacked
 from mixedglm._types import Array
 from mixedglm.covariance.residual import CORRELATIONS, General
 from mixedglm.covariance.residual.combined import Residual, Variances
-from mixedglm.engine.gaussian.batch import batch_size, fit_batch, fit_without
 from mixedglm.engine.gaussian.deletion import RowParts, score_rates, variance_scores
 from mixedglm.engine.gaussian.information import (
     Sensitivity,
@@ -37,6 +34,7 @@ from mixedglm.engine.optimize.newton import Optimum
 from mixedglm.engine.optimize.objective import Objective, Point
 from mixedglm.engine.optimize.prior import Prior
 from mixedglm.engine.random import RandomDesign
+from mixedglm.fitting.batches import GaussianBatcher
 from mixedglm.fitting.identify import check_identified
 from mixedglm.fitting.likelihood import Hat, Likelihood, Sandwich
 from mixedglm.fitting.priors import make_priors
@@ -334,27 +332,12 @@ class GaussianLikelihood(Likelihood):
     def normalize(self, x: Array, residuals: Array) -> Array:
         return self.residual.normalize(x[self.layout.slices["residual"]], residuals)
 
-    @property
-    def batch_size(self) -> int:
-        return batch_size(self.relative) if self.searched(self.objective) is self.relative else 0
-
-    def fit_batches(self, point: Point, responses: Array) -> Iterator[tuple[Array, float, bool]]:
-        centre = np.asarray(self.mean.shift) @ self.design.columns["mean"] + self.design.offsets.get("mean", 0.0)
-        start = self.layout.interior(point.x, 0.2)[self.layout.random]
-        for chunk in np.array_split(responses, math.ceil(len(responses) / self.batch_size)):
-            batch = fit_batch(self.relative, chunk - centre, start)
-            yield from zip(batch.x, -batch.value, batch.converged)
+    def batcher(self) -> GaussianBatcher | None:
+        return GaussianBatcher.of(self)
 
     def fit_without(self, point: Point, codes: Array, units: Array) -> dict[int, tuple[Array, Array]]:
-        found: dict[int, tuple[Array, Array]] = {}
-        start = self.layout.interior(point.x, 0.1)[self.layout.random]
-        for chunk in np.array_split(units, math.ceil(len(units) / self.batch_size)) if self.batch_size else ():
-            owner = np.full(codes.max() + 1, -1)
-            owner[chunk] = np.arange(len(chunk))
-            with suppress(np.linalg.LinAlgError):
-                fits = fit_without(self.relative, owner[codes], len(chunk), start)
-                found |= {int(chunk[at]): fit for at, fit in fits.items()}
-        return found
+        batcher = self.batcher()
+        return batcher.fit_without(point.x, codes, units) if batcher else {}
 
     def effects(self, point: Point) -> list[Array]:
         def effects(own: GaussianPoint, at: int) -> Array:

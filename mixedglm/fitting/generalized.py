@@ -26,6 +26,7 @@ from mixedglm.families import FAMILIES, QUASI
 from mixedglm.families.base import Family, Response
 from mixedglm.families.links import LINKS
 from mixedglm.families.observation import Observation
+from mixedglm.fitting.batches import LaplaceBatcher
 from mixedglm.fitting.identify import check_identified
 from mixedglm.fitting.likelihood import Estimate, Hat, Likelihood, Sandwich
 from mixedglm.fitting.random_terms import RandomTerms
@@ -142,6 +143,9 @@ class GeneralizedLikelihood(Likelihood):
         first = starting_coordinates(self.laplace, self.subspace) if start is None else start
         optimum = self.search(searched, first, thorough)
         return optimum if searched is objective else replace(optimum, point=objective.evaluate(optimum.point.x))
+
+    def batcher(self) -> LaplaceBatcher | None:
+        return LaplaceBatcher.of(self)
 
     def at_mode(self, point: Point) -> LaplacePoint:
         found = point.here if isinstance(point, RestrictedPoint) else point

@@ -6,8 +6,7 @@ Coefficients are those of the conditioned columns. A likelihood that lacks an op
 
 import copy
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import NamedTuple, NoReturn
 
 import numpy as np
@@ -48,6 +47,32 @@ class Hat(NamedTuple):
     columns: Array
     solved: Array
     covariance: Array
+
+
+@dataclass
+class Estimates:
+    """Fits of the responses `which`, along the first axis. `layout` measures each as a single fit would.
+
+    `covariance` is that of the coordinates, and `derivatives` are those of `Sensitivity`.
+    """
+
+    which: Array
+    layout: Layout
+    x: Array
+    llf: Array
+    iterations: Array
+    covariance: Array | None = None
+    derivatives: Array | None = None
+
+
+class Batcher(ABC):
+    """Fits a model to up to `size` responses in one search."""
+
+    size: int
+
+    @abstractmethod
+    def fit(self, responses: Array, coefficients: bool, everything: bool) -> Estimates:
+        """The rows of `responses` that it can settle, with the covariance of the `coefficients` or of `everything`."""
 
 
 class Likelihood(ABC):
@@ -200,14 +225,9 @@ class Likelihood(ABC):
         """The marginal log-likelihood by sampling, and this likelihood's own approximation to it."""
         self._refuse("importance_sampling")
 
-    @property
-    def batch_size(self) -> int:
-        """How many responses `fit_batches` fits together; zero if it cannot."""
-        return 0
-
-    def fit_batches(self, point: Point, responses: Array) -> Iterator[tuple[Array, float, bool]]:
-        """For each row of `responses`, started near `point`: the coordinates, llf and whether it converged."""
-        self._refuse("Fitting in batches")
+    def batcher(self) -> Batcher | None:
+        """What fits this model to many other responses in one search; None where that would gain nothing."""
+        return None
 
     def _refuse(self, what: str) -> NoReturn:
         raise ValueError(f"{what} is not available for a model of the {self.design.request.family} family.")
@@ -268,7 +288,7 @@ class Likelihood(ABC):
             start = self._valid_start(objective, self.subspace.project(start))
         if method in SCIPY_METHODS and maxiter:
             start = run_scipy(objective, start, method, maxiter)
-        optimum = search(objective, start, maxiter, self._restarts() if thorough else 0)
+        optimum = search(objective, start, maxiter, self.restarts if thorough else 0)
         return replace(optimum, point=optimum.point.unwrapped)
 
     def _valid_start(self, objective: Objective, start: Array) -> Array:
@@ -282,7 +302,8 @@ class Likelihood(ABC):
         held = self.settings.constraints.describe(self.design.spec.parts["mean"].names)
         raise ValueError(f"No valid model was found with {held}.")
 
-    def _restarts(self) -> int:
+    @property
+    def restarts(self) -> int:
         """Second optima arise from few levels or little information, and small problems can afford the search."""
         spec = self.design.spec
         fewest = min((grouping.size for grouping in spec.groupings.values()), default=0)

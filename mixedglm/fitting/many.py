@@ -2,7 +2,7 @@
 
 from collections.abc import Collection
 from dataclasses import dataclass
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 from scipy.linalg import block_diag
@@ -12,7 +12,9 @@ from mixedglm._threads import single_blas_thread
 from mixedglm._types import Array
 from mixedglm._warnings import silenced
 from mixedglm.fitting.fit import Fit, estimate
-from mixedglm.fitting.likelihood import Sensitivity
+from mixedglm.fitting.generalized import family_of
+from mixedglm.fitting.kinds import KINDS
+from mixedglm.fitting.likelihood import Batcher, Sensitivity
 from mixedglm.fitting.settings import Settings
 from mixedglm.formula.design import Design
 from mixedglm.formula.response import check_support, check_varies
@@ -92,64 +94,125 @@ def estimate_many(
     """Fit each row of `responses`, which stands in for `design.y`: with trials, it holds the successes.
 
     The design's own response is not read. A response with a missing value fails, since it needs a design of its own.
-    `start` holds parameters that all the fits are likely to be near, such as those that the responses were drawn
-    from. The `extras` are those of the model itself; for a sandwich or Kenward and Roger's method use `Fits.fit`.
+    The `extras` are those of the model itself; for a sandwich or Kenward and Roger's method use `Fits.fit`.
+
+    A batch searches as a single fit does by default. Responses that are fitted one by one begin at the parameters
+    `start`, such as those that they were drawn from, and with `thorough` try other starts too.
     """
     responses = np.asarray(responses)
     if responses.ndim != 2 or responses.shape[1] != design.size:
         raise ValueError(f"Expected responses of {design.size:,} rows each; got shape {responses.shape}.")
     if extras and (settings.cov_type != "nonrobust" or settings.ddf == "kenward-roger"):
         raise ValueError("Many fits at once give only the model's own covariance, not a sandwich or Kenward-Roger's.")
-    found: dict[int, dict[str, Array]] = {}
-    reasons, parameters = np.full(len(responses), "", object), []
+    found, basis = _Found(len(responses)), _shared_basis(design)
+    reasons = np.full(len(responses), "", object)
     with silenced(Warning), np.errstate(all="ignore"), single_blas_thread():
-        for at, y in enumerate(responses):
+        if batcher := batcher_of(design, settings):
+            _fit_batches(batcher, design, responses, extras, basis, found)
+        batched = found.is_known.copy()
+        for at in np.flatnonzero(~batched):
             try:
-                fit = _fit_one(design, settings, y, start, thorough)
-                found[at], parameters = _describe(fit, extras), fit.parameters
+                fit = _fit_one(design, settings, responses[at], start, thorough)
+                found.put(at, fit.parameters, _describe(fit, extras, basis))
             except (ValueError, np.linalg.LinAlgError) as error:
                 reasons[at] = str(error)
-    count, size = len(responses), len(parameters)
-    basis = _shared_basis(design)
-    coordinates = len(next(iter(found.values()))["x"]) if found else 0
     fixed = len(design.spec.parts["mean"].names)
-    theta = max(coordinates - fixed, 0)
-
-    def stacked(name: str, *shape: int) -> Array:
-        result = np.full((count, *shape), np.nan)
-        for at, own in found.items():
-            result[at] = own[name]
-        return result
-
     fits = Fits(
         design,
         settings,
         responses,
-        parameters,
-        stacked("values", size),
-        stacked("on_boundary", size) == 1,
-        stacked("x", coordinates),
-        stacked("llf"),
-        reasons == "",
-        np.nan_to_num(stacked("iterations")).astype(int),
+        found.parameters,
+        found.get("values", 0),
+        found.get("on_boundary", 0) == 1,
+        found.get("x", 0),
+        found.get("llf"),
+        found.is_known,
+        np.nan_to_num(found.get("iterations")).astype(int),
         reasons,
-        np.zeros(count, bool),
+        batched,
         basis,
     )
     if extras:
-        fits.covariance = stacked("covariance", *basis.shape)
+        fits.covariance = found.get("covariance", *basis.shape)
     if "errors" in extras:
-        fits.errors = stacked("errors", size)
+        fits.errors = found.get("errors", 0)
     if "satterthwaite" in extras:
-        assert fits.covariance is not None
-        fits.sensitivity = Sensitivity(
-            fits.covariance, stacked("derivatives", theta, fixed, fixed), stacked("theta_covariance", theta, theta)
-        )
+        parts = found.get("derivatives", 0, fixed, fixed), found.get("theta_covariance", 0, 0)
+        fits.sensitivity = Sensitivity(found.get("covariance", fixed, fixed), *parts)
     return fits
+
+
+def batcher_of(design: Design, settings: Settings) -> Batcher | None:
+    """It is made with a stand-in for the response, so that no result depends on the design's own."""
+    if settings.approx == "pql":
+        return None
+    support = family_of(design.request).support
+    y: Array = np.random.default_rng(0).uniform(0.1, 0.9, design.size)
+    if support.whole:
+        y = np.arange(design.size) % 2 + (0.0 if support.zero else 1.0)
+    try:
+        return KINDS[design.request.kind].likelihood(design.with_response(y), settings).batcher()
+    except (ValueError, np.linalg.LinAlgError):
+        # The single fits say what is wrong.
+        return None
+
+
+class _Found:
+    """Arrays by name, with a first axis that counts the responses."""
+
+    def __init__(self, count: int) -> None:
+        self.arrays: dict[str, Array] = {}
+        self.parameters: list[Parameter] = []
+        self.is_known = np.zeros(count, bool)
+
+    def put(self, at: Any, parameters: list[Parameter], arrays: dict[str, Array]) -> None:
+        self.parameters, self.is_known[at] = parameters, True
+        for name, array in arrays.items():
+            if name not in self.arrays:
+                self.arrays[name] = self.get(name, *array.shape[np.ndim(at) :])
+            self.arrays[name][at] = array
+
+    def get(self, name: str, *shape: int) -> Array:
+        """`shape` serves where no response has been fitted."""
+        return self.arrays[name] if name in self.arrays else np.full((len(self.is_known), *shape), np.nan)
 
 
 def _shared_basis(design: Design) -> Array:
     return block_diag(*(part.basis.matrix for part in design.spec.parts.values()))
+
+
+def _fit_batches(
+    batcher: Batcher, design: Design, responses: Array, extras: Collection[Extra], basis: Array, found: _Found
+) -> None:
+    everything = bool({"errors", "satterthwaite"} & set(extras))
+    for first in range(0, len(responses), batcher.size):
+        chunk = responses[first : first + batcher.size]
+        own = batcher.fit(chunk, bool(extras), everything)
+        if not len(own.which):
+            continue
+        values, on_boundary = own.layout.report(own.x), own.layout.on_boundary(own.x)
+        arrays = {
+            "values": values,
+            "on_boundary": on_boundary,
+            "x": own.x,
+            "llf": own.llf,
+            "iterations": own.iterations,
+        }
+        is_good = _vary(chunk, design.trials)[own.which]
+        if own.covariance is not None:
+            is_good &= np.isfinite(own.covariance).all((1, 2))
+            arrays |= _extras(extras, basis, own.layout.jacobian(own.x), on_boundary, own.covariance, own.derivatives)
+        good = {name: array[is_good] for name, array in arrays.items()}
+        found.put(first + own.which[is_good], own.layout.parameters, good)
+
+
+def _vary(responses: Array, trials: Array | None) -> Array:
+    """Which responses are not constant. A few rows mostly tell."""
+    vary = np.zeros(len(responses), bool)
+    for rows in (slice(16), slice(None)):
+        observed = responses[~vary, rows] / (1 if trials is None else trials[rows])
+        vary[~vary] = observed.min(1) < observed.max(1)
+    return vary
 
 
 def _fit_one(design: Design, settings: Settings, y: Array, start: Array | None, thorough: bool) -> Fit:
@@ -164,25 +227,44 @@ def _fit_one(design: Design, settings: Settings, y: Array, start: Array | None, 
     return fit
 
 
-def _describe(fit: Fit, extras: Collection[Extra]) -> dict[str, Array]:
+def _describe(fit: Fit, extras: Collection[Extra], basis: Array) -> dict[str, Array]:
     found = {name: np.asarray(getattr(fit, name)) for name in ("values", "on_boundary", "x", "llf", "iterations")}
     if not extras:
         return found
     likelihood, point, fixed = fit.likelihood, fit.point, fit.fixed
-    basis, jacobian = _shared_basis(fit.design), likelihood.layout.jacobian(point.x)[: len(fit.values)]
-    size = len(basis)
-    covariance = np.zeros((len(point.x), len(point.x)))
+    covariance, derivatives = np.zeros((len(point.x), len(point.x))), None
     if not likelihood.separates_beta or {"errors", "satterthwaite"} & set(extras):
         covariance = likelihood.inverse_information(point)[0]
     if likelihood.separates_beta:
         covariance[:fixed, :fixed] = likelihood.fixed_covariance(point)
-    jacobian = jacobian * ~fit.on_boundary[:, None]
-    change = np.linalg.solve(basis, jacobian[:size, :size])
-    found["covariance"] = change @ covariance[:size, :size] @ change.T
-    errors = np.sqrt(np.maximum(np.sum(jacobian @ covariance * jacobian, axis=1), 0))
-    found["errors"] = np.where(fit.on_boundary, np.nan, np.where(fit.is_given, 0.0, errors))
     if "satterthwaite" in extras:
-        sensitivity = likelihood.satterthwaite(point, covariance[fixed:, fixed:])
-        found["derivatives"] = change @ sensitivity.derivatives @ change.T
-        found["theta_covariance"] = sensitivity.theta_covariance
+        derivatives = likelihood.satterthwaite(point, covariance[fixed:, fixed:]).derivatives
+    jacobian = likelihood.layout.jacobian(point.x)[: len(fit.values)]
+    found |= _extras(extras, basis, jacobian, fit.on_boundary, covariance, derivatives)
+    if "errors" in extras:
+        found["errors"][fit.is_given] = 0
+    return found
+
+
+def _extras(
+    extras: Collection[Extra],
+    basis: Array,
+    jacobian: Array,
+    on_boundary: Array,
+    covariance: Array,
+    derivatives: Array | None,
+) -> dict[str, Array]:
+    """From the coordinates of one fit, or of each of a batch, to those that all the responses share."""
+    size, jacobian = len(basis), jacobian * ~on_boundary[..., None]
+    change = np.linalg.inv(basis) @ jacobian[..., :size, :size]
+    found = {"covariance": change @ covariance[..., :size, :size] @ change.swapaxes(-1, -2)}
+    if "errors" in extras:
+        variances = np.sum(jacobian @ covariance * jacobian, axis=-1)
+        found["errors"] = np.where(on_boundary, np.nan, np.sqrt(np.maximum(variances, 0)))
+    if "satterthwaite" in extras:
+        if derivatives is None:
+            raise ValueError("Satterthwaite's method needs a linear model.")
+        change = change[..., None, :, :]
+        found["derivatives"] = change @ derivatives @ change.swapaxes(-1, -2)
+        found["theta_covariance"] = covariance[..., size:, size:]
     return found

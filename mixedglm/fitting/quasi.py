@@ -31,9 +31,8 @@ def working_design(design: Design, eta: Array) -> Design:
 class WorkingLikelihood(GaussianLikelihood):
     """Of the working linear model. Its response and weights depend on the fit, so it cannot serve a new response."""
 
-    @property
-    def batch_size(self) -> int:
-        return 0
+    def batcher(self) -> None:
+        return None
 
     def coefficient_curvature(self, point: Point) -> Array:
         """X'WX, without the scale: separation drives it to zero, but so can effects that fit every row."""

@@ -115,10 +115,10 @@ class Structure(Block):
 
     def start_at(self, root: Array) -> Array:
         """Conditioned effects with about the covariance `root @ root.T`."""
-        return self.start(np.linalg.norm(root, axis=1))
+        return self.start(np.linalg.norm(root, axis=-1))
 
     def random_start(self, sd: Array, rng: np.random.Generator) -> Array:
-        x = self.start(sd * np.exp(rng.normal(size=len(sd))))
+        x = self.start(sd * np.exp(rng.normal(size=sd.shape[-1])))
         return np.where(self.is_sd, x, rng.uniform(-1.2, 1.2, self.size))
 
     def covariance(self, x: Array) -> Array:
@@ -181,7 +181,7 @@ class Structure(Block):
 
     def on_boundary(self, x: Array) -> Array:
         on_boundary = x == self._limits(x)
-        too_few_effects = np.sum(~on_boundary[self.is_sd]) < (1 if self.shares_variance else 2)
+        too_few_effects = np.sum(~on_boundary & self.is_sd, axis=-1, keepdims=True) < (1 if self.shares_variance else 2)
         return on_boundary | (~self.is_sd & too_few_effects)
 
     def interior(self, x: Array, distance: float) -> Array:

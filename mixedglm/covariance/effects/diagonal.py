@@ -10,17 +10,15 @@ from mixedglm.covariance.effects.base import Structure
 class Diagonal(Structure):
     """A variance for each effect."""
 
-    is_linear = True
+    is_linear = broadcasts = True
     fewest_effects = 1
 
     def describe(self) -> list[Parameter]:
         return [self.effects.sd(name) for name in self.effects.names]
 
     def symmetric(self, x: Array) -> Array:
-        """The symmetric root. Further axes of `x` become further axes of the result."""
-        matrix = np.zeros((self.dimension, self.dimension, *x.shape[1:]), x.dtype)
-        matrix[np.diag_indices(self.dimension)] = x
-        return matrix
+        """The symmetric root."""
+        return x[..., None] * np.eye(self.dimension)
 
     def assemble(self, values: Array) -> Array:
         return self.symmetric(values**2)
@@ -31,17 +29,20 @@ class Diagonal(Structure):
     def coordinates(self, values: Array) -> Array:
         return values
 
+    def start(self, sd: Array) -> Array:
+        return np.sqrt(np.mean(sd**2, axis=-1, keepdims=True)) if self.shares_variance else sd
+
     def root(self, x: Array) -> tuple[Array, Array]:
         return np.eye(self.dimension), np.abs(x) * np.ones(self.dimension)
 
     def tangents(self, x: Array) -> Array:
-        return self.symmetric(np.eye(self.size)).T
+        return self.symmetric(np.eye(self.size))
 
     def derivatives(self, x: Array) -> Array:
-        return 2 * x[:, None, None] * self.tangents(x)
+        return 2 * x[..., None, None] * self.tangents(x)
 
     def curvature(self, x: Array, gradient: Array) -> Array:
-        return np.diag(2 * np.sum(self.tangents(x) * gradient, axis=(1, 2)))
+        return 2 * np.sum(self.tangents(x) * gradient[..., None, :, :], axis=(-2, -1))[..., None] * np.eye(self.size)
 
     def step_limit(self, x: Array) -> Array:
         return np.maximum(2 * np.abs(x), 0.5)

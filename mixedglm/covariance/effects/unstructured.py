@@ -32,8 +32,14 @@ def _unit_matrices(dimension: int) -> Array:
     return units
 
 
+@cache
+def _places(dimension: int) -> Array:
+    """The coordinate of each entry of the symmetric root."""
+    return _unit_matrices(dimension).argmax(0)
+
+
 class Unstructured(Structure):
-    is_linear = True
+    is_linear = broadcasts = True
     fewest_effects = 1
 
     def describe(self) -> list[Parameter]:
@@ -48,11 +54,8 @@ class Unstructured(Structure):
         return Separated(self, chosen) if self.dimension > 1 and chosen.any() else self
 
     def symmetric(self, x: Array) -> Array:
-        """The symmetric root. Further axes of `x` become further axes of the result."""
-        matrix = np.empty((self.dimension, self.dimension, *x.shape[1:]), x.dtype)
-        rows, columns = _pairs(self.dimension)
-        matrix[rows, columns] = matrix[columns, rows] = x
-        return matrix
+        """The symmetric root."""
+        return x.take(_places(self.dimension), -1)
 
     def assemble(self, values: Array) -> Array:
         sd = values[: self.dimension]
@@ -60,11 +63,11 @@ class Unstructured(Structure):
 
     def _describe_root(self, root: Array) -> Array:
         """The standard deviations and correlations of root @ root.T."""
-        covariance = root @ root.T
         rows, columns = _pairs(self.dimension)
-        sd = np.sqrt(covariance.diagonal())
-        scale = sd[rows] * sd[columns]
-        return np.where(self.is_sd, sd[rows], covariance[rows, columns] / np.where(scale == 0, 1, scale))
+        entries = (root @ root.swapaxes(-1, -2))[..., rows, columns]
+        sd = np.sqrt(entries[..., : self.dimension])
+        scale = sd[..., rows] * sd[..., columns]
+        return np.where(self.is_sd, sd[..., rows], entries / np.where(scale == 0, 1, scale))
 
     def _from_root(self, root: Array) -> Array:
         """The coordinates of root @ root.T."""
@@ -72,7 +75,8 @@ class Unstructured(Structure):
         return self._from_spectrum(vectors, scales)
 
     def _from_spectrum(self, vectors: Array, scales: Array) -> Array:
-        return ((vectors * scales) @ vectors.T)[_pairs(self.dimension)]
+        rows, columns = _pairs(self.dimension)
+        return ((vectors * scales[..., None, :]) @ vectors.swapaxes(-1, -2))[..., rows, columns]
 
     def _root_of(self, values: Array) -> Array:
         variances, vectors = np.linalg.eigh(self.symmetric(np.where(self.is_sd, 1, values)))
@@ -90,22 +94,25 @@ class Unstructured(Structure):
         values = self._describe_root(self.basis @ self.symmetric(x))
         if np.iscomplexobj(x) or self.dimension == 1:
             return values
-        has_rank_one = np.count_nonzero(self.root(x)[1]) == 1
+        has_rank_one = self._rank(x) == 1
         rounded = ~self.is_sd & ((np.abs(values) > 1 - 4e-16) | has_rank_one)
         return np.where(rounded, np.sign(values), values)
+
+    def _rank(self, x: Array) -> Array:
+        return (self.root(x)[1] != 0).sum(-1, keepdims=True)
 
     def internal(self, values: Array) -> Array:
         return self._from_root(np.linalg.solve(self.basis, self._root_of(values)))
 
     def start(self, sd: Array) -> Array:
-        return np.append(sd, np.zeros(self.size - self.dimension))
+        return np.concatenate([sd, np.zeros((*sd.shape[:-1], self.size - self.dimension))], axis=-1)
 
     def start_at(self, root: Array) -> Array:
         return self._from_root(root)
 
     def random_start(self, sd: Array, rng: np.random.Generator) -> Array:
         stretch = np.exp(rng.normal(size=self.dimension))
-        return self._from_root(sd[:, None] * rng.normal(size=(self.dimension, self.dimension)) * stretch)
+        return self._from_root(sd[..., None] * rng.normal(size=(self.dimension, self.dimension)) * stretch)
 
     def covariance(self, x: Array) -> Array:
         root = self.symmetric(x)
@@ -116,15 +123,15 @@ class Unstructured(Structure):
             return np.ones((1, 1)), np.abs(x)
         scales, vectors = np.linalg.eigh(self.symmetric(x))
         scales = np.abs(scales)
-        return vectors, np.where(scales > 1e-13 * scales.max(), scales, 0.0)
+        return vectors, np.where(scales > 1e-13 * scales.max(-1, keepdims=True), scales, 0.0)
 
     def derivatives(self, x: Array) -> Array:
-        half = _unit_matrices(self.dimension) @ self.symmetric(x)
-        return half + half.transpose(0, 2, 1)
+        half = _unit_matrices(self.dimension) @ self.symmetric(x)[..., None, :, :]
+        return half + half.swapaxes(-1, -2)
 
     def curvature(self, x: Array, gradient: Array) -> Array:
         units = _unit_matrices(self.dimension)
-        return 2 * (gradient @ units).reshape(self.size, -1) @ units.reshape(self.size, -1).T
+        return 2 * (gradient[..., None, :, :] @ units).reshape(*x.shape, -1) @ units.reshape(self.size, -1).T
 
     def tangents(self, x: Array) -> Array:
         return _unit_matrices(self.dimension)
@@ -133,7 +140,7 @@ class Unstructured(Structure):
         return [int(index[at]) for index in _pairs(self.dimension)]
 
     def step_limit(self, x: Array) -> Array:
-        return np.full(self.size, max(2 * np.abs(x).max(), 0.5))
+        return (2 * np.abs(x).max(-1, keepdims=True, initial=0.25)).repeat(self.size, -1)
 
     def boundaries(self, x: Array) -> list[Array]:
         vectors, scales = self.root(x)
@@ -141,11 +148,12 @@ class Unstructured(Structure):
         return [self._from_spectrum(vectors, np.where(scales <= cut, 0, scales)) for cut in near]
 
     def on_boundary(self, x: Array) -> Array:
-        rank = np.count_nonzero(self.root(x)[1])
-        if rank == self.dimension:
-            return np.zeros(self.size, bool)
-        return ~self.is_sd | (self.report(x) == 0)
+        is_singular = self._rank(x) < self.dimension
+        if not is_singular.any():
+            return np.zeros(x.shape, bool)
+        return is_singular & (~self.is_sd | (self.report(x) == 0))
 
     def interior(self, x: Array, distance: float) -> Array:
         vectors, scales = self.root(x)
-        return x if scales.min() >= distance else self._from_spectrum(vectors, np.maximum(scales, distance))
+        is_near = scales.min(-1, keepdims=True) < distance
+        return np.where(is_near, self._from_spectrum(vectors, np.maximum(scales, distance)), x) if is_near.any() else x

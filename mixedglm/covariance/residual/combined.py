@@ -48,6 +48,7 @@ class Residual(Block):
         self.split = len(variances.columns)
         self.parameters = [Parameter(name, "sigma", 0.0) for name in variances.names]
         self.parameters += correlation.parameters if correlation else []
+        self.broadcasts = self.size == 1
 
     def separated(self, chosen: Array) -> "Residual":
         """With the correlation in coordinates that let its `chosen` parameters be held."""
@@ -56,7 +57,7 @@ class Residual(Block):
 
     def scales(self, x: Array) -> Array:
         """The sigmas, then any ratios."""
-        return np.exp(self.variances.basis @ np.concatenate([x[: self.split], x[-1:]]))
+        return np.exp(np.concatenate([x[..., : self.split], x[..., -1:]], axis=-1) @ self.variances.basis.T)
 
     def correlation_coordinates(self, x: Array) -> Array:
         return x[self.split : -1]
@@ -67,7 +68,7 @@ class Residual(Block):
         return np.append(self.scales(x), self.correlation.report(self.correlation_coordinates(x)))
 
     def jacobian(self, x: Array) -> Array:
-        scales = complex_step(self.scales, x).T
+        scales = np.moveaxis(complex_step(self.scales, x), 0, -1)
         if self.correlation is None:
             return scales
         picked = self.correlation_coordinates(np.arange(self.size))

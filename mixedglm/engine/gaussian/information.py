@@ -157,26 +157,26 @@ class Sensitivity:
     theta_covariance: Array
 
 
-def _covariance_derivatives(point: GaussianPoint, stacks: list[Array]) -> Array:
+def covariance_derivatives(point: GaussianPoint, stacks: list[Array]) -> Array:
     """Φ X'V⁻¹ dV V⁻¹X Φ, as (θ, p, p), for each dΣ of `stacks`, R's coordinates and log σ."""
-    gls, fixed = point.gls, point.gls.fixed
-    weights = np.vstack([gls.fixed_covariance, np.zeros(fixed)])
+    gls = point.gls
+    weights = gls.inverse_root[..., :-1] @ gls.inverse_root[..., :-1, :-1].swapaxes(-1, -2)
     scores = gls.factor.remainder(gls.combine(weights))
     derivatives = []
     for place, stack in zip(gls.arrangement.places, stacks):
-        part = scores[place.factor][place.effects]
-        flat = part.reshape(-1, part.shape[-1])
-        moments = (flat @ flat.T).reshape(len(part), fixed, len(part), fixed)
-        derivatives += list(np.einsum("aij,icjd->acd", place.repeat(stack), moments))
+        part = scores[place.factor][..., place.effects, :, :]
+        flat = part.reshape(*part.shape[:-3], -1, part.shape[-1])
+        moments = (flat @ flat.swapaxes(-1, -2)).reshape(*part.shape[:-1], *part.shape[-3:-1])
+        derivatives.append(np.einsum("...aij,...icjd->...acd", place.repeat(stack), moments))
     if len(point.coordinates):
-        derivatives += list(_rates(point).forms(gls.residuals(point.whitened[1], weights)))
-    return point.variance * np.array([*derivatives, 2 * gls.fixed_covariance])
+        derivatives.append(_rates(point).forms(gls.residuals(point.whitened[1], weights)))
+    return (point.variance * np.concatenate([*derivatives, 2 * gls.fixed_covariance[..., None, :, :]], axis=-3).T).T
 
 
 def satterthwaite(point: GaussianPoint, theta_covariance: Array) -> Sensitivity:
     """`theta_covariance` is the covariance of the coordinates other than β, from the observed information."""
     covariance = point.variance * point.gls.fixed_covariance
-    return Sensitivity(covariance, _covariance_derivatives(point, point.term_derivatives()), theta_covariance)
+    return Sensitivity(covariance, covariance_derivatives(point, point.term_derivatives()), theta_covariance)
 
 
 def kenward_roger(point: GaussianPoint) -> tuple[Sensitivity, Array]:
@@ -191,7 +191,7 @@ def kenward_roger(point: GaussianPoint) -> tuple[Sensitivity, Array]:
     # Along the axes of that covariance the double sum over parameters becomes a single one. Scaling V adds nothing.
     variances, axes = np.linalg.eigh((theta_covariance * scale * scale[:, None])[:-1, :-1])
     directions = (axes * np.sqrt(np.maximum(variances, 0))).T / scale[:-1]
-    plain, derivatives = gls.fixed_covariance, _covariance_derivatives(point, stacks)
+    plain, derivatives = gls.fixed_covariance, covariance_derivatives(point, stacks)
     along = np.tensordot(directions, derivatives[:-1] / point.variance, 1)
     total = _squared_rates(point, stacks, directions) - np.sum(along @ gls.reduced[:-1, :-1] @ along, axis=0)
     return Sensitivity(point.variance * plain, derivatives, theta_covariance), point.variance * (plain + 2 * total)

@@ -1,10 +1,13 @@
-"""Starting values for a Gaussian model, from moments of each level's least-squares residuals."""
+"""Starting values for a Gaussian model, from moments of each level's least-squares residuals.
+
+The cross-products may be those of a batch.
+"""
 
 import numpy as np
 
-from mixedglm._types import Array
+from mixedglm._types import Array, PerResponse
 from mixedglm.engine.gaussian.objective import CrossProducts
-from mixedglm.engine.linalg.blocks import congruence, premultiply, product, row_products, transposed, whitener
+from mixedglm.engine.linalg.blocks import product, row_products, transposed, vecdot, whitener
 from mixedglm.engine.optimize.layout import Layout
 from mixedglm.engine.random import Arrangement
 
@@ -21,71 +24,88 @@ def starting_structures(layout: Layout, arrangement: Arrangement, products: Cros
     deviations = _plain_deviations(products)
     nested = any(len(first.codes) == first.size for first, _ in pattern.links.values())
     alone = len(places) == len(deviations) and all(place.copies == 1 for place in places)
+    roots: list[Array] = []
+    is_found = np.zeros(1, bool)
     if alone and not nested and max(pattern.effects, default=np.inf) <= _MOST_EFFECTS:
-        roots = _weighted_roots(products, deviations)
-        if roots is not None:
-            return [structure.start_at(roots[place.factor]) for structure, place in zip(structures, places)]
-    return [
-        structure.start(deviations[place.factor][place.effects].reshape(place.copies, -1).mean(0))
-        for structure, place in zip(structures, places)
-    ]
+        roots, is_found = _weighted_roots(products, deviations)
+    starts = []
+    for structure, place in zip(structures, places):
+        start = structure.start_at(roots[place.factor]) if is_found.any() else np.nan
+        if not is_found.all():
+            sd = deviations[place.factor][..., place.effects]
+            start = np.where(is_found, start, structure.start(sd.reshape(*sd.shape[:-1], place.copies, -1).mean(-2)))
+        starts.append(np.asarray(start))
+    return starts
 
 
 def _floor(products: CrossProducts, f: int) -> Array:
     """A variance at which a level's data get a fair share of the weight. A start nearer zero leaves it slowly."""
-    return 0.3 * products.zz[f, f].shape[-1] / np.einsum("iil->i", products.zz[f, f])
+    return 0.3 * products.zz[f, f].shape[-1] / np.einsum("...iil->...i", products.zz[f, f])
 
 
 def _plain_deviations(products: CrossProducts) -> list[Array]:
     """Each conditioned effect's standard deviation in units of σ, as if it were the only effect."""
-    total = products.dd[-1, -1] / products.rows
+    total = (products.dd[..., -1, -1] / products.rows)[..., None]
     variances = []
     for f, sums in enumerate(products.zy):
-        score = sums[:, -1]
-        weight = np.einsum("iil->il", products.zz[f, f])
-        excess = np.einsum("il,il->i", score, score) - total * weight.sum(1)
-        variances.append(np.maximum(excess / np.einsum("il,il->i", weight, weight), 0) / total)
-    left = max(1 - sum(part.sum() for part in variances), 0.25)
+        score = sums[..., -1, :]
+        weight = np.einsum("...iil->...il", products.zz[f, f])
+        excess = vecdot(score, score) - total * weight.sum(-1)
+        variances.append(np.maximum(excess / vecdot(weight, weight), 0) / total)
+    left = np.maximum(1 - sum(part.sum(-1, keepdims=True) for part in variances), 0.25)
     return [np.sqrt(np.maximum(part / left, _floor(products, f))) for f, part in enumerate(variances)]
 
 
-def _weighted_roots(products: CrossProducts, deviations: list[Array]) -> list[Array] | None:
-    """Roots of each factor's covariance in units of σ². To one factor, those that cross it look like noise."""
+def _weighted_roots(products: CrossProducts, deviations: list[Array]) -> tuple[list[Array], Array]:
+    """Roots of each factor's covariance in units of σ², and as (..., 1) whether they can be trusted.
+
+    To one factor, those that cross it look like noise.
+    """
     try:
         covariances, noises = zip(*(_minque(products, f, sd) for f, sd in enumerate(deviations)))
     except np.linalg.LinAlgError:
-        return None
-    explained = [np.sum(part * products.zz[f, f].sum(-1)) / products.rows for f, part in enumerate(covariances)]
-    variance = np.mean(np.add(noises, explained)) - sum(explained)
-    if not variance > max(1e-2 * max(noises), _LEAST_RESIDUAL * products.dd[-1, -1] / products.rows):
-        return None
-    spectra = [np.linalg.eigh(part / variance) for part in covariances]
-    return [axes * np.sqrt(np.maximum(sizes, _floor(products, f).mean())) for f, (sizes, axes) in enumerate(spectra)]
+        return [], np.zeros(1, bool)
+    explained = [(own * products.zz[f, f].sum(-1)).sum((-2, -1)) / products.rows for f, own in enumerate(covariances)]
+    variance: PerResponse = (sum(noises) + sum(explained)) / len(noises) - sum(explained)
+    least = np.maximum(1e-2 * np.max(noises, axis=0), _LEAST_RESIDUAL * products.dd[..., -1, -1] / products.rows)
+    is_found = np.asarray(variance > least)[..., None]
+    variance, roots = np.where(is_found, variance[..., None], 1), []
+    for f, covariance in enumerate(covariances):
+        sizes, axes = np.linalg.eigh(np.where(is_found[..., None], covariance, 0))
+        floor = _floor(products, f).mean(-1, keepdims=True)
+        roots.append(axes * np.sqrt(np.maximum(sizes / variance, floor))[..., None, :])
+    return roots, is_found
 
 
-def _minque(products: CrossProducts, f: int, sd: Array) -> tuple[Array, float]:
+def _minque(products: CrossProducts, f: int, sd: Array) -> tuple[Array, PerResponse]:
     """One factor's Σ and σ², by matching to their expectations the outer products of Z'V⁻¹y and y'V⁻¹y, at a first
-    guess of V. For balanced data with the same fixed and random columns, that is the REML estimate."""
-    size, _, levels = products.zz[f, f].shape
-    scale = np.diag(sd)
-    gram = congruence(scale, products.zz[f, f], scale)
-    score = premultiply(scale, products.zy[f])
+    guess of V. For balanced data with the same fixed and random columns, that is the REML estimate. They are NaN
+    where the moments do not determine them."""
+    batch, (size, _, levels) = sd.shape[:-1], products.zz[f, f].shape[-3:]
+    scale = sd[..., None] * sd[..., None, :]
+    gram = scale[..., None] * products.zz[f, f]
+    score = sd[..., None, None] * products.zy[f]
     root = whitener(gram)[0]
     inverse = product(transposed(root), root)
     precision = product(inverse, gram)
-    effects = product(inverse, score)[:, 0]
-    flat = precision.reshape(size**2, -1)
+    effects = product(inverse, score)[..., 0, :]
+    flat, rows = precision.reshape(*batch, size**2, -1), precision.reshape(*batch, size, -1)
     total = precision.sum(-1)
     # The fixed effects use up one level's worth of the variation.
     retained = 1 - 1 / levels
-    system = np.empty((size**2 + 1, size**2 + 1))
-    system[:-1, :-1] = row_products(flat, flat).reshape(4 * [size]).transpose(0, 2, 1, 3).reshape(size**2, -1)
-    system[:-1, -1] = row_products(precision.reshape(size, -1), inverse.reshape(size, -1)).ravel()
-    system[-1] = *total.ravel(), (products.rows + 1 - len(products.dd)) / retained - total.trace()
-    observed = np.append(row_products(effects, effects), products.dd[-1, -1] - np.vdot(effects, score))
+    system = np.empty((*batch, size**2 + 1, size**2 + 1))
+    fourth = row_products(flat, flat).reshape(*batch, *4 * [size])
+    system[..., :-1, :-1] = fourth.swapaxes(-3, -2).reshape(*batch, size**2, -1)
+    system[..., :-1, -1] = row_products(rows, inverse.reshape(rows.shape)).reshape(*batch, -1)
+    system[..., -1, :-1] = total.reshape(*batch, -1)
+    system[..., -1, -1] = (products.rows + 1 - products.dd.shape[-1]) / retained - total.trace(0, -2, -1)
+    observed = np.empty(system.shape[:-1])
+    observed[..., :-1] = row_products(effects, effects).reshape(*batch, -1)
+    observed[..., -1] = products.dd[..., -1, -1] - vecdot(effects.reshape(*batch, -1), score.reshape(*batch, -1))
     # With as many effects as rows in each level, an unstructured Σ and σ² cannot be told apart.
-    balanced = system / np.abs(system).max(1, keepdims=True).clip(1e-300)
-    if not np.linalg.cond(balanced / np.abs(balanced).max(0).clip(1e-300)) < 1e8:
-        raise np.linalg.LinAlgError("The moments do not determine the variances.")
-    solution = np.linalg.solve(retained * system, observed)
-    return solution[:-1].reshape(size, size) * np.outer(sd, sd), solution[-1]
+    balanced = system / np.maximum(np.abs(system).max(-1, keepdims=True), 1e-300)
+    sizes = np.linalg.svd(balanced / np.maximum(np.abs(balanced).max(-2, keepdims=True), 1e-300), compute_uv=False)
+    is_determined = sizes[..., :1, None] < 1e8 * sizes[..., -1:, None]
+    solution = np.linalg.solve(np.where(is_determined, retained * system, np.eye(size**2 + 1)), observed[..., None])
+    solution = np.where(is_determined, solution, np.nan)[..., 0]
+    return solution[..., :-1].reshape(scale.shape) * scale, solution.T[-1]

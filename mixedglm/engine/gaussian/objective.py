@@ -2,6 +2,9 @@
 
 Var(y) = σ²V, with V = ZΣZ' + R. The conditioned X and the response, less its least-squares fit, travel together as D =
 [X y]. `weights` is a (p + 1, columns) array that combines the columns of D. docs/mathematics.md has the formulas.
+
+In a batch, `x` and the cross-products have a first axis that counts the responses, and so has all that follows from
+them. `(a.T / b).T` divides each response's part of `a` by its own number.
 """
 
 import copy
@@ -11,12 +14,16 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from scipy.linalg import block_diag, lapack
+from scipy.linalg import block_diag
 
 from mixedglm._columns import Columns
-from mixedglm._types import Array
+from mixedglm._types import Array, PerResponse
 from mixedglm.covariance.residual.combined import Residual, ResidualWhitening
+<<<<<<< HEAD
 from mixedglm.engine.linalg.blocks import map_pieces, row_products
+=======
+from mixedglm.engine.linalg.blocks import inverse_cholesky, matvec, pieces, row_products, vecdot
+>>>>>>> daab237 (Fit batches of responses with the one engine)
 from mixedglm.engine.linalg.system import Factorization, Gram, Root, Vectors, inner
 from mixedglm.engine.optimize.layout import Coefficients, Layout
 from mixedglm.engine.optimize.objective import Objective, Point, add_structure_curvature, chain_structures
@@ -31,12 +38,12 @@ class CrossProducts:
     zz: Gram
     zd: Vectors
     dd: Array
-    rows: int
-    logdet: float = 0.0
+    rows: PerResponse
+    logdet: PerResponse = 0.0
 
     @property
     def zy(self) -> Vectors:
-        return [part[:, -1:] for part in self.zd]
+        return [part[..., -1:, :] for part in self.zd]
 
     def solve(self, arrangement: Arrangement, roots: list[Root], subspace: Subspace | None = None) -> "Solution":
         return Solution(arrangement, self, roots, subspace)
@@ -72,24 +79,22 @@ class Solution:
         self.arrangement, self.products = arrangement, products
         self.factor = Factorization(arrangement.solver, products.zz, roots)
         self.reduced = products.dd - self._explained()
-        self.fixed = len(self.reduced) - 1
+        self.fixed = self.reduced.shape[-1] - 1
         combinations = None
         if subspace is not None:
             combinations = block_diag(subspace.directions, 1.0)
             combinations[:-1, -1] = -subspace.origin
         # The last row of this Cholesky factor holds the fit of y on X, and its last pivot the residual sum of squares.
-        upper, failed = lapack.dpotrf(
-            self.reduced if combinations is None else combinations.T @ self.reduced @ combinations
-        )
-        if failed:
+        found = inverse_cholesky(self.reduced if combinations is None else combinations.T @ self.reduced @ combinations)
+        if found is None:
             raise np.linalg.LinAlgError("The residual variance vanishes.")
-        self.rank = len(upper) - 1
-        self.inverse_root = lapack.dtrtri(upper)[0]
+        self.inverse_root, pivots = found
+        self.rank = pivots.shape[-1] - 1
         if combinations is not None:
             self.inverse_root = combinations @ self.inverse_root
-        self.logdet_fixed = 2 * np.log(upper.diagonal()[:-1]).sum()
-        self.rss = upper[-1, -1] ** 2
-        self.beta = -self.inverse_root[:-1, -1] * upper[-1, -1]
+        self.logdet_fixed = 2 * np.log(pivots[..., :-1]).sum(-1)
+        self.rss = pivots.T[-1] ** 2
+        self.beta = -self.inverse_root[..., :-1, -1] * pivots[..., -1:]
 
     def _explained(self) -> Array:
         """D'WZCZ'WD."""
@@ -99,15 +104,16 @@ class Solution:
     @cached_property
     def fixed_covariance(self) -> Array:
         """(X'V⁻¹X)⁻¹."""
-        root = self.inverse_root[:-1, :-1]
-        return root @ root.T
+        root = self.inverse_root[..., :-1, :-1]
+        return root @ root.swapaxes(-1, -2)
 
     def combine(self, weights: Array) -> Vectors:
         """u for the responses D weights."""
-        return [weights.T @ part for part in self.solution]
+        return [weights.swapaxes(-1, -2)[..., None, :, :] @ part for part in self.solution]
 
     def covariance_gradient(self, weights: Array) -> list[Array]:
         """For each term, the (q, q) sum over levels of Z'V⁻¹Z - EE', with E = Z'V⁻¹D weights."""
+<<<<<<< HEAD
         totals = self.factor.precision_sums()
 
         def square(piece: Array) -> Array:
@@ -117,6 +123,13 @@ class Solution:
         for total, root, part in zip(totals, self.factor.roots, self.solution):
             total -= root.dual @ sum(map_pieces(square, part)) @ root.dual.T
         return [place.collect(totals[place.factor]) for place in self.arrangement.places]
+=======
+        totals, rows = self.factor.precision_sums(), weights.swapaxes(-1, -2)[..., None, :, :]
+        for total, root, part in zip(totals, self.factor.roots, self.solution):
+            flats = ((rows @ piece).reshape(*part.shape[:-2], -1) for (piece,) in pieces(part))
+            total -= root.dual @ sum(row_products(flat, flat) for flat in flats) @ root.dual.swapaxes(-1, -2)
+        return [place.total(totals[place.factor]) for place in self.arrangement.places]
+>>>>>>> daab237 (Fit batches of responses with the one engine)
 
     def residuals(self, rows: Rows, weights: Array) -> Array:
         """The whitened D weights, less their fitted random effects, as (columns, rows)."""
@@ -134,8 +147,8 @@ class Solution:
     ) -> tuple[Array, Array]:
         """Q'V⁻¹Q and Q'V⁻¹D, where Q is Z times the columns of `effects`, then the whitened vectors `extra`."""
         zq = self.factor.multiply(effects)
-        square = inner(effects, zq) if effects else np.empty((0, 0))
-        across = inner(effects, self.products.zd) if effects else np.empty((0, self.fixed + 1))
+        square = inner(effects, zq) if effects else self.reduced[..., :0, :0]
+        across = inner(effects, self.products.zd) if effects else self.reduced[..., :0, :]
         if rows is not None and extra is not None:
             sums = rows.random.sums({"mean": extra})
             mixed = inner(effects, sums) if effects else np.empty((0, len(extra)))
@@ -201,22 +214,24 @@ class GaussianPoint(Point):
     def __init__(self, objective: GaussianObjective, x: Array) -> None:
         self.objective, self.layout = objective, objective.layout
         fixed = objective.fixed
-        self.coordinates = x[objective.residual_part]
+        self.coordinates = x.T[objective.residual_part]
         products = objective.products or self.whitened[1].cross_products(self.whitened[0].logdet)
         roots = objective.arrangement.roots(self.layout.spectra(x))
         self.gls = gls = products.solve(objective.arrangement, roots, objective.beta_subspace)
         self.dof = products.rows - gls.rank if objective.reml else products.rows
         self.x = x = x.copy()
         if objective.profiles_beta:
-            x[:fixed] = gls.beta
+            x[..., :fixed] = gls.beta
         if objective.profiled:
-            x[-1] = np.log(gls.rss / self.dof) / 2
-        self.variance = np.exp(2 * x[-1])
-        self.contrast = np.ones(fixed + 1)
-        self.contrast[:-1] = -x[:fixed]
-        departure = x[:fixed] - gls.beta
-        self.beta_slope = gls.reduced[:-1, :-1] @ departure
-        self.squares = gls.rss + departure @ self.beta_slope
+            x[..., -1] = np.log(gls.rss / self.dof) / 2
+        self.variance = np.exp(2 * x.T[-1])
+        self.contrast = np.ones((*x.shape[:-1], fixed + 1))
+        self.contrast[..., :-1] = -x[..., :fixed]
+        departure = x[..., :fixed] - gls.beta
+        self.beta_slope, self.squares = np.zeros(departure.shape), gls.rss
+        if not objective.profiles_beta:
+            self.beta_slope = matvec(gls.reduced[..., :-1, :-1], departure)
+            self.squares = gls.rss + vecdot(departure, self.beta_slope)
         if gls.subspace is not None:
             # Across the subspace, the best β is not stationary.
             across = gls.reduced[:-1] @ np.append(gls.beta, -1.0)
@@ -226,11 +241,11 @@ class GaussianPoint(Point):
         if objective.reml:
             logdet += gls.logdet_fixed - objective.logdet_basis
         self.value = (logdet + self.dof * np.log(2 * np.pi * self.variance) + self.squares / self.variance) / 2
-        self.noise = 1e-15 * (abs(self.value) + 4 * products.dd[-1, -1] / self.variance) + gls.factor.logdet_error / 2
+        self.noise = 1e-15 * (abs(self.value) + 4 * products.dd.T[-1, -1] / self.variance) + gls.factor.logdet_error / 2
 
     @property
     def position(self) -> Array:
-        return self.x[self.objective.free]
+        return self.x[..., self.objective.free]
 
     def within(self, objective: GaussianObjective) -> "GaussianPoint":
         """This point of the profiled objective as a point of the whole one."""
@@ -247,26 +262,26 @@ class GaussianPoint(Point):
     @cached_property
     def weights(self) -> Array:
         """The combinations of D that the gradient subtracts: the scaled residual and, under REML, whitened X."""
-        residual = self.contrast[:, None] / np.sqrt(self.variance)
-        return np.hstack([self.gls.inverse_root[:, :-1], residual]) if self.objective.reml else residual
+        residual = (self.contrast.T / np.sqrt(self.variance)).T[..., None]
+        return np.concatenate([self.gls.inverse_root[..., :-1], residual], axis=-1) if self.objective.reml else residual
 
     @cached_property
     def covariance_gradients(self) -> list[Array]:
         return [total / 2 for total in self.gls.covariance_gradient(self.weights)]
 
     def _gradient(self) -> Array:
-        gradient = np.empty(self.layout.size)
-        gradient[: self.objective.fixed] = self.beta_slope / self.variance
-        gradient[self.layout.random] = chain_structures(self.layout, self.x, self.covariance_gradients)
+        gradient = np.empty(self.x.shape)
+        gradient[..., : self.objective.fixed] = (self.beta_slope.T / self.variance).T
+        gradient[..., self.layout.random] = chain_structures(self.layout, self.x, self.covariance_gradients)
         if len(self.coordinates):
             whitening, rows = self.whitened
             gradient[self.objective.residual_part] = whitening.gradient(*self.gls.row_moments(rows, self.weights)) / 2
-        gradient[-1] = self.dof - self.squares / self.variance
-        return gradient[self.objective.free]
+        gradient[..., -1] = self.dof - self.squares / self.variance
+        return gradient[..., self.objective.free]
 
     def term_derivatives(self) -> list[Array]:
         """For each term, dΣ in its coordinates, as (coordinates, q, q)."""
-        return [structure.derivatives(self.x[part]) for structure, part in self.layout.structures]
+        return [structure.derivatives(self.x[..., part]) for structure, part in self.layout.structures]
 
     def derivative_products(self, stacks: list[Array], directions: Array, weights: Array) -> tuple[Array, Array]:
         """`products_of` for dV V⁻¹D weights, over each term's stack of dΣ and the rows of `directions` for R."""
@@ -280,18 +295,19 @@ class GaussianPoint(Point):
 
     def information(self) -> Array:
         """The objective's information matrix, for all coordinates."""
-        fixed, matrix = self.objective.fixed, np.zeros((self.layout.size, self.layout.size))
-        matrix[:fixed, :fixed] = self.gls.reduced[:-1, :-1] / self.variance
-        matrix[fixed:, fixed:] = self.objective.information(self)
+        fixed, matrix = self.objective.fixed, np.zeros((*self.x.shape, self.layout.size))
+        matrix[..., :fixed, :fixed] = (self.gls.reduced[..., :-1, :-1].T / self.variance).T
+        matrix[..., fixed:, fixed:] = self.objective.information(self)
         return matrix
 
     @cached_property
     def _curvature(self) -> Array:
-        objective, hessian = self.objective, self.information()
+        free, hessian = self.objective.free, self.information()
         add_structure_curvature(hessian, self.layout, self.x, self.covariance_gradients)
-        if objective.profiled:
-            hessian -= hessian[-1] * hessian[-1, :, None] / hessian[-1, -1]
-        return hessian[objective.free, objective.free]
+        if self.objective.profiled:
+            edge = hessian[..., -1:, :]
+            return hessian[..., free, free] - edge[..., free] * edge[..., 0, free, None] / edge[..., -1:]
+        return hessian[..., free, free]
 
     def curvature(self) -> Array:
         return self._curvature
@@ -300,10 +316,11 @@ class GaussianPoint(Point):
 def average_information(point: GaussianPoint) -> Array:
     """y'P dV P dV Py / 2σ², for the covariance coordinates and log σ."""
     directions = np.eye(len(point.coordinates))
-    square, across = point.derivative_products(point.term_derivatives(), directions, point.contrast[:, None])
-    information = np.empty((len(square) + 1, len(square) + 1))
-    explained = across[:, :-1] @ point.gls.inverse_root[:-1, :-1]
-    information[:-1, :-1] = (square - explained @ explained.T) / 2
-    information[-1, :-1] = information[:-1, -1] = across[:, -1] - across[:, :-1] @ point.gls.beta
-    information[-1, -1] = 2 * point.squares
-    return information / point.variance
+    square, across = point.derivative_products(point.term_derivatives(), directions, point.contrast[..., None])
+    size = square.shape[-1] + 1
+    information = np.empty((*square.shape[:-2], size, size))
+    explained = across[..., :-1] @ point.gls.inverse_root[..., :-1, :-1]
+    information[..., :-1, :-1] = (square - explained @ explained.swapaxes(-1, -2)) / 2
+    information[..., -1, :-1] = information[..., :-1, -1] = across[..., -1] - matvec(across[..., :-1], point.gls.beta)
+    information[..., -1, -1] = 2 * point.squares
+    return (information.T / point.variance).T

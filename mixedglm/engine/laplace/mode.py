@@ -1,14 +1,15 @@
 """The mode of the random effects given the data, by safeguarded Newton steps.
 
-It maximises h(u) = l(η) - u'u / 2. The log-likelihood l has the gradient s in η, and the Hessian -W.
+It maximises h(u) = l(η) - u'u / 2. The log-likelihood l has the gradient s in η, and the Hessian -W. In a batch, every
+array has a first axis that counts the responses.
 """
 
-from functools import cached_property
+from functools import cached_property, reduce
 
 import numpy as np
 
-from mixedglm._types import Array, PerRow
-from mixedglm.engine.linalg.system import Factorization, Root, Vectors, inner
+from mixedglm._types import Array, PerResponse, PerRow
+from mixedglm.engine.linalg.system import Factorization, Root, Vectors, dot
 from mixedglm.engine.random import RandomDesign
 from mixedglm.families.observation import Observation
 from mixedglm.families.predictors import Derivatives, key
@@ -31,11 +32,12 @@ class Mode:
         self.effects = [root.times(part) for root, part in zip(roots, u)]
         self.predictors = dict(fixed)
         for predictor, shift in random.times(self.effects).items():
-            self.predictors[predictor] = np.add(shift[0], fixed[predictor], out=shift[0])
+            self.predictors[predictor] = np.add(shift[..., 0, :], fixed[predictor], out=shift[..., 0, :])
         self._stages = observation.kernel(self.predictors, random.predictors)
         self.rows = next(self._stages)[()]
-        self.value = float(self.rows.sum()) - sum(np.vdot(part, part) for part in u) / 2
-        self.gain = self.slack = 0.0
+        self.value = self.rows.sum(-1) - dot(u, u) / 2
+        self.gain: PerResponse = 0.0
+        self.slack: PerResponse = 0.0
         self.is_concave = True
 
     def linearise(self) -> None:
@@ -53,16 +55,18 @@ class Mode:
         try:
             self.factor = Factorization(random.arrangement.solver, gram, self.roots)
         except np.linalg.LinAlgError:
+            if self.rows.ndim > 1:
+                raise
             self.is_concave = False
             self.factor = self.concave_factor()
-        gradient = self.factor.scale(random.sums({predictor: self.jet[key(predictor)][None] for predictor in names}))
+        gradient = self.factor.scale(random.sums({name: self.jet[key(name)][..., None, :] for name in names}))
         for part, u in zip(gradient, self.u):
             part -= u
         self.newton = self.factor.solve(gradient)
         self.step = self.factor.effects(self.newton)
-        self.gain = inner(gradient, self.newton).item() / 2
-        self.step_length = max(np.abs(part).max() for part in self.step)
-        self.slack = inner(self.step, self.step).item() / 4 + self.gain * self.step_length / 3
+        self.gain = dot(gradient, self.newton) / 2
+        self.step_length = reduce(np.maximum, [np.abs(part).max((-3, -2, -1)) for part in self.step])
+        self.slack = dot(self.step, self.step) / 4 + self.gain * self.step_length / 3
 
     def concave_factor(self) -> Factorization:
         """M with the rows that curve the wrong way left out."""
@@ -94,10 +98,14 @@ class Mode:
         wanted = key(*names)
         return self.jet[wanted] if wanted in self.jet else self._whole_jet[wanted]
 
+    @cached_property
+    def working_sums(self) -> Vectors:
+        """Z's + Ab at the mode, which is Z'W times the working response."""
+        return [e + part for e, part in zip(self.scores, self.factor.multiply(self.factor.effects(self.target)))]
+
     def predict(self, fixed: dict[str, PerRow], roots: list[Root]) -> Vectors:
         """The mode at other parameters if l were quadratic: M⁻¹Λ'(Z's + Ab - Z'W shift), with the new Λ."""
-        random, factor = self.random, self.factor
-        right = [e + part for e, part in zip(self.scores, factor.multiply(factor.effects(self.target)))]
+        random, factor, right = self.random, self.factor, self.working_sums
         shifts = {predictor: value - self.fixed[predictor] for predictor, value in fixed.items()}
         shifts = {predictor: shift for predictor, shift in shifts.items() if np.any(shift)}
         if shifts:
@@ -149,9 +157,43 @@ def _maximize(observation: Observation, mode: Mode, slack: float) -> Mode:
     raise np.linalg.LinAlgError("The random effects have no mode at these parameters.")
 
 
+def find_modes(
+    observation: Observation,
+    random: RandomDesign,
+    fixed: dict[str, PerRow],
+    roots: list[Root],
+    u: Vectors,
+    slack: Array,
+) -> Mode:
+    """The same steps for a batch, from `u`. A response that has its mode stands still while the others go on."""
+    mode, previous = Mode(observation, random, fixed, roots, u), np.full(len(slack), np.inf)
+    is_found = np.zeros(len(slack), bool)
+    for _ in range(_ITERATIONS):
+        mode.linearise()
+        at_rounding_error = (previous / 4 < mode.slack) & (mode.slack < 1e-10)
+        is_found |= (mode.slack <= np.maximum(slack, _TIGHT)) | at_rounding_error | ~np.isfinite(mode.value)
+        if is_found.all():
+            mode.slack = np.where(mode.slack <= 1e-10, 0.0, mode.slack)
+            return mode
+        previous, step = mode.slack, _damped_step(mode)
+        share = np.where(is_found, 0.0, 1.0)[:, None, None, None]
+        for _ in range(30):
+            trial = Mode(observation, random, fixed, roots, [u + share * s for u, s in zip(mode.u, step)])
+            is_worse = ~is_found & ~(trial.value >= mode.value - 1e-13 * abs(mode.value) - 1e-9)
+            if not is_worse.any():
+                break
+            share[is_worse] /= 3
+        else:
+            break
+        mode = trial
+    raise np.linalg.LinAlgError("The random effects have no mode at these parameters.")
+
+
 def _damped_step(mode: Mode) -> Vectors:
     """A long step overshoots on an exponential scale, where the right one is about its logarithm."""
-    if mode.step_length <= 1:
+    if (mode.step_length <= 1).all():
         return mode.newton
-    length = np.maximum(np.abs(mode.step[0]).max(0), 1) if len(mode.step) == 1 else mode.step_length
+    by_level = len(mode.step) == 1
+    length = np.abs(mode.step[0]).max(-3, keepdims=True) if by_level else mode.step_length[..., None, None, None]
+    length = np.maximum(length, 1)
     return [part * ((1 + np.log(length)) / length) for part in mode.newton]

@@ -2,6 +2,8 @@
 
 f = -h(u) + ½ log|M| at the mode u. The gradient of -½ log|M| in η is t, and the adjoint a = M⁻¹Λ'Z't gives its effect
 through the mode. docs/mathematics.md has the formulas.
+
+In a batch, `x` and the response have a first axis that counts the responses, and so has all that follows from them.
 """
 
 from dataclasses import dataclass
@@ -11,10 +13,10 @@ import numpy as np
 
 from mixedglm._columns import Columns
 from mixedglm._parameters import floored
-from mixedglm._types import Array, PerRow
+from mixedglm._types import Array, PerResponse, PerRow
 from mixedglm.engine.laplace.mode import Mode, find_mode
-from mixedglm.engine.linalg.blocks import row_products
-from mixedglm.engine.linalg.system import Factorization, Root, Vectors, inner
+from mixedglm.engine.linalg.blocks import matvec, row_products, vecdot
+from mixedglm.engine.linalg.system import Factorization, Root, Vectors, dot, inner
 from mixedglm.engine.optimize.layout import Layout, NonNegative
 from mixedglm.engine.optimize.objective import Objective, Point, add_structure_curvature, chain_structures
 from mixedglm.engine.random import RandomDesign
@@ -37,10 +39,13 @@ def predictors_at(layout: Layout, linear: dict[str, LinearPredictor], x: Array) 
     """Each linear predictor without Zb, as (rows,) or one number."""
     predictors = {}
     for name, part in linear.items():
-        values = x[layout.slices[name]]
+        values = x[..., layout.slices[name]]
         if isinstance(layout.blocks[name], NonNegative):
             values = np.log(floored(values) ** 2)
-        value = values[0] if part.columns is None else values @ part.columns
+        if x.ndim == 1:
+            value = values[0] if part.columns is None else values @ part.columns
+        else:
+            value = values if part.columns is None else matvec(np.asarray(part.columns).T, values)
         predictors[name] = value if part.offset is None else value + part.offset
     return predictors
 
@@ -58,7 +63,7 @@ class Laplace(Objective):
     ) -> None:
         self.layout, self.observation, self.linear, self.random = layout, observation, linear, random
         self.integrated = integrated
-        self.constant = float(observation.constant.sum())
+        self.constant: PerResponse = observation.constant.sum(-1)
         self.tolerance = self.tolerance_for(bool(random.terms))
         self.last_mode: Mode | None = None
 
@@ -83,31 +88,31 @@ class LaplacePoint(Point):
         self.objective, self.layout, self.random = objective, objective.layout, objective.random
         self.x, self.mode, self.slack = x, mode, mode.slack
         self.normaliser = objective.observation.normaliser(mode.fixed)
-        rest = float(np.sum(self.normaliser.get((), 0.0)))
+        rest = self.normaliser[()].sum(-1) if self.normaliser else 0.0
         self.value = -(self._integral() + rest + objective.constant)
         slope = mode.derivative("mean")
         eta = mode.fixed["mean"]
         cancelling = abs(mode.value) + abs(rest) + abs(objective.constant)
-        self.noise = 2e-15 * (cancelling + np.sqrt((slope @ slope) * (eta @ eta) / len(eta)))
+        self.noise = 2e-15 * (cancelling + np.sqrt(vecdot(slope, slope) * vecdot(eta, eta) / eta.shape[-1]))
         if self.random.terms:
             self.noise += mode.factor.logdet_error / 2
 
     @property
     def position(self) -> Array:
-        return self.x[self.objective.free]
+        return self.x[..., self.objective.free]
 
     @property
     def is_spurious(self) -> bool:
         """Where a mode is about to split in two its curvature vanishes, and the approximation grows without bound."""
         return bool(self.random.terms) and self.mode.factor.largest_variance_ratio > _MOST_VARIANCE_RATIO
 
-    def _integral(self) -> float:
+    def _integral(self) -> PerResponse:
         """h - ½ log|M| at the mode, without the terms of l that do not depend on u."""
         mode = self.mode
         if not (self.objective.integrated and self.random.terms):
             return mode.value + mode.gain
         # The last term is the change in the log determinant over the Newton step that was not taken.
-        return mode.value + mode.gain - mode.factor.logdet / 2 + inner(self._logdet_sums, mode.step).item()
+        return mode.value + mode.gain - mode.factor.logdet / 2 + dot(self._logdet_sums, mode.step)
 
     @cached_property
     def _half_variances(self) -> Derivatives:
@@ -127,7 +132,7 @@ class LaplacePoint(Point):
     @cached_property
     def _logdet_sums(self) -> Vectors:
         """Z't."""
-        return self.random.sums({a: self._logdet_scores[a][None] for a in self.random.predictors})
+        return self.random.sums({a: self._logdet_scores[a][..., None, :] for a in self.random.predictors})
 
     @cached_property
     def _adjoint(self) -> Vectors:
@@ -151,7 +156,7 @@ class LaplacePoint(Point):
         for name in self.objective.linear:
             scores[name] = self._conditional_score(name) + self._logdet_scores[name]
             for a, shift in shifts.items():
-                scores[name] += shift[0] * self.mode.derivative(a, name)
+                scores[name] += shift[..., 0, :] * self.mode.derivative(a, name)
         return scores
 
     def level_scores(self) -> list[Array]:
@@ -171,40 +176,42 @@ class LaplacePoint(Point):
         factor = self.mode.factor
         totals = []
         for e, d, precision in zip(self.mode.scores, factor.remainder(self._adjoint), factor.precision_sums()):
-            half = e[:, 0] @ (e / 2 + d)[:, 0].T
+            half = e[..., 0, :] @ (e / 2 + d)[..., 0, :].swapaxes(-1, -2)
             from_logdet = precision if self.objective.integrated else 0.0
-            totals.append((from_logdet - half - half.T) / 2)
+            totals.append((from_logdet - half - half.swapaxes(-1, -2)) / 2)
         places = self.random.arrangement.places[: len(self.layout.structures)]
-        return [place.collect(totals[place.factor]) for place in places]
+        return [place.total(totals[place.factor]) for place in places]
 
-    def _coefficient_slope(self, name: str) -> float:
+    def _coefficient_slope(self, name: str) -> PerResponse:
         """The derivative of a predictor's coefficients in their coordinates."""
         is_squared = isinstance(self.layout.blocks[name], NonNegative)
-        return 2 / floored(self.x[self.layout.slices[name]])[0] if is_squared else 1.0
+        return 2 / floored(self.x.T[self.layout.slices[name].start]) if is_squared else 1.0
 
     def _times_columns(self, name: str, values: Array) -> Columns:
         """From (rows,) to (coordinates, rows): `values` times the predictor's derivative in each of its coordinates."""
         columns = self.objective.linear[name].columns
-        return self._coefficient_slope(name) * values[None] if columns is None else columns * values
+        if columns is None:
+            return (self._coefficient_slope(name) * values.T).T[..., None, :]
+        return columns * (values if values.ndim == 1 else values[:, None])
 
     def _sum_with_columns(self, name: str, vectors: Columns) -> Array:
         """From (..., rows) to (..., coordinates): as `_times_columns`, summed over the rows."""
         columns = self.objective.linear[name].columns
         if columns is None:
             sums = vectors.sum(-1) if isinstance(vectors, np.ndarray) else vectors @ np.ones(self.random.rows)
-            return self._coefficient_slope(name) * sums[..., None]
-        return row_products(vectors, columns) if vectors.ndim > 1 else columns @ np.asarray(vectors)
+            return (self._coefficient_slope(name) * sums[..., None].T).T
+        return row_products(vectors, columns) if vectors.ndim > self.x.ndim else matvec(columns, np.asarray(vectors))
 
     @cached_property
     def whole_gradient(self) -> Array:
-        gradient = np.empty(self.layout.size)
+        gradient = np.empty(self.x.shape)
         for name, scores in self.row_scores.items():
-            gradient[self.layout.slices[name]] = -self._sum_with_columns(name, scores)
-        gradient[self.layout.random] = chain_structures(self.layout, self.x, self.covariance_gradients)
+            gradient[..., self.layout.slices[name]] = -self._sum_with_columns(name, scores)
+        gradient[..., self.layout.random] = chain_structures(self.layout, self.x, self.covariance_gradients)
         return gradient
 
     def _gradient(self) -> Array:
-        return self.whole_gradient[self.objective.free]
+        return self.whole_gradient[..., self.objective.free]
 
     def cluster_scores(self, codes: Array, size: int) -> Array:
         """Each cluster's score, as (coordinates, clusters). Every random effect must lie within one cluster."""
@@ -243,37 +250,37 @@ class LaplacePoint(Point):
         """X'WX - X'WZCZ'WX for the coefficients, and the average information for θ, in the free coordinates."""
         layout = self.layout
         names = list(self.objective.linear)
-        hessian = np.zeros((layout.size, layout.size))
-        couplings = []
+        hessian = np.zeros((*self.x.shape, layout.size))
+        self.couplings: list[Vectors] = []
         for at, first in enumerate(names):
             weighted = {}
             for second in {*names[at:], *self.random.predictors}:
                 weighted[second] = self._times_columns(first, self._second_derivative(first, second))
             for second in names[at:]:
                 block = -self._sum_with_columns(second, weighted[second])
-                hessian[layout.slices[first], layout.slices[second]] = block
-                hessian[layout.slices[second], layout.slices[first]] = block.T
+                hessian[..., layout.slices[first], layout.slices[second]] = block
+                hessian[..., layout.slices[second], layout.slices[first]] = block.swapaxes(-1, -2)
             if self.random.terms:
-                couplings.append(self.random.sums({a: weighted[a] for a in self.random.predictors}))
+                self.couplings.append(self.random.sums({a: weighted[a] for a in self.random.predictors}))
             if isinstance(layout.blocks[first], NonNegative):
                 index = layout.slices[first].start
-                hessian[index, index] += self.whole_gradient[index] * self._coefficient_slope(first) / 2
+                hessian[..., index, index] += self.whole_gradient[..., index] * self._coefficient_slope(first) / 2
         if self.random.terms:
-            self._integrate_curvature(hessian, couplings, self.mode.factor)
-        return hessian[self.objective.free, self.objective.free]
+            self._integrate_curvature(hessian, self.couplings, self.mode.factor)
+        return hessian[..., self.objective.free, self.objective.free]
 
     def _integrate_curvature(self, hessian: Array, couplings: list[Vectors], factor: Factorization) -> None:
         """Subtract X'WZCZ'WX, where `couplings` is -Z'WX, and add ½ v'(A - ACA)v for θ, where v = dΣ e."""
         layout = self.layout
-        derivatives = [structure.derivatives(self.x[part]) for structure, part in layout.structures]
+        derivatives = [structure.derivatives(self.x[..., part]) for structure, part in layout.structures]
         v = self.random.arrangement.embed(derivatives, self.mode.scores)
         gram_v = factor.multiply(v)
-        scaled = factor.scale([np.concatenate(parts, axis=1) for parts in zip(*couplings, gram_v)])
+        scaled = factor.scale([np.concatenate(parts, axis=-2) for parts in zip(*couplings, gram_v)])
         products = factor.solve_with_products(scaled)[1]
         coefficients = np.concatenate([np.arange(layout.size)[layout.slices[name]] for name in self.objective.linear])
         count = len(coefficients)
-        hessian[np.ix_(coefficients, coefficients)] -= products[:count, :count]
-        hessian[layout.random, layout.random] = (inner(v, gram_v) - products[count:, count:]) / 2
+        hessian[..., coefficients[:, None], coefficients] -= products[..., :count, :count]
+        hessian[..., layout.random, layout.random] = (inner(v, gram_v) - products[..., count:, count:]) / 2
         add_structure_curvature(hessian, layout, self.x, self.covariance_gradients)
 
     def curvature(self) -> Array:

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.special import logit
 
 from mixedglm._columns import Columns
-from mixedglm._types import Array
+from mixedglm._types import Array, PerResponse
 from mixedglm.engine.laplace.objective import Laplace, LaplacePoint
 from mixedglm.engine.optimize.layout import Layout, NonNegative
 from mixedglm.engine.optimize.newton import minimize
@@ -25,10 +25,10 @@ def typical_responses(observation: Observation) -> Array:
 
 
 @np.errstate(all="ignore")
-def rough_predictors(observation: Observation, typical: float) -> list[Array]:
+def rough_predictors(observation: Observation, typical: PerResponse) -> list[Array]:
     """Two guesses of the linear predictor: from each response moved halfway to the `typical` one, and from that."""
     y, link = observation.response.observed, observation.link
-    return [link((y + typical) / 2), np.full(len(y), link(typical))]
+    return [link((y + typical) / 2), np.full(y.shape, link(typical))]
 
 
 @np.errstate(all="ignore")
@@ -108,19 +108,25 @@ def start_effects(
     moments: Callable[[Point], list[Array]],
 ) -> Array:
     """Improve `x` by a rough fit of the `pooled` model, and start the random terms from its `score_moments`."""
-    not_random = np.ones(layout.size, bool)
-    not_random[layout.random] = False
+    not_random = np.delete(np.arange(layout.size), layout.random)
     if subspace is None:
         point = minimize(pooled, x[not_random], maxiter=8, tolerance=1e-3 * rows).point
     else:
         within = Constrained(pooled, Subspace(subspace.origin[not_random], subspace.directions[not_random]))
         point = pooled.evaluate(minimize(within, x[not_random], tolerance=1e-3 * rows).point.x)
-    x[not_random] = pooled.layout.interior(point.x, 0.2)
-    for (structure, part), (excess, squares, information, levels) in zip(layout.structures, moments(point)):
+    return with_effects(layout, pooled.layout.interior(point.x, 0.2), moments(point))
+
+
+def with_effects(layout: Layout, pooled: Array, moments: list[Array]) -> Array:
+    """From the `pooled` model's coordinates and its `score_moments` to all coordinates."""
+    x = np.empty((*pooled.shape[:-1], layout.size))
+    x[..., : layout.random.start], x[..., layout.random.stop :] = np.split(pooled, [layout.random.start], axis=-1)
+    for (structure, part), own in zip(layout.structures, moments):
+        excess, squares, information, levels = own.swapaxes(0, -2)
         with np.errstate(all="ignore"):
             variance = np.nan_to_num(excess / squares)
         floor = np.minimum(0.3 / (information / levels), 0.25)
-        x[part] = structure.start(np.sqrt(np.log1p(np.clip(variance, floor, 50))))
+        x[..., part] = structure.start(np.sqrt(np.log1p(np.clip(variance, floor, 50))))
     return x
 
 
@@ -130,11 +136,11 @@ def score_moments(random: RandomDesign, point: Point) -> list[Array]:
     They are of how far the squared score exceeds the information, of the information's square, of itself, and of one.
     """
     assert isinstance(point, LaplacePoint)
-    scores = random.sums({a: point.mode.derivative(a)[None] for a in random.predictors})
+    scores = random.sums({a: point.mode.derivative(a)[..., None, :] for a in random.predictors})
     moments = []
     for term, place in zip(random.terms, random.arrangement.places):
         rows = np.maximum(-point.mode.derivative(term.predictor, term.predictor), 0)
-        weight = random.cells[place.factor, place.factor].sum(term.columns**2 * rows) + 1e-300
-        excess = scores[place.factor][place.effects, 0] ** 2 - weight
-        moments.append(np.array([part.sum(1) for part in (excess, weight**2, weight, np.ones(weight.shape))]))
+        weight = random.cells[place.factor, place.factor].sum(term.columns**2 * rows[..., None, :]) + 1e-300
+        excess = scores[place.factor][..., place.effects, 0, :] ** 2 - weight
+        moments.append(np.stack([part.sum(-1) for part in (excess, weight**2, weight, np.ones(weight.shape))], -2))
     return moments

@@ -1,13 +1,21 @@
-"""Linear algebra on many small matrices at once. The first two axes are the matrix; the rest count the matrices."""
+"""Linear algebra on many small matrices at once, held as (rows, columns, matrices).
+
+In a batch, every array that depends on the response has one more axis in front, which counts the responses.
+"""
 
 from collections.abc import Callable, Iterator
 from typing import TypeVar
 
 import numpy as np
+from scipy.linalg import lapack
 
 from mixedglm._columns import Columns, SparseColumns
+<<<<<<< HEAD
 from mixedglm._threads import CHUNK, in_threads
 from mixedglm._types import Array
+=======
+from mixedglm._types import Array, PerResponse
+>>>>>>> daab237 (Fit batches of responses with the one engine)
 
 R = TypeVar("R")
 # From this size on, a LAPACK call for each matrix beats arithmetic across matrices.
@@ -18,28 +26,47 @@ _FEW_PRODUCTS = 200
 
 
 def _stacked(blocks: Array) -> Array:
-    return np.ascontiguousarray(np.moveaxis(blocks, (0, 1), (-2, -1)))
+    return np.ascontiguousarray(np.moveaxis(blocks, -1, -3))
 
 
 def _unstacked(matrices: Array) -> Array:
-    return np.moveaxis(matrices, (-2, -1), (0, 1))
+    return np.moveaxis(matrices, -3, -1)
 
 
 def product(left: Array, right: Array) -> Array:
-    """(a, b, ...) times (b, c, ...) gives (a, c, ...)."""
-    if left.shape[1] == 1:
+    """(a, b, matrices) times (b, c, matrices) gives (a, c, matrices)."""
+    if left.shape[-2] == 1:
         return left * right
-    if left.shape[1] >= _LARGE:
+    if left.shape[-2] >= _LARGE:
         return _unstacked(_stacked(left) @ _stacked(right))
+<<<<<<< HEAD
     if right.size > CHUNK and left.ndim == right.ndim == 3 and left.shape[-1] == right.shape[-1]:
         result = np.empty((len(left), *right.shape[1:]))
         map_pieces(lambda first, second, out: np.einsum("ijl,jkl->ikl", first, second, out=out), left, right, result)
         return result
     return np.einsum("ij...,jk...->ik...", left, right)
+=======
+    return np.einsum("...ijl,...jkl->...ikl", left, right)
+>>>>>>> daab237 (Fit batches of responses with the one engine)
 
 
 def transposed(blocks: Array) -> Array:
-    return blocks.swapaxes(0, 1)
+    return blocks.swapaxes(-3, -2)
+
+
+def diagonal(matrix: Array) -> Array:
+    """From (..., k, k) to (..., k)."""
+    return matrix.diagonal(0, -2, -1)
+
+
+def matvec(matrix: Columns, vector: Array) -> Array:
+    """(..., a, b) times (..., b) gives (..., a)."""
+    return matrix @ vector if vector.ndim == 1 else (matrix @ vector[..., None])[..., 0]
+
+
+def vecdot(left: Array, right: Array) -> PerResponse:
+    """The sum of products along the last axis."""
+    return left @ right if left.ndim == 1 else (left[..., None, :] @ right[..., None])[..., 0, 0]
 
 
 def pieces(*arrays: Array) -> Iterator[list[Array]]:
@@ -66,7 +93,11 @@ def solve_whitened(whiteners: Array, vectors: Array) -> Array:
 
 
 def premultiply(matrix: Array, blocks: Array) -> Array:
-    """One (a, b) matrix times (b, ...) gives (a, ...)."""
+    """One (a, b) matrix times (b, ...) gives (a, ...). A matrix for each response takes (b, columns, levels)."""
+    if matrix.ndim > 2:
+        if matrix.shape[1:] == (1, 1):
+            return matrix[..., None] * blocks
+        return (matrix @ blocks.reshape(*blocks.shape[:-2], -1)).reshape(*matrix.shape[:2], *blocks.shape[-2:])
     if matrix.size == 1:
         return matrix.item() * blocks
     flat = blocks.reshape(len(blocks), -1)
@@ -108,6 +139,9 @@ def row_products(left: Columns, right: Columns) -> Array:
         return left.products(right)
     if isinstance(right, SparseColumns):
         return right.products(left).T
+    if left.ndim > 2:
+        # A copy keeps BLAS from its symmetric product, which is slow at these shapes.
+        return left @ (right.copy() if left is right else right).swapaxes(-1, -2)
     if not _in_pieces(len(left) * len(right), left.shape[1]):
         return left @ right.T
     if left is right:
@@ -122,27 +156,55 @@ def row_products(left: Columns, right: Columns) -> Array:
 
 def congruence(left: Array, blocks: Array, right: Array) -> Array:
     """left @ block @ right.T for each block."""
+    if left.ndim > 2:
+        half = premultiply(left, blocks)
+        return right[..., None] * half if right.shape[1:] == (1, 1) else right[:, None] @ half
     if left.size == right.size == 1:
         return left.item() * right.item() * blocks
     return right @ premultiply(left, blocks)
 
 
 def whitener(blocks: Array) -> tuple[Array, Array]:
-    """L⁻¹ as (q, q, ...) and log|LL'| as (...), where LL' = I + block is the Cholesky factorisation."""
-    size = len(blocks)
+    """L⁻¹ as (q, q, matrices) and log|LL'| as (matrices,), where LL' = I + block is the Cholesky factorisation."""
+    size = blocks.shape[-2]
     if size >= _LARGE:
         root = np.linalg.cholesky(_stacked(blocks) + np.eye(size))
         return _unstacked(np.linalg.inv(root)), 2 * np.log(np.diagonal(root, axis1=-2, axis2=-1)).sum(-1)
-    inverse = np.zeros(blocks.shape)
-    pivots = np.empty(blocks.shape[1:])
+    inverse, logs = np.zeros(blocks.shape), []
     for j in range(size):
-        np.add(blocks[j, j], 1, out=pivots[j])
+        pivot = blocks[..., j, j, :] + 1
         if j:
-            row = product(inverse[:j, :j], blocks[:j, j : j + 1])
-            pivots[j] -= product(transposed(row), row)[0, 0]
-        if not pivots[j].min() > 0:
+            row = product(inverse[..., :j, :j, :], blocks[..., :j, j : j + 1, :])
+            pivot -= product(transposed(row), row)[..., 0, 0, :]
+        if not pivot.min() > 0:
             raise np.linalg.LinAlgError("A block is not positive definite.")
-        np.divide(1, np.sqrt(pivots[j]), out=inverse[j, j])
+        np.divide(1, np.sqrt(pivot), out=inverse[..., j, j, :])
         if j:
-            inverse[j, :j] = product(transposed(row), inverse[:j, :j])[0] * -inverse[j, j]
-    return inverse, np.log(pivots).sum(0)
+            rest = product(transposed(row), inverse[..., :j, :j, :])
+            inverse[..., j : j + 1, :j, :] = rest * -inverse[..., j : j + 1, j : j + 1, :]
+        logs.append(np.log(pivot))
+    return inverse, sum(logs[1:], logs[0])
+
+
+def inverse_cholesky(matrix: Array) -> tuple[Array, Array] | None:
+    """The inverse of the upper Cholesky factor of (..., k, k), and that factor's diagonal; None if it has none."""
+    if matrix.ndim == 2:
+        upper, failed = lapack.dpotrf(matrix)
+        return None if failed else (lapack.dtrtri(upper)[0], upper.diagonal())
+    size = matrix.shape[-1]
+    if size >= 2 * _LARGE:
+        each = [own for own in map(inverse_cholesky, matrix) if own]
+        if len(each) < len(matrix):
+            return None
+        return np.array([inverse for inverse, _ in each]), np.array([pivots for _, pivots in each])
+    # Elimination on [matrix I], with the responses along the last axis, turns it into [U U'⁻¹].
+    work = np.zeros((size, 2 * size, len(matrix)))
+    work[:, :size] = np.moveaxis(matrix, 0, -1)
+    for j in range(size):
+        if not work[j, j].min() > 0:
+            return None
+        work[j, size + j] = 1
+        row = work[j, j : size + j + 1]
+        row /= np.sqrt(work[j, j])
+        work[j + 1 :, j + 1 : size + j + 1] -= row[1 : size - j, None] * row[1:]
+    return np.ascontiguousarray(work[:, size:].T), np.ascontiguousarray(work[:, :size].diagonal())

@@ -14,6 +14,8 @@ from mixedglm._types import Array
 Matrix = TypeVar("Matrix", sparse.csc_array, sparse.csr_array)
 # Below this many rows, setting up anything costs more than it saves.
 _FEW_ROWS = 2_000
+# Beyond this many vectors, one sparse product beats a pass for each.
+_MANY_VECTORS = 32
 
 
 def with_data(pattern: Matrix, values: Array) -> Matrix:
@@ -46,6 +48,9 @@ class Cells:
             return values.sum(-1, keepdims=True)
         if self._starts is not None:
             return np.add.reduceat(values, self._starts, -1)
+        if values.size > _MANY_VECTORS * len(self.codes):
+            sums = self._indicators @ values.reshape(-1, len(self.codes)).T
+            return np.ascontiguousarray(sums.T).reshape(*values.shape[:-1], self.size)
         if values.ndim > 1:
             sums = np.empty((*values.shape[:-1], self.size))
             for index in np.ndindex(values.shape[:-1]):
@@ -55,7 +60,7 @@ class Cells:
 
     def sum_products(self, first: Array | None, second: Array) -> Array:
         """`sum(first * second)`, where None stands for one. On many rows it makes one pass and no product."""
-        if first is None or len(self.codes) < 10 * _FEW_ROWS or self.size == 1:
+        if first is None or len(self.codes) < 10 * _FEW_ROWS or self.size == 1 or second.ndim > 1:
             return self.sum(second if first is None else first * second)
         return self._matrix(first) @ second
 

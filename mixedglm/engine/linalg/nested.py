@@ -35,7 +35,7 @@ class _Chain(Elimination):
         for f in range(self.count):
             inverse_root, logdets = whitener(scaled[f, f])
             self.whiteners.append(inverse_root)
-            self.logdet += logdets.sum()
+            self.logdet += logdets.sum(-1)
             for h in self._above(f):
                 self.couplings[f, h] = product(inverse_root, scaled[f, h])
                 for g in range(f + 1, h + 1):

@@ -5,7 +5,7 @@ that meet in some row.
 
 A `Gram` holds a symmetric matrix over the random effects by its nonzero cells: under the key (f, g), with f <= g, a
 (q_f, q_g, cells) array. `Vectors` over the random effects are lists with a (q_f, columns, levels) array for each
-factor.
+factor. In a batch, whatever depends on the response has one more axis in front, which counts the responses.
 
 Λ is taken along the eigenvectors of Σ, with a zero scale raised to a negligible one. Every quantity that belongs to
 such a direction is then tiny but keeps its relative accuracy, so dividing by the scale gives the exact gradient in Σ on
@@ -19,7 +19,7 @@ from typing import Protocol, TypeAlias
 
 import numpy as np
 
-from mixedglm._types import Array
+from mixedglm._types import Array, PerResponse
 from mixedglm.engine.linalg.blocks import congruence, premultiply, product, row_products, transposed
 from mixedglm.engine.linalg.cells import Cells
 
@@ -36,8 +36,9 @@ class Root:
 
     def __init__(self, vectors: Array, scales: Array) -> None:
         self.vectors, self.scales = vectors, scales
-        floored = np.maximum(scales, _NEGLIGIBLE)
+        floored = np.maximum(scales, _NEGLIGIBLE)[..., None, :]
         self.matrix, self.dual = vectors * floored, vectors / floored
+        self.transposed = self.matrix.swapaxes(-1, -2)
 
     def times(self, vector: Array) -> Array:
         """Λu, for a (q, columns, levels) array."""
@@ -60,7 +61,8 @@ class Pattern:
         """A v, with A given as `gram`."""
         result = [product(gram[f, f], vector) for f, vector in enumerate(vectors)]
         for (f, g), (first, second) in self.links.items():
-            if first.size * second.size < len(first.codes) * min(vectors[f].shape[1], _DENSE_ONE_IN):
+            is_full = first.size * second.size < len(first.codes) * min(vectors[f].shape[-2], _DENSE_ONE_IN)
+            if is_full and vectors[f].ndim == 3:
                 dense = np.zeros((self.effects[f], first.size, self.effects[g], second.size))
                 dense[:, first.codes, :, second.codes] = gram[f, g].transpose(2, 0, 1)
                 result[f] += np.tensordot(dense, vectors[g], ((2, 3), (0, 2))).transpose(0, 2, 1)
@@ -77,7 +79,7 @@ class Elimination(ABC):
     `logdet_error` bounds the error of `logdet` beyond rounding. The search treats it as noise.
     """
 
-    logdet: float
+    logdet: PerResponse
     logdet_error = 0.0
 
     @abstractmethod
@@ -116,7 +118,7 @@ class Factorization:
 
     def __init__(self, solver: Solver, gram: Gram, roots: list[Root]) -> None:
         self.pattern, self.gram, self.roots = solver.pattern, gram, roots
-        scaled = {(f, g): congruence(roots[f].matrix.T, cells, roots[g].matrix.T) for (f, g), cells in gram.items()}
+        scaled = {(f, g): congruence(roots[f].transposed, cells, roots[g].transposed) for (f, g), cells in gram.items()}
         self._elimination = solver.eliminate(scaled)
         self.logdet, self.logdet_error = self._elimination.logdet, self._elimination.logdet_error
         self.solve = self._elimination.solve
@@ -124,7 +126,7 @@ class Factorization:
 
     def scale(self, vectors: Vectors) -> Vectors:
         """Λ'r."""
-        return [premultiply(root.matrix.T, vector) for root, vector in zip(self.roots, vectors)]
+        return [premultiply(root.transposed, vector) for root, vector in zip(self.roots, vectors)]
 
     def effects(self, solution: Vectors) -> Vectors:
         """Λu, which is C r for u = solve(scale(r))."""
@@ -187,15 +189,26 @@ class Factorization:
 
     def precision_sums(self) -> list[Array]:
         """`precision_blocks`, summed over levels."""
-        return [root.dual @ total @ root.dual.T for root, total in zip(self.roots, self._elimination.traces())]
+        totals = self._elimination.traces()
+        return [root.dual @ total @ root.dual.swapaxes(-1, -2) for root, total in zip(self.roots, totals)]
 
 
 def inner(left: Vectors, right: Vectors) -> Array:
     """left'right, as (columns of left, columns of right); zero where there are no random effects."""
     total = np.zeros(())
     for first, second in zip(left, right):
-        if first.shape[1] == second.shape[1] == 1:
+        if first.ndim > 3:
+            total = total + row_products(first, second).sum(-3)
+        elif first.shape[1] == second.shape[1] == 1:
             total = total + np.vdot(first, second).reshape(1, 1)
         else:
             total = sum(map(row_products, first, second), total)
+    return total
+
+
+def dot(left: Vectors, right: Vectors) -> PerResponse:
+    """`inner` for one column each, as a number."""
+    total = 0.0
+    for first, second in zip(left, right):
+        total += np.vdot(first, second) if first.ndim == 3 else (first * second).sum((1, 2, 3))
     return total

@@ -9,17 +9,20 @@ from scipy.special import expit, logit
 from mixedglm._parameters import NEAR_BOUNDARY, Block, Parameter, floored
 from mixedglm._types import Array
 from mixedglm.covariance.effects.base import Structure
+from mixedglm.engine.linalg.blocks import matvec
 
 
 class Coefficients(Block):
     """Coefficients of conditioned columns. The user's are `shift + basis @ x`."""
+
+    broadcasts = True
 
     def __init__(self, names: list[str], kind: str, basis: Array, shift: Array | float = 0.0) -> None:
         self.parameters = [Parameter(name, kind) for name in names]
         self.basis, self.shift = basis, shift
 
     def report(self, x: Array) -> Array:
-        return self.shift + self.basis @ x
+        return self.shift + matvec(self.basis, x)
 
     def internal(self, values: Array) -> Array:
         # Scaling the rows keeps the pivots honest when predictors differ in size by many orders.
@@ -40,11 +43,13 @@ class Coefficients(Block):
         return whole + float(np.log(np.abs(np.linalg.qr(normals)[1].diagonal())).sum())
 
     def step_limit(self, x: Array) -> Array:
-        return np.full(self.size, max(3.0, np.abs(x).max(initial=0) / 2))
+        return (np.abs(x).max(-1, keepdims=True, initial=6.0) / 2).repeat(self.size, -1)
 
 
 class Scalar(Block):
     """A parameter in an open range, whose coordinate is its logarithm or logit."""
+
+    broadcasts = True
 
     def __init__(self, parameter: Parameter) -> None:
         self.parameters = [parameter]
@@ -57,11 +62,13 @@ class Scalar(Block):
         return np.log(values - self.lower) if np.isinf(self.width) else logit((values - self.lower) / self.width)
 
     def jacobian(self, x: Array) -> Array:
-        return (np.exp(x) if np.isinf(self.width) else self.width * expit(x) * expit(-x))[None]
+        return (np.exp(x) if np.isinf(self.width) else self.width * expit(x) * expit(-x))[..., None]
 
 
 class NonNegative(Block):
     """A quantity that may be zero, as the square of its coordinate. A coefficient reports its logarithm."""
+
+    broadcasts = True
 
     def __init__(self, parameter: Parameter) -> None:
         self.parameters = [parameter]
@@ -75,7 +82,7 @@ class NonNegative(Block):
         return np.exp(values / 2) if self.logged else np.sqrt(values)
 
     def jacobian(self, x: Array) -> Array:
-        return (2 / floored(x) if self.logged else 2 * floored(x))[None]
+        return (2 / floored(x) if self.logged else 2 * floored(x))[..., None]
 
     def step_limit(self, x: Array) -> Array:
         return np.maximum(np.abs(x), 0.3)
@@ -91,7 +98,10 @@ class NonNegative(Block):
 
 
 class Layout:
-    """With `relative`, the last coordinate is log(sigma), and the random effects are measured in units of sigma."""
+    """With `relative`, the last coordinate is log(sigma), and the random effects are measured in units of sigma.
+
+    If it `broadcasts`, `x` may have a row for each response.
+    """
 
     def __init__(self, blocks: dict[str, Block], relative: bool = False) -> None:
         self.blocks, self.relative = blocks, relative
@@ -119,14 +129,17 @@ class Layout:
         """The coordinates of all random terms, which lie together."""
         return slice(self.structures[0][1].start, self.structures[-1][1].stop) if self.structures else slice(0, 0)
 
+    @property
+    def broadcasts(self) -> bool:
+        return all(block.broadcasts for block in self.blocks.values())
+
     def sigma(self, x: Array) -> float:
         return float(np.exp(x[-1])) if self.relative else 1.0
 
     def report(self, x: Array) -> Array:
         """From the coordinates to the reported parameters."""
-        values = np.concatenate([block.report(x[part]) for block, part in self.parts])
-        values[self.scaled] *= self.sigma(x)
-        return values
+        values = np.concatenate([block.report(x[..., part]) for block, part in self.parts], axis=-1)
+        return np.where(self.scaled, values * np.exp(x[..., -1:]), values) if self.relative else values
 
     def internal(self, values: Array) -> Array:
         """The inverse of `report`."""
@@ -146,17 +159,17 @@ class Layout:
 
     def jacobian(self, x: Array) -> Array:
         """The derivative of `report`, as (parameters, coordinates)."""
-        jacobian = np.zeros((self.size, self.size))
+        jacobian = np.zeros((*x.shape, self.size))
         for block, part in self.parts:
-            jacobian[part, part] = block.jacobian(x[part])
+            jacobian[..., part, part] = block.jacobian(x[..., part])
         if self.relative:
-            jacobian[self.scaled] *= self.sigma(x)
-            jacobian[self.scaled, -1] = self.report(x)[self.scaled]
+            jacobian[..., self.scaled, :] *= np.exp(x[..., -1:, None])
+            jacobian[..., self.scaled, -1] = self.report(x)[..., self.scaled]
         return jacobian
 
     def spectra(self, x: Array) -> list[tuple[Array, Array]]:
         """For each term, the (q, q) eigenvectors of Σ and the (q,) roots of its eigenvalues."""
-        return [structure.root(x[part]) for structure, part in self.structures]
+        return [structure.root(x[..., part]) for structure, part in self.structures]
 
     def score(self, x: Array, gradient: Array, covariance_gradients: list[Array]) -> Array:
         """The gradient in the reported parameters, from those in `x` and in each term's covariance."""
@@ -172,10 +185,16 @@ class Layout:
         return score
 
     def step_limit(self, x: Array) -> Array:
-        return np.concatenate([block.step_limit(x[part]) for block, part in self.parts])
+        limits = np.empty(x.shape)
+        for block, part in self.parts:
+            limits[..., part] = block.step_limit(x[..., part])
+        return limits
 
     def on_boundary(self, x: Array) -> Array:
-        return np.concatenate([block.on_boundary(x[part]) for block, part in self.parts])
+        on_boundary = np.empty(x.shape, bool)
+        for block, part in self.parts:
+            on_boundary[..., part] = block.on_boundary(x[..., part])
+        return on_boundary
 
     def interior(self, x: Array, distance: float) -> Array:
-        return np.concatenate([block.interior(x[part], distance) for block, part in self.parts])
+        return np.concatenate([block.interior(x[..., part], distance) for block, part in self.parts], axis=-1)

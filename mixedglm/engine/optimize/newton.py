@@ -11,7 +11,7 @@ from mixedglm.engine.optimize.objective import Objective, Point
 
 MAXITER = 200
 # Iterations on the cheap curvature, besides one for each few coordinates, before the true Hessian takes over.
-_PATIENCE = 14
+PATIENCE = 14
 # Iterations in a row that promise next to nothing, as when a coefficient runs to infinity, before a search stops.
 _CREEPING = 8
 # However noisy the objective, a larger predicted fall is no optimum.
@@ -77,7 +77,7 @@ class _Search:
         size = len(point.gradient)
         if not size:
             return Optimum(objective.evaluate(start), True, 0)
-        patience = _PATIENCE + size // 2 if objective.learns_curvature else maxiter + 1
+        patience = PATIENCE + size // 2 if objective.learns_curvature else maxiter + 1
         radius = 1.0
         secant = _Secant(size)
         creeping = 0

@@ -7,7 +7,8 @@ import numpy as np
 
 from mixedglm._progress import count_evaluation
 from mixedglm._threads import threads_for_model
-from mixedglm._types import Array
+from mixedglm._types import Array, PerResponse
+from mixedglm.engine.linalg.blocks import diagonal, matvec
 from mixedglm.engine.optimize.layout import Layout
 
 # No point whose value has more rounding error than this counts as an optimum.
@@ -18,9 +19,9 @@ class Point(ABC):
     """The negative log-likelihood at `x`. `value` is off by `noise` from rounding and `slack` from stopping early."""
 
     x: Array
-    value: float
-    noise: float = 0.0
-    slack: float = 0.0
+    value: PerResponse
+    noise: PerResponse = 0.0
+    slack: PerResponse = 0.0
 
     @property
     def position(self) -> Array:
@@ -110,8 +111,7 @@ class Objective(ABC):
             return np.empty((0, len(point.position)))
         with np.errstate(all="ignore"), threads_for_model(self.layout.size):
             limits = self.layout.step_limit(point.x)[self.free]
-            fraction = min(max(1e-3 if central else 3e-4, 3 * point.noise**0.5), 0.03)
-            steps = fraction / np.sqrt(np.abs(point.curvature().diagonal()) + 1e2 / limits**2)
+            steps = difference_steps(point.curvature(), limits, point.noise, central)
             rows = np.empty((count, len(steps)))
             for at, step in enumerate(steps[:count]):
                 shift = np.zeros(self.layout.size)
@@ -123,27 +123,33 @@ class Objective(ABC):
         return rows
 
 
+def difference_steps(curvature: Array, limits: Array, noise: PerResponse, central: bool) -> Array:
+    """For each coordinate, a small share of its standard error, and a larger one where the objective is noisy."""
+    fraction = np.minimum(np.maximum(1e-3 if central else 3e-4, 3 * noise**0.5), 0.03)
+    return fraction[..., None] / np.sqrt(np.abs(diagonal(curvature)) + 1e2 / limits**2)
+
+
 def invert(hessian: Array, limits: Array) -> tuple[Array, Array, bool]:
     """The inverse, with flat directions given a huge variance; the part of it that they add; whether it is definite."""
     if not np.isfinite(hessian).all():
         return np.full(hessian.shape, np.nan), np.zeros(hessian.shape), False
-    scale = np.sqrt(np.abs(hessian.diagonal()) + 1e-4 / limits**2)
-    sizes, axes = np.linalg.eigh(hessian / scale / scale[:, None])
-    axes = axes / scale[:, None]
-    shares = axes / np.maximum(np.abs(sizes), 1e-9)
-    return shares @ axes.T, (shares * (sizes < 2e-6)) @ axes.T, bool(sizes.min(initial=0) > -1e-3)
+    scale = np.sqrt(np.abs(diagonal(hessian)) + 1e-4 / limits**2)
+    sizes, axes = np.linalg.eigh(hessian / scale[..., None, :] / scale[..., None])
+    axes, sizes = axes / scale[..., None], sizes[..., None, :]
+    shares, rows = axes / np.maximum(np.abs(sizes), 1e-9), axes.swapaxes(-1, -2)
+    return shares @ rows, (shares * (sizes < 2e-6)) @ rows, bool(sizes.min(initial=0) > -1e-3)
 
 
 def chain_structures(layout: Layout, x: Array, covariance_gradients: list[Array]) -> Array:
     """tr(G dΣ): the gradient in the coordinates of the random terms."""
-    parts = [
-        structure.derivatives(x[part]).reshape(structure.size, -1) @ covariance_gradient.ravel()
-        for (structure, part), covariance_gradient in zip(layout.structures, covariance_gradients)
-    ]
-    return np.concatenate(parts) if parts else np.empty(0)
+    parts = []
+    for (structure, part), covariance_gradient in zip(layout.structures, covariance_gradients):
+        derivatives = structure.derivatives(x[..., part]).reshape(*x.shape[:-1], structure.size, -1)
+        parts.append(matvec(derivatives, covariance_gradient.reshape(*x.shape[:-1], -1)))
+    return np.concatenate(parts, axis=-1) if parts else np.empty(0)
 
 
 def add_structure_curvature(hessian: Array, layout: Layout, x: Array, covariance_gradients: list[Array]) -> None:
     """Add the exact term from the curvature of Σ(x), which makes convergence fast at a boundary."""
     for (structure, part), covariance_gradient in zip(layout.structures, covariance_gradients):
-        hessian[part, part] += structure.curvature(x[part], covariance_gradient)
+        hessian[..., part, part] += structure.curvature(x[..., part], covariance_gradient)

@@ -5,7 +5,9 @@ from typing import Any
 import numpy as np
 from scipy import optimize
 
-from mixedglm._types import Array
+from mixedglm._types import Array, PerResponse
+from mixedglm.engine.linalg.blocks import diagonal
+from mixedglm.engine.optimize.layout import Layout
 from mixedglm.engine.optimize.newton import MAXITER, Optimum, minimize
 from mixedglm.engine.optimize.objective import Objective, Point
 
@@ -18,7 +20,7 @@ def search(objective: Objective, start: Array, maxiter: int = MAXITER, restarts:
     """Minimise from `start`, and from up to `restarts` other points if a variance is weakly determined."""
     best = _settle(objective, minimize(objective, start, maxiter), maxiter)
     if restarts and best.iterations < maxiter and (not best.converged or _is_weak(objective, best.point)):
-        for other in _other_starts(objective, best.point.x, start, restarts):
+        for other in other_starts(objective.layout, best.point.x, start, restarts):
             try:
                 rough = minimize(objective, other, 40, tolerance=1e-4)
                 if best.converged and rough.point.is_spurious:
@@ -79,45 +81,54 @@ def _settle(objective: Objective, optimum: Optimum, maxiter: int) -> Optimum:
 
 
 def _is_weak(objective: Objective, point: Point) -> bool:
-    """Whether some variance is on its boundary, or within a standard error or two of it."""
     layout = objective.layout
     if not layout.structures:
         return False
-    if layout.on_boundary(point.x).any():
-        return True
-    with np.errstate(all="ignore"):
-        covariance = np.zeros((layout.size, layout.size))
-        covariance[objective.free, objective.free] = np.linalg.pinv(point.curvature(), hermitian=True)
-        for structure, part in layout.structures:
-            vectors, scales = structure.root(point.x[part])
-            rates = np.einsum("ij,aik,kj->ja", vectors, structure.derivatives(point.x[part]), vectors)
-            if not np.all(scales**4 > _WEAK * np.abs(np.sum(rates @ covariance[part, part] * rates, axis=1))):
-                return True
+    return bool(
+        layout.on_boundary(point.x).any() or is_near_boundary(layout, objective.free, point.x, point.curvature())
+    )
+
+
+@np.errstate(all="ignore")
+def is_near_boundary(layout: Layout, free: slice, x: Array, curvature: Array) -> PerResponse:
+    """Whether some variance is within a standard error or two of its boundary."""
+    sizes, axes = np.linalg.eigh(curvature)
+    is_kept = np.abs(sizes) > 1e-15 * np.abs(sizes).max(-1, keepdims=True, initial=0)
+    covariance = np.zeros((*x.shape, layout.size))
+    covariance[..., free, free] = (axes * np.where(is_kept, 1 / sizes, 0)[..., None, :]) @ axes.swapaxes(-1, -2)
+    is_clear = []
+    for structure, part in layout.structures:
+        vectors, scales = structure.root(x[..., part])
+        rates = np.einsum("...ij,...aik,...kj->...ja", vectors, structure.derivatives(x[..., part]), vectors)
+        is_clear.append(scales**4 > _WEAK * np.abs(np.sum(rates @ covariance[..., part, part] * rates, axis=-1)))
     # A residual correlation that has run to its limit may have taken the part of a random term.
-    curvatures = np.full(layout.size, np.inf)
-    curvatures[objective.free] = point.curvature().diagonal()
-    if np.any(np.abs(curvatures[layout.random.stop :]) < 1):
-        return True
+    curvatures = np.full(x.shape, np.inf)
+    curvatures[..., free] = diagonal(curvature)
+    is_clear.append(~(np.abs(curvatures[..., layout.random.stop :]) < 1))
     sigmas = [parameter.kind == "sigma" and parameter.closed for parameter in layout.parameters]
-    return not np.all((point.x**2 > 4 * _WEAK * np.abs(covariance.diagonal()))[sigmas])
+    is_clear.append((x**2 > 4 * _WEAK * np.abs(diagonal(covariance)))[..., sigmas])
+    return ~np.concatenate(is_clear, axis=-1).all(-1)
 
 
-def _other_starts(objective: Objective, best: Array, first: Array, count: int) -> list[Array]:
-    layout = objective.layout
+def other_starts(layout: Layout, best: Array, first: Array, count: int) -> list[Array]:
+    """The responses of a batch share the random draws, so that each has the starts that it would have alone."""
     rng = np.random.default_rng(0)
+    deviations = [
+        np.sqrt(diagonal(np.maximum(structure.covariance(best[..., part]), structure.covariance(first[..., part]))))
+        for structure, part in layout.structures
+    ]
     starts = []
     for at in range(count if layout.random.stop - layout.random.start > 1 else 2):
-        x = np.concatenate([block.elsewhere(first[part], rng) for block, part in layout.parts])
-        for structure, part in layout.structures:
-            sd = np.sqrt(np.maximum(structure.covariance(best[part]), structure.covariance(first[part])).diagonal())
-            x[part] = structure.random_start(sd, rng)
+        x = np.concatenate([block.elsewhere(first[..., part], rng) for block, part in layout.parts], axis=-1)
+        for (structure, part), sd in zip(layout.structures, deviations):
+            x[..., part] = structure.random_start(sd, rng)
             if at < 2 and not structure.is_linear:
                 # An optimum with a correlation at one of its limits is often out of reach from inside.
                 x[part][~structure.is_sd] = (at - 0.5) * np.pi
         starts.append(x)
     # The effects may explain the overdispersion better than the family does.
-    starts[0][[parameter.kind == "dispersion" and parameter.closed for parameter in layout.parameters]] = 0
+    starts[0][..., [parameter.kind == "dispersion" and parameter.closed for parameter in layout.parameters]] = 0
     if layout.random.stop - layout.random.start == 1:
-        starts[0][layout.random] = 5 * first[layout.random]
-        starts[1][layout.random] = 0.02 * first[layout.random]
+        starts[0][..., layout.random] = 5 * first[..., layout.random]
+        starts[1][..., layout.random] = 0.02 * first[..., layout.random]
     return starts

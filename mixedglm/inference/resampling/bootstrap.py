@@ -13,7 +13,7 @@ from mixedglm._display import Displayed
 from mixedglm._types import Array
 from mixedglm._warnings import ConvergenceWarning, warn
 from mixedglm.fitting.fit import Fit
-from mixedglm.inference.resampling.replicates import chunk_size, refit_all, run_replicates, try_refit
+from mixedglm.inference.resampling.replicates import chunk_size, refit_all, refit_many, run_replicates, try_refit
 from mixedglm.inference.resampling.resample import independent_units, resample_groups, residual_responses
 from mixedglm.inference.resampling.simulate import draw_responses, warn_of_weights
 
@@ -161,7 +161,11 @@ def _replicates(
         fits = group_refits(fit, draws, rng)
     else:
         draw = draw_responses if kind == "parametric" else residual_responses
-        fits = refit_all(fit, draw(fit, draws, rng))
+        responses = draw(fit, draws, rng)
+        if statistic is None:
+            found = refit_many(fit, responses)
+            return [values if converged else None for values, converged in zip(found.values, found.converged)]
+        fits = refit_all(fit, responses)
     if statistic is None:
         return [other.values if other else None for other in fits]
     return [_as_series(statistic(other)).to_numpy() if other else None for other in fits]

@@ -12,15 +12,19 @@ from mixedglm import _progress
 from mixedglm._threads import single_blas_thread
 from mixedglm._types import Array
 from mixedglm._warnings import silenced
-from mixedglm.fitting.fit import Fit, fit_at
+from mixedglm.fitting.fit import Fit
+from mixedglm.fitting.many import Fits, estimate_many
 from mixedglm.formula.design import Design
 from mixedglm.formula.response import check_varies
 
 T = TypeVar("T")
+# A chunk is one worker's task, so a thousand replicates should make several.
+_MOST_IN_CHUNK = 250
 
 
 def chunk_size(fit: Fit) -> int:
-    return max(fit.likelihood.batch_size, 10)
+    batcher = fit.likelihood.batcher()
+    return max(min(batcher.size, _MOST_IN_CHUNK), 10) if batcher else 10
 
 
 def try_refit(fit: Fit, design: Design, thorough: bool = False) -> Fit | None:
@@ -33,15 +37,18 @@ def try_refit(fit: Fit, design: Design, thorough: bool = False) -> Fit | None:
     return other if other.converged else None
 
 
-def refit_all(fit: Fit, responses: Array) -> Iterator[Fit | None]:
+def refit_many(fit: Fit, responses: Array) -> Fits:
     """The model fitted to each row of `responses`."""
-    design, likelihood = fit.design, fit.likelihood
-    if not likelihood.batch_size:
-        yield from (try_refit(fit, design.with_response(y)) for y in responses)
-        return
-    for y, (x, llf, converged) in zip(responses, likelihood.fit_batches(fit.point, responses)):
-        other = design.with_response(y)
-        yield fit_at(other, likelihood, x, llf, True, 0) if converged else try_refit(fit, other)
+    return estimate_many(fit.design, fit.settings, responses, start=fit.finite_values, thorough=False)
+
+
+def refit_all(fit: Fit, responses: Array) -> Iterator[Fit | None]:
+    """As `refit_many`, one fit after another; None for one that failed."""
+    if fit.likelihood.batcher() is None:
+        # Each then comes with the likelihood that its search has built.
+        return (try_refit(fit, fit.design.with_response(y)) for y in responses)
+    fits = refit_many(fit, responses)
+    return (fits.fit(at) if converged else None for at, converged in enumerate(fits.converged))
 
 
 def _run_chunk(chunk: Callable[[], list[T]]) -> list[T]:
