@@ -19,11 +19,7 @@ from scipy.linalg import block_diag
 from mixedglm._columns import Columns
 from mixedglm._types import Array, PerResponse
 from mixedglm.covariance.residual.combined import Residual, ResidualWhitening
-<<<<<<< HEAD
-from mixedglm.engine.linalg.blocks import map_pieces, row_products
-=======
-from mixedglm.engine.linalg.blocks import inverse_cholesky, matvec, pieces, row_products, vecdot
->>>>>>> daab237 (Fit batches of responses with the one engine)
+from mixedglm.engine.linalg.blocks import inverse_cholesky, map_pieces, matvec, row_products, vecdot
 from mixedglm.engine.linalg.system import Factorization, Gram, Root, Vectors, inner
 from mixedglm.engine.optimize.layout import Coefficients, Layout
 from mixedglm.engine.optimize.objective import Objective, Point, add_structure_curvature, chain_structures
@@ -113,23 +109,15 @@ class Solution:
 
     def covariance_gradient(self, weights: Array) -> list[Array]:
         """For each term, the (q, q) sum over levels of Z'V⁻¹Z - EE', with E = Z'V⁻¹D weights."""
-<<<<<<< HEAD
-        totals = self.factor.precision_sums()
+        totals, rows = self.factor.precision_sums(), weights.swapaxes(-1, -2)[..., None, :, :]
 
         def square(piece: Array) -> Array:
-            flat = (weights.T @ piece).reshape(len(piece), -1)
+            flat = (rows @ piece).reshape(*piece.shape[:-2], -1)
             return row_products(flat, flat)
 
         for total, root, part in zip(totals, self.factor.roots, self.solution):
-            total -= root.dual @ sum(map_pieces(square, part)) @ root.dual.T
-        return [place.collect(totals[place.factor]) for place in self.arrangement.places]
-=======
-        totals, rows = self.factor.precision_sums(), weights.swapaxes(-1, -2)[..., None, :, :]
-        for total, root, part in zip(totals, self.factor.roots, self.solution):
-            flats = ((rows @ piece).reshape(*part.shape[:-2], -1) for (piece,) in pieces(part))
-            total -= root.dual @ sum(row_products(flat, flat) for flat in flats) @ root.dual.swapaxes(-1, -2)
+            total -= root.dual @ sum(map_pieces(square, part)) @ root.dual.swapaxes(-1, -2)
         return [place.total(totals[place.factor]) for place in self.arrangement.places]
->>>>>>> daab237 (Fit batches of responses with the one engine)
 
     def residuals(self, rows: Rows, weights: Array) -> Array:
         """The whitened D weights, less their fitted random effects, as (columns, rows)."""

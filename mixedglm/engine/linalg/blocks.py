@@ -10,12 +10,8 @@ import numpy as np
 from scipy.linalg import lapack
 
 from mixedglm._columns import Columns, SparseColumns
-<<<<<<< HEAD
 from mixedglm._threads import CHUNK, in_threads
-from mixedglm._types import Array
-=======
 from mixedglm._types import Array, PerResponse
->>>>>>> daab237 (Fit batches of responses with the one engine)
 
 R = TypeVar("R")
 # From this size on, a LAPACK call for each matrix beats arithmetic across matrices.
@@ -39,15 +35,11 @@ def product(left: Array, right: Array) -> Array:
         return left * right
     if left.shape[-2] >= _LARGE:
         return _unstacked(_stacked(left) @ _stacked(right))
-<<<<<<< HEAD
     if right.size > CHUNK and left.ndim == right.ndim == 3 and left.shape[-1] == right.shape[-1]:
         result = np.empty((len(left), *right.shape[1:]))
         map_pieces(lambda first, second, out: np.einsum("ijl,jkl->ikl", first, second, out=out), left, right, result)
         return result
-    return np.einsum("ij...,jk...->ik...", left, right)
-=======
     return np.einsum("...ijl,...jkl->...ikl", left, right)
->>>>>>> daab237 (Fit batches of responses with the one engine)
 
 
 def transposed(blocks: Array) -> Array:
