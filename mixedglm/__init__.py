@@ -20,6 +20,8 @@ from mixedglm.models.functions import compare, lrtest, model_table, plot_coeffic
 from mixedglm.models.glmm import GLMM
 from mixedglm.models.lmm import LMM
 from mixedglm.models.loading import load
+from mixedglm.models.many import fit_many
+from mixedglm.models.many_results import ManyResults
 from mixedglm.models.mixedlm import mixedlm
 from mixedglm.models.planning import Plan, PowerCurve, assume, power
 from mixedglm.models.poisson_gamma import PoissonGamma
@@ -45,6 +47,7 @@ __all__ = [
     "InferenceWarning",
     "LMMResults",
     "LimitError",
+    "ManyResults",
     "MixedGLMWarning",
     "MixedLM",
     "MixedLMResults",
@@ -58,6 +61,7 @@ __all__ = [
     "assume",
     "compare",
     "datasets",
+    "fit_many",
     "glmm",
     "lmm",
     "load",

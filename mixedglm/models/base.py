@@ -36,7 +36,7 @@ from mixedglm.formula.table import Source
 from mixedglm.inference.covariance.sandwich import CLUSTERED, HETEROSCEDASTIC, dependence, outermost, straddling
 from mixedglm.inference.hypotheses.constant import constant_of, spanned_constant
 from mixedglm.inference.hypotheses.text import read_constraints
-from mixedglm.models.loading import MODEL_CLASSES
+from mixedglm.models.registry import MODEL_CLASSES
 
 M = TypeVar("M", bound="MixedModel")
 

@@ -4,11 +4,11 @@ import os
 from collections.abc import Mapping
 from typing import Any
 
+from mixedglm.fitting.fit import Fit
 from mixedglm.formula.names import Module, Ours
+from mixedglm.models.many_results import ManyResults
+from mixedglm.models.registry import MODEL_CLASSES
 from mixedglm.saving.file import read
-
-# The model classes by their kind and by whether they label as MixedLM does. Each enters itself when it is defined.
-MODEL_CLASSES: dict[tuple[str, bool], Any] = {}
 
 
 def load(path: str | os.PathLike[str], context: Mapping[str, Any] | None = None) -> Any:
@@ -46,9 +46,12 @@ def load(path: str | os.PathLike[str], context: Mapping[str, Any] | None = None)
     >>> again.fe_params.round(1).tolist()
     [251.4, 10.5]
     """
-    fit = read(path)
+    saved = read(path)
+    fit = saved if isinstance(saved, Fit) else saved.template.fit
     for name, value in (context or {}).items():
         if not isinstance(fit.spec.context.get(name), Ours):
             fit.spec.context[name] = Module.wrap(value)
+    if not isinstance(saved, Fit):
+        return ManyResults(saved)
     model_class = MODEL_CLASSES[fit.request.kind, fit.request.like_mixedlm]
     return model_class._results(model_class._of(fit), fit)._wrapped()

@@ -14,7 +14,7 @@ from mixedglm.formula.functions import FUNCTIONS, YIELDING
 from mixedglm.formula.names import Ours, Unsaved, caller_scope
 from mixedglm.formula.update import residual_text, side_text, updated_formula
 from mixedglm.inference.covariance.sandwich import CLUSTERED, dependence, straddling
-from mixedglm.models.loading import MODEL_CLASSES
+from mixedglm.models.registry import MODEL_CLASSES
 
 
 def update(model: Any, fit: Fit, formula: str | None, data: Any, options: dict[str, Any]) -> Any:

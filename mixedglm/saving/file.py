@@ -15,7 +15,9 @@ import numpy as np
 from mixedglm._types import Array
 from mixedglm._version import __version__
 from mixedglm.fitting.fit import Fit
+from mixedglm.inference.many.collection import Collection
 from mixedglm.saving.codecs import UnknownKey
+from mixedglm.saving.many import read_many, write_many
 from mixedglm.saving.migrations import MIGRATIONS
 from mixedglm.saving.schema import read_fit, write_fit
 from mixedglm.saving.without_rows import read_derived, write_derived
@@ -48,11 +50,14 @@ class FormatError(ValueError):
     """
 
 
-def write(fit: Fit, path: str | os.PathLike[str]) -> None:
+def write(fits: Fit | Collection, path: str | os.PathLike[str]) -> None:
     """Write beside the target and rename, so that a failure never leaves half a file. A link is followed."""
     arrays: list[Array] = []
     document = {"format": FORMAT, "version": VERSION, "written by": __version__}
+    fit = fits if isinstance(fits, Fit) else fits.template.fit
     document |= write_fit(fit, arrays) | {"derived": write_derived(fit, arrays)}
+    if isinstance(fits, Collection):
+        document["many responses"] = write_many(fits, arrays)
     target = Path(os.path.realpath(path))
     temporary = target.with_name(f".{uuid.uuid4().hex}.tmp")
     try:
@@ -89,21 +94,22 @@ def _created_like(path: Path, target: Path) -> IO[bytes]:
     return stream
 
 
-def read(path: str | os.PathLike[str]) -> Fit:
+def read(path: str | os.PathLike[str]) -> Fit | Collection:
     name = repr(os.fspath(path))
     with open(path, "rb") as stream:
         try:
             document, arrays = _contents(stream, name)
             derived = read_derived(document.pop("derived"), arrays)
+            many = document.pop("many responses", None)
             fit = read_fit(document, arrays)
+            fit.memo = derived
+            return fit if many is None else read_many(fit, many, arrays)
         except FormatError:
             raise
         except UnknownKey as error:
             raise FormatError(f"{name} holds {error.args[0]!r}, from a newer mixedglm; upgrade to open it.") from None
         except _DAMAGE as error:
             raise FormatError(f"{name} is damaged or is not a saved mixedglm fit: {error}") from error
-    fit.memo = derived
-    return fit
 
 
 def _contents(stream: IO[bytes], name: str) -> tuple[dict[str, Any], list[Array]]:

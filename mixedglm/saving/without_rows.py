@@ -90,10 +90,14 @@ def without_rows(fit: Fit) -> Fit:
 
 def write_derived(fit: Fit, arrays: list[Array]) -> dict[str, Any]:
     """Nothing for a fit with rows, from which all this is computed again."""
+    return {} if fit.has_rows else write_memo(fit.memo, arrays)
+
+
+def write_memo(memo: dict[str, Any], arrays: list[Array]) -> dict[str, Any]:
     return {
-        key: codec.write(fit.memo[function.__name__], arrays)
+        key: codec.write(memo[function.__name__], arrays)
         for key, (function, codec) in DERIVED.items()
-        if function.__name__ in fit.memo and not fit.has_rows
+        if function.__name__ in memo
     }
 
 

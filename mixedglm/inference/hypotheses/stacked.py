@@ -61,6 +61,8 @@ def extras_for(settings: Settings) -> list[Extra]:
 def read_hypothesis(fit: Fit, given: Any, typ: int | str = 3) -> Hypothesis:
     """From the name of a term, as `anova` tests it, or else from what `wald_test` takes."""
     one_of("typ", typ, TYPES)
+    if isinstance(given, Hypothesis):
+        return given
     terms = term_names(fit)
     if isinstance(given, str):
         parts = sorted(part.strip() for part in given.split(":"))

@@ -1,7 +1,7 @@
 """Many refits: seeded in chunks so that any number of workers gives one result, and batched where that is possible."""
 
 import time
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator
 from functools import partial
 from numbers import Integral
 from typing import Any, TypeVar
@@ -79,14 +79,20 @@ def check_workers(n_jobs: Any) -> None:
         raise ValueError(f"n_jobs must be a positive number of workers, or -1 for all cores, not {n_jobs!r}.")
 
 
-def run_chunks(chunks: Sequence[Callable[[], list[T]]], total: int, n_jobs: Any, progress: bool) -> list[T]:
-    """Call each chunk, and join their `total` results in order."""
+def run_chunks(
+    chunks: Iterable[Callable[[], list[T]]],
+    total: int,
+    n_jobs: Any,
+    progress: bool,
+    fits_in: Callable[[list[T]], int] = len,
+) -> list[T]:
+    """Call each chunk, taking only a few ahead, and join their results in order. They hold `total` fits."""
     from joblib import Parallel, delayed
 
     check_workers(n_jobs)
-    jobs = [delayed(_run_chunk)(chunk) for chunk in chunks]
+    jobs = (delayed(_run_chunk)(chunk) for chunk in chunks)
     results: list[T] = []
-    began, bar = time.monotonic(), None
+    began, bar, done = time.monotonic(), None, 0
     try:
         parallel = Parallel(n_jobs, return_as="generator")
     except ValueError:
@@ -94,10 +100,11 @@ def run_chunks(chunks: Sequence[Callable[[], list[T]]], total: int, n_jobs: Any,
         parallel = Parallel(n_jobs)
     for chunk in parallel(jobs):
         results += chunk
+        done += fits_in(chunk)
         if bar is not None:
-            bar.update(len(chunk))
+            bar.update(fits_in(chunk))
         elif progress and time.monotonic() - began > _progress.SECONDS_BEFORE_PROGRESS:
-            bar = _progress.progress_bar(total=total, initial=len(results), unit="fit")
+            bar = _progress.progress_bar(total=total, initial=done, unit="fit")
     if bar is not None:
         bar.close()
     return results

@@ -1,0 +1,1 @@
+"""One model fitted to many responses: the fits, their tables, and permutation tests."""

@@ -1,0 +1,135 @@
+"""Fitting a chunk of responses: with the shared design where that is theirs, and otherwise with their own."""
+
+from collections import defaultdict
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from mixedglm._checks import listing
+from mixedglm._types import Array
+from mixedglm.fitting.many import Extra, estimate_many
+from mixedglm.fitting.settings import Settings
+from mixedglm.formula.design import Design
+from mixedglm.formula.many_responses import Chunk, Responses
+from mixedglm.inference.hypotheses.stacked import extras_for
+from mixedglm.inference.many.collection import Collection
+from mixedglm.inference.many.stack import Stack, joined, stack_of
+from mixedglm.inference.many.template import STAND_IN, Template
+from mixedglm.inference.resampling.replicates import check_workers, run_chunks
+
+# From a design to the settings and the start that the user's options mean for it.
+Settle = Callable[[Design], tuple[Settings, Array | None]]
+_VALUES_IN_A_CHUNK = 2**22
+
+
+@dataclass(eq=False)
+class ChunkFits:
+    """`shared` holds the fits with the shared design, and `own` the others. The rest is as in a `Collection`."""
+
+    size: int
+    shared: list[Stack] = field(default_factory=list)
+    own: list[Stack] = field(default_factory=list)
+    reasons: dict[int, str] = field(default_factory=dict)
+    notes: dict[int, str] = field(default_factory=dict)
+
+
+def default_chunk_size(template: Template, count: int, n_jobs: Any) -> int:
+    """Small enough for memory, for every worker to have several chunks, and for the progress bar to move."""
+    from joblib import effective_n_jobs
+
+    check_workers(n_jobs)
+    workers, most = effective_n_jobs(n_jobs), 1024 if template.fit.kind.is_linear else 256
+    most = min(most, _VALUES_IN_A_CHUNK // template.table.source_size)
+    return max(most if workers == 1 else min(most, -(-count // (4 * workers))), 1)
+
+
+def workers_compute() -> bool:
+    """Whether joblib's workers are those of a Dask cluster, which should read their chunks themselves."""
+    from joblib.parallel import get_active_backend
+
+    return type(get_active_backend()[0]).__name__ == "DaskDistributedBackend"
+
+
+def fit_all(
+    template: Template,
+    start: Array | None,
+    settle: Settle,
+    responses: Responses,
+    size: int,
+    n_jobs: Any,
+    progress: bool,
+) -> Collection:
+    jobs = (partial(_fit_chunk, template, start, settle, chunk) for chunk in responses.chunks(size, workers_compute()))
+    found = Collection(template, responses.names, responses=responses)
+    chunks = run_chunks(jobs, len(found), n_jobs, progress, lambda done: done[0].size)
+    if shared := [stack for chunk in chunks for stack in chunk.shared]:
+        found.stacks.append(joined(shared))
+    # The messages speak of the stand-in.
+    name = f"{template.fit.request.response_name!r} "
+    for chunk in chunks:
+        found.stacks += chunk.own
+        found.reasons |= {
+            at: text.replace(name, "").replace(f" in {STAND_IN}", "") for at, text in chunk.reasons.items()
+        }
+        found.notes |= chunk.notes
+    return found
+
+
+def _fit_chunk(template: Template, start: Array | None, settle: Settle, chunk: Chunk) -> list[ChunkFits]:
+    values = chunk.dense()
+    found = ChunkFits(len(values))
+
+    def fit(
+        design: Design, settings: Settings, start: Array | None, y: Array, members: Array, into: list[Stack]
+    ) -> Array:
+        """Returns the members that this design cannot serve."""
+        extras: list[Extra] = extras_for(settings)
+        fits = estimate_many(design, settings, y, [*extras, "errors"] if extras else [], start)
+        if (stack := stack_of(fits, chunk.start + members, found.reasons, found.notes)) is not None:
+            into.append(stack)
+            _note_losses(template, stack, found.notes)
+        # Looking only at those that failed spares a pass over all the values.
+        failed = np.flatnonzero(~fits.converged)
+        return members[failed[np.isnan(y[failed]).any(1)]]
+
+    def fit_own(members: list[int]) -> None:
+        """The first of them that has a design lends it to the others, which lack the same rows."""
+        while members:
+            position = chunk.start + members[0]
+            for at in members:
+                found.reasons.pop(chunk.start + at, None)
+            try:
+                design = template.design_for(values[members[0]])
+                settings, own_start = settle(design)
+            except (ValueError, np.linalg.LinAlgError) as error:
+                found.reasons[position], members = str(error), members[1:]
+                continue
+            y = template.observations(design, values[members])
+            y = np.vstack([design.y, y[1:] if _reads_alike(design, template) else np.full_like(y[1:], np.nan)])
+            members = fit(design, settings, own_start, y, np.array(members), found.own).tolist()
+
+    design, everyone = template.fit.design, np.arange(len(values))
+    left = fit(design, template.fit.settings, start, template.observations(design, values), everyone, found.shared)
+    patterns = defaultdict(list)
+    for at in left.tolist():
+        missing = template.missing(values[at])
+        patterns[np.packbits(missing).tobytes() if missing.any() else at].append(at)
+    for members in patterns.values():
+        fit_own(members)
+    return [found]
+
+
+def _reads_alike(design: Design, template: Template) -> bool:
+    """Weights are trials beside a proportion, but not beside other numbers."""
+    return design.spec.is_proportion == template.fit.spec.is_proportion
+
+
+def _note_losses(template: Template, stack: Stack, notes: dict[int, str]) -> None:
+    shared, own = template.fit.names, stack.like.names
+    if lost := [name for name in shared if name not in own]:
+        note = f"Its missing values leave no {listing(lost)}, so other coefficients may mean something else here."
+        for at in stack.positions.tolist():
+            notes[at] = f"{note} {notes.get(at, '')}".strip()
