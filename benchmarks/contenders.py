@@ -103,21 +103,22 @@ def mixedlm(work):
     return run
 
 
-def gpboost(work):
-    """Only where it maximises the same criterion: it has no REML."""
+def gpboost(work, method="cholesky"):
+    """Random intercepts only. It has no REML, so its Gaussian log-likelihood is not comparable."""
     import formulaic
     import gpboost
 
     bars, likelihoods = _BAR.findall(work.formula), {"poisson": "poisson", "binomial": "bernoulli_logit"}
-    if work.family not in likelihoods or not _plain(work):
+    if method == "iterative":
+        likelihoods["gaussian"] = "gaussian"
+    is_crossed = len(bars) > 1 and all(effects == "1" for effects, _ in bars)
+    if work.family not in likelihoods or not _plain(work) or (method == "iterative" and not is_crossed):
         return None
 
     def run():
         y, x = formulaic.model_matrix(_BAR.sub("", work.formula), work.data, output="numpy")
         groups = work.data[[group for _, group in bars]].to_numpy()
-        model = gpboost.GPModel(
-            group_data=groups, likelihood=likelihoods[work.family], matrix_inversion_method="cholesky"
-        )
+        model = gpboost.GPModel(group_data=groups, likelihood=likelihoods[work.family], matrix_inversion_method=method)
         model.fit(y=np.ravel(y), X=np.asarray(x))
         assert len(model.get_coef(std_err=True))
         return -model.get_current_neg_log_likelihood()
@@ -132,6 +133,7 @@ CONTENDERS = {
     "mixedlm": mixedlm,
     "mixedlm-rs": mixedlm_rs,
     "gpboost": gpboost,
+    "gpboost-cg": lambda work: gpboost(work, "iterative"),
 }
 
 

@@ -181,6 +181,31 @@ def movers(size: float = 1, seed: int = 12) -> Workload:
     return Workload("y ~ x + (1|pupil) + (1|school)", pd.DataFrame({"y": y, "x": x, "pupil": pupil, "school": school}))
 
 
+def _raters_by_films(size: float, seed: int) -> tuple[pd.DataFrame, np.ndarray, np.random.RandomState]:
+    """The layout and the linear predictor. Raters meet films at random, and both differ widely in how often."""
+    rng, rows = np.random.RandomState(seed), int(1e6 * size)
+    data, eta = pd.DataFrame({"x": rng.normal(size=rows)}), np.zeros(rows)
+    for name, levels, spread, sd in (("rater", 6_000, 1.0, 0.4), ("film", 4_000, 1.6, 0.5)):
+        activity = rng.lognormal(0, spread, int(levels * size))
+        data[name] = rng.choice(len(activity), rows, p=activity / activity.sum())
+        eta += rng.normal(0, sd, len(activity))[data[name]]
+    return data, eta + 0.2 * data["x"].to_numpy(), rng
+
+
+def ratings(size: float = 1, seed: int = 17) -> Workload:
+    """1M ratings of 4,000 films by 6,000 raters. Size 32 has about the shape of MovieLens 32M."""
+    data, eta, rng = _raters_by_films(size, seed)
+    data["y"] = rng.normal(3.5 + eta, 0.9)
+    return Workload("y ~ x + (1|rater) + (1|film)", data)
+
+
+def clicks(size: float = 1, seed: int = 18) -> Workload:
+    """1M binary responses on the layout of `ratings`."""
+    data, eta, rng = _raters_by_films(size, seed)
+    data["y"] = rng.binomial(1, 1 / (1 + np.exp(1 - 2 * eta)))
+    return Workload("y ~ x + (1|rater) + (1|film)", data, "binomial")
+
+
 WORKLOADS: dict[str, Callable[..., Workload]] = {
     "sleepstudy": real("sleepstudy", "Reaction ~ Days + (Days|Subject)"),
     "growth": growth,
@@ -199,6 +224,8 @@ WORKLOADS: dict[str, Callable[..., Workload]] = {
     "mmrm16": mmrm16,
     "ar1": ar1,
     "movers": movers,
+    "ratings": ratings,
+    "clicks": clicks,
 }
 
 

@@ -333,9 +333,9 @@ def test_influence_of_a_level_is_the_change_without_it(name):
 @pytest.mark.usefixtures("close_figures")
 @pytest.mark.filterwarnings("ignore:One step can be far")
 def test_one_step_influence_follows_the_refit_or_is_refused(name):
-    result = fitted(name)
+    result, crossed = fitted(name), ("crossed", "iterative", "poisson", "iterative-glmm", "zi-binomial", "zi-random")
     for by in (None, "g"):
-        if by and name in ("few-levels", "nested", "crossed", "ar1", "poisson", "zi-binomial", "zi-random"):
+        if by and name in (*crossed, "few-levels", "nested", "ar1"):
             with pytest.raises(ValueError, match="'one-step' needs the levels of 'g' to be independent"):
                 result.get_influence(by, method="one-step")
             continue

@@ -18,8 +18,9 @@ from mixedglm._columns import Columns, SparseColumns, by_level
 from mixedglm._types import Array, PerRow
 from mixedglm.engine.linalg.blocks import transposed
 from mixedglm.engine.linalg.cells import Cells, combinations
+from mixedglm.engine.linalg.links import Link
 from mixedglm.engine.linalg.small import batch_solver
-from mixedglm.engine.linalg.solvers import choose_solver
+from mixedglm.engine.linalg.solvers import Solvers
 from mixedglm.engine.linalg.system import Gram, Pattern, Root, Solver, Vectors
 from mixedglm.families.predictors import Derivatives, key
 
@@ -63,16 +64,24 @@ class Place(NamedTuple):
         return matrices if self.copies == 1 else np.kron(np.eye(self.copies), matrices)
 
 
-@dataclass
 class Arrangement:
-    """Terms merged into factors, in the order of elimination, and the solver that suits their pattern."""
+    """Terms merged into factors, in the order of elimination, and their solver, which is exact without `probes`."""
 
-    places: list[Place]
-    pattern: Pattern
+    def __init__(self, places: list[Place], pattern: Pattern) -> None:
+        self.places, self.pattern, self.solvers = places, pattern, Solvers(pattern)
+        self.probes = self.seed = 0
 
     @cached_property
     def solver(self) -> Solver:
-        return choose_solver(self.pattern)
+        return self.solvers.get(self.probes, self.seed)
+
+    def with_probes(self, probes: int, seed: int) -> "Arrangement":
+        if probes == self.probes and (seed == self.seed or not probes):
+            return self
+        other = copy.copy(self)
+        other.probes, other.seed = probes, seed
+        other.__dict__.pop("solver", None)
+        return other
 
     def roots(self, spectra: list[tuple[Array, Array]]) -> list[Root]:
         """Each factor's Λ, from the eigenvectors and scales of each term."""
@@ -169,7 +178,7 @@ class RandomDesign:
             else:
                 codes, first, second = combinations(fine.codes, coarse.codes, (fine.levels, coarse.levels))
                 self.cells[f, g] = Cells(codes, len(first))
-            links[f, g] = (Cells(first, fine.levels), Cells(second, coarse.levels))
+            links[f, g] = Link(Cells(first, fine.levels), Cells(second, coarse.levels))
         effects = [max(place.effects.stop for place in places if place.factor == f) for f in range(len(order))]
         self.arrangement = Arrangement(places, Pattern(effects, [term.levels for term in leaders], links))
         self.pattern = self.arrangement.pattern
@@ -196,6 +205,11 @@ class RandomDesign:
         other.arrangement = copy.copy(self.arrangement)
         other.arrangement.solver = solver
         other._set_terms(self.terms, compressed=False)
+        return other
+
+    def with_probes(self, probes: int, seed: int) -> "RandomDesign":
+        other = copy.copy(self)
+        other.arrangement = self.arrangement.with_probes(probes, seed)
         return other
 
     def columns(self, f: int) -> Array:

@@ -17,6 +17,7 @@ from mixedglm.fitting.likelihood import Likelihood
 from mixedglm.fitting.partitioned.likelihood import PartitionedLikelihood
 from mixedglm.fitting.quasi import fit_quasi, working_likelihood
 from mixedglm.fitting.settings import Settings
+from mixedglm.fitting.solving import MonteCarloError, maximize, monte_carlo_error
 from mixedglm.formula.design import Design, Spec
 from mixedglm.formula.request import Request
 
@@ -43,6 +44,7 @@ class Fit:
     # For quasi-likelihood: the linear predictor at which the last linear model was formed.
     working_predictor: Array | None = None
     memo: dict[str, Any] = field(default_factory=dict)
+    monte_carlo_error: MonteCarloError = MonteCarloError()
 
     @property
     def spec(self) -> Spec:
@@ -67,6 +69,10 @@ class Fit:
     @property
     def is_quasi(self) -> bool:
         return self.settings.approx == "pql"
+
+    @property
+    def is_iterative(self) -> bool:
+        return self.settings.probes > 0
 
     @property
     def has_rows(self) -> bool:
@@ -209,9 +215,10 @@ def estimate(
         likelihood = likelihood or KINDS[design.request.kind].likelihood(design, settings)
         x = None if start is None else likelihood.layout.interior(likelihood.layout.internal(start), nudge)
         with threads_for_model(likelihood.layout.size):
-            optimum = likelihood.maximize(x, thorough)
+            likelihood, optimum = maximize(likelihood, x, thorough)
     fit = fit_at(design, likelihood, optimum.point.x, -optimum.point.value, optimum.converged, optimum.iterations)
-    fit.settings, fit.working_predictor = settings, working_predictor
+    fit.settings, fit.working_predictor = replace(settings, probes=likelihood.settings.probes), working_predictor
+    fit.monte_carlo_error = monte_carlo_error(likelihood, optimum.point)
     if fit.is_quasi:
         fit.llf = np.nan
         if not design.spec.random:

@@ -29,6 +29,7 @@ from mixedglm.engine.gaussian.saturated import SaturatedObjective, SaturatedPoin
 from mixedglm.engine.gaussian.wide import SparseRows
 from mixedglm.engine.linalg.blocks import premultiply_into
 from mixedglm.engine.linalg.conditioning import conditioned, find_basis
+from mixedglm.engine.linalg.system import Factorization
 from mixedglm.engine.optimize.layout import Coefficients, Layout
 from mixedglm.engine.optimize.newton import Optimum
 from mixedglm.engine.optimize.objective import Objective, Point
@@ -158,7 +159,9 @@ class GaussianLikelihood(Likelihood):
 
     def _apply(self, settings: Settings) -> None:
         """Choose the criterion and the coordinates. A variance can be held only where it is not relative to sigma."""
+        self._unconstrained = self._unconstrained.with_probes(settings.probes, settings.seed)
         relative, constraints = self._unconstrained, settings.constraints
+        self.arrangement = relative.arrangement
         holds_variances = constraints.holds(relative.layout.names[relative.fixed :]).any()
         if holds_variances:
             residual = relative.residual.separated(
@@ -181,6 +184,16 @@ class GaussianLikelihood(Likelihood):
         other = copy.copy(self)
         other._apply(settings)
         return other
+
+    @property
+    def why_exact(self) -> str:
+        if self._sigma_may_vanish:
+            return "the random effects can fit the rows exactly"
+        return "method='scoring' needs exact traces" if self.settings.method == "scoring" else ""
+
+    def factorized(self, point: Point) -> tuple[Layout, Point, Factorization]:
+        nearest = nearest_point(point)
+        return self.relative.layout, nearest, nearest.gls.factor
 
     def priors(self) -> list[Prior]:
         if self.settings.cov_prior and self._sigma_may_vanish and not self.settings.constraints.holds(["sigma"]).any():
@@ -232,7 +245,8 @@ class GaussianLikelihood(Likelihood):
             if self.subspace is None and (known := residual_hessian(point)) is not None:
                 # Only the random terms' rows need differences.
                 terms, residual = slice(fixed, profiled.residual_part.start), profiled.residual_part
-                hessian[terms, profiled.free] += profiled.hessian_rows(point, self.is_small, terms.stop - fixed)
+                rows = profiled.hessian_rows(point, self.is_small, terms.stop - fixed, self.gradient_noise)
+                hessian[terms, profiled.free] += rows
                 hessian[residual, terms], hessian[residual, residual] = hessian[terms, residual].T, known
                 return (hessian + hessian.T) / 2
         else:

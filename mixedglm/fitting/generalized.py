@@ -1,5 +1,6 @@
 """The likelihood of a generalized mixed model, by Laplace's method or by quadrature."""
 
+import copy
 from dataclasses import replace
 
 import numpy as np
@@ -18,6 +19,7 @@ from mixedglm.engine.laplace.restricted import RestrictedLikelihood, RestrictedP
 from mixedglm.engine.laplace.start import first_fit, pooled_layout, starting_coordinates
 from mixedglm.engine.linalg.blocks import row_products
 from mixedglm.engine.linalg.conditioning import conditioned
+from mixedglm.engine.linalg.system import Factorization
 from mixedglm.engine.optimize.layout import Coefficients, Layout, NonNegative, Scalar
 from mixedglm.engine.optimize.newton import Optimum
 from mixedglm.engine.optimize.objective import Point
@@ -117,6 +119,8 @@ def glm_bread(request: Request, information: Array, free: Array | None, covarian
 
 
 class GeneralizedLikelihood(Likelihood):
+    usual_factorizations = 15
+
     def __init__(self, design: Design, settings: Settings) -> None:
         self.design, self.settings = design, settings
         observation = observation_of(design)
@@ -126,16 +130,34 @@ class GeneralizedLikelihood(Likelihood):
         self.layout = lay_out(design.spec, mean, self.random)
         linear = {"mean": columns, **other_predictors(design, self.layout)}
         random = RandomDesign(self.random.terms, design.size)
-        self.objective = self.laplace = Laplace(self.layout, observation, linear, random)
+        self.laplace = Laplace(self.layout, observation, linear, random)
         if may_be_unidentified(random.terms, design.size):
             rows = design.size if has_additive_errors(design.request) else None
             check_identified(design.spec, plain_structures, random.arrangement, random.gram(), rows)
         self.subspace = settings.constraints.subspace(self.layout)
         self._free_beta = self.subspace.part(self.layout.slices["mean"]).directions if self.subspace else None
-        if settings.reml and (mean.size if self._free_beta is None else self._free_beta.size):
+        self._choose_objective()
+
+    def _choose_objective(self) -> None:
+        settings, plain = self.settings, self.laplace
+        random = plain.random.with_probes(settings.probes, settings.seed)
+        self.objective = self.laplace = Laplace(self.layout, plain.observation, plain.linear, random)
+        self.arrangement = random.arrangement
+        if settings.reml and (self.layout.blocks["mean"].size if self._free_beta is None else self._free_beta.size):
             self.objective = RestrictedLikelihood(self.laplace, self._free_beta)
         elif settings.approx == "agq":
             self.objective = Quadrature(self.laplace, settings.nagq)
+
+    def under(self, settings: Settings) -> "GeneralizedLikelihood":
+        other = copy.copy(self)
+        other.settings = settings
+        if settings.criterion != self.settings.criterion:
+            other._choose_objective()
+        return other
+
+    def factorized(self, point: Point) -> tuple[Layout, Point, Factorization]:
+        integrated = point.criterion if isinstance(point, RestrictedPoint) else self.at_mode(point)
+        return self.layout, point, integrated.mode.factor
 
     def maximize(self, start: Array | None, thorough: bool) -> Optimum:
         objective = self.objective

@@ -15,12 +15,14 @@ from mixedglm._columns import Columns, combined, extremes
 from mixedglm._types import Array
 from mixedglm.engine.gaussian.information import Sensitivity
 from mixedglm.engine.laplace.importance import Estimate
+from mixedglm.engine.linalg.system import Factorization
 from mixedglm.engine.optimize.layout import Layout
 from mixedglm.engine.optimize.newton import Optimum
 from mixedglm.engine.optimize.objective import Objective, Point, invert
 from mixedglm.engine.optimize.prior import Posterior, Prior
 from mixedglm.engine.optimize.search import SCIPY_METHODS, run_scipy, search
 from mixedglm.engine.optimize.subspace import Constrained, ConstrainedPoint, Subspace
+from mixedglm.engine.random import Arrangement
 from mixedglm.fitting.priors import make_priors
 from mixedglm.fitting.settings import Settings
 from mixedglm.formula.design import Design
@@ -87,6 +89,9 @@ class Likelihood(ABC):
     separates_beta = False
     # Whether β solves a least-squares problem. Its scores and sandwich are then those of β alone.
     has_least_squares = False
+    # The grouping factors, where there is a choice of solvers for them; and how often a search factorises M.
+    arrangement: Arrangement | None = None
+    usual_factorizations = 5
 
     @abstractmethod
     def maximize(self, start: Array | None, thorough: bool) -> Optimum:
@@ -141,6 +146,24 @@ class Likelihood(ABC):
             if self.design.spec.random[at].predictor == "mean":
                 total += self.design.term_map(at).covariance(root, rows)
         return total
+
+    # For a likelihood that has a choice of solvers.
+
+    @property
+    def why_exact(self) -> str:
+        """What rules out the iterative solver, if anything does."""
+        return ""
+
+    def factorized(self, point: Point) -> tuple[Layout, Point, Factorization]:
+        """The engine's own layout and point, and the M whose determinant is in the likelihood."""
+        self._refuse("The iterative solver")
+
+    def exactly(self, point: Point) -> "tuple[Likelihood, Point]":
+        """This likelihood and this point, with the exact solver."""
+        if not self.settings.probes:
+            return self, point
+        exact = self.under(replace(self.settings, probes=0))
+        return exact, exact.objective.evaluate(point.x)
 
     # For the influence of rows and clusters.
 
@@ -247,6 +270,11 @@ class Likelihood(ABC):
         """Beyond this size the likelihood is so nearly quadratic that one-sided differences do as well as central."""
         return self.observations <= 3_000
 
+    @property
+    def gradient_noise(self) -> float | None:
+        """Where it is less than the value's, as under the iterative solver."""
+        return 1e-6 if self.settings.probes else None
+
     def priors(self) -> list[Prior]:
         return make_priors(self.settings, self.layout)
 
@@ -278,7 +306,7 @@ class Likelihood(ABC):
         if self.subspace is not None:
             objective = Constrained(objective, self.subspace)
             point = ConstrainedPoint(objective, point)
-        return objective.hessian(point, central=self.is_small)
+        return objective.hessian(point, self.is_small, self.gradient_noise)
 
     def search(self, objective: Objective, start: Array, thorough: bool) -> Optimum:
         method, maxiter, objective = self.settings.method, self.settings.maxiter, self.searched(objective)

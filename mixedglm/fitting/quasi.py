@@ -11,6 +11,7 @@ from mixedglm.families.base import Moments
 from mixedglm.fitting.gaussian import GaussianLikelihood, nearest_point
 from mixedglm.fitting.generalized import GeneralizedLikelihood, observation_of
 from mixedglm.fitting.settings import Settings
+from mixedglm.fitting.solving import maximize
 from mixedglm.formula.design import Design
 
 _WHOLE_STEPS = 5
@@ -67,13 +68,14 @@ def fit_quasi(design: Design, settings: Settings, start: Array | None) -> tuple[
         iteration += 1
         working, formed_at = working_likelihood(design, settings, eta), eta
         x = None if values is None else working.layout.interior(working.layout.internal(values), 1e-3)
-        optimum = working.maximize(x, thorough=False)
+        working, optimum = maximize(working, x, thorough=False)
+        settings = replace(settings, probes=working.settings.probes)
         values = working.layout.report(optimum.point.x)
         eta = linear_predictor(design, values[:fixed], working.effects(optimum.point))
         assert working.design.weights is not None
         step = (eta - formed_at) * np.sqrt(working.design.weights)
         moved = step @ step / nearest_point(optimum.point).variance
-        if moved < 1e-10 + optimum.point.noise or not np.isfinite(moved):
+        if moved < 1e-10 + (1e-7 if settings.probes else optimum.point.noise) or not np.isfinite(moved):
             break
         # Whole steps can swing for ever between two fits, round the fixed point that shorter ones reach.
         if iteration > _WHOLE_STEPS and step @ last < -0.6 * last @ last:

@@ -147,7 +147,9 @@ class RandomTerms:
         parts, variance = self._of_rows(arrangement, rows, weights), np.zeros(rows.size)
         for at, (a, first) in enumerate(parts):
             for b, second in parts[at:]:
-                block = factor.covariance_at(a.factor, b.factor, first.codes, second.codes)[a.effects, b.effects]
+                block = factor.sharpened.covariance_at(a.factor, b.factor, first.codes, second.codes)[
+                    a.effects, b.effects
+                ]
                 orders = 1 if first is second else 2
                 variance += orders * np.einsum("in,ijn,jn->n", first.columns, block, second.columns)
         return variance
@@ -171,7 +173,7 @@ class RandomTerms:
     def _between(self, arrangement: Arrangement, factor: Factorization, first: int, second: int) -> Array:
         """The conditional covariance, level by level, of the effects of two terms with one grouping factor."""
         a, b, merger = arrangement.places[first], arrangement.places[second], self.mergers[first]
-        blocks = factor.covariance[a.factor, a.factor][a.effects, b.effects]
+        blocks = factor.sharpened.level_covariance(a.factor)[a.effects, b.effects]
         if merger:
             shape = (a.copies, len(blocks) // a.copies, a.copies, -1, blocks.shape[-1])
             blocks = np.moveaxis(blocks.reshape(shape)[merger.slot, :, merger.slot, :, merger.owner], 0, -1)

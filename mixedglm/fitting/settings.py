@@ -26,6 +26,10 @@ class Settings:
     cov_prior: str | None = None
     # The prior standard deviation of each coefficient that has one.
     fe_prior: dict[str, float] = field(default_factory=dict)
+    # What the user asked for; the iterative solver's number of probes, or zero where the solver is exact; their seed.
+    solver: str = "auto"
+    probes: int = 0
+    seed: int = 0
 
     @property
     def has_prior(self) -> bool:
@@ -34,7 +38,7 @@ class Settings:
     @property
     def criterion(self) -> tuple[Any, ...]:
         """All that the log-likelihood depends on."""
-        return self.approx, self.reml, self.nagq, self.constraints.key
+        return self.approx, self.reml, self.nagq, self.constraints.key, self.probes, self.seed if self.probes else 0
 
     def by_ml(self) -> "Settings":
         ddf = "satterthwaite" if self.ddf == "kenward-roger" else self.ddf

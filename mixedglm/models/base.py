@@ -28,6 +28,7 @@ from mixedglm.fitting.partitioned.likelihood import PartitionedLikelihood
 from mixedglm.fitting.priors import check_priors, read_fe_prior
 from mixedglm.fitting.quasi import working_likelihood
 from mixedglm.fitting.settings import Settings
+from mixedglm.fitting.solving import SOLVERS
 from mixedglm.formula.build import read_design
 from mixedglm.formula.columns import as_labels, read_column
 from mixedglm.formula.design import Design
@@ -421,8 +422,10 @@ class MixedModel(Displayed, LikelihoodModel):
         # statsmodels tries a list of methods in turn until one converges, and Newton steps see that the first does.
         for name in method if isinstance(method, list | tuple) else [method or "newton"]:
             one_of("method", name.lower() if isinstance(name, str) else name, self._methods)
+        one_of("solver", settings.solver, SOLVERS)
         settings = replace(
             settings,
+            seed=count("seed", settings.seed, 0),
             reml=flag("reml", settings.reml),
             method=(method[0] if isinstance(method, list | tuple) and method else method or "newton").lower(),
             maxiter=MAXITER if maxiter is None else count("maxiter", maxiter, 0),

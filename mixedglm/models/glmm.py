@@ -239,6 +239,8 @@ class GLMM(MixedModel, kind="glmm"):
         fixed: Mapping[str, float] | None = None,
         cov_prior: str | None = None,
         fe_prior: Any = None,
+        solver: str = "auto",
+        seed: int = 0,
     ) -> GLMMResults:
         """Fit the model.
 
@@ -252,7 +254,7 @@ class GLMM(MixedModel, kind="glmm"):
             Integrate the fixed effects out too, by Laplace.
         cov_type : {"nonrobust", "CR0", "CR1", "HC0", "HC1", "HC2", "HC3"}
             The model's own covariance, or a sandwich by cluster or, without random effects, by row.
-        cov_kwds, start_params, method, maxiter, fixed, cov_prior, fe_prior
+        cov_kwds, start_params, method, maxiter, fixed, cov_prior, fe_prior, solver, seed
             As for `LMM.fit`, without scoring.
 
         Returns
@@ -300,7 +302,7 @@ class GLMM(MixedModel, kind="glmm"):
         elif approx == "pql":
             self._check_pql()
             ddf = "containment" if nested_factors(design) is not None and cov_type in ("nonrobust", None) else None
-        settings = Settings(approx, reml, nodes, ddf=ddf)
+        settings = Settings(approx, reml, nodes, ddf=ddf, solver=solver, seed=seed)
         return cast(
             GLMMResults,
             self._fit(settings, cov_type, cov_kwds, start_params, method, maxiter, fixed, cov_prior, fe_prior),

@@ -198,6 +198,8 @@ class LMM(MixedModel, kind="lmm"):
         fixed: Mapping[str, float] | None = None,
         cov_prior: str | None = None,
         fe_prior: Any = None,
+        solver: str = "auto",
+        seed: int = 0,
     ) -> LMMResults:
         """Fit the model.
 
@@ -225,6 +227,11 @@ class LMM(MixedModel, kind="lmm"):
         fe_prior : float, sequence or dict, optional
             The standard deviation of a normal prior of mean zero on each fixed effect, the intercept included, or by
             name on some coefficients. It keeps estimates finite under separation.
+        solver : {"auto", "exact", "iterative"}
+            For crossed factors. "auto" is exact wherever that takes only a few seconds, and otherwise the cheaper.
+            An iterative fit has a Monte Carlo error, `llf_error`. Without crossed factors every fit is exact.
+        seed : int
+            Of the iterative solver's probes.
 
         Returns
         -------
@@ -262,7 +269,7 @@ class LMM(MixedModel, kind="lmm"):
         return cast(
             LMMResults,
             self._fit(
-                Settings(reml=reml, ddf=ddf),
+                Settings(reml=reml, ddf=ddf, solver=solver, seed=seed),
                 cov_type,
                 cov_kwds,
                 start_params,

@@ -79,9 +79,8 @@ def _names(fit: Fit) -> Any:
 
 def _fit_arguments(fit: Fit, model: Any, changes: dict[str, Any], same_rows: bool) -> dict[str, Any]:
     settings, mean = fit.settings, fit.spec.parts["mean"].names
-    arguments = {
-        name: getattr(settings, name) for name in ("reml", "ddf", "cov_type", "method", "maxiter", "cov_prior")
-    }
+    kept = ("reml", "ddf", "cov_type", "method", "maxiter", "cov_prior", "solver", "seed")
+    arguments = {name: getattr(settings, name) for name in kept}
     is_default = settings.approx == ("pql" if fit.request.family in QUASI else model._default.approx)
     if not is_default and not changes.keys() & {"approx", "nagq"}:
         arguments |= {"approx": settings.approx, "nagq": settings.nagq if settings.approx == "agq" else None}

@@ -21,6 +21,7 @@ from mixedglm.fitting.constraints import Constraints
 from mixedglm.fitting.fit import Fit
 from mixedglm.fitting.kinds import KINDS
 from mixedglm.fitting.settings import Settings
+from mixedglm.fitting.solving import MonteCarloError
 from mixedglm.formula.column_types import ColumnType
 from mixedglm.formula.columns import Labels
 from mixedglm.formula.design import Design, Part, RandomTerm, Spec
@@ -140,6 +141,9 @@ OPTIONS = Record(
     ddf="ddf",
     cov_type="cov_type",
     clusters="clusters",
+    solver="solver",
+    probes="probes",
+    seed="seed",
     cov_prior="cov_prior",
     fe_prior=("fe_prior", Named(VALUE)),
     constraints=(
@@ -209,6 +213,7 @@ ESTIMATES = Record(
     converged="converged",
     iterations="iterations",
     working_predictor="working predictor",
+    monte_carlo_error=("Monte Carlo error", Record(MonteCarloError, llf="of llf", share="in standard errors")),
 )
 
 DATA = Record(

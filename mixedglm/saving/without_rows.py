@@ -78,7 +78,7 @@ def without_rows(fit: Fit) -> Fit:
         fitted.deviance,
     ]
     if fit.kind.is_linear:
-        wanted.append(criteria.conditional_aic)
+        wanted.append(criteria.keep_conditional_aic)
     if fit.kind.is_linear and fit.has_rows:
         wanted.append(explained.variance_shares)
     if ddf.method(fit) == "kenward-roger":

@@ -12,7 +12,7 @@ import numpy as np
 import mixedglm as mg
 from generator.cases import Case
 from generator.optimum import HIGHER, distance, flat, spread
-from generator.options import held, priors
+from generator.options import held, iterative, priors
 from mixedglm.inference.diagnostics.diagnosis import findings
 
 
@@ -283,4 +283,4 @@ def influence(trial):
 
 CHECKS = [summary, loglike, marginal_effects, residuals, simulation]
 # Together these take longer than the fit and all other checks, so a long run may let them take turns.
-COSTLY_CHECKS = [held, priors, predictions, saving, refit, disguised, influence]
+COSTLY_CHECKS = [held, priors, iterative, predictions, saving, refit, disguised, influence]

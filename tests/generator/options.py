@@ -1,4 +1,7 @@
-"""The same model with some parameters held, and under priors. Each check yields what is wrong."""
+"""The same model with some parameters held, under priors, and solved iteratively.
+
+Each check yields what is wrong.
+"""
 
 from dataclasses import replace
 
@@ -71,3 +74,22 @@ def priors(trial):
         yield "priors: the posterior mode is singular"
     elif mode.llf > fit.llf + HIGHER + trial.allowance or abs(mode.model.loglike(mode.params) - mode.llf) > 1e-5:
         yield f"priors: llf is {mode.llf:.6f}, and the maximum {fit.llf:.6f}"
+
+
+def iterative(trial):
+    """With crossed factors, the iterative solver finds the exact fit within its stated errors."""
+    fit, arrangement = trial.fit, trial.fit._fit.likelihood.arrangement
+    if not _applies(trial) or arrangement is None or arrangement.pattern.is_nested:
+        return
+    try:
+        found = _fit_with(trial, solver="iterative")
+    except ValueError as error:
+        if "solver='iterative'" not in str(error):
+            raise
+        return
+    if not found.converged:
+        trial.unconverged = "iterative"
+    elif abs(found.llf - fit.llf) > 4 * found.llf_error + HIGHER + trial.allowance:
+        yield f"iterative: llf is {found.llf:.6f} ± {found.llf_error:.2g}, and the exact one {fit.llf:.6f}"
+    elif (abs(found.fe_params - fit.fe_params) > 0.1 * fit.bse_fe).any():
+        yield "iterative: a fixed effect is off by more than a tenth of its standard error"

@@ -183,6 +183,11 @@ class GaussianObjective(Objective):
         other.beta_subspace, other.logdet_basis = subspace, 2 * self.mean.log_volume(subspace.directions)
         return other
 
+    def with_probes(self, probes: int, seed: int) -> "GaussianObjective":
+        other = copy.copy(self)
+        other.arrangement = self.arrangement.with_probes(probes, seed)
+        return other
+
     def whitened(self, coordinates: Array) -> tuple[ResidualWhitening, Rows]:
         assert self.rows is not None
         whitening = self.residual.at(coordinates)
@@ -229,7 +234,7 @@ class GaussianPoint(Point):
         if objective.reml:
             logdet += gls.logdet_fixed - objective.logdet_basis
         self.value = (logdet + self.dof * np.log(2 * np.pi * self.variance) + self.squares / self.variance) / 2
-        self.noise = 1e-15 * (abs(self.value) + 4 * products.dd.T[-1, -1] / self.variance) + gls.factor.logdet_error / 2
+        self.noise = 1e-15 * (abs(self.value) + 4 * products.dd.T[-1, -1] / self.variance) + gls.factor.roughness / 2
 
     @property
     def position(self) -> Array:
@@ -281,6 +286,21 @@ class GaussianPoint(Point):
         extra = whitening.sensitivities(gls.residuals(rows, weights), directions)
         return gls.products_of(effects, rows, extra.reshape(-1, extra.shape[-1]))
 
+    @cached_property
+    def average_information(self) -> Array:
+        """y'P dV P dV Py / 2σ², for the covariance coordinates and log σ."""
+        directions = np.eye(len(self.coordinates))
+        square, across = self.derivative_products(self.term_derivatives(), directions, self.contrast[..., None])
+        size = square.shape[-1] + 1
+        information = np.empty((*square.shape[:-2], size, size))
+        explained = across[..., :-1] @ self.gls.inverse_root[..., :-1, :-1]
+        information[..., :-1, :-1] = (square - explained @ explained.swapaxes(-1, -2)) / 2
+        information[..., -1, :-1] = information[..., :-1, -1] = across[..., -1] - matvec(
+            across[..., :-1], self.gls.beta
+        )
+        information[..., -1, -1] = 2 * self.squares
+        return (information.T / self.variance).T
+
     def information(self) -> Array:
         """The objective's information matrix, for all coordinates."""
         fixed, matrix = self.objective.fixed, np.zeros((*self.x.shape, self.layout.size))
@@ -302,13 +322,4 @@ class GaussianPoint(Point):
 
 
 def average_information(point: GaussianPoint) -> Array:
-    """y'P dV P dV Py / 2σ², for the covariance coordinates and log σ."""
-    directions = np.eye(len(point.coordinates))
-    square, across = point.derivative_products(point.term_derivatives(), directions, point.contrast[..., None])
-    size = square.shape[-1] + 1
-    information = np.empty((*square.shape[:-2], size, size))
-    explained = across[..., :-1] @ point.gls.inverse_root[..., :-1, :-1]
-    information[..., :-1, :-1] = (square - explained @ explained.swapaxes(-1, -2)) / 2
-    information[..., -1, :-1] = information[..., :-1, -1] = across[..., -1] - matvec(across[..., :-1], point.gls.beta)
-    information[..., -1, -1] = 2 * point.squares
-    return (information.T / point.variance).T
+    return point.average_information

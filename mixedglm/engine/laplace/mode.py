@@ -9,6 +9,7 @@ from functools import cached_property, reduce
 import numpy as np
 
 from mixedglm._types import Array, PerResponse, PerRow
+from mixedglm.engine.linalg.blocks import premultiply
 from mixedglm.engine.linalg.system import Factorization, Root, Vectors, dot
 from mixedglm.engine.random import RandomDesign
 from mixedglm.families.observation import Observation
@@ -52,17 +53,17 @@ class Mode:
         gram = random.gram(self.jet)
         for cells in gram.values():
             cells *= -1
+        scores = random.sums({name: self.jet[key(name)][..., None, :] for name in names})
+        gradient = [premultiply(root.transposed, part) - u for root, part, u in zip(self.roots, scores, self.u)]
         try:
             self.factor = Factorization(random.arrangement.solver, gram, self.roots)
+            self.newton = self.factor.solve(gradient)
         except np.linalg.LinAlgError:
             if self.rows.ndim > 1:
                 raise
             self.is_concave = False
             self.factor = self.concave_factor()
-        gradient = self.factor.scale(random.sums({name: self.jet[key(name)][..., None, :] for name in names}))
-        for part, u in zip(gradient, self.u):
-            part -= u
-        self.newton = self.factor.solve(gradient)
+            self.newton = self.factor.solve(gradient)
         self.step = self.factor.effects(self.newton)
         self.gain = dot(gradient, self.newton) / 2
         self.step_length = reduce(np.maximum, [np.abs(part).max((-3, -2, -1)) for part in self.step])

@@ -95,7 +95,7 @@ class LaplacePoint(Point):
         cancelling = abs(mode.value) + abs(rest) + abs(objective.constant)
         self.noise = 2e-15 * (cancelling + np.sqrt(vecdot(slope, slope) * vecdot(eta, eta) / eta.shape[-1]))
         if self.random.terms:
-            self.noise += mode.factor.logdet_error / 2
+            self.noise += mode.factor.roughness / 2
 
     @property
     def position(self) -> Array:

@@ -25,6 +25,7 @@ class RestrictedCriterion(Laplace):
         columns = np.asarray(columns) if directions is None else directions.T @ columns
         flat = TermMatrix("", np.zeros(plain.random.rows, np.intp), 1, columns)
         random = RandomDesign([*plain.random.terms, flat], plain.random.rows)
+        random = random.with_probes(plain.random.arrangement.probes, plain.random.arrangement.seed)
         super().__init__(plain.layout, plain.observation, plain.linear, random)
         self.free = slice(mean.size, None)
         self.constant += len(columns) * np.log(np.sqrt(2 * np.pi) * _FLAT) + mean.log_volume(directions)

@@ -100,12 +100,33 @@ class Cells:
 
 def combinations(first: Array, second: Array, sizes: tuple[int, int]) -> tuple[Array, Array, Array]:
     """Each row's combination of two factors, and each combination's level of the first and of the second."""
-    keys = first.astype(np.int64) * sizes[1] + second
+    keys = np.multiply(first, sizes[1], dtype=np.int64)
+    keys += second
     if sizes[0] * sizes[1] <= 8 * len(keys):
         seen = np.zeros(sizes[0] * sizes[1], bool)
         seen[keys] = True
         distinct = np.flatnonzero(seen)
         codes = (np.cumsum(seen) - 1)[keys]
+    elif (int(sizes[0]) * int(sizes[1]) * len(keys)).bit_length() < 62:
+        distinct, codes = _sort_keys(keys)
     else:
         distinct, codes = np.unique(keys, return_inverse=True)
     return codes, *np.divmod(distinct, sizes[1])
+
+
+def _sort_keys(keys: Array) -> tuple[Array, Array]:
+    """As `np.unique` with its inverse, but several times faster: each row's number rides in its key's low bits.
+
+    It overwrites `keys`.
+    """
+    bits = len(keys).bit_length()
+    keys <<= bits
+    keys |= np.arange(len(keys))
+    keys.sort()
+    rows = keys & (2**bits - 1)
+    keys >>= bits
+    is_new = np.append(True, keys[1:] != keys[:-1])
+    distinct = keys[is_new]
+    is_new[0] = False
+    keys[rows] = np.cumsum(is_new)
+    return distinct, keys

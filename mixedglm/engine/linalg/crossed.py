@@ -16,12 +16,14 @@ from mixedglm._threads import CHUNK, in_threads, threads_for_matrix
 from mixedglm._types import Array
 from mixedglm.engine.linalg.blocks import product, transposed, whitener
 from mixedglm.engine.linalg.cells import Cells, with_data
-from mixedglm.engine.linalg.schur import DenseSchur, Schur
+from mixedglm.engine.linalg.schur import FLOPS, DenseSchur, Schur, check_seconds, dense_seconds
 from mixedglm.engine.linalg.sparse_schur import choose_schur
-from mixedglm.engine.linalg.system import Elimination, Gram, Pattern, Vectors
+from mixedglm.engine.linalg.system import Elimination, Gram, Pattern, Root, Vectors
 
 # One pair of entries costs about as much as this many multiplications in BLAS.
 _PAIR_COST = 150
+# With its share of the map of pairs, which is built once.
+_PAIR_SECONDS = 4e-8
 _CHUNK = 2**22
 
 
@@ -29,14 +31,22 @@ class CrossedSolver:
     """Where each number goes. `level` and `column` give each entry's level of the first factor and column of S.
 
     `entries[g]` has the (q_g, cells) entries of the factor g, and `slots[g, h]` the (q_g, q_h, cells) places of a block
-    of M₂₂ in the storage of S.
+    of M₂₂ in the storage of S. `seconds` is a rough time for one elimination with its inverse. Past `most_seconds`,
+    `TooSlow` is raised as soon as that is clear.
     """
 
-    def __init__(self, pattern: Pattern) -> None:
+    def __init__(self, pattern: Pattern, most_seconds: float = np.inf) -> None:
         self.pattern = pattern
         self.rest = range(1, len(pattern.levels))
         self.offsets = np.cumsum([0, 0, *(pattern.effects[g] * pattern.levels[g] for g in self.rest)])
         self.size = int(self.offsets[-1])
+        counts = sum(pattern.effects[g] * pattern.links[0, g].first.counts for g in self.rest)
+        pairs = float(np.dot(counts, counts + 1.0) / 2)
+        by_pairs = _PAIR_COST * pairs < pattern.levels[0] * self.size**2 and _limits.fits_in_memory(7 * pairs)
+        seconds = pattern.effects[0] * (
+            _PAIR_SECONDS * pairs if by_pairs else 3 * pattern.levels[0] * self.size**2 / FLOPS
+        )
+        check_seconds(seconds if by_pairs else seconds + dense_seconds(self.size), most_seconds)
         self._index_entries()
         positions = {}
         for g in self.rest:
@@ -45,14 +55,13 @@ class CrossedSolver:
         for (g, h), (first, second) in pattern.links.items():
             if g in self.rest:
                 positions[g, h] = self._positions(g, h, first.codes, second.codes)
-        counts = np.diff(self.pointers)
-        pairs = float(counts @ (counts + 1.0) / 2)
         self.coupling: _BlasCoupling | _PairCoupling
-        if _PAIR_COST * pairs < pattern.levels[0] * self.size**2 and _limits.fits_in_memory(7 * pairs):
-            self.coupling = _PairCoupling(self, list(positions.values()))
+        if by_pairs:
+            self.coupling = _PairCoupling(self, list(positions.values()), most_seconds - seconds)
         else:
             self.coupling = _BlasCoupling(self)
         self.schur: Schur = self.coupling.schur
+        self.seconds = seconds + self.schur.seconds
         self.slots = {pair: self.schur.locate(*where) for pair, where in positions.items()}
         self.diagonal = self.schur.locate(np.arange(self.size), np.arange(self.size))
 
@@ -79,7 +88,7 @@ class CrossedSolver:
         self.order = order
         self.entries = {g: piece.reshape(part.shape) for g, piece, part in zip(self.rest, pieces, columns)}
 
-    def eliminate(self, scaled: Gram) -> Elimination:
+    def eliminate(self, scaled: Gram, roots: list[Root]) -> Elimination:
         return _Crossed(self, scaled)
 
 
@@ -169,7 +178,7 @@ class _PairCoupling:
     The pairs go row by row of S, which keeps each row in the cache and gives each thread rows of its own.
     """
 
-    def __init__(self, system: CrossedSolver, positions: list[tuple[Array, Array]]) -> None:
+    def __init__(self, system: CrossedSolver, positions: list[tuple[Array, Array]], most_seconds: float) -> None:
         order = np.argsort(system.column.astype(np.min_scalar_type(system.size)), kind="stable")
         lengths = order + 1 - system.pointers[system.level.codes[order]]
         rows, ends = system.column[order], np.cumsum(lengths)
@@ -178,7 +187,7 @@ class _PairCoupling:
         cuts = np.searchsorted(rows, rows[np.searchsorted(ends, np.arange(0, ends[-1], step))])
         runs = [slice(*pair) for pair in pairwise(np.unique([*cuts, len(order)]))]
         self.runs = in_threads(lambda run: _Pairs(system, order[run], lengths[run]), runs)
-        self.schur = choose_schur(system.size, [*(run.places for run in self.runs), *positions])
+        self.schur = choose_schur(system.size, [*(run.places for run in self.runs), *positions], most_seconds)
         in_threads(lambda run: run.locate(self.schur), self.runs)
 
     def negative_square(self, coupling: Array) -> tuple[Array, Array | None]:

@@ -6,14 +6,14 @@ import numpy as np
 
 from mixedglm._types import Array
 from mixedglm.engine.linalg.blocks import map_pieces, product, solve_whitened, transposed, whitener
-from mixedglm.engine.linalg.system import Elimination, Gram, Pattern, Vectors, inner
+from mixedglm.engine.linalg.system import Elimination, Gram, Pattern, Root, Vectors, inner
 
 
 @dataclass
 class NestedSolver:
     pattern: Pattern
 
-    def eliminate(self, scaled: Gram) -> Elimination:
+    def eliminate(self, scaled: Gram, roots: list[Root]) -> Elimination:
         return _Chain(self.pattern, scaled)
 
 

@@ -9,7 +9,23 @@ from mixedglm import _limits
 from mixedglm._threads import threads_for_matrix
 from mixedglm._types import Array
 
-ADVICE = "Drop a crossed factor or its slopes, or merge its rare levels."
+ADVICE = "Drop a crossed factor or its slopes, merge its rare levels, or use solver='iterative'."
+# A fixed rate, not a measured one, so that the choice of a solver is the same on every machine.
+FLOPS = 4e10
+
+
+class TooSlow(Exception):
+    """An exact factorisation would take longer than it was allowed."""
+
+
+def check_seconds(seconds: float, most: float) -> None:
+    if seconds > most:
+        raise TooSlow
+
+
+def dense_seconds(size: int) -> float:
+    """For a Cholesky factor and its inverse."""
+    return float(size) ** 3 / FLOPS
 
 
 class SchurFactor(Protocol):
@@ -24,6 +40,7 @@ class SchurFactor(Protocol):
 
 class Schur(Protocol):
     length: int
+    seconds: float
 
     def locate(self, rows: Array, columns: Array) -> Array:
         """Where entries with row >= column are stored. The storage goes row by row."""
@@ -39,7 +56,7 @@ class DenseSchur:
     COPIES = 5
 
     def __init__(self, size: int) -> None:
-        self.size, self.length = size, size * size
+        self.size, self.length, self.seconds = size, size * size, dense_seconds(size)
         _limits.check_memory(f"Crossing {size:,} random effects with another factor", self.COPIES * self.length, ADVICE)
 
     def locate(self, rows: Array, columns: Array) -> Array:

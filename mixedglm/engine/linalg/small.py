@@ -8,7 +8,7 @@ import numpy as np
 from mixedglm._types import Array
 from mixedglm.engine.linalg.blocks import inverse_cholesky, product, transposed, whitener
 from mixedglm.engine.linalg.nested import NestedSolver
-from mixedglm.engine.linalg.system import Elimination, Gram, Pattern, Solver, Vectors, inner
+from mixedglm.engine.linalg.system import Elimination, Gram, Pattern, Root, Solver, Vectors, inner
 
 # Beyond these sizes of S and of F, the arithmetic of a single fit outweighs what a batch saves.
 _MOST_COLUMNS = 100
@@ -42,7 +42,7 @@ class SmallSolver:
             columns = self.columns[g][:, second.codes]
             self.places[f, g] = (self.columns[f][:, None, first.codes], columns[None]) if f else (columns, first.codes)
 
-    def eliminate(self, scaled: Gram) -> Elimination:
+    def eliminate(self, scaled: Gram, roots: list[Root]) -> Elimination:
         return _Small(self, scaled)
 
 

@@ -8,7 +8,15 @@ from scipy.sparse.linalg import spilu, splu
 from mixedglm import _limits
 from mixedglm._types import Array
 from mixedglm.engine.linalg.fronts import Fronts, check_memory
-from mixedglm.engine.linalg.schur import ADVICE, DenseFactor, DenseSchur, Schur, SchurFactor
+from mixedglm.engine.linalg.schur import (
+    ADVICE,
+    DenseFactor,
+    DenseSchur,
+    Schur,
+    SchurFactor,
+    check_seconds,
+    dense_seconds,
+)
 
 # Up to this size, or past this share of nonzero entries, the dense factorisation is the faster.
 SMALL = 1_200
@@ -16,7 +24,7 @@ _CROWDED = 0.05
 _SYMMETRIC = {"diag_pivot_thresh": 0.0, "options": {"SymmetricMode": True}}
 
 
-def choose_schur(size: int, places: list[tuple[Array, Array]]) -> Schur:
+def choose_schur(size: int, places: list[tuple[Array, Array]], most_seconds: float = np.inf) -> Schur:
     """`places` holds the rows and columns of every entry in the lower triangle, with repeats."""
     if size <= SMALL:
         return DenseSchur(size)
@@ -24,10 +32,13 @@ def choose_schur(size: int, places: list[tuple[Array, Array]]) -> Schur:
     pattern = sparse.coo_array((np.ones(len(rows), bool), (rows, columns)), (size, size)).tocsr()
     pattern.sort_indices()
     if 2 * pattern.nnz > _CROWDED * size**2:
+        check_seconds(dense_seconds(size), most_seconds)
         return DenseSchur(size)
-    if not _limits.fits_in_memory(DenseSchur.COPIES * size**2):
+    if dense_seconds(size) > most_seconds or not _limits.fits_in_memory(DenseSchur.COPIES * size**2):
         # Ordering a pattern that fills in takes minutes, so a hopeless one is refused first.
-        check_memory(size, pattern.nnz, _least_tail(pattern))
+        tail = _least_tail(pattern)
+        check_seconds(dense_seconds(tail), most_seconds)
+        check_memory(size, pattern.nnz, tail)
     return SparseSchur(pattern.tocoo())
 
 
@@ -80,6 +91,7 @@ class SparseSchur:
         self.fronts = Fronts(_csc(np.ones(self.length), late, early, self.size))
         self.places = self.fronts.locate(late, early)
         self.head = head = self.size - int(self.fronts.widths[0])
+        self.seconds = dense_seconds(self.size - head) + 1e-6 * self.length
         self.in_tail = np.flatnonzero(early >= head)
         # The matrix [S₁₁ 0; S₂₁ I], whose LU factors hold the head's columns and leave the tail alone.
         below = np.flatnonzero(early < head)

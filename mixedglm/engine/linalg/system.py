@@ -12,6 +12,7 @@ such a direction is then tiny but keeps its relative accuracy, so dividing by th
 the boundary too.
 """
 
+import copy
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from functools import cached_property
@@ -21,7 +22,7 @@ import numpy as np
 
 from mixedglm._types import Array, PerResponse
 from mixedglm.engine.linalg.blocks import congruence, premultiply, product, row_products, transposed
-from mixedglm.engine.linalg.cells import Cells
+from mixedglm.engine.linalg.links import Link, SparseLink
 
 Gram: TypeAlias = dict[tuple[int, int], Array]
 Vectors: TypeAlias = list[Array]
@@ -29,6 +30,8 @@ Vectors: TypeAlias = list[Array]
 _NEGLIGIBLE = 1e-20
 # Two factors are multiplied as a dense matrix if at least one in this many of their combinations occurs.
 _DENSE_ONE_IN = 8
+# From here on, setting up a sparse matrix pays.
+_MANY_CELLS = 20_000
 
 
 class Root:
@@ -51,7 +54,11 @@ class Pattern:
 
     effects: list[int]
     levels: list[int]
-    links: dict[tuple[int, int], tuple[Cells, Cells]]
+    links: dict[tuple[int, int], Link]
+
+    @cached_property
+    def sparse_links(self) -> dict[tuple[int, int], SparseLink]:
+        return {pair: SparseLink(link) for pair, link in self.links.items()}
 
     @property
     def is_nested(self) -> bool:
@@ -68,6 +75,11 @@ class Pattern:
                 result[f] += np.tensordot(dense, vectors[g], ((2, 3), (0, 2))).transpose(0, 2, 1)
                 result[g] += np.tensordot(dense, vectors[f], ((0, 1), (0, 2))).transpose(0, 2, 1)
                 continue
+            if len(first.codes) > _MANY_CELLS and vectors[f].ndim == 3:
+                link, blocks = self.sparse_links[f, g], gram[f, g]
+                result[f] += link.times(blocks, vectors[g].swapaxes(1, 2)).swapaxes(1, 2)
+                result[g] += link.times(blocks, vectors[f].swapaxes(1, 2), transpose=True).swapaxes(1, 2)
+                continue
             result[f] += first.sum(product(gram[f, g], second.expand(vectors[g])))
             result[g] += second.sum(product(transposed(gram[f, g]), first.expand(vectors[f])))
         return result
@@ -76,11 +88,22 @@ class Pattern:
 class Elimination(ABC):
     """What a solver knows of M = I + Λ'AΛ at one Λ and A: solves, log|M|, and the traces that gradients need.
 
-    `logdet_error` bounds the error of `logdet` beyond rounding. The search treats it as noise.
+    A solver that estimates them says by how much its traces may disagree with differences of `logdet`. The search
+    treats that `roughness` as noise.
     """
 
     logdet: PerResponse
-    logdet_error = 0.0
+    roughness = 0.0
+
+    @property
+    def logdet_error(self) -> float:
+        """The Monte Carlo standard error of `logdet`."""
+        return 0.0
+
+    @property
+    def steps(self) -> int:
+        """Of conjugate gradients."""
+        return 0
 
     @abstractmethod
     def solve(self, vectors: Vectors) -> Vectors:
@@ -99,9 +122,26 @@ class Elimination(ABC):
     def inverse(self) -> tuple[Gram, list[Array]]:
         return self.invert()
 
+    def diagonal(self) -> list[tuple[Array, Array]]:
+        """Each factor's (q, q, levels) diagonal blocks of M⁻¹ and of I - M⁻¹, which may cost less than `inverse`."""
+        inverse, shrinkage = self.inverse
+        return [(inverse[f, f], blocks) for f, blocks in enumerate(shrinkage)]
+
     def traces(self) -> list[Array]:
         """For each factor, the (q, q) sum over its levels of the diagonal blocks of I - M⁻¹."""
-        return [blocks.sum(-1) for blocks in self.inverse[1]]
+        return [shrinkage.sum(-1) for _, shrinkage in self.diagonal()]
+
+    def trace_deviations(self) -> list[Array]:
+        """For each factor, (q, q, probes) values whose products sum to the Monte Carlo covariance of `traces`."""
+        return [np.zeros((*total.shape, 0)) for total in self.traces()]
+
+    def unmet(self, f: int, g: int, first: Array, second: Array) -> Array | None:
+        """M⁻¹ between levels of f < g that never met, as (q_f, q_g, pairs); None if it has to be solved for."""
+        return None
+
+    def sharpened(self) -> "Elimination":
+        """With an `inverse` that is accurate level by level, and not only in sums."""
+        return self
 
 
 class Solver(Protocol):
@@ -109,8 +149,8 @@ class Solver(Protocol):
 
     pattern: Pattern
 
-    def eliminate(self, scaled: Gram) -> Elimination:
-        """From Λ'AΛ, which it may overwrite."""
+    def eliminate(self, scaled: Gram, roots: list[Root]) -> Elimination:
+        """From Λ'AΛ, which it may overwrite, and each factor's Λ."""
 
 
 class Factorization:
@@ -119,10 +159,33 @@ class Factorization:
     def __init__(self, solver: Solver, gram: Gram, roots: list[Root]) -> None:
         self.pattern, self.gram, self.roots = solver.pattern, gram, roots
         scaled = {(f, g): congruence(roots[f].transposed, cells, roots[g].transposed) for (f, g), cells in gram.items()}
-        self._elimination = solver.eliminate(scaled)
-        self.logdet, self.logdet_error = self._elimination.logdet, self._elimination.logdet_error
+        self._elimination = solver.eliminate(scaled, roots)
+        self.roughness = self._elimination.roughness
         self.solve = self._elimination.solve
         self.solve_with_products = self._elimination.solve_with_products
+
+    @property
+    def logdet(self) -> PerResponse:
+        return self._elimination.logdet
+
+    @property
+    def logdet_error(self) -> float:
+        return self._elimination.logdet_error
+
+    @property
+    def steps(self) -> int:
+        return self._elimination.steps
+
+    @cached_property
+    def sharpened(self) -> "Factorization":
+        """For reporting the conditional covariance of single levels."""
+        elimination = self._elimination.sharpened()
+        if elimination is self._elimination:
+            return self
+        other = copy.copy(self)
+        other._elimination = elimination
+        other.__dict__.pop("covariance", None)
+        return other
 
     def scale(self, vectors: Vectors) -> Vectors:
         """Λ'r."""
@@ -147,7 +210,7 @@ class Factorization:
     @property
     def largest_variance_ratio(self) -> float:
         """The largest ratio of an effect's conditional variance to its prior one."""
-        return max(float(np.einsum("iil->il", self._inverse[f, f]).max()) for f in range(len(self.roots)))
+        return max(float(np.einsum("iil->il", blocks).max()) for blocks, _ in self._elimination.diagonal())
 
     @cached_property
     def covariance(self) -> Gram:
@@ -155,10 +218,14 @@ class Factorization:
         matrices = [root.matrix for root in self.roots]
         return {(f, g): congruence(matrices[f], cells, matrices[g]) for (f, g), cells in self._inverse.items()}
 
+    def level_covariance(self, f: int) -> Array:
+        """C within each level of one factor, as (q, q, levels)."""
+        return congruence(self.roots[f].matrix, self._elimination.diagonal()[f][0], self.roots[f].matrix)
+
     def covariance_at(self, f: int, g: int, first: Array, second: Array) -> Array:
         """C between pairs of levels of the factors f and g, as (q_f, q_g, pairs). They need not have met."""
         if f == g:
-            return self.covariance[f, f][..., first]
+            return self.level_covariance(f)[..., first]
         if f > g:
             return transposed(self.covariance_at(g, f, second, first))
         effects, levels = self.pattern.effects, self.pattern.levels
@@ -167,8 +234,12 @@ class Factorization:
         wanted = first * levels[g] + second
         cell = np.minimum(np.searchsorted(known, wanted), len(known) - 1)
         blocks = self.covariance[f, g][..., cell]
-        # A pair that never met is off the pattern, so its columns of C are solved for.
         unmet = np.flatnonzero(known[cell] != wanted)
+        estimated = self._elimination.unmet(f, g, first[unmet], second[unmet])
+        if estimated is not None:
+            blocks[..., unmet] = congruence(self.roots[f].matrix, estimated, self.roots[g].matrix)
+            return blocks
+        # A pair that never met is off the pattern, so its columns of C are solved for.
         needed, place = np.unique(second[unmet], return_inverse=True)
         step = max(2**22 // (effects[g] * int(np.dot(effects, levels))), 1)
         for start in range(0, len(needed), step):
@@ -183,9 +254,13 @@ class Factorization:
 
     def precision_blocks(self) -> list[Array]:
         """For each factor, the (q, q, levels) diagonal blocks of A - ACA, which is Z'V⁻¹Z."""
-        return [
-            congruence(root.dual, blocks, root.dual) for root, blocks in zip(self.roots, self._elimination.inverse[1])
-        ]
+        diagonal = self._elimination.diagonal()
+        return [congruence(root.dual, blocks, root.dual) for root, (_, blocks) in zip(self.roots, diagonal)]
+
+    def precision_deviations(self) -> list[Array]:
+        """`trace_deviations` for `precision_sums`."""
+        deviations = self._elimination.trace_deviations()
+        return [np.einsum("ai,ijk,bj->abk", root.dual, own, root.dual) for root, own in zip(self.roots, deviations)]
 
     def precision_sums(self) -> list[Array]:
         """`precision_blocks`, summed over levels."""

@@ -101,17 +101,17 @@ class Objective(ABC):
             return None
         return point if np.isfinite(point.value) else None
 
-    def hessian(self, point: Point, central: bool = True) -> Array:
-        rows = self.hessian_rows(point, central, len(point.position))
+    def hessian(self, point: Point, central: bool = True, noise: float | None = None) -> Array:
+        rows = self.hessian_rows(point, central, len(point.position), noise)
         return (rows + rows.T) / 2
 
-    def hessian_rows(self, point: Point, central: bool, count: int) -> Array:
-        """The first `count`, from differences of the gradient in steps that are a small share of a standard error."""
+    def hessian_rows(self, point: Point, central: bool, count: int, noise: float | None = None) -> Array:
+        """The first `count`, from differences of the gradient in steps that suit its `noise`, or else the point's."""
         if not count:
             return np.empty((0, len(point.position)))
         with np.errstate(all="ignore"), threads_for_model(self.layout.size):
             limits = self.layout.step_limit(point.x)[self.free]
-            steps = difference_steps(point.curvature(), limits, point.noise, central)
+            steps = difference_steps(point.curvature(), limits, noise or point.noise, central)
             rows = np.empty((count, len(steps)))
             for at, step in enumerate(steps[:count]):
                 shift = np.zeros(self.layout.size)

@@ -123,11 +123,11 @@ class SummedObjective(Objective):
         self.last = [parts]
         return SummedPoint(self, x, totals, parts)
 
-    def hessian(self, point: Point, central: bool = True) -> Array:
+    def hessian(self, point: Point, central: bool = True, noise: float | None = None) -> Array:
         """Differences need gradients alone."""
         lean = copy.copy(self)
         lean.with_curvature = False
-        return Objective.hessian(lean, point, central)
+        return Objective.hessian(lean, point, central, noise)
 
 
 class SummedPoint(Point):

@@ -11,6 +11,7 @@ from mixedglm._types import Array
 from mixedglm.engine.gaussian.objective import CrossProducts
 from mixedglm.engine.linalg.cells import Cells
 from mixedglm.engine.linalg.conditioning import merge_triangles, triangle
+from mixedglm.engine.linalg.links import Link
 from mixedglm.engine.linalg.system import Pattern
 from mixedglm.engine.random import Arrangement, Place
 from mixedglm.fitting.partitioned.keyed import Keyed
@@ -135,7 +136,7 @@ class Sums:
             else:
                 zz[f, g], links[f, g] = (
                     values,
-                    (Cells(keys // levels[g], levels[f]), Cells(keys % levels[g], levels[g])),
+                    Link(Cells(keys // levels[g], levels[f]), Cells(keys % levels[g], levels[g])),
                 )
         pattern = Pattern([len(part) for part in zd], levels, links)
         return Arrangement(plan.places, pattern), CrossProducts(zz, zd, self.dd, rows, self.logdet)

@@ -70,7 +70,8 @@ def information(fit: Fit) -> Information:
 
 @memoized
 def kenward_roger_parts(fit: Fit) -> tuple[Sensitivity, Array]:
-    return fit.likelihood.kenward_roger(fit.point)
+    likelihood, point = fit.likelihood.exactly(fit.point)
+    return likelihood.kenward_roger(point)
 
 
 def _projector(fit: Fit, size: int | None = None) -> Array | None:

@@ -9,6 +9,7 @@ import pandas as pd
 
 from mixedglm._checks import count
 from mixedglm._display import Displayed
+from mixedglm._limits import LimitError
 from mixedglm._plotting import BLUE, ORANGE, axes_for, finish
 from mixedglm._types import Array
 from mixedglm._warnings import InferenceWarning, warn
@@ -84,8 +85,20 @@ def eic(fit: Fit, nrep: int, seed: Any, n_jobs: Any) -> EIC:
 
 @memoized
 def conditional_aic(fit: Fit) -> float:
-    """NaN where a residual variance is zero."""
-    return fit.likelihood.conditional_aic(fit.point) if fit.of_kind("sigma").all() else np.nan
+    """NaN where a residual variance is zero. An iterative fit's own estimate serves only if memory forbids better."""
+    try:
+        likelihood, point = fit.likelihood.exactly(fit.point)
+    except LimitError:
+        likelihood, point = fit.likelihood, fit.point
+    return likelihood.conditional_aic(point) if fit.of_kind("sigma").all() else np.nan
+
+
+def keep_conditional_aic(fit: Fit) -> None:
+    """For when the rows go. Saving an iterative fit must not wait for an exact factorisation."""
+    if not fit.is_iterative:
+        conditional_aic(fit)
+    elif conditional_aic.__name__ not in fit.memo:
+        fit.memo[conditional_aic.__name__] = fit.likelihood.conditional_aic(fit.point)
 
 
 @dataclass(repr=False)

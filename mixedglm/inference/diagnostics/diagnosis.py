@@ -17,6 +17,7 @@ from mixedglm.families.links import LINKS
 from mixedglm.fitting.fit import Fit, memoized
 from mixedglm.fitting.gaussian import may_fit_exactly
 from mixedglm.fitting.generalized import family_of
+from mixedglm.fitting.solving import SMALL_SHARE
 from mixedglm.formula.request import bar_text
 from mixedglm.inference.covariance.estimates import information
 
@@ -41,7 +42,7 @@ class Finding(NamedTuple):
 @memoized
 def immediate_findings(fit: Fit) -> list[Finding]:
     """Those that cost next to nothing, so that `fit` can warn of them."""
-    return [*_convergence(fit), *_separation(fit), *_boundaries(fit), *_accuracy(fit)]
+    return [*_convergence(fit), *_separation(fit), *_boundaries(fit), *_accuracy(fit), *_solver(fit)]
 
 
 def curvature_findings(fit: Fit) -> list[Finding]:
@@ -167,6 +168,23 @@ def _boundaries(fit: Fit) -> Iterator[Finding]:
                 f"Singular fit: in {bar_text(term.bar)} {what}. The fit is valid; use profile intervals for that term, "
                 "simplify it, or pass cov_prior='wishart'.",
             )
+
+
+def _solver(fit: Fit) -> Iterator[Finding]:
+    arrangement, share = fit.likelihood.arrangement, fit.monte_carlo_error.share
+    if share > SMALL_SHARE:
+        yield Finding(
+            "accuracy",
+            f"The levels are weakly connected, so even with {fit.settings.probes} probes the iterative solver leaves "
+            f"Monte Carlo errors of up to {share:.2f} standard errors in the estimates. Try solver='exact'.",
+        )
+    elif (
+        fit.settings.solver == "iterative"
+        and not fit.is_iterative
+        and arrangement
+        and not arrangement.pattern.is_nested
+    ):
+        yield Finding("accuracy", "The iterative solver did not converge on this model, so the exact one was used.")
 
 
 def _accuracy(fit: Fit) -> Iterator[Finding]:

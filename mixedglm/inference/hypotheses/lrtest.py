@@ -203,7 +203,13 @@ def nested_test(small: Fit, large: Fit) -> LRTest:
             "The fits approximate their integrals differently, and the statistic includes that difference."
         )
         warn(test.notes[-1], InferenceWarning)
-    if large.llf < small.llf - 1e-4 or not (small.converged and large.converged):
+    error = 2 * np.hypot(small.monte_carlo_error.llf, large.monte_carlo_error.llf)
+    if error:
+        test.notes.append(f"The iterative solver leaves a Monte Carlo error of up to {error:.2g} in the statistic.")
+        # Twice the error could move the statistic by a tenth, or a small one by more than the p-value can bear.
+        if error > max(0.05 * test.statistic, 0.2):
+            warn(f"{test.notes[-1]} Fit with solver='exact'.", InferenceWarning)
+    if large.llf < small.llf - 1e-4 - 2 * error - 1e-3 * bool(error) or not (small.converged and large.converged):
         test.notes.append("A fit did not reach its maximum, so the test is unreliable.")
         warn(test.notes[-1], ConvergenceWarning)
     return test

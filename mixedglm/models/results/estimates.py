@@ -105,6 +105,11 @@ class Estimates(LikelihoodModelResults):
         return self._fit.llf
 
     @property
+    def llf_error(self) -> float:
+        """The Monte Carlo standard error of `llf` under the iterative solver, and 0 for an exact fit."""
+        return np.nan if self._fit.is_quasi and self._fit.is_iterative else self._fit.monte_carlo_error.llf
+
+    @property
     def aic(self) -> float:
         """-2 llf + 2 k, with k the number of `params`."""
         return float(criteria(self._fit)[0])

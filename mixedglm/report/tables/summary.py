@@ -120,6 +120,8 @@ def _facts(fit: Fit, response: str) -> TextTable:
     if fit.is_quasi:
         right.append(("Scale:", number(scale(fit))))
     rest = [("Converged:", "yes" if fit.converged else "NO")]
+    if fit.is_iterative:
+        rest.append(("Solver:", "iterative"))
     if how := ddf.method(fit):
         rest.append(("Df:", DDF_NAMES.get(how) or _count_name(fit)))
     if fit.settings.cov_type != "nonrobust":
@@ -139,6 +141,11 @@ def _notes(fit: Fit, limits: str) -> list[str]:
         notes.append(f"Held fixed: {constraints.describe(fit.names)}.")
     if fit.is_quasi:
         notes.append(f"A {fit.request.family if fit.request.family in QUASI else 'PQL'} fit has no likelihood.")
+    elif fit.is_iterative:
+        notes.append(
+            f"The iterative solver used {fit.settings.probes} probes. The Monte Carlo error of the log-likelihood is "
+            f"{fit.monte_carlo_error.llf:.2g}."
+        )
     if limits != "Wald":
         notes.append(f"Limits: {limits}.")
     return notes
