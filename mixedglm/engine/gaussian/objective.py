@@ -295,7 +295,8 @@ class GaussianPoint(Point):
         information = np.empty((*square.shape[:-2], size, size))
         explained = across[..., :-1] @ self.gls.inverse_root[..., :-1, :-1]
         information[..., :-1, :-1] = (square - explained @ explained.swapaxes(-1, -2)) / 2
-        information[..., -1, :-1] = information[..., :-1, -1] = across[..., -1] - matvec(
+        mixed = across[..., -1] - matvec(across[..., :-1], self.gls.beta)
+        information[..., -1, :-1] = information[..., :-1, -1] = mixed
             across[..., :-1], self.gls.beta
         )
         information[..., -1, -1] = 2 * self.squares
