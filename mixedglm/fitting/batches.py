@@ -30,7 +30,9 @@ _RUNAWAY = 25.0
 
 def _allows_batches(likelihood: Likelihood, width: int) -> bool:
     is_plain = likelihood.searched(likelihood.objective) is likelihood.objective
-    return is_plain and likelihood.settings.method == "newton" and likelihood.layout.broadcasts and width <= _WIDEST
+    settings = likelihood.settings
+    is_default = settings.method == "newton" and settings.solver != "iterative" and not settings.probes
+    return is_plain and is_default and likelihood.layout.broadcasts and width <= _WIDEST
 
 
 def _size(rows: int, width: int) -> int:

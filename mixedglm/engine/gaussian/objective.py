@@ -297,8 +297,6 @@ class GaussianPoint(Point):
         information[..., :-1, :-1] = (square - explained @ explained.swapaxes(-1, -2)) / 2
         mixed = across[..., -1] - matvec(across[..., :-1], self.gls.beta)
         information[..., -1, :-1] = information[..., :-1, -1] = mixed
-            across[..., :-1], self.gls.beta
-        )
         information[..., -1, -1] = 2 * self.squares
         return (information.T / self.variance).T
 
