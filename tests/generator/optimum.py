@@ -69,9 +69,10 @@ def check_coefficients(trial, dense):
 
 def check_higher(trial, dense, starts, value):
     for at, start in enumerate(starts):
-        found, theta = climb(dense, start, value)
-        if found > value + HIGHER + trial.allowance and np.isfinite(dense.value(theta)) and dense.is_regular():
-            if isinstance(dense, Quadrature) and found < value + HIGHER + trial.allowance + dense.error(theta):
+        found, top = climb(dense, start, value)
+        if found > value + HIGHER + trial.allowance and top.is_regular():
+            theta = top.theta
+            if isinstance(top, Quadrature) and found < value + HIGHER + trial.allowance + top.error(theta):
                 continue
             point = ", ".join(f"{name}={v:.4g}" for name, v in zip(trial.labels, theta) if "|" in name or "sig" in name)
             trial.higher = dict(zip(trial.labels, theta))
@@ -83,7 +84,10 @@ def is_unbounded(trial):
     """A row that its own effect fits gives the density a factor of sigma ** (1 - weight), as sigma goes to zero."""
     design = trial.design
     is_exact = np.abs(flat(design, trial.fit.fittedvalues) - design.y) < 1e-3 * spread(design)
-    return design.family.is_continuous and np.sum(design.weights[is_exact] - 1) > 0
+    # The rows of one level of a factor in `disp` have a sigma of their own.
+    factors = [design.column(name) for name in trial.case.disp if name != "x"]
+    subsets = [is_exact, *(is_exact & (labels == level) for labels in factors for level in set(labels))]
+    return design.family.is_continuous and any(np.sum(design.weights[rows] - 1) > 0 for rows in subsets)
 
 
 def check_fixed_point(trial):

@@ -1,10 +1,15 @@
 """A plain BFGS ascent, which steps back from points that have no likelihood."""
 
+from copy import copy
+
 import numpy as np
 
 
 def climb(likelihood, start, to_beat, iterations=100):
-    """The highest value reached from the parameters `start`, and where."""
+    """The highest value reached from the parameters `start`, and the likelihood as it stood there.
+
+    That keeps the mode of the effects that gave the value, which evaluating the point anew may not find.
+    """
     design, searched = likelihood.design, likelihood.searched
     free = design.free(start)
 
@@ -14,9 +19,9 @@ def climb(likelihood, start, to_beat, iterations=100):
         except np.linalg.LinAlgError:
             return -np.inf
 
-    value = value_at(free)
+    value, top = value_at(free), copy(likelihood)
     if not np.isfinite(value) or not len(searched):
-        return value, design.values(free[None])[0]
+        return value, top
     gradient, inverse = likelihood.gradient(free, value), np.eye(len(searched)) * 2 / len(design.y)
     for _ in range(iterations):
         step = inverse @ gradient
@@ -32,6 +37,7 @@ def climb(likelihood, start, to_beat, iterations=100):
             step /= 3
         else:
             break
+        top = copy(likelihood)
         turned = likelihood.gradient(moved, higher)
         change = gradient - turned
         if (curvature := step @ change) > 0:
@@ -40,4 +46,4 @@ def climb(likelihood, start, to_beat, iterations=100):
         else:
             inverse = 2 * inverse
         free, value, gradient = moved, higher, turned
-    return value, design.values(free[None])[0]
+    return value, top
