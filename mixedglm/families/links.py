@@ -49,6 +49,14 @@ class Link(ABC):
             return self.log_mean(eta)
         return tuple(a - b for a, b in zip(self.log_mean(eta), self.log_complement(eta)))
 
+    @np.errstate(all="ignore")
+    def is_valid(self, eta: Array, scale: str) -> bool:
+        """Whether every mean lies in the range of a family with this scale."""
+        return bool(np.isfinite(self.on_scale(eta, scale)[0]).all())
+
+    def is_always_valid(self, scale: str) -> bool:
+        return self.is_valid(np.array([-2.0, 2.0]), scale)
+
 
 class Power(Link):
     """The mean is the linear predictor to the power `exponent`."""

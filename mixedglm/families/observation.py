@@ -163,7 +163,8 @@ class Observation:
         of_denominator = {"z": inflation, "zz": variance, "zzz": variance * (1 - 2 * inflation)}
         inner: Jet = {"z": -1.0}
         for is_last, jet in zip((False, True), jets):
-            inner |= {name: at_zeros(values) for name, values in jet.items()}
+            # Under a hurdle the family has no say in a zero, even where its mean is out of range.
+            inner |= {name: 0.0 if self.is_hurdle else at_zeros(values) for name, values in jet.items()}
             names = list(jet)
             # The mode's Newton step needs these one stage earlier if the zero part has random effects.
             if is_last != random_zeros:

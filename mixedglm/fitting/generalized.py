@@ -16,7 +16,7 @@ from mixedglm.engine.laplace.objective import Laplace, LaplacePoint, LinearPredi
 from mixedglm.engine.laplace.posterior import draw_posterior
 from mixedglm.engine.laplace.quadrature import Quadrature
 from mixedglm.engine.laplace.restricted import RestrictedLikelihood, RestrictedPoint
-from mixedglm.engine.laplace.start import first_fit, pooled_layout, starting_coordinates
+from mixedglm.engine.laplace.start import first_fit, pooled_layout, starting_coordinates, within_range
 from mixedglm.engine.linalg.blocks import row_products
 from mixedglm.engine.linalg.conditioning import conditioned
 from mixedglm.engine.linalg.system import Factorization
@@ -101,6 +101,10 @@ def may_be_unidentified(terms: list[TermMatrix], rows: int) -> bool:
     return len(terms) > 1 or any(len(term.columns) > 1 or term.levels == rows for term in terms)
 
 
+def may_leave_range(request: Request) -> bool:
+    return not LINKS[request.link].is_always_valid(family_of(request).scale)
+
+
 def has_additive_errors(request: Request) -> bool:
     return request.family == "gaussian" and request.link == "identity"
 
@@ -163,8 +167,13 @@ class GeneralizedLikelihood(Likelihood):
         objective = self.objective
         searched = objective.criterion if isinstance(objective, RestrictedLikelihood) else objective
         first = starting_coordinates(self.laplace, self.subspace) if start is None else start
+        if start is None and may_leave_range(self.design.request):
+            first = within_range(searched, first)
         optimum = self.search(searched, first, thorough)
-        return optimum if searched is objective else replace(optimum, point=objective.evaluate(optimum.point.x))
+        if searched is objective:
+            return optimum
+        with np.errstate(all="ignore"):
+            return replace(optimum, point=objective.evaluate(optimum.point.x))
 
     def batcher(self) -> LaplaceBatcher | None:
         return LaplaceBatcher.of(self)

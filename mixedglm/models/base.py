@@ -21,6 +21,7 @@ from mixedglm.engine.optimize.objective import Point
 from mixedglm.engine.optimize.search import SCIPY_METHODS
 from mixedglm.fitting.constraints import Constraints, read_fixed
 from mixedglm.fitting.fit import Fit, estimate, fit_at
+from mixedglm.fitting.generalized import may_leave_range
 from mixedglm.fitting.kinds import KINDS
 from mixedglm.fitting.likelihood import Likelihood
 from mixedglm.fitting.partitioned.clusters import outermost_group
@@ -444,9 +445,10 @@ class MixedModel(Displayed, LikelihoodModel):
             with showing_progress("Fitting"):
                 fit = estimate(self._design, settings, start, likelihood=likelihood and likelihood.under(settings))
         except np.linalg.LinAlgError as error:
-            raise ValueError(
-                f"Cannot fit {self._design.request.response_name!r}: {error} Try other start_params."
-            ) from None
+            request, advice = self._design.request, "Try other start_params"
+            if may_leave_range(request):
+                advice = f"The {request.link} link lets means leave their range. {advice}, or the family's default link"
+            raise ValueError(f"Cannot fit {request.response_name!r}: {error} {advice}.") from None
         self._follow(fit)
         with threads_for_model(len(fit.values)):
             return self._results(self, fit)._announced()

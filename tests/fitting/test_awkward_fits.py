@@ -7,6 +7,7 @@ import dense
 import numpy as np
 import pandas as pd
 import pytest
+from scipy import stats
 from scipy.special import expit
 
 import mixedglm as mg
@@ -91,3 +92,92 @@ def test_prediction_limits_under_a_link_that_can_pass_one():
     data = pd.DataFrame({"k": [8, 9, 10, 9], "n": 10, "x": [0, 1, 0, 1]})
     limits = mg.glmm("cbind(k, n - k) ~ x", data, "binomial", "log").fit().get_prediction().conf_int(obs=True)
     np.testing.assert_array_equal(limits[:, 1], 1)
+
+
+def test_best_optimum_of_a_shared_correlation_leaves_one_effect_out():
+    """A lower optimum, with three variances and a negative correlation, is 0.005 below."""
+    data = read("left_out")
+    fit = mg.glmm("y ~ x + f + cs(0 + visit|g)", data, "gamma").fit()
+    x = dense.columns(data.assign(b=data["f"] == "b", c=data["f"] == "c"), "x", "b", "c")
+    visits = pd.get_dummies(data["visit"]).to_numpy(float)[:, 1:]
+    z = dense.loadings(data["g"], visits, dense.covariance([0.3501, 0.4123], 0.5638))
+
+    def density(eta):
+        return stats.gamma.logpdf(data["y"].to_numpy(), 1 / 0.1336, scale=0.1336 * np.exp(eta))
+
+    assert fit.llf == pytest.approx(dense.laplace(density, x @ [7.781, -4.866e-6, 0.3198, -0.2394], z), abs=2e-4)
+
+
+def test_a_rejected_start_leaves_no_other_mode_behind():
+    data = read("two_modes")
+    fit = mg.glmm("cbind(count, n - count) ~ t + (b|g)", data, "binomial", "probit", zi="1").fit()
+    beta, zero, sd = fit.params.iloc[:2], expit(fit.params.iloc[2]), fit.params.iloc[3:5].to_numpy()
+    z = dense.loadings(data["g"], dense.columns(data, "b"), dense.covariance(sd, 1 - 1e-12))
+    count, n = data["count"].to_numpy(), data["n"].to_numpy()
+
+    def density(eta):
+        return np.log(zero * (count == 0) + (1 - zero) * stats.binom.pmf(count, n, stats.norm.cdf(eta)))
+
+    expected = dense.laplace(density, dense.columns(data, "t") @ beta, z)
+    assert [fit.llf, fit.model.loglike(fit.params)] == pytest.approx([expected] * 2, abs=1e-4)
+
+
+def test_a_hurdles_zeros_ignore_nodes_outside_the_range_of_the_link():
+    rng = np.random.default_rng(1)
+    g, y = np.arange(40) // 4, rng.gamma(10, 0.1, 40) * (rng.random(40) > 0.3)
+    data = pd.DataFrame({"g": g, "y": y * np.linspace(1, 3, 10)[g] * (g != 0)})
+    model = mg.glmm("y ~ 1 + (1|g)", data, "gamma", "identity", zi="1")
+    fit, y = model.fit(approx="agq", nagq=25), data["y"].to_numpy()
+    mean, zero, sd, phi = fit.params
+
+    def density(mu):
+        amounts = stats.gamma.logpdf(np.where(y > 0, y, 1), 1 / phi, scale=phi * np.maximum(mu, 1e-9))
+        return np.where(y > 0, amounts, zero) - np.logaddexp(0, zero)
+
+    assert fit.converged
+    assert fit.llf == pytest.approx(dense.integral(density, mean, g, np.ones((40, 1)), [[sd**2]]), abs=1e-3)
+
+
+def test_counts_are_drawn_at_a_pql_scale_of_zero_without_a_numpy_warning():
+    model = mg.glmm("count ~ t + (1|g) + (1|g:visit)", read("no_scale"), "poisson", "identity", weights="w")
+    fit = model.fit(approx="pql")
+    with pytest.warns(mg.InferenceWarning, match="No distribution|Weights multiply") as caught:
+        fit.simulate(1, seed=0)
+    assert fit.scale == 0 and {warning.category for warning in caught} == {mg.InferenceWarning}
+
+
+def small_counts(seed):
+    rng = np.random.default_rng(seed)
+    data = pd.DataFrame({"g": np.arange(120) // 6, "x": rng.uniform(size=120)})
+    return data.assign(y=rng.poisson(np.maximum(1 + 2 * data["x"] + rng.normal(size=20)[data["g"]], 0.1)))
+
+
+@pytest.mark.parametrize("approx", ["laplace", "pql"])
+def test_means_at_the_limit_of_their_range_are_named(approx):
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", mg.InferenceWarning)
+        with pytest.warns(mg.ConvergenceWarning, match="identity link some fitted means run to the limit"):
+            assert not mg.glmm("y ~ x + (1|g)", small_counts(5), "poisson", "identity").fit(approx=approx).converged
+
+
+def test_refusal_names_a_link_that_leaves_the_range():
+    with pytest.raises(ValueError, match="identity link lets means leave their range"):
+        mg.glmm("y ~ x", small_counts(5), "poisson", "identity").fit(start_params=[-1.0, 1.0])
+
+
+@pytest.mark.filterwarnings("ignore::mixedglm.InferenceWarning", "ignore::mixedglm.SeparationWarning")
+class TestMoreIterationsAreNotAdvisedOnTheWayToALimit:
+    def test_residual_correlation(self):
+        model = mg.lmm("y ~ b*arm + x", read("dependent_visits"), residual="us(visit|g)")
+        with pytest.warns(mg.ConvergenceWarning, match="correlation is becoming singular"):
+            model.fit(maxiter=50)
+
+    def test_residual_variance(self):
+        model = mg.lmm("cbind(y, y2) ~ bs(z, df=4) + (t||g)", read("exact_level"), residual="diag(f)")
+        with pytest.warns(mg.ConvergenceWarning, match="going to zero, as sigma_ratio"):
+            model.fit(reml=False)
+
+    def test_pql(self):
+        model = mg.glmm("count ~ x*b + (x|g)", read("separated"), "binomial", weights="w")
+        with pytest.warns(mg.ConvergenceWarning, match="PQL drives some fitted means to their limit"):
+            model.fit(approx="pql", maxiter=20)

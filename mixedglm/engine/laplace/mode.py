@@ -18,6 +18,8 @@ from mixedglm.families.predictors import Derivatives, key
 # The error in the log-likelihood that counts as none. Standard errors difference gradients, so it must be tiny.
 _TIGHT = 1e-14
 _ITERATIONS = 100
+# After so many steps that make a mean invalid, the maximum is taken to lie on the limit of their range.
+_MOST_INVALID = 25
 
 
 class Mode:
@@ -135,9 +137,9 @@ def find_mode(
 
 
 def _maximize(observation: Observation, mode: Mode, slack: float) -> Mode:
-    previous = np.inf
+    previous, invalid = np.inf, 0
     for _ in range(_ITERATIONS):
-        if not np.isfinite(mode.value):
+        if not np.isfinite(mode.value) or invalid > _MOST_INVALID:
             break
         mode.linearise()
         at_rounding_error = previous / 4 < mode.slack < 1e-10
@@ -151,6 +153,7 @@ def _maximize(observation: Observation, mode: Mode, slack: float) -> Mode:
             trial = Mode(observation, mode.random, mode.fixed, mode.roots, [u + s for u, s in zip(mode.u, step)])
             if trial.value >= mode.value - 1e-13 * abs(mode.value) - 1e-9:
                 break
+            invalid += np.isnan(trial.value)
             step = [part / 3 for part in step]
         else:
             break

@@ -106,6 +106,9 @@ class LaplacePoint(Point):
         """Where a mode is about to split in two its curvature vanishes, and the approximation grows without bound."""
         return bool(self.random.terms) and self.mode.factor.largest_variance_ratio > _MOST_VARIANCE_RATIO
 
+    def resume(self) -> None:
+        self.objective.last_mode = self.mode
+
     def _integral(self) -> PerResponse:
         """h - ½ log|M| at the mode, without the terms of l that do not depend on u."""
         mode = self.mode

@@ -64,6 +64,10 @@ class RestrictedPoint(Point):
         self.value = self.criterion.value + self.here.value - self.best.value
         self.noise = 3 * self.criterion.noise
 
+    def resume(self) -> None:
+        self.criterion.resume()
+        self.here.resume()
+
     def _gradient(self) -> Array:
         rest, fixed = self.criterion.whole_gradient - self.best.gradient, slice(self.free.start)
         # Neither depends on β along the directions that are integrated.

@@ -31,10 +31,9 @@ def rough_predictors(observation: Observation, typical: PerResponse) -> list[Arr
     return [link((y + typical) / 2), np.full(y.shape, link(typical))]
 
 
-@np.errstate(all="ignore")
 def gives_valid_means(observation: Observation, eta: Array) -> bool:
     link, scale = observation.link, observation.family.scale
-    return bool(np.isfinite(eta).all() and (link.is_unitless or np.isfinite(link.on_scale(eta, scale)[0]).all()))
+    return bool(np.isfinite(eta).all() and (link.is_unitless or link.is_valid(eta, scale)))
 
 
 def no_valid_means(link: str) -> ValueError:
@@ -127,6 +126,20 @@ def with_effects(layout: Layout, pooled: Array, moments: list[Array]) -> Array:
             variance = np.nan_to_num(excess / squares)
         floor = np.minimum(0.3 / (information / levels), 0.25)
         x[..., part] = structure.start(np.sqrt(np.log1p(np.clip(variance, floor, 50))))
+    return x
+
+
+def within_range(objective: Objective, x: Array) -> Array:
+    """Under a link that can make a mean invalid: `x`, drawn towards the first fit until the effects have a mode."""
+    layout = objective.layout
+    shrinkage = np.ones(layout.size)
+    shrinkage[layout.slices["mean"]] = 0.7
+    for structure, part in layout.structures:
+        shrinkage[part] = 0.4**structure.degrees
+    for _ in range(20):
+        if objective.attempt(x):
+            break
+        x = x * shrinkage
     return x
 
 

@@ -58,6 +58,10 @@ class Point(ABC):
         """Whether `value` is low only because the approximation has broken down here."""
         return False
 
+    def resume(self) -> None:
+        """Let the next evaluation start from this point. The effects can have several modes, and keep to the last."""
+        return
+
 
 class WrappedPoint(Point):
     """A constraint or a prior round the point `base`."""
@@ -75,6 +79,9 @@ class WrappedPoint(Point):
     @property
     def is_spurious(self) -> bool:
         return self.base.is_spurious
+
+    def resume(self) -> None:
+        self.base.resume()
 
 
 class Objective(ABC):
@@ -109,6 +116,7 @@ class Objective(ABC):
         """The first `count`, from differences of the gradient in steps that suit its `noise`, or else the point's."""
         if not count:
             return np.empty((0, len(point.position)))
+        point.resume()
         with np.errstate(all="ignore"), threads_for_model(self.layout.size):
             limits = self.layout.step_limit(point.x)[self.free]
             steps = difference_steps(point.curvature(), limits, noise or point.noise, central)

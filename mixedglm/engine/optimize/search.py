@@ -23,7 +23,7 @@ def search(objective: Objective, start: Array, maxiter: int = MAXITER, restarts:
         for other in other_starts(objective.layout, best.point.x, start, restarts):
             try:
                 rough = minimize(objective, other, 40, tolerance=1e-4)
-                if best.converged and rough.point.is_spurious:
+                if rough.point.is_spurious and (best.converged or not rough.converged):
                     continue
                 if best.converged:
                     margin = -1e-6
@@ -37,6 +37,7 @@ def search(objective: Objective, start: Array, maxiter: int = MAXITER, restarts:
                         best = rival
             except np.linalg.LinAlgError:
                 continue
+        best.point.resume()
     return best
 
 
@@ -131,4 +132,18 @@ def other_starts(layout: Layout, best: Array, first: Array, count: int) -> list[
     if layout.random.stop - layout.random.start == 1:
         starts[0][..., layout.random] = 5 * first[..., layout.random]
         starts[1][..., layout.random] = 0.02 * first[..., layout.random]
+    return starts + _without_each_effect(layout, best)[:count]
+
+
+def _without_each_effect(layout: Layout, best: Array) -> list[Array]:
+    """Where pairs of effects share a correlation, an effect with no variance leaves it free to suit the others."""
+    starts = []
+    for structure, part in layout.structures:
+        deviations, correlations = np.flatnonzero(structure.is_sd), np.sum(~structure.is_sd)
+        if not structure.is_linear and 0 < correlations < len(deviations) * (len(deviations) - 1) / 2:
+            inside = structure.start(np.sqrt(structure.covariance(structure.interior(best[part], 0.3)).diagonal()))
+            for at in deviations[np.argsort(np.abs(best[part][deviations]))]:
+                x = best.copy()
+                x[part] = np.where(np.arange(structure.size) == at, 0.0, inside)
+                starts.append(x)
     return starts

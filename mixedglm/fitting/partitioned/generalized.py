@@ -12,6 +12,7 @@ import pandas as pd
 from mixedglm._types import Array
 from mixedglm.covariance.effects.base import Structure
 from mixedglm.engine.laplace.objective import Laplace, LaplacePoint
+from mixedglm.engine.laplace.start import within_range
 from mixedglm.engine.linalg.blocks import row_products, transposed
 from mixedglm.engine.linalg.conditioning import basis_from_triangle
 from mixedglm.engine.linalg.system import Gram, Pattern
@@ -26,6 +27,7 @@ from mixedglm.fitting.generalized import (
     has_additive_errors,
     lay_out,
     may_be_unidentified,
+    may_leave_range,
 )
 from mixedglm.fitting.identify import check_identified
 from mixedglm.fitting.likelihood import Estimate, Sandwich
@@ -100,6 +102,8 @@ class PartitionedGeneralized(PartitionedLikelihood):
 
     def maximize(self, start: Array | None, thorough: bool) -> Optimum:
         first = starting_coordinates(self.shards, self.layout, self.rows, self.subspace) if start is None else start
+        if start is None and may_leave_range(self.design.request):
+            first = within_range(self.objective, first)
         return self.search(self.objective, first, thorough)
 
     def _reduce(

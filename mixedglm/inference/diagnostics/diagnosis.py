@@ -15,11 +15,11 @@ from mixedglm._warnings import (
 )
 from mixedglm.families.links import LINKS
 from mixedglm.fitting.fit import Fit, memoized
-from mixedglm.fitting.gaussian import may_fit_exactly
 from mixedglm.fitting.generalized import family_of
 from mixedglm.fitting.solving import SMALL_SHARE
 from mixedglm.formula.request import bar_text
 from mixedglm.inference.covariance.estimates import information
+from mixedglm.inference.diagnostics.convergence import advice, breakdown, means_reach_limit
 
 WARNINGS = {
     "convergence": ConvergenceWarning,
@@ -71,35 +71,16 @@ def findings(fit: Fit) -> list[Finding]:
 
 def _convergence(fit: Fit) -> Iterator[Finding]:
     if not fit.converged:
-        advice = "Try start_params, a simpler model or the default link"
-        if _weights_may_reward_exact_fit(fit):
-            advice = (
-                "The likelihood may have no maximum: the random effects can fit rows exactly, and weights above 1 "
-                "then make it grow as the dispersion shrinks. Drop a random term, or the weights"
-            )
-        elif fit.iterations >= fit.settings.maxiter:
-            advice = "Raise maxiter"
-        elif fit.point.is_mostly_noise:
-            advice = "Its likelihood is mostly rounding error, since the effects fit the response almost exactly"
-        elif fit.point.is_spurious:
-            advice = (
-                "The Laplace approximation breaks down for some group, whose zeros its random effect and the zero "
-                "part explain equally well. Try a hurdle model, or no zi"
-                if "zi" in fit.spec.parts
-                else "The Laplace approximation breaks down for some group. Try the default link"
-            )
+        failure = f"The fit did not converge in {fit.iterations} iterations, so do not rely on it."
+        yield Finding("convergence", f"{failure} {advice(fit)}.")
+    elif means_reach_limit(fit, 1e-5):
         yield Finding(
-            "convergence", f"The fit did not converge in {fit.iterations} iterations, so do not rely on it. {advice}."
+            "accuracy",
+            f"Under the {fit.request.link} link some fitted means are at the limit of their range, so standard errors "
+            "and tests are unreliable. Use the family's default link.",
         )
-
-
-def _weights_may_reward_exact_fit(fit: Fit) -> bool:
-    design = fit.design
-    if fit.request.kind != "glmm" or fit.is_quasi or design.weights is None:
-        return False
-    family = family_of(fit.request)
-    has_density = family.dispersion is not None and not family.support.whole
-    return has_density and bool(design.weights.max() > 1) and may_fit_exactly(design, design.size)
+    elif "zi" in fit.spec.parts and fit.point.is_spurious:
+        yield Finding("accuracy", f"{breakdown(fit)}.")
 
 
 def _separation(fit: Fit) -> Iterator[Finding]:

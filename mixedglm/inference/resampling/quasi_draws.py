@@ -51,7 +51,7 @@ def _check_attainable(fit: Fit) -> None:
     _, plain, least = _count_moments(fitted)
     scale = fitted.scale
     most = fitted.moments.trials if fitted.family.has_trials else np.inf
-    misses = np.abs(np.clip(scale, least / np.maximum(plain, 1e-300), most) / scale - 1)
+    misses = np.abs(np.clip(scale, least / np.maximum(plain, 1e-300), most) - scale) / max(scale, 1e-12)
     if misses.mean() < 0.02 and misses.min() < 1e-6:
         return
     problem = f"No distribution for these responses has the {family} scale {scale:.3g}"
