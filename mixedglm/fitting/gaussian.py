@@ -22,6 +22,7 @@ from mixedglm.engine.gaussian.information import (
     kenward_roger,
     residual_hessian,
     satterthwaite,
+    term_hessian,
 )
 from mixedglm.engine.gaussian.moments import starting_structures
 from mixedglm.engine.gaussian.objective import GaussianObjective, GaussianPoint, Rows, average_information
@@ -242,6 +243,9 @@ class GaussianLikelihood(Likelihood):
             edge = average_information(nearest)[-1]
             point = nearest.within(profiled)
             hessian[fixed:, fixed:] = np.outer(edge, edge) / edge[-1]
+            if self.subspace is None and (known := term_hessian(point)) is not None:
+                hessian[profiled.free, profiled.free] = known
+                return (hessian + hessian.T) / 2
             if self.subspace is None and (known := residual_hessian(point)) is not None:
                 # Only the random terms' rows need differences.
                 terms, residual = slice(fixed, profiled.residual_part.start), profiled.residual_part

@@ -10,7 +10,7 @@ import numpy as np
 
 from mixedglm._types import Array
 from mixedglm.covariance.effects.base import Structure
-from mixedglm.engine.linalg.blocks import row_products
+from mixedglm.engine.linalg.blocks import pair_moments
 from mixedglm.engine.linalg.system import Gram
 from mixedglm.engine.random import Arrangement
 from mixedglm.formula.design import Spec
@@ -33,7 +33,7 @@ def check_identified(
         tangents[-1][:, place.effects, place.effects] = place.repeat(structure.tangents(np.asarray(generic)))
     bounds = np.cumsum([0, *map(len, tangents)])
     products = np.zeros((bounds[-1] + 1, bounds[-1] + 1))
-    moments = {pair: _fourth_moments(cells) for pair, cells in gram.items()}
+    moments = {pair: pair_moments(cells) for pair, cells in gram.items()}
     for s, first in enumerate(arrangement.places):
         rows = slice(bounds[s], bounds[s + 1])
         flat = tangents[s].reshape(len(tangents[s]), -1)
@@ -53,14 +53,6 @@ def check_identified(
     sizes, axes = np.linalg.eigh(products / scale / scale[:, None])
     if sizes[0] < 1e-14 * len(sizes):
         _refuse(spec, np.abs(axes[:, 0]) > 1e-4, bounds, residual_rows)
-
-
-def _fourth_moments(cells: Array) -> Array:
-    """M[(i, k), (j, l)], the sum over cells of A[i, j] A[k, l]."""
-    first, second, _ = cells.shape
-    flat = cells.reshape(first * second, -1)
-    moments = row_products(flat, flat).reshape(first, second, first, second)
-    return moments.transpose(0, 2, 1, 3).reshape(first**2, second**2)
 
 
 def _refuse(spec: Spec, involved: Array, bounds: Array, rows: int | None) -> None:

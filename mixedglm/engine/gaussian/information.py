@@ -1,8 +1,8 @@
 """Expected information of a Gaussian model, ½ tr(P dV P dV), and what small-sample tests need besides.
 
 The traces tr(P dV) are exact, and their derivative along a straight line in V is -tr(P dV P dV). Differencing them
-along each dΣ serves every pattern of random effects without forming P. For R's coordinates, which may be many, the
-whitened P is I - H with H = ZCZ' + EE', and the traces are expanded in those parts.
+along each dΣ serves every pattern of random effects without forming P. Where the parameters are many, the traces are
+instead expanded in the parts of the whitened P, which is I - H with H = ZCZ' + EE'.
 """
 
 from dataclasses import dataclass, replace
@@ -13,20 +13,23 @@ from mixedglm._types import Array
 from mixedglm.covariance.residual.rates import PatternRates, Rates, rates_of
 from mixedglm.engine.gaussian.objective import GaussianPoint, Solution, average_information
 from mixedglm.engine.linalg.system import Factorization, Gram, Vectors, inner
+from mixedglm.engine.optimize.objective import add_structure_curvature
 from mixedglm.engine.random import RandomDesign
 
 _STEP = 1e-4
+# With fewer parameters of random terms, differences are as quick. With more effects, their fourth power is too large.
+_MANY_PARAMETERS, _MOST_EFFECTS = 6, 40
 
 
 def expected_information(point: GaussianPoint, stacks: list[Array] | None = None) -> Array:
     """For each term's (count, q, q) stack of dΣ, by default in its coordinates; R's coordinates; and log σ."""
     traces = _Traces(point, point.term_derivatives() if stacks is None else stacks)
-    rates = [
-        traces.along_covariance(term, derivative) for term, stack in enumerate(traces.stacks) for derivative in stack
-    ]
-    split, size = len(rates), len(traces.here)
-    products = np.empty((size, size))
-    products[:split] = -np.reshape(rates, (split, size))
+    split, size = sum(map(len, traces.stacks)), len(traces.here)
+    products, known = np.empty((size, size)), _term_traces(point, traces.stacks)
+    if known is None:
+        rates = [traces.along_covariance(term, change) for term, stack in enumerate(traces.stacks) for change in stack]
+        known = -np.reshape(rates, (split, size))
+    products[:split] = known
     products[split:, :split] = products[:split, split:].T
     if size > split:
         products[split:, split:] = _residual_traces(point, _rates(point))
@@ -45,6 +48,35 @@ def residual_hessian(point: GaussianPoint) -> Array | None:
     own = slice(-1 - len(point.coordinates), -1)
     curvature = rates.curvature(*point.gls.row_moments(point.whitened[1], point.weights))
     return 2 * average_information(point)[own, own] + (curvature - _residual_traces(point, rates)) / 2
+
+
+def term_hessian(point: GaussianPoint) -> Array | None:
+    """As `residual_hessian`, for the coordinates of the random terms."""
+    layout, traces = point.layout, _term_traces(point, point.term_derivatives())
+    if traces is None:
+        return None
+    hessian = np.zeros((layout.size, layout.size))
+    add_structure_curvature(hessian, layout, point.x, point.covariance_gradients)
+    return hessian[layout.random, layout.random] + 2 * average_information(point)[:-1, :-1] - traces / 2
+
+
+def _term_traces(point: GaussianPoint, stacks: list[Array]) -> Array | None:
+    """tr(P dV P dV) for each pair of dΣ, if R has no coordinates, the solver can tell, and differences cost more."""
+    gls, bounds = point.gls, np.cumsum([0, *map(len, stacks)])
+    effects, size = gls.arrangement.pattern.effects, bounds[-1]
+    if len(point.coordinates) or size < max(_MANY_PARAMETERS, gls.fixed / 2) or max(effects) > _MOST_EFFECTS:
+        return None
+    changes = [np.zeros((size, q, q)) for q in effects]
+    for place, stack, start, stop in zip(gls.arrangement.places, stacks, bounds, bounds[1:]):
+        changes[place.factor][start:stop, place.effects, place.effects] = place.repeat(stack)
+    traces, weights = gls.factor.precision_traces(changes), _fixed_weights(point, gls)
+    if traces is None:
+        return None
+    for column in weights.T:
+        square, across = point.derivative_products(stacks, np.empty((0, 0)), column[:, None])
+        forms = across @ weights
+        traces += forms @ forms.T - 2 * square
+    return traces
 
 
 def _rates(point: GaussianPoint) -> Rates:

@@ -200,3 +200,10 @@ def inverse_cholesky(matrix: Array) -> tuple[Array, Array] | None:
         row /= np.sqrt(work[j, j])
         work[j + 1 :, j + 1 : size + j + 1] -= row[1 : size - j, None] * row[1:]
     return np.ascontiguousarray(work[:, size:].T), np.ascontiguousarray(work[:, :size].diagonal())
+
+
+def pair_moments(blocks: Array) -> Array:
+    """From (a, b, ...) blocks H to the sum over them of H[i, k] H[j, n], with a row for ij and a column for kn."""
+    a, b = blocks.shape[:2]
+    flat = blocks.reshape(a * b, -1)
+    return row_products(flat, flat).reshape(a, b, a, b).transpose(0, 2, 1, 3).reshape(a * a, b * b)

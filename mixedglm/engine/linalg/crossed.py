@@ -14,7 +14,7 @@ from scipy.linalg.blas import dsymm, dsyrk
 from mixedglm import _limits
 from mixedglm._threads import CHUNK, in_threads, threads_for_matrix
 from mixedglm._types import Array
-from mixedglm.engine.linalg.blocks import product, transposed, whitener
+from mixedglm.engine.linalg.blocks import pair_moments, product, transposed, whitener
 from mixedglm.engine.linalg.cells import Cells, with_data
 from mixedglm.engine.linalg.schur import FLOPS, DenseSchur, Schur, check_seconds, dense_seconds
 from mixedglm.engine.linalg.sparse_schur import choose_schur
@@ -25,6 +25,8 @@ _PAIR_COST = 150
 # With its share of the map of pairs, which is built once.
 _PAIR_SECONDS = 4e-8
 _CHUNK = 2**22
+# The most numbers that `moments` may hold at once.
+_MOST_FOR_MOMENTS = 2**26
 
 
 class CrossedSolver:
@@ -240,6 +242,36 @@ class _Crossed(Elimination):
         first = product(transposed(self.whitener), shaped(head - self.matrix @ tail, vectors[0]))
         offsets = self.system.offsets
         return [first, *(shaped(tail[offsets[g] : offsets[g + 1]], vectors[g]) for g in self.system.rest)]
+
+    def moments(self) -> Gram | None:
+        """Between different levels of the first factor H is -K, with K = JS⁻¹J', which is summed without forming it."""
+        system, effects = self.system, len(self.first)
+        levels, size, offsets = system.level.size, system.size, system.offsets
+        needed = 3 * (effects * size) ** 2 + 4 * effects * levels * size
+        is_affordable = needed <= _MOST_FOR_MOMENTS and _limits.fits_in_memory(needed)
+        if not (is_affordable and isinstance(system.coupling, _BlasCoupling)):
+            return None
+        shrinkage, inverse = self.inverse[1], self.factor.solve(np.eye(size))
+        j = np.zeros((levels, effects, size))
+        entries = product(system.level.expand(transposed(self.whitener)), self.coupling[:, None])[:, 0]
+        j[system.level.codes, :, system.column] = entries.T
+        solved = (j.reshape(-1, size) @ inverse).reshape(j.shape)
+        own = np.moveaxis(solved @ j.swapaxes(1, 2), 0, -1)
+
+        def squares(matrix: Array) -> Array:
+            flat = matrix.reshape(levels, -1)
+            return (flat.T @ flat).reshape(effects, size, effects, size).swapaxes(1, 2).reshape(effects**2, -1)
+
+        moments = {(0, 0): pair_moments(shrinkage[0]) - pair_moments(own) + squares(solved) @ squares(j).T}
+        rest = -inverse
+        np.fill_diagonal(rest, np.concatenate([np.einsum("iil->il", blocks).ravel() for blocks in shrinkage[1:]]))
+        for g in system.rest:
+            columns, shape = slice(offsets[g], offsets[g + 1]), (len(shrinkage[g]), system.pattern.levels[g])
+            moments[0, g] = pair_moments(solved[..., columns].reshape(levels, effects, *shape).transpose(1, 2, 0, 3))
+            for f in range(1, g + 1):
+                block = rest[offsets[f] : offsets[f + 1], columns].reshape(len(shrinkage[f]), -1, *shape)
+                moments[f, g] = pair_moments(block.swapaxes(1, 2))
+        return moments
 
     def invert(self) -> tuple[Gram, list[Array]]:
         """With J = L'⁻¹F, the blocks of M⁻¹ are M₁₁⁻¹ + JS⁻¹J', -JS⁻¹ and S⁻¹. `shrinkage` is I - M⁻¹."""

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from mixedglm._types import Array
-from mixedglm.engine.linalg.blocks import map_pieces, product, solve_whitened, transposed, whitener
+from mixedglm.engine.linalg.blocks import map_pieces, pair_moments, product, solve_whitened, transposed, whitener
 from mixedglm.engine.linalg.system import Elimination, Gram, Pattern, Root, Vectors, inner
 
 
@@ -72,6 +72,9 @@ class _Chain(Elimination):
 
         first, *rest = map_pieces(solve, self.whiteners[0], vectors[0])
         return vectors, sum(rest, first)
+
+    def moments(self) -> Gram | None:
+        return {(0, 0): pair_moments(self.inverse[1][0])} if self.count == 1 else None
 
     def invert(self) -> tuple[Gram, list[Array]]:
         """Takahashi's recurrence, down the chain. `multipliers` are J = L'⁻¹F, and `shrinkage` is I - M⁻¹."""

@@ -143,6 +143,10 @@ class Elimination(ABC):
         """With an `inverse` that is accurate level by level, and not only in sums."""
         return self
 
+    def moments(self) -> Gram | None:
+        """`pair_moments` of H = I - M⁻¹ for each pair of factors, if that costs no more than a few eliminations."""
+        return None
+
 
 class Solver(Protocol):
     """Whatever depends on the pattern alone is worked out once, when the solver is made."""
@@ -261,6 +265,15 @@ class Factorization:
         """`trace_deviations` for `precision_sums`."""
         deviations = self._elimination.trace_deviations()
         return [np.einsum("ai,ijk,bj->abk", root.dual, own, root.dual) for root, own in zip(self.roots, deviations)]
+
+    def precision_traces(self, changes: list[Array]) -> Array | None:
+        """tr(Ω dΣ Ω dΣ) with Ω = Z'V⁻¹Z, for each pair from the factors' (count, q, q) stacks of dΣ; or None."""
+        moments = self._elimination.moments()
+        if moments is None:
+            return None
+        flat = [(root.dual.T @ stack @ root.dual).reshape(len(stack), -1) for root, stack in zip(self.roots, changes)]
+        half = sum(flat[f] @ part @ flat[g].T / (2 if f == g else 1) for (f, g), part in moments.items())
+        return half + np.transpose(half)
 
     def precision_sums(self) -> list[Array]:
         """`precision_blocks`, summed over levels."""

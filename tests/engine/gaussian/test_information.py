@@ -1,4 +1,6 @@
-"""Closed forms for the parameters of a residual covariance, against differences and dense matrices."""
+"""Closed forms for the information of many covariance parameters, against differences and dense matrices."""
+
+from dataclasses import replace
 
 import dense
 import numpy as np
@@ -9,13 +11,15 @@ from simulated import panel
 
 import mixedglm as mg
 from mixedglm.covariance.residual import rates
-from mixedglm.engine.gaussian.information import expected_information, kenward_roger, residual_hessian
+from mixedglm.engine.gaussian.information import expected_information, kenward_roger, residual_hessian, term_hessian
 
 D = panel(groups=40, times=4)
 MODELS = {
     "us": ("1", {"residual": "us(t|g)"}),
     "us, diag and weights": ("1", {"residual": "us(t|g) + diag(f)", "weights": "w"}),
     "us and a slope": ("(x|site)", {"residual": "us(t|g)"}),
+    "one factor": ("(x + z|g)", {"weights": "w"}),
+    "crossed slopes": ("(1|g) + (0 + z|g) + (x + z|h) + (x|site)", {}),
     "ar1 and crossed factors": ("(1|site) + (1|h)", {"residual": "ar1(t|g) + diag(arm)"}),
 }
 
@@ -23,7 +27,8 @@ MODELS = {
 def away_from_the_optimum(name, reml):
     """There the second derivatives of V count too."""
     random, options = MODELS[name]
-    likelihood = mg.lmm(f"y ~ x + {random}", D, **options).fit(reml=reml)._fit.likelihood
+    model = mg.lmm(f"y ~ x + {random}", D, **options)
+    likelihood = model._likelihood(replace(model._settings, reml=reml))
     x = likelihood.start() + np.random.default_rng(0).uniform(0.05, 0.2, likelihood.layout.size)
     return likelihood, likelihood.relative.variant(reml, profiled=True).evaluate(x)
 
@@ -34,14 +39,28 @@ def several_chunks(monkeypatch):
 
 
 @pytest.mark.parametrize("reml", [False, True])
-@pytest.mark.parametrize("name", list(MODELS)[:3])
+@pytest.mark.parametrize("name", list(MODELS)[:-1])
 def test_observed_information(name, reml):
     likelihood, point = away_from_the_optimum(name, reml)
     objective = likelihood.relative.variant(reml)
     objective.profiles_beta = True
     expected = derivative(lambda x: objective.evaluate(x).gradient, point.x)[2:, 2:]
-    assert residual_hessian(point) is not None
+    assert residual_hessian(point) is not None or term_hessian(point) is not None
     assert_allclose(likelihood.hessian(point)[2:, 2:], expected, atol=1e-6 * np.abs(expected).max())
+
+
+def test_observed_information_where_covariances_are_singular():
+    likelihood, point = away_from_the_optimum("crossed slopes", True)
+    x = point.x.copy()
+    for structure, part in likelihood.layout.structures:
+        vectors, scales = structure.root(x[part])
+        x[part] = structure._from_spectrum(vectors, np.where(scales > scales.min(), scales, 0))
+    point = point.objective.evaluate(x)
+    objective = likelihood.relative.variant(True)
+    objective.profiles_beta = True
+    expected = derivative(lambda at: objective.evaluate(at).gradient, point.x)[2:-1, 2:-1]
+    assert likelihood.layout.on_boundary(x).any()
+    assert_allclose(term_hessian(point), expected, atol=1e-6 * np.abs(expected).max())
 
 
 @pytest.mark.parametrize("name", MODELS)
