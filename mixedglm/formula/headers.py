@@ -71,7 +71,10 @@ def check_shifted(data: Any, used: Collection[str]) -> None:
     """If rows end in a comma that the header lacks, pandas makes the first column the index and shifts the names."""
     if not isinstance(data, pd.DataFrame) or min(data.shape) < 2 or any(data.index.names):
         return
-    index, last = data.index, data.iloc[:, -1]
+    index = data.index
+    if isinstance(index, pd.RangeIndex) and index.start == 0:
+        return
+    last = data.iloc[:, -1]
     if last.dtype != float or not np.isnan(last.iloc[0]) or last.notna().any() or str(last.name).startswith("Unnamed"):
         return
     # read_csv makes no index of dates unless it is asked to.

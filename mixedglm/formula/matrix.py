@@ -298,7 +298,7 @@ class Matrix:
     def products(self) -> list[Product]:
         return [product for products in self.terms.values() for product in products]
 
-    @property
+    @cached_property
     def size(self) -> int:
         return sum(map(self.width, self.products))
 

@@ -94,7 +94,7 @@ class MixedModel(Displayed, LikelihoodModel):
         LikelihoodModel.__init__(self, design.y, exog, hasconst=False)
         if exog is None and len(columns):
             del self.exog
-        self.k_constant = self.data.k_constant = int(constant_of(design).any())
+        self.k_constant = self.data.k_constant = int(() in part.matrix.products or constant_of(design).any())
         self.data.xnames, self.data.ynames = list(part.names), design.request.response_name
         self.formula = design.request.formula or None
 

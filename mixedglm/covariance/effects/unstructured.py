@@ -41,6 +41,8 @@ def _places(dimension: int) -> Array:
 class Unstructured(Structure):
     is_linear = broadcasts = True
     fewest_effects = 1
+    # The checks that end a search ask for the root of one point several times.
+    _last_root: tuple[object, Array, Array] | None = None
 
     def describe(self) -> list[Parameter]:
         names = self.effects.names
@@ -121,9 +123,12 @@ class Unstructured(Structure):
     def root(self, x: Array) -> tuple[Array, Array]:
         if self.dimension == 1:
             return np.ones((1, 1)), np.abs(x)
-        scales, vectors = np.linalg.eigh(self.symmetric(x))
-        scales = np.abs(scales)
-        return vectors, np.where(scales > 1e-13 * scales.max(-1, keepdims=True), scales, 0.0)
+        key, last = (x.shape, x.tobytes()), self._last_root
+        if last is None or last[0] != key:
+            scales, vectors = np.linalg.eigh(self.symmetric(x))
+            scales = np.abs(scales)
+            last = self._last_root = key, vectors, np.where(scales > 1e-13 * scales.max(-1, keepdims=True), scales, 0.0)
+        return last[1].copy(), last[2].copy()
 
     def derivatives(self, x: Array) -> Array:
         half = _unit_matrices(self.dimension) @ self.symmetric(x)[..., None, :, :]

@@ -14,6 +14,7 @@ from mixedglm._types import Array
 Matrix = TypeVar("Matrix", sparse.csc_array, sparse.csr_array)
 # Below this many rows, setting up anything costs more than it saves.
 _FEW_ROWS = 2_000
+_LONG_RUN = 16
 # Beyond this many vectors, one sparse product beats a pass for each.
 _MANY_VECTORS = 32
 
@@ -31,10 +32,15 @@ class Cells:
     def __init__(self, codes: Array, size: int) -> None:
         self.codes, self.size = codes, size
         self._starts: Array | None = None
+        # Where rows come in long runs but the cells are out of order: where each run starts, and the runs' cells.
+        self._runs: tuple[Array, Cells] | None = None
         if len(codes) and np.all(codes[1:] >= codes[:-1]):
             starts = np.flatnonzero(codes[1:] != codes[:-1]) + 1
             if len(starts) == size - 1:
                 self._starts = np.concatenate([[0], starts])
+        elif len(codes) >= _FEW_ROWS and _LONG_RUN * np.count_nonzero(changes := codes[1:] != codes[:-1]) < len(codes):
+            starts = np.concatenate([[0], np.flatnonzero(changes) + 1])
+            self._runs = starts, Cells(codes[starts], size)
 
     @cached_property
     def counts(self) -> Array:
@@ -48,6 +54,8 @@ class Cells:
             return values.sum(-1, keepdims=True)
         if self._starts is not None:
             return np.add.reduceat(values, self._starts, -1)
+        if self._runs is not None:
+            return self._runs[1].sum(np.add.reduceat(values, self._runs[0], -1))
         if values.size > _MANY_VECTORS * len(self.codes):
             sums = self._indicators @ values.reshape(-1, len(self.codes)).T
             return np.ascontiguousarray(sums.T).reshape(*values.shape[:-1], self.size)
@@ -56,7 +64,9 @@ class Cells:
             for index in np.ndindex(values.shape[:-1]):
                 sums[index] = self.sum(values[index])
             return sums
-        return np.bincount(self.codes, values, self.size) if len(self.codes) < _FEW_ROWS else self._indicators @ values
+        if len(self.codes) < 10 * _FEW_ROWS:
+            return np.bincount(self.codes, values, self.size)
+        return self._indicators @ values
 
     def sum_products(self, first: Array | None, second: Array) -> Array:
         """`sum(first * second)`, where None stands for one. On many rows it makes one pass and no product."""

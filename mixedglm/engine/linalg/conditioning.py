@@ -3,6 +3,7 @@
 `columns` is always X', as (columns, rows).
 """
 
+from contextlib import nullcontext
 from dataclasses import dataclass
 
 import numpy as np
@@ -43,7 +44,9 @@ def triangle(columns: Columns) -> Array:
         if (settled := columns.settled) is not None:
             return _signed_triangle((settled.mix @ settled.root).T) / np.sqrt(rows)
         columns = np.asarray(columns)
-    with np.errstate(over="ignore", invalid="ignore"), threads_for_model(size):
+    # BLAS keeps a small product on one thread by itself, and asking would cost more than the product.
+    threads = threads_for_model(size) if size * columns.size > 10_000 else nullcontext()
+    with np.errstate(over="ignore", invalid="ignore"), threads:
         upper, failed = lapack.dpotrf(row_products(columns, columns) / rows)
         if not failed and _is_well_conditioned(upper):
             return upper

@@ -11,8 +11,10 @@ from mixedglm.formula.spans import express_constant
 def on_independent_columns(part: Part, coefficients: Array) -> Array:
     """Coefficients of the independent columns that give the same values as these coefficients of all columns."""
     basis = part.basis
-    dropped = np.setdiff1d(np.arange(len(coefficients)), basis.independent)
-    return coefficients[basis.independent] - basis.null[basis.independent] @ coefficients[dropped]
+    if len(basis.independent) == len(coefficients):
+        return coefficients
+    dropped = np.delete(coefficients, basis.independent)
+    return coefficients[basis.independent] - basis.null[basis.independent] @ dropped
 
 
 def _from_formula(part: Part) -> Array:

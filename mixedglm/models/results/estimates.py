@@ -51,7 +51,7 @@ class Estimates(LikelihoodModelResults):
 
     @cached_property
     def _index(self) -> pd.Index:
-        return pd.Index(self._fit.names)
+        return pd.Index(self._fit.names, dtype=str)
 
     @property
     def model(self) -> Any:
