@@ -206,6 +206,16 @@ def clicks(size: float = 1, seed: int = 18) -> Workload:
     return Workload("y ~ x + (1|rater) + (1|film)", data, "binomial")
 
 
+def wide(size: float = 1, seed: int = 13) -> Workload:
+    """200,000 rows in 10,000 groups, with a fixed factor of 500 levels."""
+    rng = np.random.RandomState(seed)
+    groups = int(10_000 * size)
+    g = np.repeat(np.arange(groups), 20)
+    site, x = rng.randint(500, size=g.size), rng.normal(size=g.size)
+    y = x + rng.normal(size=500)[site] + rng.normal(size=groups)[g] + rng.normal(size=g.size)
+    return Workload("y ~ x + factor(site) + (1|g)", pd.DataFrame({"y": y, "x": x, "site": site, "g": g}))
+
+
 WORKLOADS: dict[str, Callable[..., Workload]] = {
     "sleepstudy": real("sleepstudy", "Reaction ~ Days + (Days|Subject)"),
     "growth": growth,
@@ -226,6 +236,7 @@ WORKLOADS: dict[str, Callable[..., Workload]] = {
     "movers": movers,
     "ratings": ratings,
     "clicks": clicks,
+    "wide": wide,
 }
 
 

@@ -10,7 +10,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 from scipy import sparse
-from scipy.linalg import block_diag
+from scipy.linalg import block_diag, lapack
 
 from mixedglm import _limits
 from mixedglm._settling import Settled, settle
@@ -68,7 +68,7 @@ class SparseColumns:
 
     def __sub__(self, other: "Columns") -> "SparseColumns":
         other = _as_sparse(other)
-        return SparseColumns(np.hstack([self.mix, -other.mix]), sparse.vstack([self.stored, other.stored], "csr"))
+        return SparseColumns(np.hstack([self.mix, other.mix]), sparse.vstack([self.stored, -other.stored], "csr"))
 
     def __rsub__(self, other: Array) -> "SparseColumns":
         return _as_sparse(other) - self
@@ -81,7 +81,8 @@ class SparseColumns:
         return weights @ self.mix @ self.stored if weights.ndim == 1 else np.asarray(self.combined(weights))
 
     def combined(self, matrix: Array) -> "SparseColumns":
-        return SparseColumns(matrix @ self.mix, self.stored)
+        # Transposed twice, which leaves it in the order that `pieces` reads.
+        return SparseColumns((self.mix.T @ matrix.T).T, self.stored)
 
     @cached_property
     def by_row(self) -> sparse.csr_array:
@@ -172,10 +173,16 @@ def extremes(columns: Columns) -> Array:
 
 
 def quadratic_forms(matrix: Array, columns: Columns) -> Array:
-    """x' matrix x for each row x, as (rows,)."""
+    """x' matrix x for each row x, as (rows,). The matrix is symmetric."""
     if not isinstance(columns, SparseColumns):
         return np.sum(matrix @ columns * columns, axis=0)
-    forms = np.empty(columns.shape[1])
-    for (rows, left), (_, right) in zip(columns.combined(matrix).pieces(), columns.pieces()):
-        forms[rows] = np.einsum("np,np->n", left, right)
-    return forms
+    used = np.flatnonzero(np.diff(columns.stored.indptr))
+    if len(used) < columns.mix.shape[1] // 2:
+        columns = SparseColumns(columns.mix[:, used], columns.stored[used])
+    upper, failed = lapack.dpotrf(matrix)
+    pairs: Iterator[tuple[Array, Array]]
+    if failed:
+        pairs = zip(by_pieces(columns.combined(matrix)), by_pieces(columns))
+    else:
+        pairs = ((piece, piece) for piece in by_pieces(columns.combined(upper)))
+    return np.concatenate([np.einsum("np,np->n", *pair) for pair in pairs])

@@ -30,6 +30,10 @@ def test_generated_model_with_as_many_effects_as_rows(seed):
     assert_no_miss(draw(seed, {"lmm": 1}, layouts), every=10)
 
 
+def test_the_slice_has_sparse_columns_in_linear_and_generalized_models():
+    assert {case.kind for case in map(draw, range(24)) if case.is_sparse} >= {"lmm", "glmm"}
+
+
 def test_a_seed_gives_one_case():
     first, second = draw(7), draw(7)
     assert str(first) == str(second) and first.types == second.types and first.data.equals(second.data)

@@ -84,7 +84,7 @@ def draw(seed, kinds=menu.KINDS, layouts=menu.RANDOM):
     shares = [3 if name in ("gaussian", "poisson", "binomial") else 1 for name in FAMILIES]
     family = family or pick(rng, FAMILIES, shares)
     while True:
-        case = Case(seed, kind, family, is_sparse=seed % 4 == 1)
+        case = Case(seed, kind, family, is_sparse=seed % 4 == 2)
         _choose_model(rng, case, layouts)
         _choose_data(rng, case)
         design = Design(case)
