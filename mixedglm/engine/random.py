@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
+from mixedglm import _limits
 from mixedglm._codes import parents
 from mixedglm._columns import Columns, SparseColumns, by_level
 from mixedglm._types import Array, PerRow
@@ -160,6 +161,12 @@ def _times(first: PerRow, second: PerRow) -> PerRow:
     return first if second is None else first * second
 
 
+def check_sums(effects: int, columns: int) -> None:
+    """Sparse columns take no memory for each column, but their sums over levels do."""
+    what = f"A dense product of {effects:,} random effects and {columns:,} columns"
+    _limits.check_memory(what, 5 * effects * columns, "Use fewer columns, or make a large factor a random effect.")
+
+
 class RandomDesign:
     """Z. `cells[f, g]` maps the rows to the pairs of levels of two factors, and `cells[f, f]` to those of one."""
 
@@ -247,8 +254,10 @@ class RandomDesign:
         shape = next(iter(vectors.values())).shape
         if len(shape) > 2:
             return self._sums_of_batch(vectors, shape)
-        result = self.zeros(shape[0])
         dense = {name: own for name, own in vectors.items() if not isinstance(own, SparseColumns)}
+        if len(dense) < len(vectors):
+            check_sums(int(np.dot(self.pattern.effects, self.pattern.levels)), shape[0])
+        result = self.zeros(shape[0])
         for f, nonzeros in enumerate(self._nonzeros):
             cells = self.cells[f, f]
             target = result[f]

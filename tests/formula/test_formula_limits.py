@@ -15,6 +15,8 @@ CASES = {
     "Columns that the formula expands to": "mg.lmm('y ~ C(c)*C(e)', d)",
     "Columns of a polynomial": "mg.lmm('y ~ poly(x, 10**9)', d)",
     "A design matrix": "mg.lmm('y ~ C(c)', d)",
+    "A dense design matrix": "mg.lmm('y ~ C(c % 700)', d).exog",
+    "A dense product": "mg.lmm('y ~ C(c % 700) + (1|a) + (1|e)', d).fit()",
     "Effects per level in": "mg.lmm('y ~ (C(c)|e)', d)",
     "Covariance parameters": "mg.lmm('y ~ (C(c % 100)|e)', d)",
     "Residual variances": "mg.lmm('y ~ x', d, residual='diag(c)')",

@@ -139,6 +139,15 @@ def test_an_exact_fit_and_an_overflow_are_refused():
             mg.lmm("y ~ site:big:I(2 * big) + (1|g)", data)
 
 
+@pytest.mark.parametrize(("kind", "response", "keywords"), [("lmm", "y", {}), ("glmm", "count", {"family": "poisson"})])
+def test_refits_are_those_of_dense_columns(kind, response, keywords):
+    def find():
+        fit = getattr(mg, kind)(f"{response} ~ site + x + (1|g)", D, **keywords).fit()
+        return fit.bootstrap(3, seed=1).params
+
+    assert_allclose(*both(find), 1e-4, 1e-5)
+
+
 def test_a_wide_factor_is_never_dense(tmp_path):
     data = sites(rows=20_000, levels=150, groups=2_000)
     tracemalloc.start()

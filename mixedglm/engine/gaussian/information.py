@@ -193,13 +193,7 @@ def covariance_derivatives(point: GaussianPoint, stacks: list[Array]) -> Array:
     """Φ X'V⁻¹ dV V⁻¹X Φ, as (θ, p, p), for each dΣ of `stacks`, R's coordinates and log σ."""
     gls = point.gls
     weights = gls.inverse_root[..., :-1] @ gls.inverse_root[..., :-1, :-1].swapaxes(-1, -2)
-    scores = gls.factor.remainder(gls.combine(weights))
-    derivatives = []
-    for place, stack in zip(gls.arrangement.places, stacks):
-        part = scores[place.factor][..., place.effects, :, :]
-        flat = part.reshape(*part.shape[:-3], -1, part.shape[-1])
-        moments = (flat @ flat.swapaxes(-1, -2)).reshape(*part.shape[:-1], *part.shape[-3:-1])
-        derivatives.append(np.einsum("...aij,...icjd->...acd", place.repeat(stack), moments))
+    derivatives = gls.score_forms(weights, stacks)
     if len(point.coordinates):
         derivatives.append(_rates(point).forms(gls.residuals(point.whitened[1], weights)))
     return (point.variance * np.concatenate([*derivatives, 2 * gls.fixed_covariance[..., None, :, :]], axis=-3).T).T

@@ -119,6 +119,17 @@ class Solution:
             total -= root.dual @ sum(map_pieces(square, part)) @ root.dual.swapaxes(-1, -2)
         return [place.total(totals[place.factor]) for place in self.arrangement.places]
 
+    def score_forms(self, weights: Array, stacks: list[Array]) -> list[Array]:
+        """For each term's (count, q, q) stack of dΣ, E' dΣ E summed over levels, as (count, columns, columns)."""
+        scores = self.factor.remainder(self.combine(weights))
+        forms = []
+        for place, stack in zip(self.arrangement.places, stacks):
+            part = scores[place.factor][..., place.effects, :, :]
+            flat = part.reshape(*part.shape[:-3], -1, part.shape[-1])
+            moments = (flat @ flat.swapaxes(-1, -2)).reshape(*part.shape[:-1], *part.shape[-3:-1])
+            forms.append(np.einsum("...aij,...icjd->...acd", place.repeat(stack), moments))
+        return forms
+
     def residuals(self, rows: Rows, weights: Array) -> Array:
         """The whitened D weights, less their fitted random effects, as (columns, rows)."""
         fitted = rows.random.times(self.factor.effects(self.combine(weights)))

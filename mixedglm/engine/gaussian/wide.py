@@ -9,13 +9,14 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
+from mixedglm import _limits
 from mixedglm._columns import SparseColumns, index_type
 from mixedglm._types import Array
 from mixedglm.engine.gaussian.objective import CrossProducts, Rows, Solution
 from mixedglm.engine.linalg.blocks import product, transposed
 from mixedglm.engine.linalg.system import Gram, Root, Vectors, inner
 from mixedglm.engine.optimize.subspace import Subspace
-from mixedglm.engine.random import Arrangement
+from mixedglm.engine.random import Arrangement, check_sums
 
 # The most pairs of nonzeros for each entry of the dense Z'D.
 _MOST_PAIRS = 2
@@ -29,7 +30,10 @@ class SparseRows(Rows):
         if len(pattern.levels) == 1:
             sums = [effect @ data.by_row for effect in self.random.matrices(0, "mean")]
             counts = sum(np.diff(part.indptr).astype(float) for part in sums)
-            if np.sum(counts**2) / 2 <= _MOST_PAIRS * len(sums) * len(data) * pattern.levels[0]:
+            pairs = np.sum(counts**2) / 2
+            if pairs <= _MOST_PAIRS * len(sums) * len(data) * pattern.levels[0]:
+                what = f"The products of {len(data) - 1:,} fixed effects within {pattern.levels[0]:,} groups"
+                _limits.check_memory(what, 5 * pairs, "Use fewer columns, or make a large factor a random effect.")
                 return SparseProducts(self.random.gram(), sums, data, logdet)
         return super().cross_products(logdet)
 
@@ -55,6 +59,7 @@ class SparseProducts(CrossProducts):
 
     def combine(self, weights: Array) -> Vectors:
         """Z'D weights."""
+        check_sums(len(self.sums) * self.sums[0].shape[0], weights.shape[1])
         on_stored = self.mix.T @ weights
         return [np.stack([(part @ on_stored).T for part in self.sums])]
 
@@ -119,6 +124,14 @@ class SparseSolution(Solution):
         squares = product(product(remainder, self.products.outer(weights)), transposed(remainder))
         total = self.factor.precision_sums()[0] - squares.sum(-1)
         return [place.collect(total) for place in self.arrangement.places]
+
+    def score_forms(self, weights: Array, stacks: list[Array]) -> list[Array]:
+        remainder, forms = self.factor.remainder(self._blocks)[0], []
+        for place, stack in zip(self.arrangement.places, stacks):
+            own = remainder[place.effects]
+            blocks = np.einsum("ibl,aij,jcl->abcl", own, place.repeat(stack), own)
+            forms.append(weights.T @ np.array([self.products.between(block) for block in blocks]) @ weights)
+        return forms
 
     def products_of(
         self, effects: Vectors, rows: Rows | None = None, extra: Array | None = None
