@@ -146,6 +146,24 @@ def test_counts_are_drawn_at_a_pql_scale_of_zero_without_a_numpy_warning():
     assert fit.scale == 0 and {warning.category for warning in caught} == {mg.InferenceWarning}
 
 
+def test_a_residual_correlation_without_a_variance_is_said_to_mean_nothing():
+    data = read("no_residual")
+    fit = mg.lmm("y ~ visit + arm + ar1(0 + time|g)", data, residual="cs(1|g)").fit()
+    x = dense.columns(data.join(pd.get_dummies(data["visit"])).eval("a = arm == 'drug'"), "v1", "v2", "v3", "v4", "a")
+    v = serial(data, fit.params["sd(time|g)"], fit.params["cor(time|g)"])
+    assert fit.llf == pytest.approx(profiled(data["y"], x, v, reml=True), abs=1e-5)
+    assert any("rho means nothing" in note for note in fit.diagnose())
+
+
+def test_a_dispersion_that_runs_to_zero_is_named():
+    """The logarithms follow the term exactly, so the likelihood tends to theirs, less the Jacobian."""
+    data = read("no_dispersion").query("y > 0")
+    with pytest.warns(mg.InferenceWarning, match="phi has run to the edge"):
+        fit = mg.glmm("y ~ f + f:x + ar1(0 + time|g)", data, "gamma").fit()
+    v, logs = serial(data, fit.params["sd(time|g)"], fit.params["cor(time|g)"]), np.log(data["y"])
+    assert fit.llf == pytest.approx(profiled(logs, np.asarray(fit.model.exog), v) - logs.sum(), abs=1e-3)
+
+
 def small_counts(seed):
     rng = np.random.default_rng(seed)
     data = pd.DataFrame({"g": np.arange(120) // 6, "x": rng.uniform(size=120)})

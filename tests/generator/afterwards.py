@@ -34,6 +34,9 @@ def summary(trial):
     on_boundary = (theta == 0) | np.isinf(theta) | theta.isna()
     # One parameter on a boundary may hold the others of its term there.
     excused = on_boundary | (fit.singular & theta.index.str.contains("|", regex=False))
+    # Without a residual variance the likelihood does not depend on rho, and the fit must say so.
+    if theta.get("sigma") == 0 and any("rho means nothing" in note for note in fit.diagnose()):
+        excused |= theta.index == "rho"
     if len(bad := theta.index[~np.isfinite(errors) & ~excused]) and not trial.doubts:
         yield f"standard errors: none for {list(bad)}, and no warning"
     are_amounts = trial.design.family.has_unit and trial.design.y.min() > 0

@@ -1,4 +1,4 @@
-"""Why a search failed, and what to try."""
+"""The limits that a search can run to, and what to try when it fails."""
 
 import numpy as np
 
@@ -6,7 +6,7 @@ from mixedglm.families.links import LINKS
 from mixedglm.fitting.fit import Fit
 from mixedglm.fitting.gaussian import GaussianLikelihood, may_fit_exactly
 from mixedglm.fitting.generalized import family_of, may_leave_range
-from mixedglm.inference.prediction.fitted import fitted_effects, linear_predictors
+from mixedglm.inference.prediction.fitted import fitted_distribution, fitted_effects, linear_predictors
 
 # A residual standard deviation that is so many times smaller than another is on its way to zero.
 _VANISHING = 50.0
@@ -69,13 +69,30 @@ def means_reach_limit(fit: Fit, share: float) -> bool:
     return not (link.is_valid(eta - step, scale) and link.is_valid(eta + step, scale))
 
 
-def _weights_may_reward_exact_fit(fit: Fit) -> bool:
-    design = fit.design
-    if fit.request.kind != "glmm" or fit.is_quasi or design.weights is None:
+def vanished_dispersion(fit: Fit) -> str | None:
+    """The name of a family's dispersion that leaves the rows next to no variance, though its range excludes zero."""
+    if not fit.has_rows or not _density_may_collapse(fit):
+        return None
+    constant = family_of(fit.request).dispersion
+    if constant is None or constant.name not in fit.names or fit.parameters[fit.names.index(constant.name)].closed:
+        return None
+    fitted = fitted_distribution(fit, "Diagnosis")
+    eta = np.asarray(fitted.predictors["mean"])
+    between_rows = fitted.link.mean(eta)[1] ** 2 * eta.var()
+    has_vanished = np.all(fitted.family.variance(fitted.moments) < 1e-5 * between_rows)
+    return constant.name if has_vanished and not fit.is_given[fit.names.index(constant.name)] else None
+
+
+def _density_may_collapse(fit: Fit) -> bool:
+    if fit.request.kind != "glmm" or fit.is_quasi:
         return False
     family = family_of(fit.request)
-    has_density = family.dispersion is not None and not family.support.whole
-    return has_density and bool(design.weights.max() > 1) and may_fit_exactly(design, design.size)
+    return family.dispersion is not None and not family.support.whole and may_fit_exactly(fit.design, fit.design.size)
+
+
+def _weights_may_reward_exact_fit(fit: Fit) -> bool:
+    weights = fit.design.weights
+    return weights is not None and _density_may_collapse(fit) and bool(weights.max() > 1)
 
 
 def _quasi_likelihood_diverges(fit: Fit) -> bool:

@@ -19,7 +19,7 @@ from mixedglm.fitting.generalized import family_of
 from mixedglm.fitting.solving import SMALL_SHARE
 from mixedglm.formula.request import bar_text
 from mixedglm.inference.covariance.estimates import information
-from mixedglm.inference.diagnostics.convergence import advice, breakdown, means_reach_limit
+from mixedglm.inference.diagnostics.convergence import advice, breakdown, means_reach_limit, vanished_dispersion
 
 WARNINGS = {
     "convergence": ConvergenceWarning,
@@ -131,6 +131,8 @@ def _boundaries(fit: Fit) -> Iterator[Finding]:
                 f"Singular fit: {parameter.name} is zero, so the random effects fit those rows exactly. The fit is "
                 "valid; use a profile interval for it.",
             )
+        elif on_boundary and parameter.kind == "rho":
+            yield Finding("singular", f"With no residual variance, the value of {parameter.name} means nothing.")
         elif on_boundary and parameter.kind == "dispersion":
             simpler = family_of(fit.request).reduces_to or "poisson"
             yield Finding(
@@ -194,6 +196,12 @@ def _accuracy(fit: Fit) -> Iterator[Finding]:
                 "accuracy",
                 f"{parameter.name} has run to the edge of its range, where errors mean little. Choose another model.",
             )
+    if vanished := vanished_dispersion(fit):
+        yield Finding(
+            "accuracy",
+            f"The random effects fit the rows almost exactly, so {vanished} has run to the edge of its range, where "
+            "its error means little. Drop the term with an effect for each row.",
+        )
     for name, grouping in fit.spec.groupings.items():
         if grouping.size < 5:
             yield Finding(
