@@ -21,7 +21,9 @@ from mixedglm.formula.update import side_text
 _FAILURES = "(failures)"
 
 
-def with_placeholder(formula: Any, data: Any, family: str, trials: Any, environment: Any) -> tuple[str, pd.DataFrame]:
+def with_placeholder(
+    formula: Any, data: Any, family: str, trials: Any, exposure: Any, environment: Any
+) -> tuple[str, pd.DataFrame]:
     """The formula with each response as a bare column, and a copy of the table that has those columns."""
     source = Source(data)
     if isinstance(formula, str) and formula.lstrip().startswith("~"):
@@ -30,17 +32,24 @@ def with_placeholder(formula: Any, data: Any, family: str, trials: Any, environm
     names, size = [response.label.replace("`", "") for response in responses], len(source.index)
     if clash := set(names) & set(variables(side.expressions(), source.names)):
         raise ValueError(f"The response {listing(clash)} is to be simulated, so it cannot be a predictor too.")
-    has_trials = FAMILIES[QUASI.get(family, family)].has_trials
-    if trials is not None and not has_trials:
+    own = FAMILIES[QUASI.get(family, family)]
+    if trials is not None and not own.has_trials:
         raise ValueError(f"trials applies to a binomial family, not to {family}.")
-    if has_trials and len(responses) <= 2 and (trials is not None or len(responses) == 2):
-        totals = _implied_trials(responses, source, environment) if trials is None else _given_trials(trials, source)
+    # A row without exposure has a count of zero, for which the model drops it.
+    exposed = _summed(side.offsets, source, {}, environment) != -np.inf
+    if exposure is not None:
+        exposed &= _per_row(exposure, "exposure", source) != 0
+    exposed |= not own.support.whole
+    if own.has_trials and len(responses) <= 2 and (trials is not None or len(responses) == 2):
+        totals = (
+            _implied_trials(responses, source, environment) if trials is None else _per_row(trials, "trials", source)
+        )
         if (bad := (totals < 0) | (np.abs(totals - np.rint(totals)) > 1e-7) | np.isinf(totals)).any():
             raise ValueError(f"The trials must be whole numbers, not {listing(totals[bad][:1])}.")
-        successes = placeholder_response(family, size, np.rint(totals))
+        successes = exposed * placeholder_response(family, size, np.rint(totals))
         names, columns = [*names, _FAILURES][:2], [successes, np.rint(totals) - successes]
     else:
-        columns = [np.roll(placeholder_response(family, size), at) for at in range(len(names))]
+        columns = [exposed * np.roll(placeholder_response(family, size), at) for at in range(len(names))]
     data = source.data
     if not isinstance(data, pd.DataFrame):
         data = pd.DataFrame({name: source[name] for name in source.names}, source.index)
@@ -51,11 +60,11 @@ def with_placeholder(formula: Any, data: Any, family: str, trials: Any, environm
     return f"{f'cbind({left})' if len(names) > 1 else left} ~ {side_text(side)}", table
 
 
-def _given_trials(trials: Any, source: Source) -> Array:
-    if isinstance(trials, Real):
-        return np.full(len(source.index), float(trials))
-    column, missing = read_column(source.per_row(trials, "trials"), "trials")
-    return np.where(False if missing is None else missing, np.nan, as_numbers(column, "trials"))
+def _per_row(given: Any, argument: str, source: Source) -> Array:
+    if isinstance(given, Real):
+        return np.full(len(source.index), float(given))
+    column, missing = read_column(source.per_row(given, argument), argument)
+    return np.where(False if missing is None else missing, np.nan, as_numbers(column, argument))
 
 
 def _implied_trials(responses: tuple[Expression, ...], source: Source, environment: Any) -> Array:
@@ -67,16 +76,21 @@ def _implied_trials(responses: tuple[Expression, ...], source: Source, environme
         raise ValueError(advice)
     # Where the failures have a column of their own, only observed successes give the total.
     unknown = [successes.label] if successes.code is None and failures.code is not None else []
-    columns = [*source.names, *unknown]
-    context = capture_context(Request("glmm", "", responses, {}), columns, size, environment)
-    totals = []
-    for stand_in in (0.0, 1.0):
-        extra = {name: np.full(size, stand_in) for name in unknown}
-        table, missing = read_table(source, variables(responses, columns), extra)
-        known = ~np.any([np.zeros(size, bool), *missing.values()], axis=0)
-        evaluator, total = Evaluator(table.take(np.flatnonzero(known)), {}, context), np.full(size, np.nan)
-        total[known] = sum(evaluator.numbers(response, "the trials") for response in responses)
-        totals.append(total)
-    if np.isnan(totals[0]).all() or not np.allclose(totals[0], totals[1], equal_nan=True):
+    low, high = (
+        _summed(responses, source, {name: np.full(size, stand_in) for name in unknown}, environment)
+        for stand_in in (0.0, 1.0)
+    )
+    if np.isnan(low).all() or not np.allclose(low, high, equal_nan=True):
         raise ValueError(advice)
-    return totals[0]
+    return low
+
+
+def _summed(expressions: tuple[Expression, ...], source: Source, extra: dict[str, Array], environment: Any) -> Array:
+    """Their sum in each row; NaN where one lacks a value."""
+    size, columns = len(source.index), [*source.names, *extra]
+    context = capture_context(Request("glmm", "", expressions, {}), columns, size, environment)
+    table, missing = read_table(source, variables(expressions, columns), extra)
+    known = ~np.any([np.zeros(size, bool), *missing.values()], axis=0)
+    evaluator, total = Evaluator(table.take(np.flatnonzero(known)), {}, context), np.full(size, np.nan)
+    total[known] = sum(evaluator.numbers(expression, "the trials or an offset") for expression in expressions)
+    return total

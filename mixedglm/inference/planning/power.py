@@ -51,7 +51,8 @@ def simulate_tests(
 def _outcomes(model: Assumed, test: Any, blocks: list[tuple[int, np.random.SeedSequence]]) -> list[Outcome]:
     responses = np.concatenate([draw_responses(model, count, np.random.default_rng(seed)) for count, seed in blocks])
     start = np.where(np.isinf(model.values), -4.0, model.values)
-    fits = estimate_many(model.design, model.settings, responses, extras_for(model.settings), start)
+    # As in the bootstrap, a search that starts at the truth needs no other starts.
+    fits = estimate_many(model.design, model.settings, responses, extras_for(model.settings), start, thorough=False)
     pvalues, reasons = stacked_test(fits, test).pvalue, fits.reasons.copy()
     reasons[fits.converged & np.isnan(pvalues)] = "The test has no p-value."
     for at in _may_be_separated(fits, model):

@@ -39,6 +39,11 @@ def draw_responses(fit: Fit, draws: int, rng: np.random.Generator, conditional: 
     with np.errstate(all="ignore"):
         if np.isnan(LINKS[fitted.family.scale](fitted.moments.mu)).any():
             raise ValueError(f"Under the {fit.request.link} link, some simulated random effects give an invalid mean.")
+        if fitted.family.support.whole and np.max(fitted.moments.mu) > 1e18:
+            raise ValueError(
+                f"A mean count of {np.max(fitted.moments.mu):.2g} is too large to draw from. The parameters are on the "
+                f"scale of the {fit.request.link} link."
+            )
     return draw_quasi(fit, fitted, rng) if fit.is_quasi else fitted.draw(rng)
 
 

@@ -35,7 +35,7 @@ class PowerCurve(Displayed):
         A row for each size, and for each value of a parameter that varies; these are its index. `power` is the share
         of all the simulated studies that were significant, and `lower` and `upper` are its exact binomial 95% limits.
         `failed` counts the fits that did not converge, had an infinite estimate or gave no p-value: they count as not
-        significant. `singular` counts the fits on a boundary, which are tested as the others are. `nobs` is the
+        significant. `singular` counts the singular fits, which are tested as the others are. `nobs` is the
         number of observations.
     pvalues : DataFrame
         A row for each row of `table`, and a column for each simulated study; NaN where the fit failed.
@@ -326,7 +326,7 @@ def _variants(plan: Plan, levels: Any, rows: Any, params: Any) -> tuple[list[Pla
     values = {name: _choices(f"params[{name!r}]", given) for name, given in params.items()}
     # Mistakes in params show before any design is built.
     for own in _grid(values):
-        plan._assuming(own)
+        plan = plan._assuming(own)
     plans, settings, sizes = [], [], {}
     for own_levels, own_rows in itertools.product(_grid(levels), _grid(rows)):
         sizes = own_levels | {"rows" if name is None else f"rows per {name}": size for name, size in own_rows.items()}

@@ -94,6 +94,17 @@ def test_offsets_and_zero_parts():
     assert_allclose(plan.simulate(20_000, seed=1).mean(axis=1), mean, rtol=0.04)
 
 
+@pytest.mark.parametrize(("right", "options"), [("1", {"exposure": "t"}), ("offset(log(t))", {})])
+def test_rows_without_exposure_are_dropped(right, options):
+    plan = mg.assume(f"y ~ {right}", VISITS, [0], "poisson", **options)
+    assert list(plan.simulate().index) == list(VISITS.index[VISITS["t"] > 0]) and "zero exposure" in repr(plan)
+
+
+def test_a_mean_given_in_place_of_its_logarithm():
+    with pytest.raises(ValueError, match="scale of the log link"):
+        mg.assume("y ~ 1", VISITS, [100], "poisson").simulate()
+
+
 def test_the_response_and_the_kind_of_table_do_not_matter():
     expected = mg.assume("y ~ t + (t|id)", VISITS, SLOPES).simulate(2, seed=1)
     with_gaps = VISITS.assign(y=np.nan)
