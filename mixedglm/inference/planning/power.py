@@ -10,15 +10,15 @@ from scipy.special import ndtri
 from statsmodels.stats.proportion import proportion_confint
 
 from mixedglm._types import Array
-from mixedglm.fitting.many import Fits, estimate_many
+from mixedglm.fitting.many import Fits, batcher_of, estimate_many
 from mixedglm.inference.diagnostics.diagnosis import immediate_findings
-from mixedglm.inference.hypotheses.stacked import extras_for, stacked_test
+from mixedglm.inference.hypotheses.stacked import extras_for, is_stackable, stacked_test
 from mixedglm.inference.planning.assumed import Assumed
 from mixedglm.inference.resampling.replicates import run_chunks, seed_sequence
 from mixedglm.inference.resampling.simulate import draw_responses
 
-# Responses are drawn in blocks with a seed each, and fitted in chunks of several blocks.
-_BLOCK, _BLOCKS_IN_CHUNK, _NUMBERS_IN_CHUNK = 25, 10, 2**20
+# Responses are drawn in blocks with a seed each, and fitted in chunks of several blocks if they go in batches.
+_BLOCK, _BLOCKS_IN_CHUNK, _NUMBERS_IN_CHUNK = 20, 25, 2**20
 
 
 class Outcome(NamedTuple):
@@ -40,7 +40,8 @@ def simulate_tests(
         blocks = [
             (min(step, nrep - at), np.random.SeedSequence(root.entropy, spawn_key=(at,))) for at in range(0, nrep, step)
         ]
-        together = min(_BLOCKS_IN_CHUNK, most // step)
+        is_batched = is_stackable(model.settings) and batcher_of(model.design, model.settings) is not None
+        together = min(_BLOCKS_IN_CHUNK, most // step) if is_batched else 1
         chunks += [
             partial(_outcomes, model, test, blocks[at : at + together]) for at in range(0, len(blocks), together)
         ]
@@ -66,8 +67,9 @@ def _outcomes(model: Assumed, test: Any, blocks: list[tuple[int, np.random.SeedS
 def _may_be_separated(fits: Fits, model: Assumed) -> Array:
     """Asking a fit costs a pass over its rows, and a runaway estimate has a huge variance."""
     doubtful = fits.converged & ~fits.batched & (not model.kind.is_linear)
-    if fits.covariance is not None and not model.is_quasi:
-        variances = np.einsum("...ii->...i", fits.covariance)
+    if doubtful.any() and fits.covariance is not None and not (model.is_quasi and not model.spec.random):
+        # Separation can drive a free scale to zero, and the variances with it.
+        variances = np.einsum("...ii->...i", fits.covariance) / (fits.values[:, -1:] ** 2 if model.is_quasi else 1)
         doubtful &= ~((variances > 0) & (variances * model.nobs < 2500)).all(1)
     return np.flatnonzero(doubtful)
 

@@ -72,7 +72,7 @@ class PowerCurve(Displayed):
         self._settings, self._sizes, self._test, self._notes = settings, sizes, test, notes
         index = _index(settings)
         self.table = power_table(outcomes, alpha).assign(nobs=[plan._model.nobs for plan in plans]).set_axis(index)
-        self.pvalues = pd.DataFrame([[outcome.pvalue for outcome in own] for own in outcomes], index)
+        self.pvalues = pd.DataFrame(np.array([[outcome.pvalue for outcome in own] for own in outcomes]), index)
 
     def _display(self) -> list[str | pd.DataFrame]:
         model = self.plans[0]._model
