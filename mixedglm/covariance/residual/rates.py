@@ -30,7 +30,19 @@ class Rates:
 
     def forms(self, vectors: Array) -> Array:
         """v'Nv for each coordinate, as (coordinates, columns, columns)."""
-        return np.array([image @ vectors.T for image in self._images(vectors, self.units)])
+        inner = self.whitening.inner
+        dual, coloured = (inner.whiten(vectors, transpose=True), inner.colour(vectors)) if inner else (vectors, vectors)
+        forms = np.empty((len(self.units), len(vectors), len(vectors)))
+        for target, column in zip(forms, self.whitening.columns):
+            rows = np.flatnonzero(column)
+            half = dual[:, rows] * column[rows] @ coloured[:, rows].T
+            target[...] = half + half.T
+        if inner:
+            forms[self.residual.split :] = self._correlation_forms(vectors)
+        return forms
+
+    def _correlation_forms(self, vectors: Array) -> Array:
+        return np.array([image @ vectors.T for image in self._images(vectors, self.units[self.residual.split :])])
 
     def squares(self, vectors: Array, directions: Array) -> Array:
         """v'NNv, summed over the rows of `directions`, as (columns, columns)."""
@@ -50,7 +62,8 @@ class Rates:
         probed = (images((position == at).astype(float)) for at in range(position.max() + 1))
         total = sum((image @ image.T for image in probed), np.zeros(self.units.shape))
         for first, second in zip(left, right):
-            total -= 2 * images(first) @ images(second).T
+            own = images(first)
+            total -= 2 * own @ (own if np.array_equal(first, second) else images(second)).T
         return (total + total.T) / 2
 
 
@@ -91,18 +104,11 @@ class PatternRates(Rates):
         identity = self.general.present[visits] * np.eye(self.general.visits)
         return counts[:, None, None] * identity - weight * (sums + sums.transpose(0, 2, 1)) / 2
 
-    def forms(self, vectors: Array) -> Array:
-        dual, split = self.inner.dual(vectors), self.residual.split
-        half = np.zeros((len(self.units), len(vectors), len(vectors)))
-        by_row, coloured = self.general.unpad(dual), self.inner.colour(vectors)
-        for target, column in zip(half, self.whitening.columns):
-            rows = np.flatnonzero(column)
-            target += by_row[:, rows] * column[rows] @ coloured[:, rows].T
+    def _correlation_forms(self, vectors: Array) -> Array:
+        dual, half = self.inner.dual(vectors), np.zeros((self.general.size, len(vectors), len(vectors)))
         for visit in range(1, self.general.visits):
             moments = dual[:, :visit].reshape(len(dual), -1).T @ dual[:, visit]
-            half[split:] += np.tensordot(
-                self.inner.derivatives[:, visit, :visit], moments.reshape(visit, *half.shape[1:]), 1
-            )
+            half += np.tensordot(self.inner.derivatives[:, visit, :visit], moments.reshape(visit, *half.shape[1:]), 1)
         return half + half.transpose(0, 2, 1)
 
     def squares(self, vectors: Array, directions: Array) -> Array:
