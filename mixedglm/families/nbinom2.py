@@ -22,22 +22,24 @@ class NegativeBinomial2(Poisson):
         y = response.y
         mu, alpha = np.exp(m), np.exp(d)
         t = alpha * mu
-        logarithm = np.log1p(t)
+        # s and r = 1 - s are the two probabilities.
+        whole = 1 + t
+        s = 1 / whole
+        # This is log1p in half the time: the second term makes good what rounding took from `whole`.
+        logarithm = np.log(whole) + (t - (whole - 1)) * s
         total = y + 1 / alpha
         yield {"": y * m - total * logarithm}
-        # s and r = 1 - s are the two probabilities, and `s_slope` is the derivative of s in m or d.
-        s = 1 / (1 + t)
         r = t * s
-        first = (y - mu) * s
-        s_slope = -r * s
-        second = total * s_slope
-        yield {"m": first, "mm": second}
         minus_r = -r
+        first = (y - mu) * s
+        second = total * minus_r * s
+        yield {"m": first, "mm": second}
+        mixed = first * minus_r
         yield {
             "mmm": second * (s - r),
             "d": log1p_less_ratio(t, logarithm, r) / alpha + y * minus_r,
-            "md": first * minus_r,
-            "mmd": second * minus_r + first * s_slope,
+            "md": mixed,
+            "mmd": second * minus_r + mixed * s,
         }
 
     def normaliser(self, response: Response, eta: Predictors) -> Jet:

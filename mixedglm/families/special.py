@@ -14,8 +14,10 @@ def log1p_less_ratio(t: PerRow, logarithm: PerRow, ratio: PerRow) -> PerRow:
     """log(1 + t) - t / (1 + t), given both terms."""
     if np.min(t) > 1e-3:
         return logarithm - ratio
-    series = ratio * ratio * (1 / 2 + ratio * (1 / 3 + ratio * (1 / 4 + ratio * (1 / 5 + ratio / 6))))
-    return np.where(t > 1e-3, logarithm - ratio, series)
+    result, is_small = np.array(logarithm - ratio), np.asarray(t <= 1e-3)
+    small = np.asarray(ratio)[is_small]
+    result[is_small] = small * small * (1 / 2 + small * (1 / 3 + small * (1 / 4 + small * (1 / 5 + small / 6))))
+    return result
 
 
 def polygammas(x: Array) -> tuple[Array, Array]:

@@ -11,7 +11,7 @@ from mixedglm.engine.gaussian.information import covariance_derivatives
 from mixedglm.engine.gaussian.objective import GaussianObjective, GaussianPoint, average_information
 from mixedglm.engine.laplace import batch as laplace
 from mixedglm.engine.laplace.objective import Laplace
-from mixedglm.engine.linalg.blocks import matvec
+from mixedglm.engine.linalg.blocks import copied, matvec
 from mixedglm.engine.optimize.batch import Points
 from mixedglm.engine.optimize.layout import Coefficients, Layout
 from mixedglm.engine.optimize.lockstep import search_batch
@@ -168,7 +168,7 @@ class LaplaceBatcher(Batcher):
 
     def _in_support(self, responses: Array) -> tuple[Array, Array]:
         """The responses that the family allows, and their positions."""
-        design, responses = self.likelihood.design, np.array(responses, float, order="C")
+        design, responses = self.likelihood.design, copied(responses)
         usable = np.isfinite(responses).all(1)
         try:
             responses = check_support(design.request, responses, design.trials)

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 import mixedglm as mg
+from generator.batches import compare_with_single_fits, has_batches, misses, simulated_responses
 from generator.cases import Case
 from generator.optimum import HIGHER, distance, flat, spread
 from generator.options import held, iterative, priors
@@ -284,6 +285,15 @@ def influence(trial):
         yield f"influence: {len(found.failed)} rows failed, and {changes.isna().sum().sum()} other changes are NaN"
 
 
+def batch(trial):
+    """The response itself, in a batch with two others."""
+    fit = trial.fit._fit
+    if trial.is_regular and has_batches(fit):
+        responses = np.vstack([simulated_responses(fit, 2, np.random.default_rng(trial.case.seed)), fit.design.y])
+        with np.errstate(all="ignore"):
+            yield from (f"batch: {miss}" for miss in misses(compare_with_single_fits(fit, responses)[1]))
+
+
 CHECKS = [summary, loglike, marginal_effects, residuals, simulation]
 # Together these take longer than the fit and all other checks, so a long run may let them take turns.
-COSTLY_CHECKS = [held, priors, iterative, predictions, saving, refit, disguised, influence]
+COSTLY_CHECKS = [held, priors, iterative, predictions, saving, refit, disguised, influence, batch]

@@ -11,11 +11,11 @@ import numpy as np
 from mixedglm._types import Array
 from mixedglm.engine.gaussian.moments import starting_structures
 from mixedglm.engine.gaussian.objective import CrossProducts, GaussianObjective, GaussianPoint
-from mixedglm.engine.linalg.blocks import matvec, vecdot
+from mixedglm.engine.linalg.blocks import copied, matvec, vecdot
 from mixedglm.engine.optimize.batch import Batch, Points
 
 # How many numbers an array may have for a pass over it to stay in the cache.
-_PIECE = 2**16
+_PIECE = 2**17
 
 
 def width(objective: GaussianObjective) -> int:
@@ -74,10 +74,10 @@ def with_responses(
     projector = np.linalg.solve(columns @ columns.T, columns)
     zd = [np.tile(part, (count, 1, 1, 1)) for part in products.zd]
     dd, fits = np.tile(products.dd, (count, 1, 1)), np.empty((count, len(columns)))
-    step = max(_PIECE // products.rows, 8)
+    step = max(_PIECE // products.rows, 16)
     for first in range(0, count, step):
         piece = slice(first, first + step)
-        y = np.array(responses[piece], float, order="C")
+        y = copied(responses[piece])
         if offset is not None:
             y -= offset
         fits[piece] = matvec(projector, y)

@@ -88,6 +88,7 @@ class LaplacePoint(Point):
         self.objective, self.layout, self.random = objective, objective.layout, objective.random
         self.x, self.mode, self.slack = x, mode, mode.slack
         self.normaliser = objective.observation.normaliser(mode.fixed)
+        self._conditional_scores: dict[str, Array] = {}
         rest = self.normaliser[()].sum(-1) if self.normaliser else 0.0
         self.value = -(self._integral() + rest + objective.constant)
         slope = mode.derivative("mean")
@@ -144,8 +145,11 @@ class LaplacePoint(Point):
 
     def _conditional_score(self, name: str) -> Array:
         """s for one predictor, as (rows,): the derivative of l at fixed random effects."""
-        values = self.mode.derivative(name)
-        return values + self.normaliser[key(name)] if key(name) in self.normaliser else values
+        if key(name) not in self.normaliser:
+            return self.mode.derivative(name)
+        if name not in self._conditional_scores:
+            self._conditional_scores[name] = self.mode.derivative(name) + self.normaliser[key(name)]
+        return self._conditional_scores[name]
 
     @cached_property
     def row_scores(self) -> dict[str, Array]:
@@ -246,7 +250,8 @@ class LaplacePoint(Point):
         if not is_squared and self.mode.has(first, second):
             return self.mode.derivative(first, second)
         weights = self.objective.observation.weights
-        return -self._conditional_score(first) * self._conditional_score(second) / (1.0 if weights is None else weights)
+        products = -self._conditional_score(first) * self._conditional_score(second)
+        return products if weights is None else products / weights
 
     @cached_property
     def _curvature(self) -> Array:

@@ -19,6 +19,7 @@ _LARGE = 10
 # BLAS is several times faster on a few long rows if they come in pieces that stay in the cache.
 _PIECE = 4_096
 _FEW_PRODUCTS = 200
+_TILE = 256
 
 
 def _stacked(blocks: Array) -> Array:
@@ -44,6 +45,16 @@ def product(left: Array, right: Array) -> Array:
 
 def transposed(blocks: Array) -> Array:
     return blocks.swapaxes(-3, -2)
+
+
+def copied(rows: Array) -> Array:
+    """A copy in floats with contiguous rows. A transposed matrix is read in tiles, which is twice as fast."""
+    if rows.strides[1] <= rows.strides[0]:
+        return np.array(rows, float, order="C")
+    result = np.empty(rows.shape)
+    for start in range(0, rows.shape[1], _TILE):
+        result[:, start : start + _TILE] = rows[:, start : start + _TILE]
+    return result
 
 
 def diagonal(matrix: Array) -> Array:
