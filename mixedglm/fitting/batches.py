@@ -8,7 +8,7 @@ from mixedglm._columns import SparseColumns
 from mixedglm._types import Array
 from mixedglm.engine.gaussian import batch as gaussian
 from mixedglm.engine.gaussian.information import covariance_derivatives
-from mixedglm.engine.gaussian.objective import GaussianObjective, GaussianPoint, average_information
+from mixedglm.engine.gaussian.objective import CrossProducts, GaussianObjective, GaussianPoint, average_information
 from mixedglm.engine.laplace import batch as laplace
 from mixedglm.engine.laplace.objective import Laplace
 from mixedglm.engine.linalg.blocks import copied, matvec
@@ -16,7 +16,7 @@ from mixedglm.engine.optimize.batch import Points
 from mixedglm.engine.optimize.layout import Coefficients, Layout
 from mixedglm.engine.optimize.lockstep import search_batch
 from mixedglm.engine.optimize.objective import Point, invert
-from mixedglm.fitting.likelihood import Batcher, Estimates, Likelihood
+from mixedglm.fitting.likelihood import Batcher, Estimates, Likelihood, Resampled
 from mixedglm.formula.response import check_support
 
 # How many numbers one search may hold in an array, and how many responses.
@@ -108,21 +108,45 @@ class GaussianBatcher(Batcher):
         covariance[:, fixed:, fixed:] = _invert(hessian, batch.layout.step_limit(points.x)[:, fixed:])
         return covariance, derivatives
 
-    def fit_without(self, x: Array, codes: Array, units: Array) -> dict[int, tuple[Array, Array]]:
-        """For `Likelihood.fit_without`, from the coordinates `x`."""
-        found: dict[int, tuple[Array, Array]] = {}
+    def _refit(self, products: CrossProducts, is_safe: Array, x: Array) -> tuple[gaussian.GaussianBatch, Points]:
+        """The safe fits to other rows, from near `x`, and those of their optima that are clear."""
         start = self.objective.layout.interior(x, 0.1)
-        for first in range(0, len(units) if len(self.objective.arrangement.pattern.levels) < 2 else 0, self.size):
+        batch = gaussian.GaussianBatch(self.objective, gaussian.take(products, is_safe), start)
+        optima = search_batch(batch, self.likelihood.settings.maxiter, self.likelihood.restarts)
+        points = optima.points[optima.converged]
+        return batch, points[np.all(np.linalg.eigvalsh(points.curvature) > 1e-4, axis=1)]
+
+    def fit_without(self, point: Point, codes: Array, units: Array) -> dict[int, tuple[Array, Array]]:
+        """For `Likelihood.fit_without`."""
+        found: dict[int, tuple[Array, Array]] = {}
+        if len(self.objective.arrangement.pattern.levels) > 1:
+            return found
+        for first in range(0, len(units), self.size):
             chunk, owner = units[first : first + self.size], np.full(codes.max() + 1, -1)
             owner[chunk] = np.arange(len(chunk))
             products, is_safe = gaussian.without_rows(self.objective, owner[codes], len(chunk))
-            batch = gaussian.GaussianBatch(self.objective, gaussian.take(products, is_safe), start)
-            optima = search_batch(batch, self.likelihood.settings.maxiter, self.likelihood.restarts)
-            points = optima.points[optima.converged]
-            points = points[np.all(np.linalg.eigvalsh(points.curvature) > 1e-4, axis=1)]
+            batch, points = self._refit(products, is_safe, point.x)
             covariances = self._covariances(batch, points, False)[0][:, : self.objective.fixed, : self.objective.fixed]
             found |= dict(zip(chunk[is_safe][points.response].tolist(), zip(points.x, covariances)))
         return found
+
+    def fit_resamples(self, point: Point, units: Array, drawn: Array) -> dict[int, Resampled]:
+        objective, groups = self.objective, list(self.likelihood.design.codes.values())
+        if len(groups) != 1 or not np.array_equal(groups[0], units):
+            return {}
+        products, is_safe = gaussian.with_levels(objective, drawn)
+        batch, points = self._refit(products, is_safe, point.x)
+        if not len(points):
+            return {}
+        whole, own = objective.variant(objective.reml), objective.cross_products(np.empty(0))
+
+        def values(products: CrossProducts, x: Array) -> Array:
+            return gaussian.GaussianBatch(whole, products).measure(lambda at: [at.value], [()], points, x)[0]
+
+        gains = values(batch.products, np.tile(point.x, (len(points), 1))) - points.value
+        losses = values(gaussian.repeated(own, len(batch)), points.x) - point.value
+        found = map(Resampled, objective.layout.report(points.x), gains, losses)
+        return dict(zip(np.flatnonzero(is_safe)[points.response].tolist(), found))
 
 
 class LaplaceBatcher(Batcher):
@@ -169,7 +193,7 @@ class LaplaceBatcher(Batcher):
     def _in_support(self, responses: Array) -> tuple[Array, Array]:
         """The responses that the family allows, and their positions."""
         design, responses = self.likelihood.design, copied(responses)
-        usable = np.isfinite(responses).all(1)
+        usable = np.asarray(np.isfinite(responses).all(1))
         try:
             responses = check_support(design.request, responses, design.trials)
         except ValueError:

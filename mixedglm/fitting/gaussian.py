@@ -355,7 +355,7 @@ class GaussianLikelihood(Likelihood):
 
     def fit_without(self, point: Point, codes: Array, units: Array) -> dict[int, tuple[Array, Array]]:
         batcher = self.batcher()
-        return batcher.fit_without(point.x, codes, units) if batcher else {}
+        return batcher.fit_without(point, codes, units) if batcher else {}
 
     def effects(self, point: Point) -> list[Array]:
         def effects(own: GaussianPoint, at: int) -> Array:

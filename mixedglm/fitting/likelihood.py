@@ -67,6 +67,14 @@ class Estimates:
     derivatives: Array | None = None
 
 
+class Resampled(NamedTuple):
+    """A fit to resampled groups: its parameters, and by how much it beats the first fit there and loses to it here."""
+
+    values: Array
+    gain: float
+    loss: float
+
+
 class Batcher(ABC):
     """Fits a model to up to `size` responses in one search."""
 
@@ -75,6 +83,10 @@ class Batcher(ABC):
     @abstractmethod
     def fit(self, responses: Array, coefficients: bool, everything: bool) -> Estimates:
         """The rows of `responses` that it can settle, with the covariance of the `coefficients` or of `everything`."""
+
+    def fit_resamples(self, point: Point, units: Array, drawn: Array) -> dict[int, Resampled]:
+        """Under its position, the fit to each row of `drawn` that it can settle. `units` has each row's unit."""
+        return {}
 
 
 class Likelihood(ABC):

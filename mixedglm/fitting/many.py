@@ -90,6 +90,7 @@ def estimate_many(
     extras: Collection[Extra] = (),
     start: Array | None = None,
     thorough: bool = True,
+    singly: bool = True,
 ) -> Fits:
     """Fit each row of `responses`, which stands in for `design.y`: with trials, it holds the successes.
 
@@ -97,7 +98,8 @@ def estimate_many(
     The `extras` are those of the model itself; for a sandwich or Kenward and Roger's method use `Fits.fit`.
 
     A batch searches as a single fit does by default. Responses that are fitted one by one begin at the parameters
-    `start`, such as those that they were drawn from, and with `thorough` try other starts too.
+    `start`, such as those that they were drawn from, and with `thorough` try other starts too. Without `singly`
+    they are left unfitted.
     """
     responses = np.asarray(responses)
     if responses.ndim != 2 or responses.shape[1] != design.size:
@@ -110,7 +112,8 @@ def estimate_many(
         if batcher := batcher_of(design, settings):
             _fit_batches(batcher, design, responses, extras, basis, found)
         batched = found.is_known.copy()
-        for at in np.flatnonzero(~batched):
+        reasons[~batched & (not singly)] = "No batch settled it."
+        for at in np.flatnonzero(~batched & singly):
             try:
                 fit = _fit_one(design, settings, responses[at], start, thorough)
                 found.put(at, fit.parameters, _describe(fit, extras, basis))

@@ -13,7 +13,7 @@ from mixedglm._checks import count, flag
 from mixedglm.fitting.fit import Fit
 from mixedglm.inference.hypotheses import lrtest as likelihood_ratio
 from mixedglm.inference.resampling.simulate import draw_responses
-from mixedglm.inference.resampling.study import run_study, settings_grid
+from mixedglm.inference.resampling.study import FitWith, run_study, settings_grid
 from mixedglm.models.base import MixedModel
 from mixedglm.models.glmm import GLMM
 from mixedglm.models.lmm import LMM
@@ -248,10 +248,6 @@ def _simulated_model(fit: Fit, kind: type[MixedModel], rng: np.random.Generator)
     return model
 
 
-def _fit_with(options: Mapping[str, Any], model: Any) -> Any:
-    return model.fit(**options)
-
-
 def simulation_study(
     generator: Any,
     estimators: Mapping[str, Any] | Callable[[Any], Any] | None = None,
@@ -319,7 +315,7 @@ def simulation_study(
     if truth is None or not (is_model or (callable(generator) and estimators is not None)):
         raise ValueError("simulation_study needs a model and truth, or a generator function, estimators and truth.")
     named = {"fit": {} if estimators is None else estimators} if not isinstance(estimators, Mapping) else estimators
-    functions = {name: partial(_fit_with, how) if isinstance(how, Mapping) else how for name, how in named.items()}
+    functions = {name: FitWith(how) if isinstance(how, Mapping) else how for name, how in named.items()}
     scenarios = []
     for setting in settings_grid(settings):
         values = dict(truth(**setting) if callable(truth) else truth)
@@ -329,4 +325,4 @@ def simulation_study(
         else:
             generate = partial(generator, **setting)
         scenarios.append((setting, generate, values))
-    return run_study(scenarios, functions, nrep, seed, alpha, n_jobs)
+    return run_study(scenarios, functions, nrep, seed, alpha, n_jobs, is_model)

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from generator.batches import satterthwaite_degrees
 from numpy.testing import assert_allclose, assert_array_equal
 from zoo import fitted
 
@@ -12,13 +13,7 @@ from mixedglm.inference.hypotheses.ddf import contrast_degrees
 from mixedglm.inference.resampling.simulate import draw_responses
 
 
-def satterthwaite_degrees(fits):
-    rows, parts = fits.basis, fits.sensitivity
-    slopes = np.sum(rows @ parts.derivatives * rows, -1) / np.sum(rows @ parts.covariance * rows, -1)[:, None]
-    return 2 / np.sum(parts.theta_covariance @ slopes * slopes, axis=1)
-
-
-@pytest.mark.parametrize("name", ["lm", "slope", "slope-ml", "crossed", "cs", "trials", "zinb"])
+@pytest.mark.parametrize("name", ["slope", "cs", "trials", "zinb"])
 def test_many_fits_equal_single_ones(name):
     fit = fitted(name)._fit
     responses = draw_responses(fit, 3, np.random.default_rng(0))

@@ -1,6 +1,7 @@
 """The cross-products of many Gaussian fits, along a first axis, for the one objective to work on.
 
-Other responses change only Z'Wy, X'Wy and y'Wy. Leaving rows out subtracts their products.
+Other responses change only Z'Wy, X'Wy and y'Wy. Leaving rows out subtracts their products, and a resample of the
+levels gathers theirs.
 """
 
 import copy
@@ -27,7 +28,7 @@ def width(objective: GaussianObjective) -> int:
 
 
 class GaussianBatch(Batch):
-    """`objective` is profiled, and its solver takes a batch. Z'WZ and the number of rows may be shared."""
+    """`objective` has a solver that takes a batch. Z'WZ and the number of rows may be shared."""
 
     def __init__(self, objective: GaussianObjective, products: CrossProducts, start: Array | None = None) -> None:
         self.objective, self.products, self._start = objective, products, start
@@ -61,6 +62,12 @@ def take(products: CrossProducts, which: Array | slice) -> CrossProducts:
     return CrossProducts(zz, [part[which] for part in products.zd], products.dd[which], rows, logdet)
 
 
+def repeated(products: CrossProducts, count: int) -> CrossProducts:
+    """A batch in which every fit has these."""
+    zd, dd = [np.tile(part, (count, 1, 1, 1)) for part in products.zd], np.tile(products.dd, (count, 1, 1))
+    return replace(products, zd=zd, dd=dd)
+
+
 def with_responses(
     objective: GaussianObjective, responses: Array, offset: Array | None
 ) -> tuple[CrossProducts, Array, Array]:
@@ -72,8 +79,8 @@ def with_responses(
     products, (whitening, rows) = objective.products, objective.whitened(np.empty(0))
     columns, count = objective.rows.data[:-1], len(responses)
     projector = np.linalg.solve(columns @ columns.T, columns)
-    zd = [np.tile(part, (count, 1, 1, 1)) for part in products.zd]
-    dd, fits = np.tile(products.dd, (count, 1, 1)), np.empty((count, len(columns)))
+    own, fits = repeated(products, count), np.empty((count, len(columns)))
+    zd, dd = own.zd, own.dd
     step = max(_PIECE // products.rows, 16)
     for first in range(0, count, step):
         piece = slice(first, first + step)
@@ -92,7 +99,7 @@ def with_responses(
     dd[:, -1, -1] = products.dd[-1, -1]
     for part in zd:
         part[:, :, -1] /= factors[:, None, None]
-    return CrossProducts(products.zz, zd, dd, products.rows, products.logdet), fits, factors
+    return own, fits, factors
 
 
 def without_rows(objective: GaussianObjective, owner: Array, count: int) -> tuple[CrossProducts, Array]:
@@ -120,6 +127,22 @@ def without_rows(objective: GaussianObjective, owner: Array, count: int) -> tupl
     left = np.bincount(term.codes) - np.bincount(cells, minlength=size).reshape(count, -1)
     is_safe &= _keeps_rank(own.zz[0, 0].sum(-1), products.zz[0, 0].sum(-1))
     return own, is_safe & ((left > 0).sum(1) > 2) & (np.maximum(left - len(z), 0).sum(1) > objective.fixed)
+
+
+def with_levels(objective: GaussianObjective, drawn: Array) -> tuple[CrossProducts, Array]:
+    """The cross-products of resamples of the one grouping factor, whose levels are the rows of `drawn`.
+
+    Also which of them are safe, as for `without_rows`.
+    """
+    (whitening, rows), products = objective.whitened(np.empty(0)), objective.cross_products(np.empty(0))
+    cells, data = rows.random.cells[0, 0], np.asarray(rows.data)
+    counts = np.array([np.bincount(own, minlength=cells.size) for own in drawn], float)
+    dd = np.stack([matvec(cells.sum(column * data), counts) for column in data], 1)
+    logdet = 0.0 if whitening.scale is None else -2 * matvec(cells.sum(np.log(whitening.scale))[None], counts)[:, 0]
+    zz, zd = (np.moveaxis(part[..., drawn], 2, 0).copy() for part in (products.zz[0, 0], products.zd[0]))
+    is_safe = _keeps_rank(dd, products.dd) & _keeps_rank(zz.sum(-1), products.zz[0, 0].sum(-1))
+    is_safe &= ((counts > 0).sum(1) > 2) & ((counts > 0) @ np.maximum(cells.counts - zz.shape[1], 0) > objective.fixed)
+    return CrossProducts({(0, 0): zz}, [zd], dd, counts @ cells.counts, logdet), is_safe
 
 
 def _keeps_rank(parts: Array, whole: Array) -> Array:

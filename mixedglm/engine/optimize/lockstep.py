@@ -76,7 +76,7 @@ def minimize_batch(batch: Batch, near: Points, start: Array, maxiter: int, toler
         optima.converged[active] = True
         return optima
     radius, creeping, secants = np.ones(len(points)), np.zeros(len(points), int), _Secants(len(points), size)
-    patience = PATIENCE + size // 2
+    patience, last_fall = PATIENCE + size // 2, np.zeros(len(points))
     for iteration in range(maxiter + 1):
         if not len(active):
             break
@@ -104,8 +104,12 @@ def minimize_batch(batch: Batch, near: Points, start: Array, maxiter: int, toler
             is_lost |= ~is_settled & ~has_moved
         here.value[is_lost] = np.nan
         points[active] = here
-        optima.converged[active], optima.iterations[active] = is_settled & ~has_moved & ~np.isnan(here.value), iteration
-        active = active[has_moved]
+        # At this rate the step just taken has come within the tolerance.
+        is_last = has_moved & (fall < 1e-7) & (fall**2 < tolerance * np.minimum(last_fall[active], 1))
+        is_last &= ~is_settled & (models.curvatures[:, 0] > 0)
+        optima.converged[active] = is_last | (is_settled & ~has_moved & ~np.isnan(here.value))
+        optima.iterations[active], last_fall[active] = iteration + is_last, fall
+        active = active[has_moved & ~is_last]
     return optima
 
 

@@ -14,7 +14,8 @@ from mixedglm._plotting import BLUE, ORANGE, axes_for, finish
 from mixedglm._types import Array
 from mixedglm._warnings import InferenceWarning, warn
 from mixedglm.fitting.fit import Fit, memoized
-from mixedglm.inference.resampling.bootstrap import group_refits, report_failures
+from mixedglm.fitting.likelihood import Resampled
+from mixedglm.inference.resampling.bootstrap import group_chunk_size, group_refits, report_failures
 from mixedglm.inference.resampling.replicates import run_replicates
 from mixedglm.inference.resampling.resample import independent_units
 
@@ -66,17 +67,22 @@ def _loglike(fit: Fit, values: Array) -> float:
 
 def _optimism(fit: Fit, draws: int, rng: np.random.Generator) -> list[float]:
     """The gain on the resample plus the loss on the data. The part that has mean zero is left out."""
-    return [
-        np.nan if other is None else other.llf - _loglike(other, fit.values) + fit.llf - _loglike(fit, other.values)
-        for other in group_refits(fit, draws, rng)
-    ]
+
+    def optimism(other: Fit | Resampled) -> float:
+        if isinstance(other, Resampled):
+            return other.gain + other.loss
+        return other.llf - _loglike(other, fit.values) + fit.llf - _loglike(fit, other.values)
+
+    return [np.nan if other is None else optimism(other) for other in group_refits(fit, draws, rng, batched=True)]
 
 
 def eic(fit: Fit, nrep: int, seed: Any, n_jobs: Any) -> EIC:
     fit.require_maximum("eic")
     independent_units(fit.rows("eic"), "eic")
     fit = fit.by_ml
-    terms = np.array(run_replicates(partial(_optimism, fit), count("nrep", nrep, 2), 10, seed, n_jobs))
+    terms = np.array(
+        run_replicates(partial(_optimism, fit), count("nrep", nrep, 2), group_chunk_size(fit), seed, n_jobs)
+    )
     good = terms[np.isfinite(terms)]
     report_failures(nrep - len(good), nrep, "resamples")
     bias, error = float(good.mean()), float(good.std(ddof=1) / np.sqrt(len(good)))

@@ -13,8 +13,9 @@ from mixedglm._display import Displayed
 from mixedglm._types import Array
 from mixedglm._warnings import ConvergenceWarning, warn
 from mixedglm.fitting.fit import Fit
+from mixedglm.fitting.likelihood import Resampled
 from mixedglm.inference.resampling.replicates import chunk_size, refit_all, refit_many, run_replicates, try_refit
-from mixedglm.inference.resampling.resample import independent_units, resample_groups, residual_responses
+from mixedglm.inference.resampling.resample import draw_units, independent_units, resample_groups, residual_responses
 from mixedglm.inference.resampling.simulate import draw_responses, warn_of_weights
 
 KINDS = {"parametric": "parametric", "residual": "residual", "group": "group", "cluster": "group", "case": "group"}
@@ -133,19 +134,29 @@ class Bootstrap(Displayed):
         ]
 
 
-def group_refits(fit: Fit, draws: int, rng: np.random.Generator) -> Iterator[Fit | None]:
+def group_refits(fit: Fit, draws: int, rng: np.random.Generator, batched: bool) -> Iterator[Fit | Resampled | None]:
+    """With `batched`, those that a batch settles are no whole fits."""
     units = independent_units(fit.design, "Resampling groups")
-    for _ in range(draws):
-        try:
-            design, rows = resample_groups(fit.design, units, rng)
-        except ValueError:
-            yield None
-            continue
-        other = try_refit(fit, design)
-        if other and (clusters := fit.settings.clusters) is not None:
-            drawn = independent_units(design, "") if np.array_equal(clusters, units) else clusters[rows]
-            other.settings = replace(fit.settings, clusters=np.unique(drawn, return_inverse=True)[1])
-        yield other
+    draws_of_units, batcher = draw_units(units, draws, rng), fit.likelihood.batcher() if batched else None
+    known = batcher.fit_resamples(fit.point, units, draws_of_units) if batcher else {}
+    for at, drawn in enumerate(draws_of_units):
+        yield known[at] if at in known else _group_refit(fit, units, drawn)
+
+
+def group_chunk_size(fit: Fit) -> int:
+    return min(chunk_size(fit), 50) if fit.kind.is_linear and len(fit.spec.groupings) == 1 else 10
+
+
+def _group_refit(fit: Fit, units: Array, drawn: Array) -> Fit | None:
+    try:
+        design, rows = resample_groups(fit.design, units, drawn)
+    except ValueError:
+        return None
+    other = try_refit(fit, design)
+    if other and (clusters := fit.settings.clusters) is not None:
+        codes = independent_units(design, "") if np.array_equal(clusters, units) else clusters[rows]
+        other.settings = replace(fit.settings, clusters=np.unique(codes, return_inverse=True)[1])
+    return other
 
 
 def _as_series(value: Any) -> pd.Series:
@@ -158,17 +169,16 @@ def _replicates(
     fit: Fit, kind: str, statistic: Callable[[Fit], Any] | None, draws: int, rng: np.random.Generator
 ) -> list[Array | None]:
     if kind == "group":
-        fits = group_refits(fit, draws, rng)
+        fits = group_refits(fit, draws, rng, batched=statistic is None)
     else:
-        draw = draw_responses if kind == "parametric" else residual_responses
-        responses = draw(fit, draws, rng)
+        responses = (draw_responses if kind == "parametric" else residual_responses)(fit, draws, rng)
         if statistic is None:
             found = refit_many(fit, responses)
             return [values if converged else None for values, converged in zip(found.values, found.converged)]
         fits = refit_all(fit, responses)
     if statistic is None:
         return [other.values if other else None for other in fits]
-    return [_as_series(statistic(other)).to_numpy() if other else None for other in fits]
+    return [_as_series(statistic(other)).to_numpy() if isinstance(other, Fit) else None for other in fits]
 
 
 def report_failures(failed: int, total: int, what: str) -> None:
@@ -192,7 +202,7 @@ def bootstrap(
         fit.require_likelihood("The parametric bootstrap")
         warn_of_weights(fit)
     estimate = pd.Series(fit.values, fit.names) if statistic is None else _as_series(statistic(fit))
-    size = 10 if kind == "group" else chunk_size(fit)
+    size = group_chunk_size(fit) if kind == "group" else chunk_size(fit)
     rows = run_replicates(partial(_replicates, fit, kind, statistic), count("nrep", nrep), size, seed, n_jobs, progress)
     good = [at for at, row in enumerate(rows) if row is not None]
     report_failures(nrep - len(good), nrep, "bootstrap replicates")

@@ -36,11 +36,15 @@ def independent_units(design: Design, purpose: str) -> Array:
     return outermost(design, purpose) if dependence(design) else np.arange(design.size)
 
 
-def resample_groups(design: Design, units: Array, rng: np.random.Generator) -> tuple[Design, Array]:
-    """Draw units with replacement. Each draw is a new group, as is all that is nested in it. Gives the rows too."""
+def draw_units(units: Array, draws: int, rng: np.random.Generator) -> Array:
+    """With replacement, as (draws, units)."""
+    return np.array([rng.integers(units.max() + 1, size=units.max() + 1) for _ in range(draws)])
+
+
+def resample_groups(design: Design, units: Array, drawn: Array) -> tuple[Design, Array]:
+    """The `drawn` units. Each draw is a new group, as is all that is nested in it. Gives the rows too."""
     sizes = np.bincount(units)
     order = np.argsort(units, kind="stable")
-    drawn = rng.integers(len(sizes), size=len(sizes))
     draw = np.repeat(np.arange(len(drawn)), sizes[drawn])
     within = np.arange(len(draw)) - np.repeat(np.cumsum(sizes[drawn]) - sizes[drawn], sizes[drawn])
     rows = order[(np.cumsum(sizes) - sizes)[drawn][draw] + within]
