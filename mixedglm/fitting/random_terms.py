@@ -106,7 +106,10 @@ class RandomTerms:
         return RandomTerms(structures, self.terms, self.mergers)
 
     def conditioned(self, at: int, term: RandomTerm, codes: Array, levels: int, columns: Array) -> TermMatrix:
-        plain = TermMatrix(term.group, codes, levels, premultiply(self.structures[at].basis.T, columns), term.predictor)
+        basis = self.structures[at].basis
+        # An intercept's column needs no copy.
+        columns = columns if basis.size == 1 and basis.item() == 1 else premultiply(basis.T, columns)
+        plain = TermMatrix(term.group, codes, levels, columns, term.predictor)
         merger = self.mergers[at]
         return merger.merge(plain) if merger else plain
 

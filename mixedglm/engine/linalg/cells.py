@@ -14,6 +14,8 @@ from mixedglm._types import Array
 Matrix = TypeVar("Matrix", sparse.csc_array, sparse.csr_array)
 # Below this many rows, setting up anything costs more than it saves.
 _FEW_ROWS = 2_000
+# Beyond this many, a matrix of indicators is not worth its memory.
+_MOST_ROWS = 3_000_000
 _LONG_RUN = 16
 # Beyond this many vectors, one sparse product beats a pass for each.
 _MANY_VECTORS = 32
@@ -64,7 +66,7 @@ class Cells:
             for index in np.ndindex(values.shape[:-1]):
                 sums[index] = self.sum(values[index])
             return sums
-        if len(self.codes) < 10 * _FEW_ROWS:
+        if not 10 * _FEW_ROWS <= len(self.codes) <= _MOST_ROWS:
             return np.bincount(self.codes, values, self.size)
         return self._indicators @ values
 
