@@ -164,6 +164,14 @@ def test_a_dispersion_that_runs_to_zero_is_named():
     assert fit.llf == pytest.approx(profiled(logs, np.asarray(fit.model.exog), v) - logs.sum(), abs=1e-3)
 
 
+@pytest.mark.filterwarnings("ignore::mixedglm.BoundaryWarning", "error::RuntimeWarning")
+def test_expected_means_with_the_zero_part_on_its_boundary():
+    """Without zeros or random effects, the estimate is the mean of the counts."""
+    data = pd.DataFrame({"y": [1, 9, 3, 20, 6, 2, 14, 5]})
+    means = mg.glmm("y ~ 1", data, "nbinom2", zi="1").fit().emmeans(scale="response", which="mean").table
+    assert means["estimate"].item() == pytest.approx(7.5, abs=1e-4)
+
+
 def small_counts(seed):
     rng = np.random.default_rng(seed)
     data = pd.DataFrame({"g": np.arange(120) // 6, "x": rng.uniform(size=120)})

@@ -39,7 +39,7 @@ def expected_means(fit: Fit, grid: Grid, which: str, offset: float | None) -> Co
         weights[name] = grid.average(columns[name] * (rise / (2 * step))[:, None]) / rate[:, None]
     for at, parameter in enumerate(fit.parameters):
         if not parameter.is_coefficient and not fit.on_boundary[at] and fit.values[at]:
-            move = _STEP * fit.values * (np.arange(len(fit.values)) == at)
+            move = _STEP * fit.values[at] * (np.arange(len(fit.values)) == at)
             rise = expected(fit.values + move) - expected(fit.values - move)
             others[:, at] = grid.average(rise) / (2 * move[at] * rate)
     linear = Combinations(fit, weights, np.zeros(len(linked)), others)
