@@ -145,7 +145,8 @@ class MixedModel(Displayed, LikelihoodModel):
 
     def _display(self) -> list[str | pd.DataFrame]:
         request, spec = self._design.request, self._design.spec
-        facts = [f"{self._design.size:,} observations"] if len(self._design.y) else []
+        rows = self._partitioned.observations if self._partitioned else len(self._design.y)
+        facts = [f"{rows:,} observations"] if rows else []
         facts += [f"{grouping.size:,} levels of {name}" for name, grouping in spec.groupings.items()]
         if not KINDS[request.kind].has_gaussian_errors:
             facts.append(f"{request.family} family with {request.link} link")

@@ -10,6 +10,7 @@ from typing import TypeVar
 
 import numpy as np
 
+from mixedglm._heap import reusing_freed_memory
 from mixedglm._types import Array
 from mixedglm.engine.laplace.mode import Mode
 from mixedglm.engine.laplace.objective import Laplace, LaplacePoint, predictors_at
@@ -87,6 +88,7 @@ class _Integral:
                 objective.last_mode = mode
         return objective.evaluate(x, slack)
 
+    @reusing_freed_memory()
     @np.errstate(all="ignore")
     def evaluate(
         self, x: Array, slack: float, with_curvature: bool, shard: Shard, last: _Evaluation | None = None
@@ -97,6 +99,7 @@ class _Integral:
         except np.linalg.LinAlgError as error:
             return _Evaluation(_Totals(np.nan, 0, 0, np.empty(0), [], np.empty(0), failure=str(error) or "?"), [], [])
 
+    @reusing_freed_memory()
     @np.errstate(all="ignore")
     def apply(self, task: Callable[[Shard, LaplacePoint], T], x: Array, shard: Shard, last: _Evaluation) -> T:
         return task(shard, self.point(x, 0.0, shard, last))

@@ -7,7 +7,6 @@ from typing import Any, TypeVar
 
 import pandas as pd
 
-from mixedglm._heap import reuse_freed_memory
 from mixedglm._threads import single_blas_thread
 
 T = TypeVar("T")
@@ -30,7 +29,6 @@ def _apply(shared: Shared, part: Any, *others: Any) -> Any:
     """None stands for no rows."""
     if part is None or (isinstance(part, pd.DataFrame) and not len(part)):
         return None
-    reuse_freed_memory()
     with single_blas_thread():
         return shared.task(part, *others)
 

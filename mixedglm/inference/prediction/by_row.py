@@ -13,11 +13,11 @@ from mixedglm._types import Array
 from mixedglm.fitting.fit import Fit
 from mixedglm.fitting.partitioned.passes import map_rows
 from mixedglm.fitting.partitioned.rows import partition_design
-from mixedglm.inference.prediction.effects import predicted_effects
+from mixedglm.inference.prediction.effects import predicted_effects, term_roots
 
 
 def row_values(fit: Fit, purpose: str, function: Callable[[Fit], Array]) -> Any:
-    """Labelled, and for partitions lazy. `function` may read the estimates and the predicted effects."""
+    """Labelled, and for partitions lazy. `function` may read the estimates, the effects and their covariances."""
     if not fit.is_partitioned:
         return fit.rows(purpose).labelled(function(fit))
     return map_rows(fit.partitioned.partitions.data, partial(_on_partition, _portable(fit), function), ())
@@ -31,7 +31,9 @@ def row_total(fit: Fit, function: Callable[[Fit], Array]) -> float:
 
 def _portable(fit: Fit) -> Fit:
     """All that a worker needs."""
-    return replace(fit.without_rows(), memo={predicted_effects.__name__: predicted_effects(fit)})
+    return replace(
+        fit.without_rows(), memo={needed.__name__: needed(fit) for needed in (predicted_effects, term_roots)}
+    )
 
 
 def _on_partition(fit: Fit, function: Callable[[Fit], Array], frame: pd.DataFrame) -> Any:

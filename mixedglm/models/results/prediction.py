@@ -23,6 +23,10 @@ def _predict(fit: Fit, re: Any, which: str, new_levels: str, arguments: dict[str
     return target.labelled((predict_marginal if is_marginal(fit, re) else predict)(fit, target, which))
 
 
+def _predict_own(options: tuple[Any, str, str, dict[str, Any]], fit: Fit) -> Any:
+    return _predict(fit, *options, None).to_numpy()
+
+
 def _new_data(new: Any, exog: Any) -> Any:
     if new is not None and exog is not None:
         raise ValueError("Give new or exog, which is statsmodels' name for it, but not both.")
@@ -105,6 +109,8 @@ class Predictions(Estimates):
         """
         arguments = {"offset": offset, "exposure": exposure, "weights": weights}
         new, options = _new_data(new, exog), (re, which, new_levels, arguments)
+        if new is None and self._fit.is_partitioned:
+            return row_values(self._fit, "predict", partial(_predict_own, options))
         if is_partitioned(new):
             fitted.fitted_effects(self._fit)
             term_roots(self._fit)

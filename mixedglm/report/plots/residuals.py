@@ -23,6 +23,7 @@ _ENVELOPE = "95% envelope at each point"
 
 
 def _residuals(fit: Fit) -> tuple[Array, str]:
+    fit.rows("A plot of residuals")
     if fit.kind.has_gaussian_errors:
         return normalized_residuals(fit), "normalised residual"
     return pearson_residuals(fit), "Pearson residual"
