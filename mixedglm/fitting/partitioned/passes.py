@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 from typing import Any, TypeVar
 
 import pandas as pd
@@ -69,21 +69,25 @@ class Partitions:
 
     data: Any
 
+    @cached_property
+    def _nodes(self) -> list[Any]:
+        return self.data.to_delayed()
+
     def reduce(self, task: Callable[[pd.DataFrame], T | None], merge: Callable[[list[T]], T]) -> T:
-        return _merged(_mapped(task, self.data.to_delayed()), merge)
+        return _merged(_mapped(task, self._nodes), merge)
 
     def shuffled(self, task: Callable[[pd.DataFrame], Any], meta: pd.DataFrame, key: str, count: int) -> "Partitions":
         """The frames that `task` gives, dealt into `count` partitions so that rows with one `key` lie together."""
         from dask import delayed
         from dask.dataframe import from_delayed
 
-        frames = [delayed(_or_empty)(node, meta) for node in _mapped(task, self.data.to_delayed())]
+        frames = [delayed(_or_empty)(node, meta) for node in _mapped(task, self._nodes)]
         rows = from_delayed(frames, meta, verify_meta=False)
         # Plain tasks keep the order of the rows, also when they are run again for a lost worker.
         return Partitions(rows.shuffle(key, npartitions=count, shuffle_method="tasks", ignore_index=True))
 
     def persist(self, task: Callable[[pd.DataFrame], Any]) -> "Persisted":
-        return Persisted(partial(_then, self.data.to_delayed, task))
+        return Persisted(partial(_then, self.data.to_delayed, task), _mapped(task, self._nodes))
 
 
 def _or_empty(frame: pd.DataFrame | None, empty: pd.DataFrame) -> pd.DataFrame:
