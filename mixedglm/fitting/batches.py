@@ -176,6 +176,8 @@ class LaplaceBatcher(Batcher):
     def fit(self, responses: Array, coefficients: bool, everything: bool) -> Estimates:
         likelihood, layout = self.likelihood, self.objective.layout
         responses, usable = self._in_support(responses)
+        if not len(usable):
+            return Estimates(usable, layout, np.empty((0, layout.size)), np.empty(0), np.empty(0, int))
         batch = laplace.LaplaceBatch(self.objective, responses)
         optima = search_batch(batch, likelihood.settings.maxiter, likelihood.restarts)
         settled = np.flatnonzero(optima.converged)

@@ -345,6 +345,8 @@ class Likelihood(ABC):
     @property
     def restarts(self) -> int:
         """Second optima arise from few levels or little information, and small problems can afford the search."""
+        if not self.settings.restarts:
+            return 0
         spec = self.design.spec
         fewest = min((grouping.size for grouping in spec.groupings.values()), default=0)
         work = self.observations * (self.layout.random.stop - self.layout.random.start)

@@ -30,6 +30,8 @@ class Settings:
     solver: str = "auto"
     probes: int = 0
     seed: int = 0
+    # Whether a weakly determined optimum is checked from other starts.
+    restarts: bool = True
 
     @property
     def has_prior(self) -> bool:

@@ -92,11 +92,13 @@ def _csr_columns(matrix: Any, start: int, stop: int) -> Any:
     return sparse.csr_array(parts, shape=(matrix.shape[0], stop - start))
 
 
-def names_columns(given: Any) -> bool:
+def names_columns(given: Any, source: Source) -> bool:
     """Whether the argument is the name of a column of the data, or several."""
-    if isinstance(given, list | tuple | pd.Index) or (isinstance(given, np.ndarray) and given.dtype.kind in "OU"):
-        return all(isinstance(item, str) for item in given) or isinstance(given, pd.Index)
-    return isinstance(given, str)
+    if isinstance(given, list | tuple | range) or (isinstance(given, np.ndarray) and given.dtype.kind in "OU"):
+        if all(isinstance(item, str) for item in given):
+            return True
+        return len(given) != len(source.index) and all(np.ndim(key) == 0 and str(key) in source.names for key in given)
+    return isinstance(given, str | pd.Index)
 
 
 def read_responses(given: Any, source: Source, names: Any = None) -> Responses:
@@ -131,7 +133,7 @@ def read_responses(given: Any, source: Source, names: Any = None) -> Responses:
 def _as_matrix(given: Any, source: Source) -> tuple[Any, pd.Index | None]:
     """Something with a shape whose columns can be sliced, and its labels."""
     library = library_of(given)
-    if names_columns(given):
+    if names_columns(given, source):
         frame = _frame_of(source, [given] if isinstance(given, str) else list(given))
         return frame, frame.columns
     if library in ("dask", "dask_expr"):

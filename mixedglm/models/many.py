@@ -90,6 +90,8 @@ def fit_many(
     ValueError
         If the formula has a left side, `responses` has another number of rows or holds no numbers, an option is
         unknown, or the design is one that a single fit would refuse.
+    LimitError
+        If the results would not fit in memory.
 
     Warns
     -----
@@ -119,7 +121,7 @@ def fit_many(
     table = source.data
     if not isinstance(table, pd.DataFrame):
         table = pd.DataFrame({name: source[name] for name in source.names}, source.index)
-    if names_columns(responses):
+    if names_columns(responses, source):
         chosen = [responses] if isinstance(responses, str) else responses
         table = table.drop(columns=[source.names[str(name)] for name in chosen])
     is_linear = (family, link) == ("gaussian", "identity") and options.get("disp") is None

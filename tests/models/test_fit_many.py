@@ -130,6 +130,9 @@ def test_every_kind_of_matrix_gives_the_same_fits():
     assert_same(mg.fit_many(FORMULA, polars.DataFrame(data.join(y).to_dict("list")), list(y)), expected)
     assert_same(mg.fit_many("~ . - g + (1|g)", data[["arm", "x", "g"]].join(y), y.columns), expected)
     assert mg.fit_many(FORMULA, data, values).llf.index.tolist() == list(range(6))
+    assert mg.fit_many(FORMULA, data.join(y.set_axis(range(6), axis=1)), [4]).llf[4] == pytest.approx(
+        expected.llf["gene4"]
+    )
 
 
 @cache
@@ -217,6 +220,16 @@ def test_rows_that_the_response_has_a_say_in():
     many = mg.fit_many(FORMULA, data, shares, "binomial", weights="n")
     for name in shares:
         assert_row_equals(many, name, mg.glmm(name + FORMULA, data.join(shares), "binomial", weights="n").fit())
+
+
+@pytest.mark.parametrize(
+    ("family", "value"), [("poisson", -1), ("poisson", np.nan), ("gaussian", np.nan), ("gamma", 0)]
+)
+def test_a_chunk_may_hold_nothing_that_can_be_fitted(family, value):
+    data, y = simulated()
+    with pytest.warns(mg.ConvergenceWarning, match="6 of the 6"):
+        many = mg.fit_many(FORMULA, data, 0 * y + value, family)
+    assert many.test("arm").isna().all(axis=None) and "0 converged" in repr(many)
 
 
 def test_separation_is_noted():

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from mixedglm import _limits
 from mixedglm._checks import listing
 from mixedglm._types import Array
 from mixedglm.fitting.many import Extra, estimate_many
@@ -36,13 +37,21 @@ class ChunkFits:
     notes: dict[int, str] = field(default_factory=dict)
 
 
+def _numbers_kept(template: Template) -> int:
+    """For each response: mostly the covariance of the coefficients, and its derivatives for degrees of freedom."""
+    fit = template.fit
+    size = sum(parameter.is_coefficient for parameter in fit.parameters)
+    has_derivatives = fit.settings.ddf in ("satterthwaite", "kenward-roger")
+    return size**2 * (1 + has_derivatives * (len(fit.values) - size)) + 4 * len(fit.values)
+
+
 def default_chunk_size(template: Template, count: int, n_jobs: Any) -> int:
     """Small enough for memory, for every worker to have several chunks, and for the progress bar to move."""
     from joblib import effective_n_jobs
 
     check_workers(n_jobs)
-    workers, most = effective_n_jobs(n_jobs), 1024 if template.fit.kind.is_linear else 256
-    most = min(most, _VALUES_IN_A_CHUNK // template.table.source_size)
+    workers, most = effective_n_jobs(n_jobs), 1000 if template.fit.kind.is_linear else 256
+    most = min(most, _VALUES_IN_A_CHUNK // max(template.table.source_size, _numbers_kept(template)))
     return max(most if workers == 1 else min(most, -(-count // (4 * workers))), 1)
 
 
@@ -62,6 +71,9 @@ def fit_all(
     n_jobs: Any,
     progress: bool,
 ) -> Collection:
+    count = len(responses.names)
+    advice = "Fit fewer at a time, or make a factor with many levels a random term."
+    _limits.check_memory(f"Keeping the fits of {count:,} responses", 2.0 * count * _numbers_kept(template), advice)
     jobs = (partial(_fit_chunk, template, start, settle, chunk) for chunk in responses.chunks(size, workers_compute()))
     found = Collection(template, responses.names, responses=responses)
     chunks = run_chunks(jobs, len(found), n_jobs, progress, lambda done: done[0].size)

@@ -1,7 +1,7 @@
 """Permutation p-values for many responses, with family-wise error from the largest statistic (Westfall and Young)."""
 
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
@@ -48,7 +48,8 @@ def _statistics(
     size: int,
 ) -> Array:
     """The Wald statistic of each response. `groups` holds the members, rows and values of those with the same rows."""
-    found, settings = np.full(size, np.nan), template.fit.settings
+    # The test is valid for any statistic that is found in the same way each time, so one search is enough.
+    found, settings = np.full(size, np.nan), replace(template.fit.settings, restarts=False)
     if settings.ddf != "kenward-roger":
         # Degrees of freedom cost time, and the statistic does not need them.
         settings = replace(settings, ddf=None)
@@ -61,16 +62,11 @@ def _statistics(
     return found
 
 
-def _tally(
-    template: Template,
-    scheme: Scheme,
-    hypothesis: Hypothesis,
-    chunk: Chunk,
-    wanted: Array,
-    replicates: slice,
-    seeds: list[np.random.SeedSequence],
-) -> list[_Tally]:
-    design, values = template.fit.design, chunk.dense()
+def rearranged_statistics(
+    template: Template, scheme: Scheme, hypothesis: Hypothesis, values: Array, wanted: Array, seeds: list[Any]
+) -> tuple[Array, Array]:
+    """Of the `wanted` rows of `values`: those observed, and those of each seed's design as (seeds, responses)."""
+    design = template.fit.design
     y, missing = template.observations(design, values), np.isnan(values)[:, row_positions(design.table)]
     patterns = defaultdict(list)
     for at in np.flatnonzero(wanted).tolist():
@@ -83,8 +79,20 @@ def _tally(
     designs = (scheme.draw(design, np.random.default_rng(seed)) for seed in seeds)
     drawn = np.array([_statistics(template, other, hypothesis, groups, len(y)) for other in designs])
     drawn[:, np.isnan(observed)] = np.nan
+    return observed, drawn
+
+
+def family_wise(observed: Array, largest: Array) -> Array:
+    """The p-values of statistics, from the largest of each replicate."""
+    largest = np.sort(largest[~np.isnan(largest)])
+    return (1 + len(largest) - np.searchsorted(largest, _TIE * observed)) / (1 + len(largest))
+
+
+def _tally(statistics: Callable[[Array], tuple[Array, Array]], chunk: Chunk, replicates: slice) -> list[_Tally]:
+    observed, drawn = statistics(chunk.dense())
+    responses = slice(chunk.start, chunk.start + len(observed))
     counts = np.sum(drawn >= _TIE * observed, axis=0), np.sum(~np.isnan(drawn), axis=0)
-    return [_Tally(slice(chunk.start, chunk.start + len(y)), replicates, observed, *counts, np.fmax.reduce(drawn, 1))]
+    return [_Tally(responses, replicates, observed, *counts, np.fmax.reduce(drawn, 1))]
 
 
 def permutation_test(
@@ -108,7 +116,8 @@ def permutation_test(
             own = wanted[chunk.start : chunk.start + chunk.columns.shape[1]]
             for start in range(0, nrep, _REPLICATES_IN_A_JOB):
                 some = slice(start, start + _REPLICATES_IN_A_JOB)
-                yield partial(_tally, template, scheme, hypothesis, chunk, own, some, seeds[some])
+                statistics = partial(rearranged_statistics, template, scheme, hypothesis, wanted=own, seeds=seeds[some])
+                yield partial(_tally, statistics, chunk, some)
 
     def refits(done: list[_Tally]) -> int:
         return len(done[0].observed) * len(done[0].largest)
@@ -120,11 +129,10 @@ def permutation_test(
         exceeded[tally.responses] += tally.exceeded
         fitted[tally.responses] += tally.fitted
         largest[tally.replicates] = np.fmax(largest[tally.replicates], tally.largest)
-    largest, is_tested = np.sort(largest[~np.isnan(largest)]), ~np.isnan(observed)
+    is_tested = ~np.isnan(observed)
     own = np.where(is_tested, (1 + exceeded) / (1 + fitted), np.nan)
-    beyond = len(largest) - np.searchsorted(largest, _TIE * observed)
     # Failed refits could otherwise leave it below the response's own p-value.
-    table["pperm"], table["pfwer"] = own, np.maximum((1 + beyond) / (1 + len(largest)), own)
+    table["pperm"], table["pfwer"] = own, np.maximum(family_wise(observed, largest), own)
     failed = int(np.sum(nrep - fitted[is_tested]))
     table.attrs |= {"scheme": scheme.description, "nrep": nrep, "failed": failed}
     if untested := int(np.sum(wanted & ~is_tested)):

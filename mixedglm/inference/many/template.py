@@ -62,7 +62,8 @@ class Template:
 
     def column_name(self, name: object) -> str:
         """What a response is called in a formula, where it must not hide a predictor."""
-        text = str(name).replace("`", "'").strip() or STAND_IN
+        text = "_".join(map(str, name)) if isinstance(name, tuple) else str(name)
+        text = text.replace("`", "'").strip() or STAND_IN
         while text in self.table.columns and text != STAND_IN:
             text += "_"
         return text

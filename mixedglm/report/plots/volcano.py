@@ -8,6 +8,8 @@ import pandas as pd
 from mixedglm._plotting import BLUE, GREY, ORANGE, axes_for, finish, wrapped
 from mixedglm.report.plots.marks import MANY_POINTS
 
+_FONT_SIZE = 7
+
 
 def plot_volcano(table: pd.DataFrame, label: str, alpha: float, top: int, ax: Any) -> Any:
     """`table` has the columns estimate, pvalue and padj."""
@@ -41,7 +43,7 @@ def plot_volcano(table: pd.DataFrame, label: str, alpha: float, top: int, ax: An
     figure = finish(ax, f"Estimate of {label}", "-log10 p-value", "; ".join(notes))
     ax.legend(frameon=False, fontsize="small", ncols=3, loc="upper center", bbox_to_anchor=(0.5, -0.13))
     named = [at for at in np.argsort(-y, kind="stable")[:top] if found[at]]
-    _name(ax, [(wrapped(known.index[at], 20, 1), x[at], y[at]) for at in named])
+    _name(ax, [(wrapped(known.index[at], 18, 1), x[at], y[at]) for at in named])
     return figure
 
 
@@ -50,14 +52,17 @@ def _name(ax: Any, points: list[tuple[str, float, float]]) -> None:
     if not points:
         return
     (_, reach), top = ax.get_xlim(), ax.get_ylim()[1]
-    room = 1 + 0.035 * max(len(name) for name, _, _ in points) + 0.05
-    ax.set_xlim(-reach * room, reach * room)
+    # The share of the axes' width that the longest name takes, at about two thirds of the font size for each letter.
+    width = 72 * ax.get_position().width * ax.figure.get_figwidth()
+    share = min(0.67 * _FONT_SIZE * max(len(name) for name, _, _ in points) / width, 0.3)
+    ax.set_xlim(-reach / (1 - 2 * share), reach / (1 - 2 * share))
     line = {"arrowstyle": "-", "color": GREY, "linewidth": 0.4, "shrinkA": 1, "shrinkB": 2}
+    paper = {"facecolor": "white", "edgecolor": "none", "pad": 1}
     for side in (-1, 1):
         own, height = [point for point in points if (point[1] >= 0) == (side > 0)], np.inf
         step = top * min(0.045, 0.9 / max(len(own), 1))
         for place, (name, x, y) in enumerate(own):
             height = max(min(y, height - step), step * (len(own) - place))
-            style = {"ha": "left" if side > 0 else "right", "va": "center", "fontsize": "small"}
+            style = {"ha": "left" if side > 0 else "right", "va": "center", "fontsize": _FONT_SIZE, "bbox": paper}
             arrow = line | {"relpos": (float(side < 0), 0.5)}
             ax.annotate(name, (x, y), (side * reach, height), arrowprops=arrow, **style)

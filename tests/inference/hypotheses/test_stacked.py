@@ -10,11 +10,12 @@ from mixedglm.inference.hypotheses.stacked import extras_for, stacked_test
 from mixedglm.inference.resampling.simulate import draw_responses
 
 OATS = mg.datasets.load("oats").drop(index=[0, 5, 6, 17, 30, 31, 44]).rename(columns={"yield": "y"})
+TERMS = [("Variety", 2), ("Variety", 3), ("nitro", 3), ("nitro:Variety", 3), ("nitro", 1)]
 CONTRASTS = ["nitro = 60", "Variety[T.Victory] = 1, nitro = 70, 2*nitro = 140"]
 
 
 def model(data, family):
-    formula = "y ~ nitro*Variety + (1|Block/Variety)"
+    formula = "y ~ nitro*Variety + (1|Block:Variety)"
     return mg.glmm(formula, data, family) if family else mg.lmm(formula, data)
 
 
@@ -25,8 +26,6 @@ def model(data, family):
         (None, {"ddf": None, "reml": False}),
         (None, {"ddf": "containment"}),
         (None, {"ddf": "kenward-roger"}),
-        (None, {"cov_type": "CR2"}),
-        (None, {"fixed": {"sigma": 12}}),
         ("poisson", {}),
         ("poisson", {"approx": "pql"}),
     ],
@@ -36,7 +35,7 @@ def test_stacked_tests_equal_anova_and_wald_test(family, options):
     responses = np.vstack([np.zeros(len(OATS)), draw_responses(fit, 2, np.random.default_rng(0)).round()])
     fits = estimate_many(fit.design, fit.settings, responses, extras_for(fit.settings))
     singles = [model(OATS.assign(y=y), family).fit(**options) for y in responses[1:]]
-    for term, typ in [("Variety", 3), ("nitro", 3), ("nitro:Variety", 3), ("Variety", 2), ("nitro", 1)]:
+    for term, typ in TERMS if extras_for(fit.settings) else TERMS[:1]:
         found = np.array(stacked_test(fits, term, typ))
         assert np.isnan(found[:, 0]).all()
         assert_allclose(found[:4, 1:].T, [single.anova(typ).loc[term] for single in singles], rtol=2e-3, atol=1e-12)

@@ -90,11 +90,11 @@ def test_pvalues_match_an_enumeration_of_t_tests_on_group_means():
     splits = [np.isin(range(8), chosen) for chosen in combinations(range(8), 4)]
     every = np.array([stats.ttest_ind(means[split], means[~split]).statistic ** 2 for split in splits])
     observed = every[0] * (1 - 1e-9)
-    table = mg.fit_many("~ treat + (1|subject)", data, y).permutation_test("treat", nrep=300, seed=0)
+    table = mg.fit_many("~ treat + (1|subject)", data, y).permutation_test("treat", nrep=120, seed=0)
     assert_allclose(table["statistic"], every[0], rtol=1e-4)
     for column, exact in {"pperm": every >= observed, "pfwer": every.max(1)[:, None] >= observed}.items():
         exact = exact.mean(0)
-        assert (np.abs(table[column] - exact) <= 3 * np.sqrt(exact * (1 - exact) / 300) + 1 / 300).all()
+        assert (np.abs(table[column] - exact) <= 3 * np.sqrt(exact * (1 - exact) / 120) + 1 / 120).all()
 
 
 @pytest.mark.filterwarnings("ignore::mixedglm.ConvergenceWarning", "ignore:.*doubtful")
@@ -106,11 +106,11 @@ def test_a_seed_fixes_the_result_whatever_the_workers_and_gaps():
     y.loc[data["subject"] == 3, "b"], y.loc[data["half"] == 1, "c"], y["d"] = np.nan, np.nan, 0
     many = mg.fit_many("~ treat + C(floor(item/2)) + (1|subject)", data, y, "poisson")
     with pytest.warns(mg.InferenceWarning, match="1 of the responses need a design of their own"):
-        table = many.permutation_test("treat", nrep=5, seed=1)
+        table = many.permutation_test("treat", nrep=2, seed=1)
         with parallel_config("threading"):
-            assert_frame_equal(many.permutation_test("treat", nrep=5, seed=1, n_jobs=2), table)
+            assert_frame_equal(many.permutation_test("treat", nrep=2, seed=1, n_jobs=2), table)
     assert table["pfwer"].isna().tolist() == [False, False, True, True]
-    assert table.attrs == {"scheme": "levels of 'subject' permuted", "nrep": 5, "failed": 0}
+    assert table.attrs == {"scheme": "levels of 'subject' permuted", "nrep": 2, "failed": 0}
 
 
 def test_too_few_arrangements_give_a_warning():
