@@ -80,6 +80,11 @@ def test_simulated_null_lies_near_its_mixture():
     assert_allclose(tails["simulated"], tails["mixture"], atol=0.06)
 
 
+def test_priming_experiment_is_crossed_at_every_size():
+    table = example("priming_power")["main"](1).table
+    assert table["nobs"].tolist() == [words * subjects for words, subjects in table.index] and not table["failed"].any()
+
+
 def test_shrunken_slopes_recover_the_effect():
     fits = example("two_stage")["main"]()
     assert fits["own"].conf_int().loc["own", 1] < 1.5

@@ -7,7 +7,7 @@ import pandas as pd
 import mixedglm as mg
 
 
-def main(nrep=500):
+def main(nrep=200):
     design = pd.DataFrame(itertools.product(range(4), range(4)), columns=["subject", "word"])
     design["primed"] = (design["subject"] + design["word"]) % 2 - 0.5
     params = {
