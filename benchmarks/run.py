@@ -1,6 +1,6 @@
 """Time each workload from formula to standard errors, beside every other package that is installed.
 
-    python -m benchmarks.run [workload ...] [--against lme4 glmm ...] [--seeds 3] [--limit 120] [--baseline PATH]
+    python -m benchmarks.run [workload ...] [--against lme4 glmm ...] [--seeds 3] [--limit 120] [--released PATH]
 
 Each package runs in a process of its own, under limits of time and memory. A ratio is its time over mixedglm's.
 """
@@ -73,8 +73,8 @@ def measure_python(package, name, size, seed, limit):
     return measure([sys.executable, "-m", "benchmarks.contenders", package, name, str(size), str(seed)], limit)
 
 
-def measure_baseline(checkout, name, size, seed, limit):
-    """Another version of mixedglm, on this version's workload."""
+def measure_released(checkout, name, size, seed, limit):
+    """The released mixedglm, on this version's workload."""
     code = "import sys; sys.path.insert(0, sys.argv[1]); import mixedglm; del sys.path[0]; "
     code += "from benchmarks.contenders import main; main('mixedglm', *sys.argv[2:])"
     return measure([sys.executable, "-c", code, checkout, name, str(size), str(seed)], limit)
@@ -99,7 +99,7 @@ def main():
     parser.add_argument("--seeds", type=int, default=1, help="simulations of each workload")
     parser.add_argument("--size", type=float, default=1, help="multiplies the groups of a simulation")
     parser.add_argument("--limit", type=float, default=120, help="seconds for each other package")
-    parser.add_argument("--baseline", help="a checkout of another version of mixedglm, to time as well")
+    parser.add_argument("--released", help="a checkout of the released version, to time as well")
     args = parser.parse_args()
     if unknown := set(args.workloads) - workloads.WORKLOADS.keys():
         parser.error(f"unknown workload {unknown.pop()}")
@@ -110,9 +110,9 @@ def main():
             if "problem" in ours:
                 sys.exit(f"{name}: mixedglm {ours['problem']}")
             print(row(name, seed, "mixedglm", ours, ours), flush=True)
-            if args.baseline:
-                found = measure_baseline(args.baseline, name, args.size, seed, args.limit)
-                print(row(name, seed, "baseline", found, ours), flush=True)
+            if args.released:
+                found = measure_released(args.released, name, args.size, seed, args.limit)
+                print(row(name, seed, "released", found, ours), flush=True)
             if not args.against:
                 continue
             work, r_limit = workloads.load(name, args.size, seed), args.limit
