@@ -21,7 +21,7 @@ from mixedglm.formula.response import check_support
 
 # How many numbers one search may hold in an array, and how many responses.
 _MOST_NUMBERS = 2**22
-_MOST_RESPONSES = 1_000
+_MOST_RESPONSES = 5_000
 # With more numbers than this for each response, the arithmetic outweighs what a batch saves.
 _WIDEST = 2**15
 # A standard error of this many logits or logs in some row's linear predictor may be a sign of separation.
@@ -35,8 +35,8 @@ def _allows_batches(likelihood: Likelihood, width: int) -> bool:
     return is_plain and is_default and likelihood.layout.broadcasts and width <= _WIDEST
 
 
-def _size(rows: int, width: int) -> int:
-    return int(np.clip(_MOST_NUMBERS // max(rows, width), 1, _MOST_RESPONSES))
+def _size(width: int) -> int:
+    return int(np.clip(_MOST_NUMBERS // width, 1, _MOST_RESPONSES))
 
 
 def _with_mean(layout: Layout, basis: Array, shift: Array | float) -> Layout:
@@ -54,7 +54,7 @@ def _invert(hessian: Array, limits: Array) -> Array:
 class GaussianBatcher(Batcher):
     def __init__(self, likelihood: Likelihood, objective: GaussianObjective) -> None:
         self.likelihood, self.objective = likelihood, objective
-        self.size = _size(likelihood.observations, 4 * gaussian.width(objective))
+        self.size = _size(2 * gaussian.width(objective))
 
     @classmethod
     def of(cls, likelihood: Likelihood) -> "GaussianBatcher | None":
@@ -154,7 +154,7 @@ class LaplaceBatcher(Batcher):
 
     def __init__(self, likelihood: Likelihood, objective: Laplace) -> None:
         self.likelihood, self.objective = likelihood, objective
-        self.size = _size(likelihood.observations, laplace.width(objective))
+        self.size = _size(laplace.width(objective))
 
     @classmethod
     def of(cls, likelihood: Likelihood) -> "LaplaceBatcher | None":

@@ -24,7 +24,7 @@ from mixedglm.families.base import Response
 from mixedglm.families.observation import Observation
 
 # How many numbers an array may have for a pass over it to stay in the cache.
-_PIECE = 2**16
+_PIECE = 2**17
 
 
 def width(objective: Laplace) -> int:
@@ -83,11 +83,9 @@ class LaplaceBatch(Batch):
         if not random.terms:
             return x
         plain = Laplace(pooled_layout(layout), objective.observation, objective.linear, RandomDesign([], random.rows))
-        pooled = LaplaceBatch(plain, self.responses, self.constants)
+        pooled = _Pooled(plain, self.responses, self.constants, random)
         points = minimize_batch(pooled, pooled.blank(), np.delete(x, layout.random, 1), 8, 1e-3 * random.rows).points
-        shapes = [(4, len(term.columns)) for term in random.terms]
-        moments = pooled.measure(lambda point: score_moments(random, point), shapes, points, points.x)
-        return with_effects(layout, plain.layout.interior(points.x, 0.2), moments)
+        return with_effects(layout, plain.layout.interior(points.x, 0.2), points.guide)
 
     def point(self, near: Points, x: Array, slack: Array) -> LaplacePoint:
         objective = copy.copy(self.objective)
@@ -117,3 +115,16 @@ class LaplaceBatch(Batch):
         gram = dict(zip(self.random.cells, near.guide[len(roots) :]))
         factor = Factorization(self.random.arrangement.solver, gram, roots)
         return factor.solve(factor.scale([weights @ sums for sums in near.guide[: len(roots)]]))
+
+
+class _Pooled(LaplaceBatch):
+    """The model without its random terms `effects`, whose `score_moments` each point keeps as its guide."""
+
+    def __init__(self, objective: Laplace, responses: Array, constants: Array, effects: RandomDesign) -> None:
+        super().__init__(objective, responses, constants)
+        self.effects = effects
+
+    def guide(self, point: Point | None) -> list[Array]:
+        if point is None:
+            return [np.zeros((1, 4, len(term.columns))) for term in self.effects.terms]
+        return score_moments(self.effects, point)

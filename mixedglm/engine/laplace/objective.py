@@ -258,14 +258,19 @@ class LaplacePoint(Point):
         """X'WX - X'WZCZ'WX for the coefficients, and the average information for θ, in the free coordinates."""
         layout = self.layout
         names = list(self.objective.linear)
+        varying = {name for name in names if self.objective.linear[name].columns is not None}
         hessian = np.zeros((*self.x.shape, layout.size))
         self.couplings: list[Vectors] = []
         for at, first in enumerate(names):
             weighted = {}
-            for second in {*names[at:], *self.random.predictors}:
+            for second in {*varying.intersection(names[at:]), *self.random.predictors}:
                 weighted[second] = self._times_columns(first, self._second_derivative(first, second))
             for second in names[at:]:
-                block = -self._sum_with_columns(second, weighted[second])
+                if second in varying:
+                    block = -self._sum_with_columns(second, weighted[second])
+                else:
+                    sums = self._sum_with_columns(first, self._second_derivative(first, second))
+                    block = -(self._coefficient_slope(second) * sums.T).T[..., None]
                 hessian[..., layout.slices[first], layout.slices[second]] = block
                 hessian[..., layout.slices[second], layout.slices[first]] = block.swapaxes(-1, -2)
             if self.random.terms:

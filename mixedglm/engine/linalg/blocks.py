@@ -144,7 +144,7 @@ def row_products(left: Columns, right: Columns) -> Array:
         return right.products(left).T
     if left.ndim > 2:
         # A copy keeps BLAS from its symmetric product, which is slow at these shapes.
-        return left @ (right.copy() if left is right else right).swapaxes(-1, -2)
+        return left @ (right.copy() if left is right and left.shape[-2] > 1 else right).swapaxes(-1, -2)
     if not _in_pieces(len(left) * len(right), left.shape[1]):
         return left @ right.T
     if left is right:

@@ -20,11 +20,13 @@ from mixedglm.formula.response import check_varies
 T = TypeVar("T")
 # A chunk is one worker's task, so a thousand replicates should make several.
 _MOST_IN_CHUNK = 250
+_VALUES_IN_CHUNK = 2**19
 
 
 def chunk_size(fit: Fit) -> int:
-    batcher = fit.likelihood.batcher()
-    return max(min(batcher.size, _MOST_IN_CHUNK), 10) if batcher else 10
+    if fit.likelihood.batcher() is None:
+        return 10
+    return int(np.clip(_VALUES_IN_CHUNK // fit.nobs, 10, _MOST_IN_CHUNK))
 
 
 def try_refit(fit: Fit, design: Design, thorough: bool = False) -> Fit | None:
