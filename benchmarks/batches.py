@@ -37,6 +37,7 @@ def main():
     parser.add_argument("--count", type=int, default=2000, help="of responses that a batch settles")
     parser.add_argument("--start", type=int, default=0, help="the first seed")
     parser.add_argument("--each", type=int, default=12, help="responses for each model")
+    parser.add_argument("--verbose", action="store_true", help="show the tally after each model")
     options = parser.parse_args()
     threadpool_limits(1)
     warnings.simplefilter("ignore")
@@ -51,6 +52,8 @@ def main():
         tally["of those on a boundary"] += np.count_nonzero(fits.on_boundary[fits.batched].any(1))
         tally["misses"] += sum(bool(misses([off])) for off in found)
         worst = {name: max([size, *(off.get(name, 0.0) for off in found)]) for name, size in worst.items()}
+        if options.verbose:
+            print(f"Seed {seed}: {dict(tally)}", {name: f"{size:.1e}" for name, size in worst.items()}, flush=True)
         if wrong := misses(found):
             print(f"Seed {seed}: {case}: {'; '.join(wrong)}", flush=True)
     for name, number in sorted(tally.items()):
