@@ -172,6 +172,23 @@ def test_expected_means_with_the_zero_part_on_its_boundary():
     assert means["estimate"].item() == pytest.approx(7.5, abs=1e-4)
 
 
+def test_quadrature_is_advised_where_laplace_breaks_down_and_gets_past_it():
+    data = read("split_mode")
+    model = mg.glmm("cbind(count, n - count) ~ x + C(k) + (x|g)", data, "binomial", zi="x")
+    fit, count, n = model.fit(approx="agq"), data["count"].to_numpy(), data["n"].to_numpy()
+    z, sds = dense.columns(data, "x"), fit.params.iloc[-3:]
+    zero = expit(z @ fit.params[["zi_Intercept", "zi_x"]])
+
+    def density(eta):
+        return np.log(zero * (count == 0) + (1 - zero) * stats.binom.pmf(count, n, expit(eta)) + 1e-300)
+
+    eta, sigma = np.asarray(model.exog) @ fit.fe_params.to_numpy(), dense.covariance(sds.iloc[:2], sds.iloc[2])
+    assert fit.converged
+    assert fit.llf == pytest.approx(dense.integral(density, eta, data["g"], z, sigma, 61), abs=0.05)
+    with pytest.warns(mg.ConvergenceWarning, match="breaks down.*Try approx='agq'"):
+        model.fit(maxiter=14)
+
+
 def small_counts(seed):
     rng = np.random.default_rng(seed)
     data = pd.DataFrame({"g": np.arange(120) // 6, "x": rng.uniform(size=120)})

@@ -53,9 +53,12 @@ def advice(fit: Fit) -> str:
 def breakdown(fit: Fit) -> str:
     if "zi" not in fit.spec.parts:
         return "The Laplace approximation breaks down for some group. Try the default link"
+    spec, settings = fit.spec, fit.settings
+    is_small = len(spec.groupings) == 1 and sum(len(term.effects.names) for term in spec.random) <= 3
+    quadrature = "approx='agq', " if is_small and settings.approx == "laplace" and not settings.reml else ""
     return (
         "The Laplace approximation breaks down for some group, whose zeros its random effect and the zero "
-        "part explain equally well. Try a hurdle model, or no zi"
+        f"part explain equally well. Try {quadrature}a hurdle model, or no zi"
     )
 
 

@@ -79,7 +79,7 @@ def _convergence(fit: Fit) -> Iterator[Finding]:
             f"Under the {fit.request.link} link some fitted means are at the limit of their range, so standard errors "
             "and tests are unreliable. Use the family's default link.",
         )
-    elif "zi" in fit.spec.parts and fit.point.is_spurious:
+    elif "zi" in fit.spec.parts and fit.settings.approx == "laplace" and fit.point.is_spurious:
         yield Finding("accuracy", f"{breakdown(fit)}.")
 
 
