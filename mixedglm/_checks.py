@@ -33,7 +33,8 @@ def flag(name: str, value: Any) -> bool:
 
 def count(name: str, value: Any, least: int = 1) -> int:
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
-        raise ValueError(f"{name} must be a whole number of at least {least}, not {value!r}.")
+        advice = " Give it as an int." if isinstance(value, float) and value.is_integer() and value >= least else ""
+        raise ValueError(f"{name} must be a whole number of at least {least}, not {value!r}.{advice}")
     return int(value)
 
 

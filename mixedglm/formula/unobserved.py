@@ -8,6 +8,7 @@ import pandas as pd
 
 from mixedglm._checks import listing
 from mixedglm._types import Array
+from mixedglm._warnings import DataWarning, warn
 from mixedglm.families import FAMILIES, QUASI
 from mixedglm.formula.columns import as_numbers, read_column
 from mixedglm.formula.expression import Expression
@@ -32,6 +33,7 @@ def with_placeholder(
     names, size = [response.label.replace("`", "") for response in responses], len(source.index)
     if clash := set(names) & set(variables(side.expressions(), source.names)):
         raise ValueError(f"The response {listing(clash)} is to be simulated, so it cannot be a predictor too.")
+    _warn_of_gaps(source, variables(responses[:1], source.names))
     own = FAMILIES[QUASI.get(family, family)]
     if trials is not None and not own.has_trials:
         raise ValueError(f"trials applies to a binomial family, not to {family}.")
@@ -58,6 +60,18 @@ def with_placeholder(
         table[name] = column
     left = ", ".join(f"`{name}`" for name in names)
     return f"{f'cbind({left})' if len(names) > 1 else left} ~ {side_text(side)}", table
+
+
+def _warn_of_gaps(source: Source, responses: list[str]) -> None:
+    """Gaps in a response look like planned dropout, but a fit would lose those rows and the plan keeps them."""
+    for name in responses:
+        gaps = np.count_nonzero(pd.isna(np.asarray(source[name])))
+        if 0 < gaps < len(source.index):
+            warn(
+                f"{name!r} is missing in {gaps:,} of {len(source.index):,} rows, but a response is simulated for "
+                "every row. To plan for dropout, leave those rows out of the design.",
+                DataWarning,
+            )
 
 
 def _per_row(given: Any, argument: str, source: Source) -> Array:

@@ -44,9 +44,9 @@ def resolve(family: Any, link: Any) -> tuple[str, str]:
     known = [*FAMILIES, *QUASI]
     name = ALIASES.get(family.lower(), family.lower()) if isinstance(family, str) else family
     if not isinstance(name, str) or name not in known:
-        raise ValueError(
-            f"Unknown family {family!r}.{suggestion(family, known)} The families are {listing(known, 30)}."
-        )
+        # By spelling, "negative_binomial" is nearest to "betabinomial".
+        advice = suggestion("nbinom2" if str(name).startswith(("neg", "nb")) else family, known)
+        raise ValueError(f"Unknown family {family!r}.{advice} The families are {listing(known, 30)}.")
     scale = FAMILIES[QUASI.get(name, name)].scale
     link = scale if link is None else _link_name(link)
     if link not in _SUITABLE[scale]:

@@ -197,6 +197,11 @@ def assume(
         If a parameter is missing, unknown or out of its range, an option does not apply, or the design cannot
         identify the model.
 
+    Warns
+    -----
+    DataWarning
+        If the design has the response with some values missing. Those rows are kept.
+
     Examples
     --------
     >>> import mixedglm as mg

@@ -184,3 +184,18 @@ def test_impossible_correlations_are_refused(formula, params, options):
 def test_bad_models_are_refused(formula, options, message):
     with pytest.raises(ValueError, match=message):
         mg.assume(formula, VISITS, [0, 0, 1], **options)
+
+
+@pytest.mark.parametrize("response", ["y", "log(y)"])
+def test_gaps_in_the_response_are_not_mistaken_for_dropout(response):
+    design = VISITS.assign(y=[1.0] * 10 + [np.nan] * 2)
+    with pytest.warns(mg.DataWarning, match="'y' is missing in 2 of 12 rows.*dropout"):
+        plan = mg.assume(f"{response} ~ t + (t|id)", design, SLOPES)
+    assert len(plan.design) == 12
+
+
+def test_near_misses_get_the_right_advice():
+    with pytest.raises(ValueError, match="Did you mean 'nbinom2'"):
+        mg.assume("y ~ t + (1|id)", VISITS, family="negative_binomial")
+    with pytest.raises(ValueError, match="Give it as an int"):
+        mg.assume("y ~ t + (t|id)", VISITS, SLOPES).resize({"id": np.float64(10)})
