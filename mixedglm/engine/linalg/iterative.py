@@ -22,6 +22,8 @@ from mixedglm.engine.linalg.system import Elimination, Gram, Pattern, Root, Vect
 # Of a solve, relative to its right-hand side; and of a probe, whose entries are about one.
 _SOLVE_TOLERANCE = 1e-9
 _PROBE_TOLERANCE = 1e-5
+# Solves are tighter where the data outweigh the prior of a typical level by more than this.
+_HEAVY = 1e4
 # An eigenvalue of E whose fourth power is above this is probed along its own direction.
 _LARGE = 1e-3
 # Conditional variances are reported from enough probes to bring their typical relative error below this.
@@ -166,13 +168,19 @@ class _Iterative(Elimination):
                 images[h] -= link.times(self.scaled[g, h], parts[g], transpose=True)
         return self._whitened(images)
 
+    @cached_property
+    def _tolerance(self) -> float:
+        """X'V⁻¹X is X'X less a solve. Large variances leave little of it, so the solve needs more digits."""
+        weight = max(np.einsum("iil->l", self.scaled[f, f]).mean() for f in range(len(self.roots)))
+        return float(max(_SOLVE_TOLERANCE / max(weight / _HEAVY, 1.0) ** 2, np.finfo(float).eps))
+
     def solve(self, vectors: Vectors) -> Vectors:
         first, *rest = (np.ascontiguousarray(vector.transpose(0, 2, 1)) for vector in vectors)
         if not first.shape[-1]:
             return vectors
         head = _apply(self.first_inverse, first)
         right = self._whitened({g: rest[g - 1] - part for g, part in self._from_first(head).items()})
-        tail = self._unwhitened(conjugate_gradients(self._times, right, _SOLVE_TOLERANCE, 0.0).solution)
+        tail = self._unwhitened(conjugate_gradients(self._times, right, self._tolerance, 0.0).solution)
         solution = [head - self._to_first(tail), *tail.values()]
         return [np.ascontiguousarray(part.transpose(0, 2, 1)) for part in solution]
 
