@@ -1,12 +1,12 @@
 """The family-wise error of `permutation_test`, in a seeded simulation.
 
-    python -m benchmarks.permutations [--designs 40] [--jobs 2] [--only between slope ...]
+    python -m benchmarks.permutations [--designs 10] [--jobs 2] [--only between slope ...]
 
-Each study has 12 groups of unequal size, 20 correlated responses, and a covariate that is correlated with the tested
-term and affects them all. Two responses have a true effect. An error is a rejection of any other at the 5% level.
+Each study has 12 groups of unequal size, 6 correlated responses, and a covariate that is correlated with the tested
+term and affects them all. One response has a true effect. An error is a rejection of any other at the 5% level.
 With 19 rearrangements that level can be met exactly, since a statistic must then exceed every one of their maxima.
 
-To save time, 25 studies share each design and its rearrangements, and are fitted together by the functions behind
+To save time, 40 studies share each design and its rearrangements, and are fitted together by the functions behind
 `permutation_test`. The standard error is therefore taken between designs.
 """
 
@@ -25,7 +25,7 @@ from mixedglm.inference.many.permutation import family_wise, rearranged_statisti
 from mixedglm.inference.many.schemes import find_scheme
 from mixedglm.inference.resampling.replicates import seed_sequence
 
-GROUPS, RESPONSES, TRUE, NREP, STUDIES = 12, 20, 2, 19, 25
+GROUPS, RESPONSES, TRUE, NREP, STUDIES = 12, 6, 1, 19, 40
 # The formula, the tested term and the family.
 LAYOUTS = {
     "between": ("~ treat + age + z + (1|g)", "treat", "gaussian"),
@@ -81,7 +81,7 @@ def run_design(name, seed):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("--designs", type=int, default=40)
+    parser.add_argument("--designs", type=int, default=10)
     parser.add_argument("--jobs", type=int, default=1)
     parser.add_argument("--only", nargs="+", choices=LAYOUTS, default=LAYOUTS)
     options = parser.parse_args()
