@@ -33,7 +33,7 @@ def with_placeholder(
     names, size = [response.label.replace("`", "") for response in responses], len(source.index)
     if clash := set(names) & set(variables(side.expressions(), source.names)):
         raise ValueError(f"The response {listing(clash)} is to be simulated, so it cannot be a predictor too.")
-    _warn_of_gaps(source, variables(responses[:1], source.names))
+    _warn_of_gaps(source, [name for name in variables(responses[:1], source.names) if name in source.names])
     own = FAMILIES[QUASI.get(family, family)]
     if trials is not None and not own.has_trials:
         raise ValueError(f"trials applies to a binomial family, not to {family}.")
