@@ -76,6 +76,15 @@ def test_iterative_fits_are_within_their_errors(name):
         assert found.model.loglike(found.params) == pytest.approx(found.llf, abs=1e-6)
 
 
+@pytest.mark.parametrize("ratio", [100, 3_000])
+def test_variances_that_dwarf_the_residual(ratio):
+    data, rng = ratings(), np.random.default_rng(2)
+    y = ratio * (rng.normal(size=300)[data["a"]] + rng.normal(size=120)[data["b"]]) + rng.normal(size=len(data))
+    found, exact = (mg.lmm("y" + BOTH, data.assign(y=y)).fit(solver=solver) for solver in ("iterative", "exact"))
+    assert found.converged and np.all(np.abs(found.params - exact.params) <= 0.1 * exact.bse)
+    assert_allclose(found.bse, exact.bse, rtol=0.01)
+
+
 @pytest.mark.parametrize("name", ["three", "binomial"])
 def test_prediction_intervals(name):
     new = ratings().head(40).assign(b=np.arange(40))
