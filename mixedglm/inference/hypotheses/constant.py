@@ -13,7 +13,7 @@ def on_independent_columns(part: Part, coefficients: Array) -> Array:
     basis = part.basis
     if len(basis.independent) == len(coefficients):
         return coefficients
-    dropped = np.delete(coefficients, basis.independent)
+    dropped = np.delete(coefficients, basis.independent, axis=0)
     return coefficients[basis.independent] - basis.null[basis.independent] @ dropped
 
 
