@@ -134,8 +134,13 @@ class MixedModel(Displayed, LikelihoodModel):
         if self._settings.criterion == fit.settings.criterion:
             return self
         other = copy.copy(self)
-        other.data = copy.copy(self.data)
         other._follow(fit)
+        return other
+
+    def __copy__(self: M) -> M:
+        """Unlike a pickle, a copy keeps the user's table."""
+        other = object.__new__(type(self))
+        other.__dict__ |= self.__dict__ | {"data": copy.copy(self.data), "_likelihoods": dict(self._likelihoods)}
         return other
 
     def __getstate__(self) -> dict[str, Any]:

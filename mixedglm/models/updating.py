@@ -27,7 +27,6 @@ def update(model: Any, fit: Fit, formula: str | None, data: Any, options: dict[s
     changes = {name: value for name, value in options.items() if name in of_model}
     if formula is None and data is None and not changes:
         other = copy.copy(model)
-        other.data = copy.copy(model.data)
     elif not fit.request.formula or fit.request.like_mixedlm:
         raise ValueError("update can change only the options of fit, since this model was not built by lmm or glmm.")
     else:

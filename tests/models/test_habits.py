@@ -151,3 +151,11 @@ def test_what_we_return_shows_itself_without_markup_from_labels():
 def test_a_model_table_with_two_digits_shows_small_errors_plainly():
     result = mg.lmm("y ~ x", pd.DataFrame({"x": [0, 0, 1, 1], "y": [0, 0.12, 1, 1]})).fit()
     assert "(0.06)" in str(mg.model_table(result, digits=2))
+
+
+def test_a_fit_keeps_its_table_when_its_model_is_fitted_again(sleepstudy):
+    model = mg.lmm("Reaction ~ Days + (1|Subject)", sleepstudy, subset=(sleepstudy["Days"] > 1).to_numpy())
+    first, _ = model.fit(), model.fit(reml=False)
+    expected = mg.lmm("Reaction ~ (1|Subject)", sleepstudy.query("Days > 1")).fit()
+    assert first.update(". ~ . - Days").llf == pytest.approx(expected.llf)
+    assert first.update(reml=False).update(". ~ . - Days", reml=True).llf == pytest.approx(expected.llf)
