@@ -14,7 +14,7 @@ from mixedglm.families import FAMILIES
 from mixedglm.families.base import Moments, Response
 from mixedglm.fitting.fit import estimate
 from mixedglm.fitting.many import estimate_many
-from mixedglm.inference.resampling.bootstrap import group_refits
+from mixedglm.inference.resampling.bootstrap import group_draws, group_refits
 
 LINEAR = ["lm", "slope", "slope-ml", "kenward-roger", "nested", "crossed"]
 GENERALIZED = ["glm", "poisson", "trials", "nbinom1", "disp", "gamma"]
@@ -84,7 +84,8 @@ def test_a_family_that_broadcasts_treats_each_response_as_if_alone(name):
 @pytest.mark.parametrize("formula, weights", [("y ~ x + f + (x|g)", "w"), ("y ~ x + (1|g)", None)])
 def test_batched_resamples_of_groups_equal_single_fits(formula, weights):
     result = mg.lmm(formula, panel(), weights=weights).fit(reml=False)
-    batched, single = (group_refits(result._fit, 3, np.random.default_rng(0), flag) for flag in (True, False))
+    drawn = group_draws(result._fit).draw(3, np.random.default_rng(0))
+    batched, single = (group_refits(result._fit, drawn, flag) for flag in (True, False))
     for ours, theirs in zip(batched, single):
         assert_allclose(ours.values, theirs.values, rtol=1e-4)
         assert ours.gain == pytest.approx(theirs.llf - mg.LMM._of(theirs).loglike(result.params), abs=1e-6)

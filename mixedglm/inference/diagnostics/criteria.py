@@ -15,8 +15,7 @@ from mixedglm._types import Array
 from mixedglm._warnings import InferenceWarning, warn
 from mixedglm.fitting.fit import Fit, memoized
 from mixedglm.fitting.likelihood import Resampled
-from mixedglm.inference.resampling.bootstrap import group_chunk_size, group_refits, report_failures
-from mixedglm.inference.resampling.replicates import run_replicates
+from mixedglm.inference.resampling.bootstrap import group_draws, group_refits, report_failures
 from mixedglm.inference.resampling.resample import independent_units
 
 
@@ -65,7 +64,7 @@ def _loglike(fit: Fit, values: Array) -> float:
     return np.nan if point is None else -point.value
 
 
-def _optimism(fit: Fit, draws: int, rng: np.random.Generator) -> list[float]:
+def _optimism(fit: Fit, drawn: Array) -> list[float]:
     """The gain on the resample plus the loss on the data. The part that has mean zero is left out."""
 
     def optimism(other: Fit | Resampled) -> float:
@@ -73,16 +72,14 @@ def _optimism(fit: Fit, draws: int, rng: np.random.Generator) -> list[float]:
             return other.gain + other.loss
         return other.llf - _loglike(other, fit.values) + fit.llf - _loglike(fit, other.values)
 
-    return [np.nan if other is None else optimism(other) for other in group_refits(fit, draws, rng, batched=True)]
+    return [np.nan if other is None else optimism(other) for other in group_refits(fit, drawn, batched=True)]
 
 
 def eic(fit: Fit, nrep: int, seed: Any, n_jobs: Any) -> EIC:
     fit.require_maximum("eic")
     independent_units(fit.rows("eic"), "eic")
     fit = fit.by_ml
-    terms = np.array(
-        run_replicates(partial(_optimism, fit), count("nrep", nrep, 2), group_chunk_size(fit), seed, n_jobs)
-    )
+    terms = np.array(group_draws(fit).run(partial(_optimism, fit), count("nrep", nrep, 2), seed, n_jobs))
     good = terms[np.isfinite(terms)]
     report_failures(nrep - len(good), nrep, "resamples")
     bias, error = float(good.mean()), float(good.std(ddof=1) / np.sqrt(len(good)))

@@ -11,8 +11,8 @@ from mixedglm._checks import count
 from mixedglm._types import Array
 from mixedglm.fitting.fit import Fit
 from mixedglm.inference.resampling.bootstrap import report_failures
-from mixedglm.inference.resampling.replicates import chunk_size, refit_all, run_replicates
-from mixedglm.inference.resampling.simulate import draw_responses, warn_of_weights
+from mixedglm.inference.resampling.replicates import Draws, refit_all
+from mixedglm.inference.resampling.simulate import warn_of_weights
 
 
 def uniform_band(size: int, ranks: Array) -> Array:
@@ -36,18 +36,15 @@ def pointwise_band(curves: Array) -> Array:
     return np.quantile(curves, [0.025, 0.975], axis=0, method="weibull")
 
 
-def _ordered(
-    fit: Fit, values: Callable[[Fit], Array], ranks: Array, draws: int, rng: np.random.Generator
-) -> list[Array | None]:
-    refits = refit_all(fit, draw_responses(fit, draws, rng))
-    return [np.sort(values(other))[ranks] if other else None for other in refits]
+def _ordered(fit: Fit, values: Callable[[Fit], Array], ranks: Array, responses: Array) -> list[Array | None]:
+    return [np.sort(values(other))[ranks] if other else None for other in refit_all(fit, responses)]
 
 
 def refitted_band(fit: Fit, values: Callable[[Fit], Array], ranks: Array, nsim: int, seed: Any) -> Array:
     """For the sorted `values` of a fit, from refits to simulated responses."""
     fit.rows("An envelope")
     warn_of_weights(fit)
-    found = run_replicates(partial(_ordered, fit, values, ranks), nsim, chunk_size(fit), seed, 1)
+    found = Draws.of_responses(fit).run(partial(_ordered, fit, values, ranks), nsim, seed, 1)
     curves = np.array([curve for curve in found if curve is not None])
     report_failures(nsim - len(curves), nsim, "simulations")
     return pointwise_band(curves)

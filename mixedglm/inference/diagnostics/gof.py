@@ -14,7 +14,7 @@ from mixedglm.fitting.fit import Fit
 from mixedglm.fitting.generalized import family_of
 from mixedglm.inference.prediction.fitted import fitted_distribution, has_deviance, pearson_residuals, unit_deviances
 from mixedglm.inference.resampling.bootstrap import report_failures
-from mixedglm.inference.resampling.replicates import chunk_size, refit_all, run_replicates
+from mixedglm.inference.resampling.replicates import Draws, refit_all
 from mixedglm.inference.resampling.simulate import draw_responses, warn_of_weights
 
 _SIMULATIONS = 199
@@ -29,8 +29,8 @@ def _statistics(fit: Fit) -> Array:
     return np.array([deviance, np.sum(pearson_residuals(fit) ** 2), *zeros])
 
 
-def _replicates(fit: Fit, draws: int, rng: np.random.Generator) -> list[Array | None]:
-    return [_statistics(other) if other else None for other in refit_all(fit, draw_responses(fit, draws, rng))]
+def _replicates(fit: Fit, responses: Array) -> list[Array | None]:
+    return [_statistics(other) if other else None for other in refit_all(fit, responses)]
 
 
 def gof(fit: Fit, nsim: int | None, seed: Any, n_jobs: Any) -> pd.DataFrame:
@@ -51,7 +51,7 @@ def gof(fit: Fit, nsim: int | None, seed: Any, n_jobs: Any) -> pd.DataFrame:
     if count("nsim", nsim, 0):
         fit.require_likelihood("A simulated test of fit")
         warn_of_weights(fit)
-        rows = run_replicates(partial(_replicates, fit), nsim, chunk_size(fit), seed, n_jobs)
+        rows = Draws.of_responses(fit).run(partial(_replicates, fit), nsim, seed, n_jobs)
         draws = np.array([row for row in rows if row is not None])
         report_failures(nsim - len(draws), nsim, "simulations")
         # Each refit's excess of zeros is compared, since the count itself varies with the random effects.

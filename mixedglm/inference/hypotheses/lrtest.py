@@ -25,7 +25,7 @@ from mixedglm.inference.hypotheses.nesting import (
     same_fixed_effects,
 )
 from mixedglm.inference.resampling.bootstrap import report_failures
-from mixedglm.inference.resampling.replicates import chunk_size, refit_all, run_replicates
+from mixedglm.inference.resampling.replicates import Draws, chunk_size, refit_all, stream_size
 from mixedglm.inference.resampling.simulate import draw_responses, warn_of_weights
 
 REFITTED = "REML criteria are not comparable between these fits, so they were refitted by ML."
@@ -176,9 +176,7 @@ def _ratio(small: Fit, large: Fit) -> float:
     return statistic if statistic > 1e-7 else 0.0
 
 
-def _null_ratios(null: Fit, small: Fit, large: Fit, draws: int, rng: np.random.Generator) -> list[float]:
-    """`null` is the smaller fit before any refit by ML, whose variances are too small and make the test liberal."""
-    responses = draw_responses(null, draws, rng)
+def _null_ratios(small: Fit, large: Fit, responses: Array) -> list[float]:
     return [
         _ratio(a, b) if a and b else np.nan for a, b in zip(refit_all(small, responses), refit_all(large, responses))
     ]
@@ -225,8 +223,10 @@ def lrtest(small: Fit, large: Fit, nsim: int, seed: Any, n_jobs: Any) -> LRTest:
         test.notes.insert(0, REFITTED)
     if nsim:
         warn_of_weights(small)
-        size = min(chunk_size(small), chunk_size(large))
-        test.null_draws = np.array(run_replicates(partial(_null_ratios, null, small, large), nsim, size, seed, n_jobs))
+        sizes = min(stream_size(small), stream_size(large)), min(chunk_size(small), chunk_size(large))
+        # Responses come from the smaller fit as it was given: ML's variances are too small, and make the test liberal.
+        draws = Draws(partial(draw_responses, null), *sizes)
+        test.null_draws = np.array(draws.run(partial(_null_ratios, small, large), nsim, seed, n_jobs))
         report_failures(test.failed, nsim, "simulations")
     return test
 

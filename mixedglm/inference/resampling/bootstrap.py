@@ -14,7 +14,7 @@ from mixedglm._types import Array
 from mixedglm._warnings import ConvergenceWarning, warn
 from mixedglm.fitting.fit import Fit
 from mixedglm.fitting.likelihood import Resampled
-from mixedglm.inference.resampling.replicates import chunk_size, refit_all, refit_many, run_replicates, try_refit
+from mixedglm.inference.resampling.replicates import SHORT_STREAM, Draws, chunk_size, refit_all, refit_many, try_refit
 from mixedglm.inference.resampling.resample import draw_units, independent_units, resample_groups, residual_responses
 from mixedglm.inference.resampling.simulate import draw_responses, warn_of_weights
 
@@ -134,17 +134,18 @@ class Bootstrap(Displayed):
         ]
 
 
-def group_refits(fit: Fit, draws: int, rng: np.random.Generator, batched: bool) -> Iterator[Fit | Resampled | None]:
+def group_refits(fit: Fit, draws_of_units: Array, batched: bool) -> Iterator[Fit | Resampled | None]:
     """With `batched`, those that a batch settles are no whole fits."""
-    units = independent_units(fit.design, "Resampling groups")
-    draws_of_units, batcher = draw_units(units, draws, rng), fit.likelihood.batcher() if batched else None
+    units, batcher = independent_units(fit.design, "Resampling groups"), fit.likelihood.batcher() if batched else None
     known = batcher.fit_resamples(fit.point, units, draws_of_units) if batcher else {}
     for at, drawn in enumerate(draws_of_units):
         yield known[at] if at in known else _group_refit(fit, units, drawn)
 
 
-def group_chunk_size(fit: Fit) -> int:
-    return min(chunk_size(fit), 50) if fit.kind.is_linear and len(fit.spec.groupings) == 1 else 10
+def group_draws(fit: Fit) -> Draws:
+    units = independent_units(fit.design, "Resampling groups")
+    size = min(chunk_size(fit), 50) if fit.kind.is_linear and len(fit.spec.groupings) == 1 else SHORT_STREAM
+    return Draws(partial(draw_units, units), SHORT_STREAM, size)
 
 
 def _group_refit(fit: Fit, units: Array, drawn: Array) -> Fit | None:
@@ -165,17 +166,15 @@ def _as_series(value: Any) -> pd.Series:
     return pd.Series(np.ravel(np.asarray(value, float)), None if np.ndim(value) else ["statistic"])
 
 
-def _replicates(
-    fit: Fit, kind: str, statistic: Callable[[Fit], Any] | None, draws: int, rng: np.random.Generator
-) -> list[Array | None]:
+def _replicates(fit: Fit, kind: str, statistic: Callable[[Fit], Any] | None, drawn: Array) -> list[Array | None]:
+    """`drawn` holds groups or responses."""
     if kind == "group":
-        fits = group_refits(fit, draws, rng, batched=statistic is None)
+        fits = group_refits(fit, drawn, batched=statistic is None)
+    elif statistic is None:
+        found = refit_many(fit, drawn)
+        return [values if converged else None for values, converged in zip(found.values, found.converged)]
     else:
-        responses = (draw_responses if kind == "parametric" else residual_responses)(fit, draws, rng)
-        if statistic is None:
-            found = refit_many(fit, responses)
-            return [values if converged else None for values, converged in zip(found.values, found.converged)]
-        fits = refit_all(fit, responses)
+        fits = refit_all(fit, drawn)
     if statistic is None:
         return [other.values if other else None for other in fits]
     return [_as_series(statistic(other)).to_numpy() if isinstance(other, Fit) else None for other in fits]
@@ -193,17 +192,17 @@ def bootstrap(
 ) -> Bootstrap:
     one_of("kind", kind, KINDS)
     kind = KINDS[kind]
-    design = fit.rows("The bootstrap")
+    fit.rows("The bootstrap")
     if kind == "residual" and not fit.kind.has_gaussian_errors:
         raise ValueError("The residual bootstrap needs additive errors, as in lmm. Use kind='parametric' or 'group'.")
     if kind == "group":
-        independent_units(design, "Resampling groups")
+        draws = group_draws(fit)
     else:
         fit.require_likelihood("The parametric bootstrap")
         warn_of_weights(fit)
+        draws = Draws.of_responses(fit, draw_responses if kind == "parametric" else residual_responses)
     estimate = pd.Series(fit.values, fit.names) if statistic is None else _as_series(statistic(fit))
-    size = group_chunk_size(fit) if kind == "group" else chunk_size(fit)
-    rows = run_replicates(partial(_replicates, fit, kind, statistic), count("nrep", nrep), size, seed, n_jobs, progress)
+    rows = draws.run(partial(_replicates, fit, kind, statistic), count("nrep", nrep), seed, n_jobs, progress)
     good = [at for at, row in enumerate(rows) if row is not None]
     report_failures(nrep - len(good), nrep, "bootstrap replicates")
     return Bootstrap(

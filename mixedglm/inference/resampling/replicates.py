@@ -1,10 +1,10 @@
-"""Many refits: seeded in chunks so that any number of workers gives one result, and batched where that is possible."""
+"""Many refits: drawn in seeded streams so that any number of workers gives one result, and batched if possible."""
 
 import time
 from collections.abc import Callable, Iterable, Iterator
 from functools import partial
 from numbers import Integral
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -16,17 +16,31 @@ from mixedglm.fitting.fit import Fit
 from mixedglm.fitting.many import Fits, estimate_many
 from mixedglm.formula.design import Design
 from mixedglm.formula.response import check_varies
+from mixedglm.inference.resampling.simulate import draw_responses
 
 T = TypeVar("T")
 # A chunk is one worker's task, so a thousand replicates should make several.
 _MOST_IN_CHUNK = 250
 _VALUES_IN_CHUNK = 2**19
+SHORT_STREAM = 10
 
 
 def chunk_size(fit: Fit) -> int:
     if fit.likelihood.batcher() is None:
         return 10
     return int(np.clip(_VALUES_IN_CHUNK // fit.nobs, 10, _MOST_IN_CHUNK))
+
+
+def stream_size(fit: Fit) -> int:
+    """How many responses come from one random stream. A seed's draws depend on this, so it must never change."""
+    spec = fit.spec
+    if not fit.kind.is_linear or len(spec.groupings) > 1 or spec.variance_levels or spec.blocks:
+        return SHORT_STREAM
+    if not all(structure.is_linear for structure, _ in fit.likelihood.layout.structures):
+        return SHORT_STREAM
+    effects = sum(len(term.effects.names) * spec.groupings[term.group].size for term in spec.random)
+    numbers = max(effects * len(fit.values), fit.nobs)
+    return int(np.clip(2**19 // numbers, SHORT_STREAM, 250))
 
 
 def try_refit(fit: Fit, design: Design, thorough: bool = False) -> Fit | None:
@@ -71,9 +85,35 @@ def run_replicates(
     progress: bool = True,
 ) -> list[T]:
     """Call `task(count, rng)` on chunks of `size` and join the results in order."""
+    return run_chunks([partial(task, *stream) for stream in _streams(total, size, seed)], total, n_jobs, progress)
+
+
+def _streams(total: int, size: int, seed: Any) -> list[tuple[int, np.random.Generator]]:
     sizes = [min(size, total - start) for start in range(0, total, size)]
-    generators = map(np.random.default_rng, seed_sequence(seed).spawn(len(sizes)))
-    return run_chunks([partial(task, *pair) for pair in zip(sizes, generators)], total, n_jobs, progress)
+    return list(zip(sizes, map(np.random.default_rng, seed_sequence(seed).spawn(len(sizes)))))
+
+
+class Draws(NamedTuple):
+    """`draw(count, rng)` gives a row for each replicate. A chunk takes as many whole streams as it can hold."""
+
+    draw: Callable[[int, np.random.Generator], Array]
+    stream_size: int
+    chunk_size: int
+
+    @classmethod
+    def of_responses(cls, fit: Fit, draw: Callable[..., Array] = draw_responses) -> "Draws":
+        return cls(partial(draw, fit), stream_size(fit), chunk_size(fit))
+
+    def run(
+        self, task: Callable[[Array], list[T]], total: int, seed: Any, n_jobs: Any, progress: bool = True
+    ) -> list[T]:
+        """Call `task` on each chunk of `total` draws, and join the results in order."""
+        streams, step = _streams(total, self.stream_size, seed), max(self.chunk_size // self.stream_size, 1)
+        chunks = [partial(self._chunk, task, streams[at : at + step]) for at in range(0, len(streams), step)]
+        return run_chunks(chunks, total, n_jobs, progress)
+
+    def _chunk(self, task: Callable[[Array], list[T]], streams: list[tuple[int, np.random.Generator]]) -> list[T]:
+        return task(np.concatenate([self.draw(*stream) for stream in streams]))
 
 
 def check_workers(n_jobs: Any) -> None:

@@ -56,3 +56,16 @@ def test_the_bootstrap_finds_the_bias_of_the_ml_variance():
     result = lmm("x + z", D.head(8), reml=False)
     table = result.bootstrap(400, statistic=lambda fit: fit.scale, seed=0).summary().iloc[0]
     assert table["bias"] == pytest.approx(-3 / 8 * result.scale, abs=3 * table["se"] / 20)
+
+
+def test_a_seed_gives_the_draws_of_earlier_releases(sleepstudy):
+    """The figures are from commit acbca1a."""
+    formula = "cbind(incidence, size - incidence) ~ period + (1|herd)"
+    herds = mg.glmm(formula, mg.datasets.load("cbpp"), "binomial").fit()
+    slopes, nested = (
+        mg.lmm(f"Reaction ~ Days + {terms}", sleepstudy.eval("h = Days // 4")).fit()
+        for terms in ("(Days|Subject)", "(1|Subject/h)")
+    )
+    found = [fit.bootstrap(25, seed=1).bse.iloc[0] for fit in (herds, slopes, nested)]
+    assert_allclose(found, [0.2189, 7.818, 10.4972], rtol=2e-4)
+    assert slopes.bootstrap(60, "group", seed=1).bse.iloc[0] == pytest.approx(5.984904, rel=1e-5)
