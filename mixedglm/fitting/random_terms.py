@@ -15,6 +15,7 @@ from mixedglm.covariance.effects import STRUCTURES
 from mixedglm.covariance.effects.base import Structure
 from mixedglm.engine.linalg.blocks import congruence, premultiply
 from mixedglm.engine.linalg.conditioning import basis_from_triangle, triangle
+from mixedglm.engine.linalg.row_variances import RowEffects, row_variances
 from mixedglm.engine.linalg.system import Factorization, Vectors
 from mixedglm.engine.random import Arrangement, Place, TermMatrix
 from mixedglm.fitting.constraints import Constraints
@@ -147,15 +148,9 @@ class RandomTerms:
         self, arrangement: Arrangement, factor: Factorization, rows: Design, weights: dict[str, Array]
     ) -> Array:
         """z'Cz for each row."""
-        parts, variance = self._of_rows(arrangement, rows, weights), np.zeros(rows.size)
-        for at, (a, first) in enumerate(parts):
-            for b, second in parts[at:]:
-                block = factor.sharpened.covariance_at(a.factor, b.factor, first.codes, second.codes)[
-                    a.effects, b.effects
-                ]
-                orders = 1 if first is second else 2
-                variance += orders * np.einsum("in,ijn,jn->n", first.columns, block, second.columns)
-        return variance
+        parts = self._of_rows(arrangement, rows, weights)
+        terms = [RowEffects(place.factor, place.effects, term.codes, term.columns) for place, term in parts]
+        return row_variances(factor, terms, rows.size)
 
     def falls(self, arrangement: Arrangement, derivatives: Vectors, rows: Design, weights: dict[str, Array]) -> Columns:
         """z' derivatives for each row, as (their columns, rows). Rows with sparse columns keep it as that product."""

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 from scipy.special import expit
 
 import mixedglm as mg
-from mixedglm.engine.linalg import iterative, krylov
+from mixedglm.engine.linalg import iterative, krylov, row_variances
 from mixedglm.fitting import solving
 from mixedglm.inference.diagnostics import diagnosis
 
@@ -91,6 +91,24 @@ def test_prediction_intervals(name):
     found, exact = (fit.get_prediction(new).summary_frame() for fit in pair(name))
     assert_allclose(found["mean_se"], exact["mean_se"], rtol=0.01)
     assert_allclose(found, exact, atol=0.02)
+
+
+def test_prediction_errors_that_probes_cannot_give_are_solved_for_or_reported(monkeypatch):
+    rng = np.random.default_rng(3)
+    a = rng.integers(3000, size=12_000)
+    b = (a // 3 + rng.integers(3, size=len(a))) % 1000
+    y = (
+        rng.normal(size=3000)[a]
+        + rng.normal(size=1000)[b]
+        + rng.normal(0, 0.5, 100)[b // 10]
+        + rng.normal(0, 0.5, len(a))
+    )
+    data = pd.DataFrame({"y": y, "a": a, "b": b, "c": b // 10})
+    found, exact = (mg.lmm("y ~ (1|a) + (1|b) + (1|c)", data).fit(solver=own) for own in ("iterative", "exact"))
+    assert_allclose(*(fit.get_prediction(data.head(50)).se_mean for fit in (found, exact)), rtol=2e-3)
+    monkeypatch.setattr(row_variances, "_SOLVING_SECONDS", 0)
+    with pytest.warns(mg.InferenceWarning, match="Monte Carlo error of about"):
+        _ = found.get_prediction(data.head(50)).se_mean
 
 
 @pytest.mark.parametrize("parameter", ["x", "sd(Intercept|b)"])

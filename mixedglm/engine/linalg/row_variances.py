@@ -1,0 +1,71 @@
+"""The conditional variance z'Cz of the random part of each row, which predictions need."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from mixedglm._types import Array
+from mixedglm._warnings import InferenceWarning, warn
+from mixedglm.engine.linalg.iterative import iterative_seconds
+from mixedglm.engine.linalg.system import Factorization
+
+# Variances from probes are checked on this many rows, and kept if their typical relative error is below this.
+_CHECKED = 16
+_ERROR = 0.02
+# Otherwise every row is solved for, unless that should take longer than this.
+_SOLVING_SECONDS = 60.0
+_NUMBERS_IN_SOLVE = 2**21
+
+
+class RowEffects(NamedTuple):
+    """A term's part of z: (q, rows) `columns` for some `effects` of a `factor`, at the levels `codes`."""
+
+    factor: int
+    effects: slice
+    codes: Array
+    columns: Array
+
+
+def row_variances(factor: Factorization, terms: Sequence[RowEffects], size: int) -> Array:
+    variance = np.zeros(size)
+    for at, first in enumerate(terms):
+        for second in terms[at:]:
+            block = factor.sharpened.covariance_at(first.factor, second.factor, first.codes, second.codes)
+            block, orders = block[first.effects, second.effects], 1 if first is second else 2
+            variance += orders * np.einsum("in,ijn,jn->n", first.columns, block, second.columns)
+    return _checked(factor, terms, variance) if factor.logdet_error else variance
+
+
+def _checked(factor: Factorization, terms: Sequence[RowEffects], variance: Array) -> Array:
+    """With weakly connected levels z'Cz is a small difference of large terms, which magnifies the probes' errors."""
+    rows = np.flatnonzero(variance)
+    if not len(rows):
+        return variance
+    sample = np.random.default_rng(0).choice(rows, min(len(rows), _CHECKED), replace=False)
+    error = np.sqrt(np.mean((variance[sample] / _solved(factor, terms, sample) - 1) ** 2))
+    if error <= _ERROR:
+        return variance
+    if iterative_seconds(factor.pattern, 0, len(rows), factor.steps) <= _SOLVING_SECONDS:
+        variance[rows] = _solved(factor, terms, rows)
+    else:
+        warn(
+            f"The iterative solver leaves a Monte Carlo error of about {error / 2:.0%} in the standard errors of these "
+            "predictions. Predict fewer rows at a time, or fit with solver='exact'.",
+            InferenceWarning,
+        )
+    return variance
+
+
+def _solved(factor: Factorization, terms: Sequence[RowEffects], rows: Array) -> Array:
+    """With one solve for each of these rows."""
+    shapes = list(zip(factor.pattern.effects, factor.pattern.levels))
+    step, found = max(_NUMBERS_IN_SOLVE // sum(q * levels for q, levels in shapes), 4), []
+    for start in range(0, len(rows), step):
+        chunk = rows[start : start + step]
+        z = [np.zeros((q, len(chunk), levels)) for q, levels in shapes]
+        for term in terms:
+            z[term.factor][term.effects, np.arange(len(chunk)), term.codes[chunk]] += term.columns[:, chunk]
+        scaled = factor.scale(z)
+        found.append(sum(np.einsum("qkl,qkl->k", *pair) for pair in zip(scaled, factor.solve(scaled))))
+    return np.concatenate(found)
