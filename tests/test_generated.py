@@ -23,6 +23,11 @@ def test_generated_model(seed):
     assert_no_miss(draw(seed), every=3)
 
 
+@pytest.mark.parametrize("seed", [657, 1330], ids=["batch without a constant", "toep with a determined lag"])
+def test_generated_model_at_a_rare_corner(seed):
+    assert_no_miss(draw(seed), every=1)
+
+
 @pytest.mark.parametrize("seed", range(20))
 def test_generated_model_with_as_many_effects_as_rows(seed):
     """Here sigma can collapse, and the likelihood with it."""

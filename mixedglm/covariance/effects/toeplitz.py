@@ -67,9 +67,12 @@ class Toeplitz(Structure):
         for lag in range(1, lags[-1] + 1):
             predicted = (weights * plain[lag - 1 : 0 : -1]).sum(0)
             if lag in self.plain_lags and partial_given:
-                partial[lag] = (stated[lag] - predicted) / (variance + 1e-300)
-                if not np.iscomplexobj(given) and np.any(np.abs(partial[lag]) > 1 + 1e-9):
+                gap = stated[lag] - predicted
+                if not np.iscomplexobj(given) and np.any(np.abs(gap) > variance * (1 + 1e-9)):
                     raise np.linalg.LinAlgError("The correlations do not make a valid matrix.")
+                # Where shorter lags determine this one, it has no partial correlation.
+                is_determined = np.real(variance) < 1e-30
+                partial[lag] = np.where(is_determined, 0, gap) / np.where(is_determined, 1, variance)
             elif lag in stated and partial_given:
                 partial[lag] = stated[lag]
             elif lag in stated:

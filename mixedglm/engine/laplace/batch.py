@@ -44,7 +44,10 @@ class LaplaceBatch(Batch):
         self.piece = max(_PIECE // width(objective), 1)
         self._pieces = [slice(first, first + self.piece) for first in range(0, len(responses), self.piece)]
         if constants is None:
-            constants = np.concatenate([self._observation(piece).constant.sum(-1) for piece in self._pieces])
+            constants = np.empty(len(responses))
+            for piece in self._pieces:
+                # In some families it does not depend on the response.
+                constants[piece] = np.broadcast_to(self._observation(piece).constant, responses[piece].shape).sum(-1)
         self.constants = constants
         coordinates = np.arange(self.layout.size)
         self._coefficients = np.concatenate([coordinates[self.layout.slices[name]] for name in objective.linear])
