@@ -31,7 +31,8 @@ class Parameter(NamedTuple):
     def check(self, value: float) -> None:
         at_limit = self.closed and (value == self.lower or value == self.upper != np.inf)
         if not (self.lower < value < self.upper or at_limit):
-            raise ValueError(f"{self.name} = {value:g} is outside its range, from {self.lower:g} to {self.upper:g}.")
+            limits = f"from {self.lower:g} to {self.upper:g}{'' if self.closed else ', ends excluded'}"
+            raise ValueError(f"{self.name} = {value:g} is outside its range, {limits}.")
 
 
 class Block(ABC):

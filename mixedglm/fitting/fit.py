@@ -121,7 +121,8 @@ class Fit:
     def rows(self, purpose: str) -> Design:
         """The design, for something that needs its rows."""
         if not self.has_rows:
-            raise ValueError(f"{purpose} needs the rows of the data, which this fit does not hold.")
+            advice = " It is of a Dask DataFrame; fit to data.compute(), or to a sample." if self.is_partitioned else ""
+            raise ValueError(f"{purpose} needs the rows of the data, which this fit does not hold.{advice}")
         return self.design
 
     def require_likelihood(self, purpose: str) -> None:

@@ -221,7 +221,7 @@ def _vary(responses: Array, trials: Array | None) -> Array:
 def _fit_one(design: Design, settings: Settings, y: Array, start: Array | None, thorough: bool) -> Fit:
     name, y = design.request.response_name, np.asarray(y, float)
     if not np.isfinite(y).all():
-        raise ValueError(f"The response {name!r} has missing or infinite values.")
+        raise ValueError(f"The response {name!r} has {'infinite' if np.isinf(y).any() else 'missing'} values.")
     y = check_support(design.request, y, design.trials)
     check_varies(y, design.trials, name, design.offsets.get("mean"))
     fit = estimate(design.with_response(y), settings, start, thorough, nudge=0.1)

@@ -19,7 +19,8 @@ from mixedglm.formula.build import complete_rows
 from mixedglm.formula.columns import as_numbers, read_column
 from mixedglm.formula.design import Design
 from mixedglm.formula.many_responses import Responses, names_columns, read_responses
-from mixedglm.formula.request import per_row_arguments
+from mixedglm.formula.parse import parse_formula
+from mixedglm.formula.request import per_row_arguments, variables
 from mixedglm.formula.response import placeholder_response
 from mixedglm.formula.table import Source
 from mixedglm.formula.vectors import library_of
@@ -123,6 +124,7 @@ def fit_many(
         table = pd.DataFrame({name: source[name] for name in source.names}, source.index)
     if names_columns(responses, source):
         chosen = [responses] if isinstance(responses, str) else responses
+        _check_not_predictors(formula, chosen, source)
         table = table.drop(columns=[source.names[str(name)] for name in chosen])
     is_linear = (family, link) == ("gaussian", "identity") and options.get("disp") is None
     model_class: Any = LMM if is_linear else GLMM
@@ -149,6 +151,14 @@ def fit_many(
     fits = fit_all(template, start, settle, matrix, size, n_jobs, flag("progress", progress))
     _warn(fits)
     return ManyResults(fits, table, model._given)
+
+
+def _check_not_predictors(formula: str, responses: Any, source: Source) -> None:
+    names = set(map(str, responses))
+    others = tuple(name for name in source.names if name not in names)
+    side = parse_formula(f"`{STAND_IN}` ~ {formula.strip().removeprefix('~')}", others)[1]
+    if both := [name for name in variables(side.expressions(), source.names) if name in names]:
+        raise ValueError(f"The formula reads {listing(both)}, which cannot also be among the responses.")
 
 
 def _sorted_options(model_class: Any, options: dict[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:

@@ -262,7 +262,9 @@ class ManyResults(Displayed):
     def plot_volcano(
         self, hypothesis: Any, alpha: float = 0.05, adjust: str = "fdr_bh", top: int = 10, ax: Any = None
     ) -> Any:
-        """Plot each response's estimate against its p-value. Those with `notes` are left out, and counted.
+        """Plot each response's estimate against its p-value. A dashed line marks the adjusted level.
+
+        Responses whose `notes` cast doubt on this test are left out, and counted.
 
         Parameters
         ----------
@@ -292,7 +294,7 @@ class ManyResults(Displayed):
         >>> figure = mg.fit_many("~ Days + (1|Subject)", data, ["Reaction", "Speed"]).plot_volcano("Days")
         """
         table, label = self.contrast(hypothesis, adjust), hypothesis if isinstance(hypothesis, str) else "the contrast"
-        table.iloc[list(self._fits.notes)] = np.nan
+        table.iloc[self._fits.doubtful(hypothesis)] = np.nan
         return plot_volcano(table, label, significance(alpha), count("top", top, 0), ax)
 
     def save(self, path: str | os.PathLike[str], remove_data: bool = False) -> None:

@@ -152,11 +152,12 @@ def test_missing_values_and_failures_touch_only_their_own_response():
         many = mg.fit_many("~ arm + scale(x) + (1|g)", data, y)
     assert [(warning.category, str(warning.message)[:20]) for warning in caught] == [
         (mg.ConvergenceWarning, "3 of the 9 responses"),
-        (mg.InferenceWarning, "2 of the 9 responses"),
+        (mg.InferenceWarning, "4 of the 9 responses"),
     ]
+    warnings.filterwarnings("ignore", "Missing values have changed the coding")
     for name in ("gene2", "gene3", "gene5"):
         assert_row_equals(many, name, mg.lmm(f"{name} ~ arm + scale(x) + (1|g)", data.join(y)).fit(), ["arm"])
-    assert "'arm[T.b]'" in many.notes["gene2"] and many.notes["gene1"] == many.reasons["gene1"] == ""
+    assert "arm without 'a'" in many.notes["gene2"] and many.notes["gene0"] == many.reasons["gene1"] == ""
     for name, word in {"constant": "is constant", "empty": "No rows are left", "infinite": "infinite"}.items():
         assert word in many.reasons[name] and not many.converged[name] and many.params.loc[name].isna().all()
         with pytest.raises(ValueError, match=word):
@@ -297,3 +298,53 @@ def test_volcano_shows_each_estimate_and_names_the_strongest():
     assert [text.get_text() for text in ax.texts] == [table["pvalue"].idxmin()]
     with pytest.raises(ValueError, match="2 degrees of freedom"):
         fitted().plot_volcano("arm")
+
+
+@pytest.mark.parametrize(
+    "term, cause",
+    [("arm", "leave arm without 'a'"), ("scale(x)", r"change what scale\(x\) learns"), ("poly(x, 2)", "poly")],
+)
+def test_missing_values_that_change_the_coding_are_noted_and_tests_warn(term, cause, tmp_path):
+    data, y = simulated()
+    y = y.assign(gene2=y["gene2"].where(data["arm"] != "a"))
+    with pytest.warns(mg.InferenceWarning, match=f"1 of the 6 responses .* {cause}"):
+        many = mg.fit_many(f"~ {term} + (1|g)", data, y)
+    many.save(tmp_path / "many.mg")
+    for own in (many, mg.load(tmp_path / "many.mg")):
+        with pytest.warns(mg.InferenceWarning, match="changed the coding of 1 of"):
+            own.test(term)
+
+
+def test_the_volcanos_line_is_at_the_cutoff():
+    data, y = simulated()
+    many = mg.fit_many("~ x + (1|g)", data, np.c_[y["gene1"] + 30 * data["x"], y["gene1"] - 0.3 * data["x"]])
+    (line,) = (line for line in many.plot_volcano("x").axes[0].lines if line.get_linestyle() == "--")
+    assert line.get_ydata()[0] == pytest.approx(-np.log10(0.05 / 2))
+
+
+def test_messages_are_in_the_terms_of_many_responses():
+    data, y = simulated(counts=True)
+    with pytest.raises(ValueError, match="reads 'x', which cannot also be among the responses"):
+        mg.fit_many(FORMULA, data.join(y), ["gene1", "x"])
+    with pytest.warns(mg.ConvergenceWarning, match="above 1 .* their trials as trials="):
+        mg.fit_many(FORMULA, data, y, "binomial")
+
+
+def test_a_permutation_test_warns_of_separation():
+    data, y = simulated(counts=True)
+    with pytest.warns(mg.InferenceWarning, match="doubtful"):
+        many = mg.fit_many(
+            "~ t + (1|g)", data.eval("t = g % 2"), (y[["gene1"]] + 1).mul(data["g"] % 2, axis=0), "poisson"
+        )
+    with pytest.warns(mg.InferenceWarning, match="After separation"):
+        many.permutation_test("t", nrep=3, seed=1)
+
+
+def test_a_recoded_covariate_matters_only_to_the_terms_that_it_meets():
+    data, y = simulated()
+    data, y = data.eval("t = g % 2"), y.assign(gene2=y["gene2"].where(data["x"] > -0.5))
+    with pytest.warns(mg.InferenceWarning, match="doubtful"):
+        beside, within = (mg.fit_many(f"~ t {sign} center(x) + (1|g)", data, y) for sign in "+*")
+    assert "of 6 responses" in beside.plot_volcano("t").axes[0].get_title()
+    with pytest.warns(mg.InferenceWarning, match="changed the coding of 1 of"):
+        assert "1 not shown" in within.plot_volcano("t").axes[0].get_title()

@@ -29,8 +29,13 @@ def _apply(shared: Shared, part: Any, *others: Any) -> Any:
     """None stands for no rows."""
     if part is None or (isinstance(part, pd.DataFrame) and not len(part)):
         return None
-    with single_blas_thread():
-        return shared.task(part, *others)
+    try:
+        with single_blas_thread():
+            return shared.task(part, *others)
+    except ValueError as error:
+        if " of the rows" in str(error):
+            error.args = (str(error).replace(" of the rows", " of the rows of one partition"),)
+        raise
 
 
 def _mapped(task: Callable[..., Any], *nodes: list[Any]) -> list[Any]:

@@ -19,7 +19,7 @@ _LATENT_VARIANCES = {"logit": np.pi**2 / 3, "probit": 1.0, "cloglog": np.pi**2 /
 @memoized
 def variance_shares(fit: Fit) -> Array:
     """On the link scale, a row for each response: the fixed part, each random term, and the residual."""
-    design = fit.rows("r2 and icc")
+    design = fit.rows("Each of r2 and icc")
     parts = [fit.values[: fit.fixed] @ design.columns["mean"]]
     for at, (term, root) in enumerate(zip(fit.spec.random, term_roots(fit))):
         variance = np.sum((root.T @ design.effects[at]) ** 2, axis=0)

@@ -49,7 +49,7 @@ def fit_instead(fit: Fit, request: Request, given: dict[str, float] | None = Non
         has_bars = any(side.bars for side in request.sides.values())
         if fit.kind.without_effects and not has_bars:
             request = replace(request, kind=fit.kind.without_effects)
-        design = build_design(request, fit.rows("Refitting a smaller model").table, fit.spec.context)
+        design = build_design(request, fit.rows("Refitting a smaller model, as drop1 does,").table, fit.spec.context)
     approx = fit.settings.approx if has_bars or fit.kind.is_linear or fit.is_quasi else "laplace"
     # A refit's response is not the one in the table.
     design = design.with_response(fit.design.y, fit.design.trials)

@@ -31,6 +31,8 @@ class JointTest(NamedTuple):
 def position(fit: Fit, name: Any) -> int:
     if isinstance(name, int | np.integer) and -len(fit.values) <= name < len(fit.values):
         return int(name) % len(fit.values)
+    if isinstance(name, list | tuple):
+        raise ValueError(f"Give one parameter's name at a time, not {name!r}.")
     if name not in fit.names:
         raise ValueError(
             f"There is no parameter {name!r}.{suggestion(name, fit.names)} They are {listing(fit.names, 12)}."

@@ -1,5 +1,6 @@
 """Fitting a chunk of responses: with the shared design where that is theirs, and otherwise with their own."""
 
+import re
 from collections import defaultdict
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -9,7 +10,6 @@ from typing import Any
 import numpy as np
 
 from mixedglm import _limits
-from mixedglm._checks import listing
 from mixedglm._types import Array
 from mixedglm.fitting.many import Extra, estimate_many
 from mixedglm.fitting.settings import Settings
@@ -17,6 +17,7 @@ from mixedglm.formula.design import Design
 from mixedglm.formula.many_responses import Chunk, Responses
 from mixedglm.inference.hypotheses.stacked import extras_for
 from mixedglm.inference.many.collection import Collection
+from mixedglm.inference.many.recoding import recoding_note
 from mixedglm.inference.many.stack import Stack, joined, stack_of
 from mixedglm.inference.many.template import STAND_IN, Template
 from mixedglm.inference.resampling.replicates import check_workers, run_chunks
@@ -79,15 +80,19 @@ def fit_all(
     chunks = run_chunks(jobs, len(found), n_jobs, progress, lambda done: done[0].size)
     if shared := [stack for chunk in chunks for stack in chunk.shared]:
         found.stacks.append(joined(shared))
-    # The messages speak of the stand-in.
-    name = f"{template.fit.request.response_name!r} "
     for chunk in chunks:
         found.stacks += chunk.own
-        found.reasons |= {
-            at: text.replace(name, "").replace(f" in {STAND_IN}", "") for at, text in chunk.reasons.items()
-        }
+        found.reasons |= {at: _reworded(template, text) for at, text in chunk.reasons.items()}
         found.notes |= chunk.notes
     return found
+
+
+def _reworded(template: Template, reason: str) -> str:
+    """A single fit's message speaks of the stand-in, and may advise a left-hand side."""
+    reason = reason.replace(f"{template.fit.request.response_name!r} ", "").replace(f" in {STAND_IN}", "")
+    return re.sub(
+        r"[A-Z][^.]*cbind\(successes, failures\).*", "Give the successes, with their trials as trials=.", reason
+    )
 
 
 def _fit_chunk(template: Template, start: Array | None, settle: Settle, chunk: Chunk) -> list[ChunkFits]:
@@ -140,8 +145,6 @@ def _reads_alike(design: Design, template: Template) -> bool:
 
 
 def _note_losses(template: Template, stack: Stack, notes: dict[int, str]) -> None:
-    shared, own = template.fit.names, stack.like.names
-    if lost := [name for name in shared if name not in own]:
-        note = f"Its missing values leave no {listing(lost)}, so other coefficients may mean something else here."
+    if note := recoding_note(template.fit, stack.like):
         for at in stack.positions.tolist():
             notes[at] = f"{note} {notes.get(at, '')}".strip()

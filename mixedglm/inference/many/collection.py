@@ -17,6 +17,7 @@ from mixedglm.formula.many_responses import Responses
 from mixedglm.inference.covariance.estimates import DeltaCovariance
 from mixedglm.inference.hypotheses.stacked import Hypothesis, Tests, no_tests, read_hypothesis
 from mixedglm.inference.hypotheses.wald import two_sided
+from mixedglm.inference.many.recoding import changes_meaning, recoding_note
 from mixedglm.inference.many.stack import Stack
 from mixedglm.inference.many.template import Template
 
@@ -111,7 +112,7 @@ class Collection:
         used = hypothesis.contrasts.any(0)
         if not hypothesis.is_term:
             given = pd.DataFrame(hypothesis.contrasts[:, used], columns=np.array(names)[used]), hypothesis.nulls
-        found, lacking = no_tests(len(self)), 0
+        found, lacking, recoded = no_tests(len(self)), 0, 0
         for stack in self.stacks:
             try:
                 found[:, stack.positions] = stack.test(given, typ)
@@ -119,9 +120,27 @@ class Collection:
                 if stack.like.names == names:
                     raise
                 lacking += len(stack)
+            else:
+                recoded += len(stack) * changes_meaning(self.template.fit, stack.like, hypothesis.contrasts)
+        if recoded:
+            warn(
+                f"Missing values have changed the coding of {recoded:,} of the responses, so their tests may be of "
+                "another hypothesis; see `notes`.",
+                InferenceWarning,
+            )
         if lacking:
             warn(f"{lacking:,} of the responses have lost a parameter of this test, and get NaN.", InferenceWarning)
         return Tests(*found)
+
+    def doubtful(self, given: Any) -> list[int]:
+        """The responses with a note, unless it is only of a recoding that leaves this hypothesis as it is."""
+        contrasts, shared, notes = self.hypothesis(given).contrasts, self.template.fit, dict(self.notes)
+        for stack in self.stacks:
+            if (note := recoding_note(shared, stack.like)) and not changes_meaning(shared, stack.like, contrasts):
+                for at in stack.positions.tolist():
+                    if notes.get(at) == note:
+                        del notes[at]
+        return list(notes)
 
     def test_table(self, tests: Tests, adjust: str) -> pd.DataFrame:
         one_of("adjust", adjust, multitest_alias)

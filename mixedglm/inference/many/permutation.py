@@ -137,6 +137,12 @@ def permutation_test(
     table.attrs |= {"scheme": scheme.description, "nrep": nrep, "failed": failed}
     if untested := int(np.sum(wanted & ~is_tested)):
         warn(f"{untested:,} of the responses need a design of their own, and were not permuted.", InferenceWarning)
+    if doubtful := int(is_tested[fits.doubtful(given)].sum()):
+        warn(
+            f"{doubtful:,} of the responses have `notes`. After separation the Wald statistic is near zero however "
+            "strong the effect, so a large p-value is then no evidence against one.",
+            InferenceWarning,
+        )
     if failed > 0.01 * nrep * is_tested.sum():
         warn(f"{failed:,} of the {nrep * is_tested.sum():,} refits failed, and were left out.", ConvergenceWarning)
     return table

@@ -73,7 +73,11 @@ def _run_chunk(chunk: Callable[[], list[T]]) -> list[T]:
 
 
 def seed_sequence(seed: Any) -> np.random.SeedSequence:
-    return np.random.SeedSequence(np.random.default_rng(seed).integers(2**63, size=2).tolist())
+    try:
+        rng = np.random.default_rng(seed)
+    except TypeError:
+        raise TypeError(f"seed must be a whole number or a NumPy Generator, not {seed!r}.") from None
+    return np.random.SeedSequence(rng.integers(2**63, size=2).tolist())
 
 
 def run_replicates(

@@ -11,10 +11,11 @@ import pandas as pd
 from mixedglm._checks import count, flag, listing, significance
 from mixedglm._display import Displayed
 from mixedglm._limits import LimitError
-from mixedglm._warnings import ConvergenceWarning, InferenceWarning, warn
+from mixedglm._warnings import ConvergenceWarning, IdentifiabilityWarning, InferenceWarning, warn
 from mixedglm.inference.diagnostics.diagnosis import immediate_findings
 from mixedglm.inference.hypotheses import ddf
 from mixedglm.inference.hypotheses.stacked import read_hypothesis
+from mixedglm.inference.planning.determined import undetermined
 from mixedglm.inference.planning.power import Outcome, crossing, curves_along, power_table, simulate_tests
 from mixedglm.inference.resampling.replicates import check_workers
 from mixedglm.inference.resampling.simulate import warn_of_weights
@@ -266,6 +267,10 @@ def power(
     _check_test(plan, test)
     warn_of_weights(plan._model)
     plans, settings, sizes = _variants(plan, levels, rows, params)
+    for own, (_, setting) in zip(plans, settings.astype(object).iterrows()):
+        if cause := undetermined(own._model):
+            notes.append(f"With {_describe(setting.to_dict())}, the power is doubtful. {cause}")
+            warn(notes[-1], IdentifiabilityWarning)
     outcomes = simulate_tests([own._model for own in plans], test, nrep, seed, n_jobs, progress)
     if reasons := Counter(outcome.reason for own in outcomes for outcome in own if outcome.reason):
         cause, total = reasons.most_common(1)[0][0], nrep * len(plans)

@@ -9,7 +9,7 @@ import pandas as pd
 
 from mixedglm._checks import count, listing, suggestion
 from mixedglm._display import Displayed
-from mixedglm._warnings import MixedGLMWarning, silenced
+from mixedglm._warnings import DataWarning, MixedGLMWarning, silenced, warn
 from mixedglm.fitting.fit import Fit
 from mixedglm.formula.request import variables
 from mixedglm.formula.unobserved import with_placeholder
@@ -227,6 +227,9 @@ def assume(
     model = kind.from_formula(
         text, table, eval_env=eval_env, **{key: options[key] for key in of_model & options.keys()}
     )
+    dropped = model._design.table.dropped
+    if causes := ", ".join(f"{rows:,} for {why}" for why, rows in dropped.items() if why.startswith("missing")):
+        warn(f"Rows of the design are left out, at every size, which may upset its balance: {causes}.", DataWarning)
     analysis = {key: options[key] for key in of_fit & options.keys()}
     with silenced(MixedGLMWarning):
         # A fit of no steps checks the options as any fit does.

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from mixedglm._plotting import BLUE, GREY, ORANGE, axes_for, finish, wrapped
+from mixedglm._types import Array
 from mixedglm.report.plots.marks import MANY_POINTS
 
 _FONT_SIZE = 7
@@ -35,7 +36,7 @@ def plot_volcano(table: pd.DataFrame, label: str, alpha: float, top: int, ax: An
         }
         ax.plot(x[chosen], y[chosen], "o", label=f"{name} ({chosen.sum():,})", **style)
     if found.any():
-        ax.axhline(y[found].min(), color=GREY, linewidth=0.8, linestyle="--")
+        ax.axhline(_cutoff(known, found, alpha), color=GREY, linewidth=0.8, linestyle="--")
     reach = 1.1 * np.abs(x).max() or 1
     ax.set(xlim=(-reach, reach), ylim=(0, 1.08 * y.max() or 1))
     notes = [f"Adjusted p ≤ {alpha:g} in {found.sum():,} of {len(known):,} responses"]
@@ -45,6 +46,13 @@ def plot_volcano(table: pd.DataFrame, label: str, alpha: float, top: int, ax: An
     named = [at for at in np.argsort(-y, kind="stable")[:top] if found[at]]
     _name(ax, [(wrapped(known.index[at], 18, 1), x[at], y[at]) for at in named])
     return figure
+
+
+def _cutoff(table: pd.DataFrame, found: Array, alpha: float) -> float:
+    """The -log10 p-value at which the weakest finding's adjustment would give `alpha`; never below one that missed."""
+    pvalues, adjusted = np.maximum(table[["pvalue", "padj"]].to_numpy().T, np.finfo(float).tiny)
+    weakest = np.flatnonzero(found)[pvalues[found].argmax()]
+    return float(-np.log10(min(alpha * pvalues[weakest] / adjusted[weakest], pvalues[~found].min(initial=1))))
 
 
 def _name(ax: Any, points: list[tuple[str, float, float]]) -> None:

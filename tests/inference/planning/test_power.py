@@ -212,3 +212,13 @@ def test_when_every_fit_fails():
     plan = mg.assume("y ~ t", {"t": [0, 1, 2, 3]}, [-40, 0], "poisson")
     with pytest.raises(ValueError, match="Every simulated study failed. The response 'y' is constant"):
         mg.power(plan, "t", nrep=3)
+
+
+def test_a_design_that_determines_no_variance_or_has_blank_cells_warns():
+    design = pd.DataFrame({"c": np.repeat(range(4), 2), "treat": np.repeat([0.0, 0, 1, 1], 2)})
+    plan = mg.assume("y ~ treat + (1|c)", design, [0, 0.6, 0.5, 1])
+    with pytest.warns(mg.IdentifiabilityWarning, match=r"With c = 2, .* flat in 'sd") as caught:
+        mg.power(plan, "treat", {"c": [2, 10]}, nrep=5, rows={"c": 30}, seed=1)
+    assert len(caught) == 1
+    with pytest.warns(mg.DataWarning, match="2 for missing values in treat"):
+        mg.assume("y ~ treat + (1|c)", design.assign(treat=design["treat"].where(design["c"] > 0)), [0, 0.6, 0.5, 1])
