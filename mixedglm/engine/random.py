@@ -190,13 +190,14 @@ class RandomDesign:
         self.arrangement = Arrangement(places, Pattern(effects, [term.levels for term in leaders], links))
         self.pattern = self.arrangement.pattern
         self.predictors = sorted({term.predictor for term in terms})
+        self._is_compressed = True
         self._set_terms(terms)
 
-    def _set_terms(self, terms: list[TermMatrix], compressed: bool = True) -> None:
+    def _set_terms(self, terms: list[TermMatrix]) -> None:
         self.terms = terms
         self._nonzeros: list[list[_Nonzero]] = [[] for _ in self.pattern.levels]
         for term, place in zip(terms, self.arrangement.places):
-            self._nonzeros[place.factor] += _nonzeros(term, place.effects.start, compressed)
+            self._nonzeros[place.factor] += _nonzeros(term, place.effects.start, self._is_compressed)
 
     def with_terms(self, terms: list[TermMatrix]) -> "RandomDesign":
         """The same levels with other columns."""
@@ -211,7 +212,8 @@ class RandomDesign:
         other = copy.copy(self)
         other.arrangement = copy.copy(self.arrangement)
         other.arrangement.solver = solver
-        other._set_terms(self.terms, compressed=False)
+        other._is_compressed = False
+        other._set_terms(self.terms)
         return other
 
     def with_probes(self, probes: int, seed: int) -> "RandomDesign":

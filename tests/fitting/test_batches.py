@@ -27,6 +27,12 @@ def test_batched_fits_equal_single_ones(name):
     assert fits.batched.all() and not misses(found)
 
 
+def test_a_batch_with_weights_and_an_effect_for_each_category():
+    fit = mg.lmm("y ~ x + diag(0 + f|g)", panel(), weights="w").fit()._fit
+    fits, found = compare_with_single_fits(fit, simulated_responses(fit, 3, np.random.default_rng(1)))
+    assert fits.batched.all() and not misses(found)
+
+
 def test_a_batch_reaches_the_closed_form_of_a_balanced_layout_and_its_boundary():
     y = np.random.default_rng(0).normal(size=(200, 8, 5))
     data = {"y": y[0].ravel(), "g": np.arange(8).repeat(5)}
