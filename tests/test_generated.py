@@ -28,6 +28,12 @@ def test_generated_model_at_a_rare_corner(seed):
     assert_no_miss(draw(seed), every=1)
 
 
+@pytest.mark.parametrize("seed, expected", [(2826, "no maximum"), (3711, "not converged")])
+def test_a_search_that_runs_off_says_so(seed, expected):
+    with threadpool_limits(1):
+        assert judge(draw(seed)).outcome == expected
+
+
 @pytest.mark.parametrize("seed", range(20))
 def test_generated_model_with_as_many_effects_as_rows(seed):
     """Here sigma can collapse, and the likelihood with it."""

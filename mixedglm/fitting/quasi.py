@@ -66,9 +66,16 @@ def fit_quasi(design: Design, settings: Settings, start: Array | None) -> tuple[
     iteration, share, last = 0, 1.0, np.zeros(design.size)
     while iteration < max(settings.maxiter, 1):
         iteration += 1
-        working, formed_at = working_likelihood(design, settings, eta), eta
-        x = None if values is None else working.layout.interior(working.layout.internal(values), 1e-3)
-        working, optimum = maximize(working, x, thorough=False)
+        try:
+            following = working_likelihood(design, settings, eta)
+            x = None if values is None else following.layout.interior(following.layout.internal(values), 1e-3)
+            (working, optimum), formed_at = maximize(following, x, thorough=False), eta
+        except np.linalg.LinAlgError:
+            if iteration == 1:
+                raise
+            # The means have run so far that the working model breaks down. The last fit stands, unconverged.
+            moved = np.inf
+            break
         settings = replace(settings, probes=working.settings.probes)
         values = working.layout.report(optimum.point.x)
         eta = linear_predictor(design, values[:fixed], working.effects(optimum.point))

@@ -21,7 +21,7 @@ LINKS = {
     "probit": Link(ndtri, ndtr),
     "cloglog": Link(lambda mu: np.log(-np.log1p(-mu)), lambda eta: -np.expm1(-np.exp(eta))),
     "inverse": Link(lambda mu: 1 / mu, lambda eta: 1 / eta, -1),
-    "sqrt": Link(np.sqrt, np.square, 0.5),
+    "sqrt": Link(np.sqrt, lambda eta: np.where(np.real(eta) > 0, eta**2, np.nan), 0.5),
 }
 NEARLY_ZERO = 1e-30
 

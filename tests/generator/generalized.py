@@ -171,6 +171,7 @@ class Quadrature(Laplace):
             start += places[-1].size
         self.places = np.hstack(places)
         self.count = {1: 15, 2: 9, 3: 7}[self.places.shape[1]]
+        self.turn = np.eye(self.places.shape[1])
 
     def _integral(self, rows, loadings, u, peak, hessian):
         places, (points, weights) = self.places, hermegauss(self.count)
@@ -179,7 +180,7 @@ class Quadrature(Laplace):
         sizes, axes = np.linalg.eigh(hessian[:, places[:, :, None], places[:, None]])
         spread = (axes / np.sqrt(sizes)[:, :, None]) @ np.swapaxes(axes, 2, 3)
         nodes = np.empty((*u.shape, len(grid)))
-        nodes[:, places] = u[:, places, None] + spread @ points[grid].T
+        nodes[:, places] = u[:, places, None] + spread @ self.turn @ points[grid].T
         shifts = [(a @ nodes).transpose(2, 0, 1) for a in loadings] + [0.0] * (not self.random_zeros)
         # Where the mean leaves its range, the data have no probability.
         logs = np.fmax(rows(*shifts), -1e200) @ self.levels - (nodes[:, places] ** 2).sum(2).transpose(2, 0, 1) / 2
@@ -194,7 +195,10 @@ class Quadrature(Laplace):
             self.count += more
             values.append(self.value(theta))
             self.count -= more
-        return 10 * np.ptp(values)
+        straight, self.turn = self.turn, np.linalg.qr(np.tril(np.ones_like(self.turn)))[0]
+        values.append(self.value(theta))
+        self.turn = straight
+        return max(10 * np.ptp(values[:-1]), 2 * np.ptp(values))
 
 
 class Frailty(ByDifferences):

@@ -97,6 +97,9 @@ def check_fixed_point(trial):
     mu, slope = inverse(eta), (inverse(eta + step) - inverse(eta - step)) / (2 * step)
     weights = design.weights * design.trials * slope**2 / design.family.variance(mu)
     working = eta + (design.y / design.trials - mu) / slope
+    # A response that its mean has reached to the last digit tells nothing, and its weight is 0 / 0 here.
+    is_reached = (design.family.variance(mu) == 0) & (design.y == mu * design.trials)
+    weights[is_reached], working[is_reached] = 1e-5 * np.median(weights[~is_reached]), eta[is_reached]
     # The search is scaled for weights near the design's own.
     theta, size = trial.theta.copy(), np.median(weights) / design.weights.mean()
     theta[design.residuals.sigma] /= np.sqrt(size)
