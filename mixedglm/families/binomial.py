@@ -40,7 +40,8 @@ class Binomial(Family):
         return gammaln(response.trials + 1) - gammaln(response.y + 1) - gammaln(response.trials - response.y + 1)
 
     def variance(self, at: Moments) -> PerRow:
-        return at.mu * (1 - at.mu) / at.trials
+        # A mean that has rounded to one would give its row a vast working weight, where it has next to none.
+        return at.mu * (1 - at.mu + 1e-16 * (at.mu == 1)) / at.trials
 
     def upper_tail(self, y: Array, at: Moments) -> Array | None:
         return np.where(y < at.trials, betainc(y + 1, np.maximum(at.trials - y, 1), at.mu), 0.0)

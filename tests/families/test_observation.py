@@ -27,3 +27,15 @@ def test_weights_enter_the_expected_information():
     mu, w = np.exp(x @ result.params), data["w"].to_numpy()
     moves = np.linalg.solve((x.T * w * mu) @ x, x.T * w * (data["count"].to_numpy() - mu))
     assert_allclose(result.cov_params(), moves @ moves.T, rtol=1e-6)
+
+
+@pytest.mark.parametrize("family, cov_type", [("binomial", "HC3"), ("quasibinomial", "nonrobust")])
+@pytest.mark.parametrize("link, far", [("logit", 37.5), ("probit", 8.4), ("probit", 12.0), ("cloglog", 3.7)])
+def test_a_success_that_is_certain_to_the_last_digit_changes_no_standard_error(family, cov_type, link, far):
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=80)
+    y = 1.0 * (x + rng.normal(size=80) > 0)
+    plain = mg.glmm("y ~ x", {"x": x, "y": y}, family, link).fit(cov_type=cov_type)
+    at = (far - plain.params["Intercept"]) / plain.params["x"]
+    longer = mg.glmm("y ~ x", {"x": np.append(x, at), "y": np.append(y, 1)}, family, link).fit(cov_type=cov_type)
+    assert_allclose(longer.bse / longer.scale**0.5, plain.bse / plain.scale**0.5, rtol=1e-4)
