@@ -28,7 +28,9 @@ def test_generated_model_at_a_rare_corner(seed):
     assert_no_miss(draw(seed), every=1)
 
 
-@pytest.mark.parametrize("seed, expected", [(2826, "no maximum"), (3711, "not converged")])
+@pytest.mark.parametrize(
+    "seed, expected", [(2826, "no maximum"), *((seed, "not converged") for seed in (3711, 4261, 4441))]
+)
 def test_a_search_that_runs_off_says_so(seed, expected):
     with threadpool_limits(1):
         assert judge(draw(seed)).outcome == expected

@@ -29,16 +29,12 @@ from mixedglm.families.base import Family, Response
 from mixedglm.families.links import LINKS
 from mixedglm.families.observation import Observation
 from mixedglm.fitting.batches import LaplaceBatcher
-from mixedglm.fitting.gaussian import may_fit_exactly
 from mixedglm.fitting.identify import check_identified
 from mixedglm.fitting.likelihood import Estimate, Hat, Likelihood, Sandwich
 from mixedglm.fitting.random_terms import RandomTerms
 from mixedglm.fitting.settings import Settings
 from mixedglm.formula.design import Design, Spec
 from mixedglm.formula.request import Request
-
-# On a likelihood with no maximum, a search that ends with this much rounding error has only stalled.
-_STALLING_NOISE = 1e-3
 
 
 def family_of(request: Request) -> Family:
@@ -103,16 +99,6 @@ def other_predictors(design: Design, layout: Layout) -> dict[str, LinearPredicto
 
 def may_be_unidentified(terms: list[TermMatrix], rows: int) -> bool:
     return len(terms) > 1 or any(len(term.columns) > 1 or term.levels == rows for term in terms)
-
-
-def density_may_collapse(design: Design) -> bool:
-    """Whether the effects can fit every row of a continuous response, so that its dispersion can go to zero."""
-    family = family_of(design.request)
-    return family.dispersion is not None and not family.support.whole and may_fit_exactly(design, design.size)
-
-
-def weights_may_reward_exact_fit(design: Design) -> bool:
-    return design.weights is not None and density_may_collapse(design) and bool(design.weights.max() > 1)
 
 
 def may_leave_range(request: Request) -> bool:
@@ -184,12 +170,16 @@ class GeneralizedLikelihood(Likelihood):
         if start is None and may_leave_range(self.design.request):
             first = within_range(searched, first)
         optimum = self.search(searched, first, thorough)
-        if optimum.point.noise > _STALLING_NOISE and weights_may_reward_exact_fit(self.design):
-            optimum = replace(optimum, converged=False)
-        if searched is objective:
+        if not isinstance(objective, RestrictedLikelihood):
             return optimum
+        end = optimum.point
         with np.errstate(all="ignore"):
-            return replace(optimum, point=objective.evaluate(optimum.point.x))
+            try:
+                return replace(optimum, point=objective.evaluate(end.x))
+            except np.linalg.LinAlgError:
+                # The search has ended where a mode is about to vanish, and it cannot be found a second time.
+                assert isinstance(end, LaplacePoint)
+                return replace(optimum, point=RestrictedPoint(objective, end.x, end), converged=False)
 
     def batcher(self) -> LaplaceBatcher | None:
         return LaplaceBatcher.of(self)

@@ -23,7 +23,9 @@ def working_design(design: Design, eta: Array) -> Design:
     mu, slope = observation.link.mean(eta)[:2]
     variance = observation.family.variance(Moments(mu, 1.0, None, observation.response.size))
     slope = np.where(np.abs(slope) < 1e-150, 1e-150, slope)
-    weights = slope**2 / np.maximum(variance, np.abs(slope) * 1e-15)
+    # Only a probability has a natural floor. Any other would depend on the unit of the response.
+    floor = np.abs(slope) * 1e-15
+    weights = slope**2 / np.where(variance > floor * observation.family.has_trials, variance, floor)
     if design.weights is not None:
         weights = weights * design.weights
     return replace(design, y=eta + (observation.response.observed - mu) / slope, trials=None, weights=weights)

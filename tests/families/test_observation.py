@@ -39,3 +39,15 @@ def test_a_success_that_is_certain_to_the_last_digit_changes_no_standard_error(f
     at = (far - plain.params["Intercept"]) / plain.params["x"]
     longer = mg.glmm("y ~ x", {"x": np.append(x, at), "y": np.append(y, 1)}, family, link).fit(cov_type=cov_type)
     assert_allclose(longer.bse / longer.scale**0.5, plain.bse / plain.scale**0.5, rtol=1e-4)
+
+
+@pytest.mark.parametrize("link", ["identity", "log"])
+def test_working_weights_do_not_depend_on_the_unit_of_the_response(link):
+    rng = np.random.default_rng(0)
+    x, g = rng.uniform(size=80), np.arange(80) % 8
+    y = (2 + x + 0.5 * (g % 3)) * rng.gamma(10, 0.1, 80)
+    usual, tiny = (
+        mg.glmm("y ~ x + (1|g)", {"x": x, "g": g, "y": y * unit}, "quasigamma", link).fit() for unit in (1, 1e-17)
+    )
+    assert_allclose(tiny.fittedvalues * 1e17, usual.fittedvalues, rtol=1e-4)
+    assert tiny.scale == pytest.approx(usual.scale, rel=1e-4)

@@ -56,9 +56,9 @@ class RestrictedLikelihood(Objective):
 class RestrictedPoint(Point):
     """`here` and `best` are -h, maximised over u, at this β and at the mode of β."""
 
-    def __init__(self, objective: RestrictedLikelihood, x: Array) -> None:
+    def __init__(self, objective: RestrictedLikelihood, x: Array, criterion: LaplacePoint | None = None) -> None:
         self.x, self.free, self.directions = x, objective.criterion.free, objective.criterion.directions
-        self.criterion = objective.criterion.evaluate(x)
+        self.criterion = criterion or objective.criterion.evaluate(x)
         self.best = objective.penalised.evaluate(self.criterion.x)
         self.here = objective.penalised.evaluate(x)
         self.value = self.criterion.value + self.here.value - self.best.value

@@ -1,5 +1,6 @@
 """From a start to the best optimum: exact boundaries, and further starts where the surface invites them."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -9,10 +10,11 @@ from mixedglm._types import Array, PerResponse
 from mixedglm.engine.linalg.blocks import diagonal
 from mixedglm.engine.optimize.layout import Layout
 from mixedglm.engine.optimize.newton import MAXITER, Optimum, minimize
-from mixedglm.engine.optimize.objective import Objective, Point
+from mixedglm.engine.optimize.objective import Objective, Point, invert
 
 # A variance whose removal the curvature prices below this, in log-likelihood, may hide a second optimum.
 _WEAK = 2.0
+_STALLING_NOISE = 1e-3
 SCIPY_METHODS = {"bfgs": "BFGS", "lbfgs": "L-BFGS-B", "cg": "CG", "powell": "Powell", "nm": "Nelder-Mead"}
 
 
@@ -38,7 +40,16 @@ def search(objective: Objective, start: Array, maxiter: int = MAXITER, restarts:
             except np.linalg.LinAlgError:
                 continue
         best.point.resume()
-    return best
+    return replace(best, converged=False) if best.converged and _has_stalled(objective, best.point) else best
+
+
+def _has_stalled(objective: Objective, point: Point) -> bool:
+    """Much rounding error can stop a search anywhere, so the point must then also curve like a minimum."""
+    if point.noise <= _STALLING_NOISE:
+        return False
+    is_minimum = invert(objective.hessian(point), objective.layout.step_limit(point.x)[objective.free])[2]
+    point.resume()
+    return not is_minimum
 
 
 def run_scipy(objective: Objective, start: Array, method: str, maxiter: int) -> Array:

@@ -4,8 +4,8 @@ import numpy as np
 
 from mixedglm.families.links import LINKS
 from mixedglm.fitting.fit import Fit
-from mixedglm.fitting.gaussian import GaussianLikelihood
-from mixedglm.fitting.generalized import density_may_collapse, family_of, may_leave_range, weights_may_reward_exact_fit
+from mixedglm.fitting.gaussian import GaussianLikelihood, may_fit_exactly
+from mixedglm.fitting.generalized import family_of, may_leave_range
 from mixedglm.inference.prediction.fitted import fitted_distribution, fitted_effects, linear_predictors
 
 # A residual standard deviation that is so many times smaller than another is on its way to zero.
@@ -16,7 +16,7 @@ _EXTREME = 30.0
 
 def advice(fit: Fit) -> str:
     """More iterations are advised only where nothing shows that the search is running to a limit."""
-    if _has_density(fit) and weights_may_reward_exact_fit(fit.design):
+    if _weights_may_reward_exact_fit(fit):
         return (
             "The likelihood may have no maximum: the random effects can fit rows exactly, and weights above 1 "
             "then make it grow as the dispersion shrinks. Drop a random term, or the weights"
@@ -47,6 +47,8 @@ def advice(fit: Fit) -> str:
         return breakdown(fit)
     if fit.iterations >= fit.settings.maxiter:
         return "Raise maxiter"
+    if fit.point.noise > 1e-3:
+        return "Rounding error stopped the search, since the effects fit the response almost exactly"
     return "Try start_params, a simpler model or the default link"
 
 
@@ -74,7 +76,7 @@ def means_reach_limit(fit: Fit, share: float) -> bool:
 
 def vanished_dispersion(fit: Fit) -> str | None:
     """The name of a family's dispersion that leaves the rows next to no variance, though its range excludes zero."""
-    if not (fit.has_rows and _has_density(fit) and density_may_collapse(fit.design)):
+    if not fit.has_rows or not _density_may_collapse(fit):
         return None
     constant = family_of(fit.request).dispersion
     if constant is None or constant.name not in fit.names or fit.parameters[fit.names.index(constant.name)].closed:
@@ -86,8 +88,16 @@ def vanished_dispersion(fit: Fit) -> str | None:
     return constant.name if has_vanished and not fit.is_given[fit.names.index(constant.name)] else None
 
 
-def _has_density(fit: Fit) -> bool:
-    return fit.request.kind == "glmm" and not fit.is_quasi
+def _density_may_collapse(fit: Fit) -> bool:
+    if fit.request.kind != "glmm" or fit.is_quasi:
+        return False
+    family = family_of(fit.request)
+    return family.dispersion is not None and not family.support.whole and may_fit_exactly(fit.design, fit.design.size)
+
+
+def _weights_may_reward_exact_fit(fit: Fit) -> bool:
+    weights = fit.design.weights
+    return weights is not None and _density_may_collapse(fit) and bool(weights.max() > 1)
 
 
 def _quasi_likelihood_diverges(fit: Fit) -> bool:
