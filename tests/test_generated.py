@@ -23,7 +23,7 @@ def test_generated_model(seed):
     assert_no_miss(draw(seed), every=3)
 
 
-@pytest.mark.parametrize("seed", [657, 1330], ids=["batch without a constant", "toep with a determined lag"])
+@pytest.mark.parametrize("seed", [657, 1330, 4747, 4786], ids=["exponential batch", "toep", "no zero inflation", "us"])
 def test_generated_model_at_a_rare_corner(seed):
     assert_no_miss(draw(seed), every=1)
 

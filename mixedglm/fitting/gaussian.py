@@ -151,6 +151,7 @@ class GaussianLikelihood(Likelihood):
         levels: list[Any] = [~others.any(0), *others] if len(others) else []
         exact = [may_fit_exactly(self.design, among.sum(), among) for among in levels]
         exact = exact or [may_fit_exactly(self.design, products.rows)]
+        self._fits_exactly = any(exact)
         # Where each pair of visits has a correlation of its own, one of those reaches its limit before a sigma does.
         self._sigma_may_vanish = any(exact) and not isinstance(self.residual.correlation, General)
         self._sigma_units = self.residual.scales(np.append(self.residual_start, np.log(residual_sd)))[
@@ -197,7 +198,7 @@ class GaussianLikelihood(Likelihood):
         return self.relative.layout, nearest, nearest.gls.factor
 
     def priors(self) -> list[Prior]:
-        if self.settings.cov_prior and self._sigma_may_vanish and not self.settings.constraints.holds(["sigma"]).any():
+        if self.settings.cov_prior and self._fits_exactly and not self.settings.constraints.holds(["sigma"]).any():
             raise ValueError(
                 "cov_prior measures each covariance against sigma, which can be zero here, since the random effects "
                 "can fit the rows exactly. The posterior then has no mode."

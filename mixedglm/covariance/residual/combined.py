@@ -85,6 +85,12 @@ class Residual(Block):
         middle = self.correlation.step_limit(x[self.split : -1]) if self.correlation else np.empty(0)
         return np.concatenate([np.full(self.split, 1.5), middle, [1.5]])
 
+    def elsewhere(self, x: Array, rng: np.random.Generator) -> Array:
+        """Many correlations can take the part of a random term in several ways, so they start afresh."""
+        if self.correlation is None or self.correlation.size < 3:
+            return x
+        return np.append(rng.normal(0, 0.3, self.size - 1), x[-1])
+
     def start(self, residuals: Array) -> Array:
         """Coordinates, without log(sigma), that suit these residuals."""
         residuals = residuals if self.precision is None else residuals * np.sqrt(self.precision)

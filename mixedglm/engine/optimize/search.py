@@ -95,10 +95,16 @@ def _settle(objective: Objective, optimum: Optimum, maxiter: int) -> Optimum:
 def _is_weak(objective: Objective, point: Point) -> bool:
     layout = objective.layout
     if not layout.structures:
-        return False
+        has_inflation = point.x[_closed(layout, "zi")].any()
+        return bool(has_inflation and is_near_boundary(layout, objective.free, point.x, objective.hessian(point)))
     return bool(
         layout.on_boundary(point.x).any() or is_near_boundary(layout, objective.free, point.x, point.curvature())
     )
+
+
+def _closed(layout: Layout, *kinds: str) -> Array:
+    """Which parameters are of these kinds and may be zero."""
+    return np.array([parameter.kind in kinds and parameter.closed for parameter in layout.parameters], bool)
 
 
 @np.errstate(all="ignore")
@@ -117,8 +123,7 @@ def is_near_boundary(layout: Layout, free: slice, x: Array, curvature: Array) ->
     curvatures = np.full(x.shape, np.inf)
     curvatures[..., free] = diagonal(curvature)
     is_clear.append(~(np.abs(curvatures[..., layout.random.stop :]) < 1))
-    sigmas = [parameter.kind == "sigma" and parameter.closed for parameter in layout.parameters]
-    is_clear.append((x**2 > 4 * _WEAK * np.abs(diagonal(covariance)))[..., sigmas])
+    is_clear.append((x**2 > 4 * _WEAK * np.abs(diagonal(covariance)))[..., _closed(layout, "sigma", "zi")])
     return ~np.concatenate(is_clear, axis=-1).all(-1)
 
 
@@ -139,10 +144,13 @@ def other_starts(layout: Layout, best: Array, first: Array, count: int) -> list[
                 x[part][~structure.is_sd] = (at - 0.5) * np.pi
         starts.append(x)
     # The effects may explain the overdispersion better than the family does.
-    starts[0][..., [parameter.kind == "dispersion" and parameter.closed for parameter in layout.parameters]] = 0
+    starts[0][..., _closed(layout, "dispersion")] = 0
     if layout.random.stop - layout.random.start == 1:
         starts[0][..., layout.random] = 5 * first[..., layout.random]
         starts[1][..., layout.random] = 0.02 * first[..., layout.random]
+    if best[..., inflation := _closed(layout, "zi")].any():
+        # The family may explain the zeros better than the zero part does.
+        starts.append(np.where(inflation, 0, first))
     return starts + _without_each_effect(layout, best)[:count]
 
 
