@@ -51,6 +51,11 @@ class Responses:
     def is_lazy(self) -> bool:
         return library_of(self.matrix) == "dask"
 
+    @property
+    def is_read_in_place(self) -> bool:
+        """Whether a chunk is a view of the user's array, and so takes no memory."""
+        return type(self.matrix) is np.ndarray and self.matrix.dtype == float and self.order is None
+
     def chunks(self, size: int, lazy: bool = False) -> Iterator[Chunk]:
         """Of at most `size` responses. Unless `lazy`, those of a Dask array are computed here."""
         edges = np.cumsum(self.matrix.chunks[1] if self.is_lazy else [len(self.names)])

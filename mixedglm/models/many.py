@@ -143,7 +143,7 @@ def fit_many(
         fit, complete_rows(fit.request, model._source, arrays, of_model.get("subset")), right_side, trials
     )
     size = (
-        default_chunk_size(template, len(matrix.names), n_jobs)
+        default_chunk_size(template, len(matrix.names), n_jobs, matrix.is_read_in_place)
         if chunk_size is None
         else count("chunk_size", chunk_size)
     )

@@ -46,13 +46,15 @@ def _numbers_kept(template: Template) -> int:
     return size**2 * (1 + has_derivatives * (len(fit.values) - size)) + 4 * len(fit.values)
 
 
-def default_chunk_size(template: Template, count: int, n_jobs: Any) -> int:
+def default_chunk_size(template: Template, count: int, n_jobs: Any, in_place: bool = False) -> int:
     """Small enough for memory, for every worker to have several chunks, and for the progress bar to move."""
     from joblib import effective_n_jobs
 
     check_workers(n_jobs)
-    workers, most = effective_n_jobs(n_jobs), 1000 if template.fit.kind.is_linear else 256
-    most = min(most, _VALUES_IN_A_CHUNK // max(template.table.source_size, _numbers_kept(template)))
+    workers, most = effective_n_jobs(n_jobs), 2500 if template.fit.kind.is_linear else 256
+    # Long chunks share the steps of a search, and a view costs memory only if it has to be copied after all.
+    rows = template.table.source_size // (4 if in_place and workers == 1 else 1)
+    most = min(most, _VALUES_IN_A_CHUNK // max(rows, _numbers_kept(template)))
     return max(most if workers == 1 else min(most, -(-count // (4 * workers))), 1)
 
 
