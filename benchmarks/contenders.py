@@ -114,12 +114,14 @@ def gpboost(work, method="cholesky"):
     is_crossed = len(bars) > 1 and all(effects == "1" for effects, _ in bars)
     if work.family not in likelihoods or not _plain(work) or (method == "iterative" and not is_crossed):
         return None
+    # The fastest settings found that keep its estimates. A looser solve loses a generalized model's standard errors.
+    tuned = {"num_rand_vec_trace": 8, "cg_delta_conv": 1.0 if work.family == "gaussian" else 0.1}
 
     def run():
         y, x = formulaic.model_matrix(_BAR.sub("", work.formula), work.data, output="numpy")
         groups = work.data[[group for _, group in bars]].to_numpy()
         model = gpboost.GPModel(group_data=groups, likelihood=likelihoods[work.family], matrix_inversion_method=method)
-        model.fit(y=np.ravel(y), X=np.asarray(x))
+        model.fit(y=np.ravel(y), X=np.asarray(x), params=tuned if method == "iterative" else None)
         assert len(model.get_coef(std_err=True))
         return -model.get_current_neg_log_likelihood()
 
