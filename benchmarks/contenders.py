@@ -140,10 +140,12 @@ CONTENDERS = {
 
 
 def best_time(run, budget=2.0):
-    """The shortest of as many runs as fit in `budget` seconds, or of three that fit in five times that, and the
-    last result. The first run of a large model also pays for the first use of its memory."""
+    """The shortest of as many runs as fit in `budget` seconds, or of a few longer ones, and the last result.
+
+    The first run of a large model also pays for the first use of its memory.
+    """
     times = []
-    while sum(times) < budget * (5 if len(times) < 3 else 1) and len(times) < 200:
+    while sum(times) < budget * {1: 20, 2: 5}.get(len(times), 1) and len(times) < 200:
         start = time.perf_counter()
         value = run()
         times.append(time.perf_counter() - start)

@@ -4,8 +4,9 @@ Vectors here are (q, levels, columns) arrays, so that the numbers of one level l
 """
 
 import math
-from itertools import combinations_with_replacement
-from typing import NamedTuple
+from functools import cached_property
+from itertools import combinations_with_replacement, pairwise
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -16,10 +17,9 @@ from mixedglm.engine.linalg.cells import Cells, with_data
 
 # Numbers that are gathered at once.
 _PIECE = 2**16
-# With this many cells, columns are multiplied one by one, unless this many of their numbers are all that there is:
-# a block of columns is faster only while it stays in the cache.
+_RUN = 2**18
+# With this many cells, threads share the columns. Blocks of under four are slower than single columns.
 _MANY_CELLS = 200_000
-_IN_CACHE = 2**17
 
 
 class Link(NamedTuple):
@@ -57,7 +57,7 @@ class SparseLink:
         width = max(columns, 1)
         if len(self._rows.indices) > _MANY_CELLS:
             width = math.ceil(columns / 2)
-            width = width if width > 3 and width * self._rows.shape[1] < _IN_CACHE else 1
+            width = width if width > 3 else 1
         in_threads(multiply, [slice(start, start + width) for start in range(0, columns, width)])
         return result
 
@@ -68,14 +68,32 @@ class SparseLink:
         """
         rows = blocks.swapaxes(0, 1) if transpose else blocks
         result = np.zeros((len(rows), len(rows), self._rows.shape[transpose]))
-        for a, b in combinations_with_replacement(range(len(rows)), 2):
-            for i, j in combinations_with_replacement(range(len(middle)), 2):
-                values = rows[a, i] * rows[b, j]
-                if i != j:
-                    values += rows[a, j] * rows[b, i]
-                result[a, b] += self._matrix(values, transpose) @ middle[i, j]
-            result[b, a] = result[a, b]
+        for levels, cells, patterns in self._runs:
+            own, matrix = rows[..., cells], patterns[transpose]
+            target, inner = (result, middle[..., levels]) if transpose else (result[..., levels], middle)
+            for a, b in combinations_with_replacement(range(len(rows)), 2):
+                for i, j in combinations_with_replacement(range(len(middle)), 2):
+                    values = own[a, i] * own[b, j]
+                    if i != j:
+                        values += own[a, j] * own[b, i]
+                    target[a, b] += with_data(matrix, values) @ inner[i, j]
+                target[b, a] = target[a, b]
         return result
+
+    @cached_property
+    def _runs(self) -> list[tuple[slice, slice, list[Any]]]:
+        """Runs of the first factor's levels that stay in the cache, with their cells, pattern and its transpose."""
+        pointers, (size, width), runs = self._rows.indptr, self._rows.shape, []
+        edges = np.unique([0, *np.searchsorted(pointers, np.arange(0, pointers[-1], max(_RUN, 4 * width))), size])
+        for start, stop in pairwise(edges):
+            cells = slice(pointers[start], pointers[stop])
+            patterns = [sparse.csr_array((stop - start, width)), sparse.csc_array((width, stop - start))]
+            for pattern in patterns:
+                # The constructors would copy these views.
+                pattern.data, pattern.indices = self._rows.data[cells], self._rows.indices[cells]
+                pattern.indptr = pointers[start : stop + 1] - cells.start
+            runs.append((slice(start, stop), cells, patterns))
+        return runs
 
 
 def products_at(left: Array, right: Array, first: Array, second: Array) -> Array:

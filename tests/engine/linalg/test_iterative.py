@@ -112,7 +112,7 @@ def test_long_products_equal_short_ones(monkeypatch):
     random, roots = layout((2, 2))
     expected = factorize(random, roots, 8).logdet
     monkeypatch.setattr(links, "_MANY_CELLS", 0)
-    monkeypatch.setattr(links, "_IN_CACHE", 0)
+    monkeypatch.setattr(links, "_RUN", 0)
     assert factorize(random, roots, 8).logdet == pytest.approx(expected, abs=1e-9)
 
 
