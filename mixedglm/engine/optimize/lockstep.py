@@ -18,6 +18,8 @@ _ITERATIONS = 40
 # With more rounding error, or more iterations that promise next to nothing, a search needs all its safeguards.
 _MOST_NOISE = 1e-7
 _CREEPING = 6
+# So near to an optimum, in log-likelihood, a surface that is still quadratic hides no other.
+_BOWL = 0.1
 
 
 @dataclass
@@ -43,7 +45,7 @@ def search_batch(batch: Batch, maxiter: int, restarts: int) -> Optima:
         if len(weak):
             starts = other_starts(layout, best.points.x[weak], start[weak], restarts)
             near = best.points[np.tile(weak, len(starts))]
-            rough = minimize_batch(batch, near, np.concatenate(starts), _ITERATIONS, 1e-4).points
+            rough = minimize_batch(batch, near, np.concatenate(starts), _ITERATIONS, 1e-4, rivals=True).points
             best.converged[near.response[~(rough.value + rough.noise >= near.value - 1e-6)]] = False
     return best
 
@@ -67,8 +69,13 @@ def _settle(batch: Batch, optima: Optima) -> None:
 
 
 @np.errstate(all="ignore")
-def minimize_batch(batch: Batch, near: Points, start: Array, maxiter: int, tolerance: float) -> Optima:
-    """As `minimize`, from each row of `start`, for the responses of `near`."""
+def minimize_batch(
+    batch: Batch, near: Points, start: Array, maxiter: int, tolerance: float, rivals: bool = False
+) -> Optima:
+    """As `minimize`, from each row of `start`, for the responses of `near`.
+
+    With `rivals` those are optima, and a search stops once it is plainly on its way back to its own.
+    """
     points = batch.evaluate(near, start, 1.0)
     optima = Optima(points, np.zeros(len(points), bool), np.zeros(len(points), int))
     active, size = np.flatnonzero(np.isfinite(points.value)), points.gradient.shape[1]
@@ -78,6 +85,8 @@ def minimize_batch(batch: Batch, near: Points, start: Array, maxiter: int, toler
     radius, creeping, secants = np.ones(len(points)), np.zeros(len(points), int), _Secants(len(points), size)
     patience, last_fall = PATIENCE + size // 2, np.zeros(len(points))
     for iteration in range(maxiter + 1):
+        if rivals:
+            active = active[~_is_returning(points, near, batch.free)[active]]
         if not len(active):
             break
         here = points[active]
@@ -111,6 +120,13 @@ def minimize_batch(batch: Batch, near: Points, start: Array, maxiter: int, toler
         optima.iterations[active], last_fall[active] = iteration + is_last, fall
         active = active[has_moved & ~is_last]
     return optima
+
+
+def _is_returning(points: Points, optima: Points, free: slice) -> Array:
+    """Whether each point is a little worse than its optimum, by what the curvature there leads one to expect."""
+    step = (points.x - optima.x)[:, free]
+    rise, expected = points.value - optima.value, vecdot(step, matvec(optima.curvature, step)) / 2
+    return np.asarray((expected < _BOWL) & (rise > 0.7 * expected) & (rise < 1.4 * expected))
 
 
 @dataclass

@@ -11,7 +11,7 @@ import numpy as np
 
 from mixedglm import _limits
 from mixedglm._types import Array
-from mixedglm.fitting.many import Extra, estimate_many
+from mixedglm.fitting.many import Extra, batcher_of, estimate_many
 from mixedglm.fitting.settings import Settings
 from mixedglm.formula.design import Design
 from mixedglm.formula.many_responses import Chunk, Responses
@@ -51,9 +51,10 @@ def default_chunk_size(template: Template, count: int, n_jobs: Any, in_place: bo
     from joblib import effective_n_jobs
 
     check_workers(n_jobs)
-    workers, most = effective_n_jobs(n_jobs), 2500 if template.fit.kind.is_linear else 256
+    workers, fit = effective_n_jobs(n_jobs), template.fit
+    most = 5000 if fit.kind.is_linear and batcher_of(fit.design, fit.settings) else 256
     # Long chunks share the steps of a search, and a view costs memory only if it has to be copied after all.
-    rows = template.table.source_size // (4 if in_place and workers == 1 else 1)
+    rows = template.table.source_size // (8 if in_place and workers == 1 else 1)
     most = min(most, _VALUES_IN_A_CHUNK // max(rows, _numbers_kept(template)))
     return max(most if workers == 1 else min(most, -(-count // (4 * workers))), 1)
 
@@ -111,8 +112,7 @@ def _fit_chunk(template: Template, start: Array | None, settle: Settle, chunk: C
             into.append(stack)
             _note_losses(template, stack, found.notes)
         # Looking only at those that failed spares a pass over all the values.
-        failed = np.flatnonzero(~fits.converged)
-        return members[failed[np.isnan(y[failed]).any(1)]]
+        return members[[at for at in np.flatnonzero(~fits.converged) if np.isnan(y[at]).any()]]
 
     def fit_own(members: list[int]) -> None:
         """The first of them that has a design lends it to the others, which lack the same rows."""
