@@ -83,7 +83,8 @@ def check_higher(trial, dense, starts, value):
 def is_unbounded(trial):
     """A row that its own effect fits gives the density a factor of sigma ** (1 - weight), as sigma goes to zero."""
     design = trial.design
-    is_exact = np.abs(flat(design, trial.fit.fittedvalues) - design.y) < 1e-3 * spread(design)
+    fitted = trial.fit.predict(which="mean-main") if "zi" in trial.case.keywords else trial.fit.fittedvalues
+    is_exact = np.abs(flat(design, fitted) - design.y) < 1e-3 * spread(design)
     # The rows of one level of a factor in `disp` have a sigma of their own.
     factors = [design.column(name) for name in trial.case.disp if name != "x"]
     subsets = [is_exact, *(is_exact & (labels == level) for labels in factors for level in set(labels))]

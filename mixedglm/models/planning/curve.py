@@ -245,6 +245,8 @@ def power(
     -----
     ConvergenceWarning
         If some fits fail. They count as not significant.
+    IdentifiabilityWarning
+        If the likelihood is flat at some size, as with one cluster in each arm.
     InferenceWarning
         If the pilot did not converge or has an infinite estimate.
 
