@@ -11,6 +11,7 @@ from mixedglm._checks import listing
 from mixedglm._codes import parents, positions_within
 from mixedglm._columns import Columns, SparseColumns, by_level
 from mixedglm._types import Array
+from mixedglm._warnings import InferenceWarning, warn
 from mixedglm.covariance.effects import STRUCTURES
 from mixedglm.covariance.effects.base import Structure
 from mixedglm.engine.linalg.blocks import congruence, premultiply
@@ -150,7 +151,14 @@ class RandomTerms:
         """z'Cz for each row."""
         parts = self._of_rows(arrangement, rows, weights)
         terms = [RowEffects(place.factor, place.effects, term.codes, term.columns) for place, term in parts]
-        return row_variances(factor, terms, rows.size)
+        variances, error = row_variances(factor, terms, rows.size)
+        if error:
+            warn(
+                f"The iterative solver leaves a Monte Carlo error of about {error / 2:.0%} in the standard errors of "
+                "these predictions. Predict fewer rows at a time, or fit with solver='exact'.",
+                InferenceWarning,
+            )
+        return variances
 
     def falls(self, arrangement: Arrangement, derivatives: Vectors, rows: Design, weights: dict[str, Array]) -> Columns:
         """z' derivatives for each row, as (their columns, rows). Rows with sparse columns keep it as that product."""

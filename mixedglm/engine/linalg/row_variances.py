@@ -6,7 +6,6 @@ from typing import NamedTuple
 import numpy as np
 
 from mixedglm._types import Array
-from mixedglm._warnings import InferenceWarning, warn
 from mixedglm.engine.linalg.iterative import iterative_seconds
 from mixedglm.engine.linalg.system import Factorization
 
@@ -27,34 +26,29 @@ class RowEffects(NamedTuple):
     columns: Array
 
 
-def row_variances(factor: Factorization, terms: Sequence[RowEffects], size: int) -> Array:
+def row_variances(factor: Factorization, terms: Sequence[RowEffects], size: int) -> tuple[Array, float]:
+    """Also their typical relative error, if it is large and too costly to remove; otherwise zero."""
     variance = np.zeros(size)
     for at, first in enumerate(terms):
         for second in terms[at:]:
             block = factor.sharpened.covariance_at(first.factor, second.factor, first.codes, second.codes)
             block, orders = block[first.effects, second.effects], 1 if first is second else 2
             variance += orders * np.einsum("in,ijn,jn->n", first.columns, block, second.columns)
-    return _checked(factor, terms, variance) if factor.logdet_error else variance
+    return _checked(factor, terms, variance) if factor.logdet_error else (variance, 0.0)
 
 
-def _checked(factor: Factorization, terms: Sequence[RowEffects], variance: Array) -> Array:
+def _checked(factor: Factorization, terms: Sequence[RowEffects], variance: Array) -> tuple[Array, float]:
     """With weakly connected levels z'Cz is a small difference of large terms, which magnifies the probes' errors."""
     rows = np.flatnonzero(variance)
     if not len(rows):
-        return variance
+        return variance, 0.0
     sample = np.random.default_rng(0).choice(rows, min(len(rows), _CHECKED), replace=False)
-    error = np.sqrt(np.mean((variance[sample] / _solved(factor, terms, sample) - 1) ** 2))
-    if error <= _ERROR:
-        return variance
-    if iterative_seconds(factor.pattern, 0, len(rows), factor.steps) <= _SOLVING_SECONDS:
+    error = float(np.sqrt(np.mean((variance[sample] / _solved(factor, terms, sample) - 1) ** 2)))
+    if error > _ERROR:
+        if iterative_seconds(factor.pattern, 0, len(rows), factor.steps) > _SOLVING_SECONDS:
+            return variance, error
         variance[rows] = _solved(factor, terms, rows)
-    else:
-        warn(
-            f"The iterative solver leaves a Monte Carlo error of about {error / 2:.0%} in the standard errors of these "
-            "predictions. Predict fewer rows at a time, or fit with solver='exact'.",
-            InferenceWarning,
-        )
-    return variance
+    return variance, 0.0
 
 
 def _solved(factor: Factorization, terms: Sequence[RowEffects], rows: Array) -> Array:
