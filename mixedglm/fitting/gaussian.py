@@ -152,12 +152,15 @@ class GaussianLikelihood(Likelihood):
         exact = [may_fit_exactly(self.design, among.sum(), among) for among in levels]
         exact = exact or [may_fit_exactly(self.design, products.rows)]
         self._fits_exactly = any(exact)
-        # Where each pair of visits has a correlation of its own, one of those reaches its limit before a sigma does.
-        self._sigma_may_vanish = any(exact) and not isinstance(self.residual.correlation, General)
         self._sigma_units = self.residual.scales(np.append(self.residual_start, np.log(residual_sd)))[
             : variances.sigmas
         ]
         self._apply(self.settings)
+
+    @property
+    def _sigma_may_vanish(self) -> bool:
+        """Where each pair of visits has a correlation of its own, one of those reaches its limit first."""
+        return self._fits_exactly and not isinstance(self.residual.correlation, General)
 
     def _apply(self, settings: Settings) -> None:
         """Choose the criterion and the coordinates. A variance can be held only where it is not relative to sigma."""

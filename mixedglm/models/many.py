@@ -117,6 +117,7 @@ def fit_many(
         raise ValueError(f"fit_many takes a right-hand side only, such as '~ treat + (1|donor)', not {formula!r}.")
     if library_of(data) in ("dask", "dask_expr"):
         raise ValueError("fit_many needs data in memory, though its responses may be a Dask array. Call compute().")
+    right_side = formula.strip().removeprefix("~").strip()
     source, (family, link) = Source(data), resolve(family, link)
     matrix = read_responses(responses, source, names)
     table = source.data
@@ -124,7 +125,7 @@ def fit_many(
         table = pd.DataFrame({name: source[name] for name in source.names}, source.index)
     if names_columns(responses, source):
         chosen = [responses] if isinstance(responses, str) else responses
-        _check_not_predictors(formula, chosen, source)
+        _check_not_predictors(right_side, chosen, source)
         table = table.drop(columns=[source.names[str(name)] for name in chosen])
     is_linear = (family, link) == ("gaussian", "identity") and options.get("disp") is None
     model_class: Any = LMM if is_linear else GLMM
@@ -134,7 +135,6 @@ def fit_many(
     totals = None if trials is None else _read_trials(trials, source, family)
     if totals is not None and not isinstance(trials, str):
         table, trials = with_column(table, _TRIALS, totals), _TRIALS
-    right_side = formula.strip().removeprefix("~").strip()
     build = partial(model_class.from_formula, f"{left_side(STAND_IN, trials)} ~ {right_side}", **of_model)
     model = _stand_in_model(build, table, placeholder_response(family, len(table), totals), matrix)
     fit, start = _unfitted(model, of_fit)
@@ -153,10 +153,10 @@ def fit_many(
     return ManyResults(fits, table, model._given)
 
 
-def _check_not_predictors(formula: str, responses: Any, source: Source) -> None:
+def _check_not_predictors(right_side: str, responses: Any, source: Source) -> None:
     names = set(map(str, responses))
     others = tuple(name for name in source.names if name not in names)
-    side = parse_formula(f"`{STAND_IN}` ~ {formula.strip().removeprefix('~')}", others)[1]
+    side = parse_formula(f"`{STAND_IN}` ~ {right_side}", others)[1]
     if both := [name for name in variables(side.expressions(), source.names) if name in names]:
         raise ValueError(f"The formula reads {listing(both)}, which cannot also be among the responses.")
 

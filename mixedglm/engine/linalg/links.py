@@ -17,6 +17,7 @@ from mixedglm.engine.linalg.cells import Cells, with_data
 
 # Numbers that are gathered at once.
 _PIECE = 2**16
+# Cells that are squared at once.
 _RUN = 2**18
 # With this many cells, threads share the columns. Blocks of under four are slower than single columns.
 _MANY_CELLS = 200_000

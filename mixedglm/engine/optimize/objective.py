@@ -13,6 +13,8 @@ from mixedglm.engine.optimize.layout import Layout
 
 # No point whose value has more rounding error than this counts as an optimum.
 _MOST_NOISE = 0.1
+# More than this can stop a search short, and is reported.
+_NOTABLE_NOISE = 1e-3
 
 
 class Point(ABC):
@@ -48,6 +50,10 @@ class Point(ABC):
     def unwrapped(self) -> "Point":
         """The point of the likelihood itself, without constraints or priors round it."""
         return self
+
+    @property
+    def is_noisy(self) -> bool:
+        return bool(self.noise > _NOTABLE_NOISE)
 
     @property
     def is_mostly_noise(self) -> bool:

@@ -14,7 +14,6 @@ from mixedglm.engine.optimize.objective import Objective, Point, invert
 
 # A variance whose removal the curvature prices below this, in log-likelihood, may hide a second optimum.
 _WEAK = 2.0
-_STALLING_NOISE = 1e-3
 SCIPY_METHODS = {"bfgs": "BFGS", "lbfgs": "L-BFGS-B", "cg": "CG", "powell": "Powell", "nm": "Nelder-Mead"}
 
 
@@ -45,7 +44,7 @@ def search(objective: Objective, start: Array, maxiter: int = MAXITER, restarts:
 
 def _has_stalled(objective: Objective, point: Point) -> bool:
     """Much rounding error can stop a search anywhere, so the point must then also curve like a minimum."""
-    if point.noise <= _STALLING_NOISE:
+    if not point.is_noisy:
         return False
     is_minimum = invert(objective.hessian(point), objective.layout.step_limit(point.x)[objective.free])[2]
     point.resume()

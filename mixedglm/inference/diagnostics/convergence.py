@@ -47,7 +47,7 @@ def advice(fit: Fit) -> str:
         return breakdown(fit)
     if fit.iterations >= fit.settings.maxiter:
         return "Raise maxiter"
-    if fit.point.noise > 1e-3:
+    if fit.point.is_noisy:
         return "Rounding error stopped the search, since the effects fit the response almost exactly"
     if "zi" in fit.spec.parts and fit.spec.random and fit.settings.approx == "laplace":
         return "With a zero part, Laplace's method can break down in small groups. Try start_params or a hurdle model"

@@ -172,7 +172,7 @@ def _solver(fit: Fit) -> Iterator[Finding]:
 
 def _accuracy(fit: Fit) -> Iterator[Finding]:
     layout, x = fit.likelihood.layout, fit.point.x
-    if fit.point.noise > 1e-3:
+    if fit.point.is_noisy:
         yield Finding(
             "accuracy",
             f"Rounding error in llf is about {fit.point.noise:.1g}: the noise is tiny beside the signal. "

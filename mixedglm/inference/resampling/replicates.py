@@ -80,19 +80,8 @@ def seed_sequence(seed: Any) -> np.random.SeedSequence:
     return np.random.SeedSequence(rng.integers(2**63, size=2).tolist())
 
 
-def run_replicates(
-    task: Callable[[int, np.random.Generator], list[T]],
-    total: int,
-    size: int,
-    seed: Any,
-    n_jobs: Any,
-    progress: bool = True,
-) -> list[T]:
-    """Call `task(count, rng)` on chunks of `size` and join the results in order."""
-    return run_chunks([partial(task, *stream) for stream in _streams(total, size, seed)], total, n_jobs, progress)
-
-
-def _streams(total: int, size: int, seed: Any) -> list[tuple[int, np.random.Generator]]:
+def seeded_streams(total: int, size: int, seed: Any) -> list[tuple[int, np.random.Generator]]:
+    """For `total` replicates in streams of at most `size`: each stream's count and generator."""
     sizes = [min(size, total - start) for start in range(0, total, size)]
     return list(zip(sizes, map(np.random.default_rng, seed_sequence(seed).spawn(len(sizes)))))
 
@@ -112,7 +101,7 @@ class Draws(NamedTuple):
         self, task: Callable[[Array], list[T]], total: int, seed: Any, n_jobs: Any, progress: bool = True
     ) -> list[T]:
         """Call `task` on each chunk of `total` draws, and join the results in order."""
-        streams, step = _streams(total, self.stream_size, seed), max(self.chunk_size // self.stream_size, 1)
+        streams, step = seeded_streams(total, self.stream_size, seed), max(self.chunk_size // self.stream_size, 1)
         chunks = [partial(self._chunk, task, streams[at : at + step]) for at in range(0, len(streams), step)]
         return run_chunks(chunks, total, n_jobs, progress)
 

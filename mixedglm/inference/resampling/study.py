@@ -20,7 +20,7 @@ from mixedglm.inference.covariance.estimates import DeltaCovariance
 from mixedglm.inference.diagnostics.diagnosis import immediate_findings
 from mixedglm.inference.hypotheses.stacked import extras_for, is_stackable
 from mixedglm.inference.hypotheses.wald import contrast_table, two_sided, wald_intervals
-from mixedglm.inference.resampling.replicates import run_replicates
+from mixedglm.inference.resampling.replicates import run_chunks, seeded_streams
 
 _FIELDS = ["estimate", "lower", "upper", "pvalue"]
 # The `_FIELDS` of each parameter, or why the fit counts as failed.
@@ -167,7 +167,8 @@ def run_study(
     rows = []
     for setting, generate, truth in scenarios:
         task = partial(_replicates, generate, estimators, list(truth), significance(alpha), share_design)
-        replicates = run_replicates(task, nrep, 20, rng, n_jobs)
+        chunks = [partial(task, *stream) for stream in seeded_streams(nrep, 20, rng)]
+        replicates = run_chunks(chunks, nrep, n_jobs, progress=True)
         reported = set()
         for estimator in estimators:
             outcomes = [replicate[estimator] for replicate in replicates]
