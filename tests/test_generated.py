@@ -2,14 +2,21 @@
 
 import pytest
 from generator import columns, draw, judge, menu
-from generator.design import bars
 from generator.families import FAMILIES, LINKS
-from generator.structures import RESIDUALS, STRUCTURES
+from generator.residuals import RESIDUALS
+from generator.structures import STRUCTURES
+from generator.terms import bars
 from threadpoolctl import threadpool_limits
 
 from mixedglm import families
 from mixedglm.covariance import effects, residual
 from mixedglm.families import links
+
+
+def pinned(seed):
+    """From the heads of the tables, so that a seed keeps its case as entries are added at their ends."""
+    layouts = dict(list(menu.RANDOM.items())[:31])
+    return draw(seed, layouts=layouts, families=list(FAMILIES)[:15], residuals=list(RESIDUALS)[:4])
 
 
 def assert_no_miss(case, every):
@@ -25,7 +32,7 @@ def test_generated_model(seed):
 
 @pytest.mark.parametrize("seed", [657, 1330, 4747, 4786], ids=["exponential batch", "toep", "no zero inflation", "us"])
 def test_generated_model_at_a_rare_corner(seed):
-    assert_no_miss(draw(seed), every=1)
+    assert_no_miss(pinned(seed), every=1)
 
 
 @pytest.mark.parametrize(
@@ -33,7 +40,7 @@ def test_generated_model_at_a_rare_corner(seed):
 )
 def test_a_search_that_runs_off_says_so(seed, expected):
     with threadpool_limits(1):
-        assert judge(draw(seed)).outcome == expected
+        assert judge(pinned(seed)).outcome == expected
 
 
 @pytest.mark.parametrize("seed", range(20))

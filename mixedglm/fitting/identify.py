@@ -14,7 +14,7 @@ from mixedglm.engine.linalg.blocks import pair_moments
 from mixedglm.engine.linalg.system import Gram
 from mixedglm.engine.random import Arrangement
 from mixedglm.formula.design import Spec
-from mixedglm.formula.request import bar_text
+from mixedglm.formula.parse import bar_text
 
 _LARGEST_CHECKED = 30
 

@@ -21,7 +21,7 @@ from mixedglm.engine.linalg.system import Factorization, Vectors
 from mixedglm.engine.random import Arrangement, Place, TermMatrix
 from mixedglm.fitting.constraints import Constraints
 from mixedglm.formula.design import Design, RandomTerm
-from mixedglm.formula.request import bar_text
+from mixedglm.formula.parse import bar_text
 
 
 @dataclass

@@ -6,7 +6,6 @@ from functools import lru_cache
 from typing import Any, cast
 
 from mixedglm import _limits
-from mixedglm.covariance.residual import CORRELATIONS
 from mixedglm.formula.algebra import expand, flattened
 from mixedglm.formula.expression import Expression
 from mixedglm.formula.tokens import (
@@ -24,10 +23,8 @@ from mixedglm.formula.tokens import (
     has_bar,
     read_left,
     read_right,
-    read_tree,
     scan,
     spelled,
-    split_call,
     walk,
 )
 
@@ -44,6 +41,9 @@ class Bar:
     # Names for the group and for the effects as a whole, where the formula's own do not serve.
     label: str | None = None
     title: str | None = None
+    # The factor whose levels each have parameters of their own, and the structure's other keywords.
+    by: Term | None = None
+    options: tuple[tuple[str, float], ...] = ()
 
 
 @dataclass(frozen=True)
@@ -59,7 +59,7 @@ class Side:
         for term in self.terms:
             yield from term
         for bar in self.bars:
-            for term in (*bar.terms, bar.group):
+            for term in (*bar.terms, bar.group, bar.by or ()):
                 yield from term
         yield from self.offsets
 
@@ -68,16 +68,22 @@ def term_name(term: Term) -> str:
     return ":".join(factor.label for factor in term) or "Intercept"
 
 
+def bar_text(bar: Bar, named: bool = False) -> str:
+    effects = [term_name(term) for term in bar.terms if term]
+    left = " + ".join(effects if () in bar.terms else ["0", *effects]) or "1"
+    return f"{bar.structure if named or bar.structure != 'us' else ''}({left}|{bar.label or term_name(bar.group)})"
+
+
 def parse_formula(text: Any, columns: tuple[str, ...] = ()) -> tuple[tuple[Expression, ...], Side]:
     """The responses and the right-hand side. A `.` stands for the `columns` that are used nowhere else."""
-    _require_text(text)
+    require_text(text)
     responses, _, side = _read_formula(text, columns if "." in text else ())
     return responses, side
 
 
 def parse_side(text: Any, argument: str, formula: str | None = None, columns: tuple[str, ...] = ()) -> Side:
     """A right-hand side on its own, with or without a leading `~`. A `.` stands for `formula`'s, without offsets."""
-    _require_text(text, argument)
+    require_text(text, argument)
     tokens = scan(text.strip().removeprefix("~"))
     if TILDE in tokens:
         raise ValueError(f"{argument}={text!r} must be a right-hand side only, such as '1' or 'x + z'.")
@@ -88,49 +94,7 @@ def parse_side(text: Any, argument: str, formula: str | None = None, columns: tu
     return side_of(nodes, text)
 
 
-def parse_residual(text: Any) -> tuple[Bar | None, Term | None]:
-    """The correlation of `residual=`, as a bar term, and the factor that its `diag` names."""
-    text = " + ".join(map(str, text)) if isinstance(text, list | tuple) else text
-    _require_text(text, "residual")
-    usage = (
-        f"residual={text!r} must be one of cs(1|g), ar1(t|g), car1(t|g) and us(t|g), or diag(f), or one '+' diag(f)."
-    )
-    tokens = scan(text.strip().removeprefix("~"))
-    calls, operators = tokens[::2], tokens[1::2]
-    if operators != [PLUS] * (len(calls) - 1) or not calls:
-        raise ValueError(usage)
-    bars: list[Bar] = []
-    factors: list[Term] = []
-    for function, inside in map(split_call, calls):
-        if function != "diag" and function not in CORRELATIONS:
-            raise ValueError(usage)
-        nodes = read_tree(scan(inside), text)
-        if _has_special(nodes):
-            raise ValueError(usage)
-        if function in CORRELATIONS and has_bar(nodes):
-            bars += _innermost(_bars(Bracket(nodes, function), text))
-        elif function == "diag" and not has_bar(nodes) and (terms := _without_intercept(_terms(nodes, text))):
-            factors += terms
-        else:
-            raise ValueError(usage)
-    if len(bars) > 1 or len(factors) > 1 or not all(map(_has_right_time, bars)):
-        raise ValueError(usage)
-    return (bars[0] if bars else None), (factors[0] if factors else None)
-
-
-def _innermost(bars: list[Bar]) -> list[Bar]:
-    """Among residuals, a nested a/b stands for its innermost groups."""
-    is_nested = all(set(bar.group) <= set(bars[-1].group) for bar in bars)
-    return bars[-1:] if is_nested else bars
-
-
-def _has_right_time(bar: Bar) -> bool:
-    """Whether a residual correlation names one variable as its time, or none if it takes none."""
-    sizes = [len(term) for term in _without_intercept(bar.terms)]
-    return sizes == ([] if CORRELATIONS[bar.structure].time == "none" else [1])
-
-
-def _require_text(text: Any, argument: str = "formula") -> None:
+def require_text(text: Any, argument: str = "formula") -> None:
     if not isinstance(text, str):
         raise ValueError(f"{argument} must be a string, not {type(text).__name__}.")
     _limits.check("Characters in the formula", len(text), _limits.FORMULA_LENGTH, "Build the model from arrays.")
@@ -193,7 +157,7 @@ def replace_leaves(nodes: Nodes, replace: Callable[[Node], Node]) -> Nodes:
 def side_of(nodes: Nodes, text: str) -> Side:
     """Sort a right-hand side into fixed terms, random terms and offsets."""
     special = [piece for piece in flattened(nodes) if isinstance(piece, Bracket | Offset)]
-    bars = [bar for node in special if isinstance(node, Bracket) for bar in _bars(node, text)]
+    bars = [bar for node in special if isinstance(node, Bracket) for bar in bars_of(node, text)]
     offsets = [node.expression for node in special if isinstance(node, Offset) and node.expression]
     if has_bar(nodes):
         raise ValueError(f"The formula {text!r} has a '|' outside brackets: write a random term as (x|g).")
@@ -209,7 +173,7 @@ def side_of(nodes: Nodes, text: str) -> Side:
     return Side(tuple(fixed), tuple(bars), tuple(offsets))
 
 
-def _bars(bracket: Bracket, text: str) -> list[Bar]:
+def bars_of(bracket: Bracket, text: str) -> list[Bar]:
     """A random term for each grouping factor that the bracket names: `(1|a/b)` has two."""
     effects, bar, group = _split_at_bar(bracket, text)
     structure = bracket.structure or "us"
@@ -217,7 +181,7 @@ def _bars(bracket: Bracket, text: str) -> list[Bar]:
         if bracket.structure not in (None, "diag"):
             raise ValueError(f"The random term {spelled(bracket)} cannot have both a structure and '||'.")
         structure = "diag"
-    terms, groups = _terms(effects, text), _without_intercept(_terms(group, text))
+    terms, groups = terms_of(effects, text), without_intercept(terms_of(group, text))
     has_constant = any(isinstance(node, Token) and node.kind == "value" for node in walk(group))
     if not terms or not groups or has_constant:
         raise ValueError(
@@ -230,7 +194,7 @@ def _split_at_bar(bracket: Bracket, text: str) -> tuple[Nodes, Node, Nodes]:
     """The effects, the bar and the grouping factors."""
     nodes = bracket.nodes
     places = [at for at, node in enumerate(nodes) if node in (BAR, DOUBLE_BAR)]
-    if len(places) != 1 or places[0] in (0, len(nodes) - 1) or _has_special(nodes):
+    if len(places) != 1 or places[0] in (0, len(nodes) - 1) or has_special(nodes):
         raise ValueError(
             f"The random term {spelled(bracket)} in {text!r} needs effects, one bar and a grouping factor."
         )
@@ -238,15 +202,15 @@ def _split_at_bar(bracket: Bracket, text: str) -> tuple[Nodes, Node, Nodes]:
     return nodes[:at], nodes[at], nodes[at + 1 :]
 
 
-def _has_special(nodes: Nodes) -> bool:
+def has_special(nodes: Nodes) -> bool:
     """Whether there is a random term or an offset among them."""
     return any(isinstance(piece, Bracket | Offset) for piece in flattened(nodes))
 
 
-def _terms(nodes: Nodes, text: str) -> tuple[Term, ...]:
+def terms_of(nodes: Nodes, text: str) -> tuple[Term, ...]:
     """The terms of nodes that hold no random term or offset."""
     return cast(tuple[Term, ...], tuple(expand(nodes, text)))
 
 
-def _without_intercept(terms: tuple[Term, ...]) -> list[Term]:
+def without_intercept(terms: tuple[Term, ...]) -> list[Term]:
     return [term for term in terms if term]

@@ -11,8 +11,7 @@ from mixedglm.formula.expression import Expression
 from mixedglm.formula.functions import Categorical
 from mixedglm.formula.groups import Grouping
 from mixedglm.formula.matrix import Evaluator, Matrix
-from mixedglm.formula.parse import Bar, term_name
-from mixedglm.formula.request import bar_text
+from mixedglm.formula.parse import Bar, bar_text, term_name
 from mixedglm.formula.syntax import parse_expression
 from mixedglm.formula.times import Times, continuous_unit, lag_note, usual_lag, whole_steps
 

@@ -9,7 +9,7 @@ from mixedglm.formula.expression import Expression
 from mixedglm.formula.functions import FUNCTIONS
 from mixedglm.formula.headers import explain_absence
 from mixedglm.formula.names import choose_names
-from mixedglm.formula.parse import Bar, Side, Term, term_name
+from mixedglm.formula.parse import Bar, Side, Term, bar_text, term_name
 
 
 @dataclass(frozen=True)
@@ -56,12 +56,6 @@ class Request:
             yield from side.expressions()
         yield from (argument for argument in (self.weights, self.offset, self.exposure) if argument)
         yield from Side((self.variance_by or (),), (self.correlation,) if self.correlation else ()).expressions()
-
-
-def bar_text(bar: Bar, named: bool = False) -> str:
-    effects = [term_name(term) for term in bar.terms if term]
-    left = " + ".join(effects if () in bar.terms else ["0", *effects]) or "1"
-    return f"{bar.structure if named or bar.structure != 'us' else ''}({left}|{bar.label or term_name(bar.group)})"
 
 
 def variables(expressions: Iterable[Expression], columns: Collection[str]) -> list[str]:

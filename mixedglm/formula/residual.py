@@ -13,8 +13,7 @@ from mixedglm.formula.design import Design
 from mixedglm.formula.expression import Expression
 from mixedglm.formula.groups import Grouping
 from mixedglm.formula.matrix import Evaluator
-from mixedglm.formula.parse import Bar, Term, term_name
-from mixedglm.formula.request import bar_text
+from mixedglm.formula.parse import Bar, Term, bar_text, term_name
 from mixedglm.formula.times import Times, lag_note, whole_steps
 
 

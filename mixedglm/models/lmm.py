@@ -11,8 +11,9 @@ from mixedglm.fitting.partitioned.likelihood import partitioned_spec
 from mixedglm.fitting.partitioned.passes import is_partitioned
 from mixedglm.fitting.settings import Settings
 from mixedglm.formula.arrays import ArrayTable
-from mixedglm.formula.parse import parse_formula, parse_residual
+from mixedglm.formula.parse import parse_formula
 from mixedglm.formula.request import Request, variables
+from mixedglm.formula.residual_syntax import parse_residual
 from mixedglm.formula.table import Source
 from mixedglm.inference.diagnostics.moments import MomentEstimates, moment_estimates
 from mixedglm.inference.hypotheses.ddf import METHODS, check_containment

@@ -7,8 +7,8 @@ from mixedglm._checks import one_of
 from mixedglm.fitting.settings import Settings
 from mixedglm.formula.arrays import ArrayTable
 from mixedglm.formula.expression import Expression
-from mixedglm.formula.parse import Side, parse_formula
-from mixedglm.formula.request import Request, bar_text
+from mixedglm.formula.parse import Side, bar_text, parse_formula
+from mixedglm.formula.request import Request
 from mixedglm.formula.table import Source
 from mixedglm.models.base import MixedModel
 from mixedglm.models.results import PoissonGammaResults

@@ -111,6 +111,8 @@ RANDOM_TERM = Record(
     structure="structure",
     label="group name",
     title="title",
+    by=("by", TERM),
+    options=("options", Many(Pair(("name", VALUE), ("value", VALUE)))),
 )
 RIGHT_HAND_SIDE = Record(
     Side, terms=("terms", Many(TERM)), bars=("random terms", Many(RANDOM_TERM)), offsets=("offsets", Many(VARIABLE))

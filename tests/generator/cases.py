@@ -9,7 +9,7 @@ import pandas as pd
 from generator import columns, menu
 from generator.design import Design
 from generator.families import FAMILIES, LINKS
-from generator.structures import RESIDUALS
+from generator.residuals import RESIDUALS
 
 
 @dataclass
@@ -75,17 +75,17 @@ def pick(rng, choices, shares=None):
     return choices[rng.choice(len(choices), p=None if shares is None else np.divide(shares, sum(shares)))]
 
 
-def draw(seed, kinds=menu.KINDS, layouts=menu.RANDOM):
-    """`kinds` and `layouts` can be parts of their tables."""
+def draw(seed, kinds=menu.KINDS, layouts=menu.RANDOM, families=FAMILIES, residuals=RESIDUALS):
+    """Each table can be given in part."""
     rng = np.random.default_rng(seed)
     kind = pick(rng, kinds, list(kinds.values()))
     family = {"lmm": "gaussian", "poisson_gamma": "poisson"}.get(kind)
     # The plain families take the most options, so they are drawn the most.
-    shares = [3 if name in ("gaussian", "poisson", "binomial") else 1 for name in FAMILIES]
-    family = family or pick(rng, FAMILIES, shares)
+    shares = [3 if name in ("gaussian", "poisson", "binomial") else 1 for name in families]
+    family = family or pick(rng, families, shares)
     while True:
         case = Case(seed, kind, family, is_sparse=seed % 4 == 2)
-        _choose_model(rng, case, layouts)
+        _choose_model(rng, case, layouts, residuals)
         _choose_data(rng, case)
         design = Design(case)
         # A few that cannot be identified stay, to see them refused.
@@ -93,7 +93,7 @@ def draw(seed, kinds=menu.KINDS, layouts=menu.RANDOM):
             return case
 
 
-def _choose_model(rng, case, layouts):
+def _choose_model(rng, case, layouts, residuals):
     family, linear, general = FAMILIES[case.family], case.kind == "lmm", case.kind == "glmm"
     case.link = pick(rng, family.links) if general and rng.random() < 0.4 else next(iter(family.links))
     case.fixed = pick(rng, menu.FIXED)
@@ -103,7 +103,7 @@ def _choose_model(rng, case, layouts):
         case.disp = pick(rng, menu.DISPERSIONS)
     several = linear and rng.random() < 0.1
     if linear and not several and rng.random() < 0.3:
-        case.correlation = pick(rng, RESIDUALS)
+        case.correlation = pick(rng, residuals)
     if linear and rng.random() < 0.15:
         case.variance_by = pick(rng, ["arm", "f"])
     unit = float(rng.choice(menu.UNITS)) if family.has_unit else 1.0

@@ -5,94 +5,12 @@ from functools import cached_property
 
 import numpy as np
 import pandas as pd
-from formulaic import model_matrix
 from scipy.special import expit
 
 from generator import parameters
 from generator.families import FAMILIES, LINKS, draw_scaled_counts
-from generator.structures import RESIDUALS, STRUCTURES, Effects
-
-
-def matrix_of(terms, data):
-    if terms == "1":
-        return ["Intercept"], np.ones((len(data), 1))
-    frame = model_matrix(terms, data, context={})
-    return list(frame.columns), frame.to_numpy(float)
-
-
-def bars(texts):
-    """The structure, effects and grouping of each random term, with nesting written out."""
-    for text in texts:
-        if found := re.fullmatch(r"(\w*)\((.*?)(\|\|?)(.*)\)", text):
-            structure, effects, bar, groups = found.groups()
-            for depth in range(groups.count("/") + 1):
-                yield structure or {"|": "us", "||": "diag"}[bar], effects, ":".join(groups.split("/")[: depth + 1])
-
-
-def root(matrices):
-    """The symmetric root, which singular matrices have too."""
-    sizes, axes = np.linalg.eigh(matrices)
-    return (axes * np.sqrt(np.maximum(sizes, 0))[..., None, :]) @ np.swapaxes(axes, -1, -2)
-
-
-class Term:
-    def __init__(self, design, structure, effects, group, in_zero_part):
-        structure, data, self.in_zero_part = STRUCTURES[structure], design.case.data, in_zero_part
-        title, prefix = effects.removeprefix("0 + ").replace(" ", ""), "zi_" * in_zero_part
-        if structure.over_time:
-            steps = np.unique(data[title])
-            names, z = ["*"] * len(steps), (data[title].to_numpy()[:, None] == steps) * 1.0
-        else:
-            names, z = matrix_of(effects, data)
-            steps = np.arange(len(names))
-        names, self.z = design.stack([prefix + name for name in names], z)
-        self.codes = data.groupby(group.split(":")).ngroup().to_numpy()[design.row]
-        self.levels = np.eye(self.codes.max() + 1)[self.codes]
-        scaled = self.z if in_zero_part else self.z / design.unit[:, None]
-        self.typical = np.sqrt((scaled != 0).sum(0) / (scaled**2).sum(0))
-        shown = [title] if structure.one_variance else names
-        sd = parameters.deviations([f"sd({name}|{group})" for name in shown], self.typical[: len(shown)], 0.12)
-        block, self.correlation = structure.correlation(Effects(names, title, group, abs(steps - steps[:, None])))
-        self.sd, self.cor = design.add(sd), design.add(block)
-
-    def covariance(self, theta):
-        sd = theta[:, self.sd]
-        return sd[:, :, None] * sd[:, None] * self.correlation(theta[:, self.cor])
-
-    def loadings(self, theta):
-        """Each row's loadings on its own level's standard normal effects."""
-        return (self.z * self.typical) @ root(self.covariance(theta) / np.outer(self.typical, self.typical))
-
-
-class Residuals:
-    def __init__(self, design):
-        case, row, several = design.case, design.row, len(design.case.units) > 1
-        self.groups, times, by, self.correlation = np.arange(len(row)), None, [], None
-        entry = RESIDUALS["us"] if several else RESIDUALS.get(case.correlation)
-        if several:
-            self.groups, times = row, np.array(list(case.units))[design.outcome]
-        elif entry:
-            self.groups, times = design.column("g"), design.column(entry.time) if entry.time in case.data else None
-        self.i, self.j = np.nonzero(self.groups[:, None] == self.groups)
-        if entry:
-            block, self.correlation = entry.correlation(times, self.i, self.j)
-            self.rho = design.add(block)
-            by = [times] * entry.variance_by_time
-        by += [design.column(case.variance_by)] if case.variance_by else []
-        labels, self.codes = np.unique(by[0] if by else np.zeros(len(row)), return_inverse=True)
-        typical = (design.unit * np.sqrt(design.weights.mean()))[np.unique(self.codes, return_index=True)[1]]
-        names = [f"sigma({label})" for label in labels] if by else ["sigma"]
-        # Without noise of their own, only saturated terms leave data that have a density.
-        vanishes = case.layout in ("before and after", "ar1 by row") and case.method != "pql" and not entry
-        self.sigma = design.add(parameters.deviations(names, 0.8 * typical, 0.2 * (vanishes and not by)))
-        labels, self.ratio_codes = np.unique(by[1] if len(by) > 1 else np.zeros(len(row)), return_inverse=True)
-        self.ratios = design.add(parameters.deviations([f"sigma_ratio({label})" for label in labels[1:]], 1.0, 0))
-
-    def covariance(self, theta, weights):
-        """At the pairs of rows `i`, `j`."""
-        ratios = np.column_stack([np.ones(len(theta)), theta[:, self.ratios]])
-        sd = theta[:, self.sigma][:, self.codes] * ratios[:, self.ratio_codes] / np.sqrt(weights)
-        return sd[:, self.i] * sd[:, self.j] * (self.correlation(theta[:, self.rho]) if self.correlation else 1)
+from generator.residuals import Residuals
+from generator.terms import Term, bars, matrix_of, root
 
 
 class Design:

@@ -17,7 +17,7 @@ from mixedglm.families.links import LINKS
 from mixedglm.fitting.fit import Fit, memoized
 from mixedglm.fitting.generalized import family_of
 from mixedglm.fitting.solving import SMALL_SHARE
-from mixedglm.formula.request import bar_text
+from mixedglm.formula.parse import bar_text
 from mixedglm.inference.covariance.estimates import information
 from mixedglm.inference.diagnostics.convergence import advice, breakdown, means_reach_limit, vanished_dispersion
 

@@ -13,8 +13,8 @@ from mixedglm.fitting.fit import Fit, estimate
 from mixedglm.fitting.kinds import KINDS
 from mixedglm.fitting.settings import Settings
 from mixedglm.formula.build import build_design
-from mixedglm.formula.parse import Side, Term, term_name
-from mixedglm.formula.request import Request, bar_text
+from mixedglm.formula.parse import Side, Term, bar_text, term_name
+from mixedglm.formula.request import Request
 from mixedglm.inference.hypotheses.lrtest import criteria, nested_test
 
 

@@ -16,7 +16,7 @@ from mixedglm.fitting.fit import Fit
 from mixedglm.fitting.generalized import family_of
 from mixedglm.fitting.partitioned.spanning import spanning_designs
 from mixedglm.formula.design import Design
-from mixedglm.formula.request import bar_text
+from mixedglm.formula.parse import bar_text
 from mixedglm.formula.residual import same_partition
 from mixedglm.formula.spans import express
 from mixedglm.inference.covariance.sandwich import dependence

@@ -16,9 +16,9 @@ from mixedglm._types import Array
 from mixedglm.formula.columns import Labels, as_labels, as_numbers
 from mixedglm.formula.design import Design
 from mixedglm.formula.groups import Grouping, combine_codes
-from mixedglm.formula.parse import Side
+from mixedglm.formula.parse import Side, bar_text
 from mixedglm.formula.random import check_levels
-from mixedglm.formula.request import bar_text, variables
+from mixedglm.formula.request import variables
 from mixedglm.formula.residual import check_pairs
 from mixedglm.inference.planning.balance import Trait, choose_rows, choose_units
 

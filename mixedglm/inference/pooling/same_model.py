@@ -8,7 +8,7 @@ import numpy as np
 from mixedglm._checks import listing
 from mixedglm.fitting.fit import Fit
 from mixedglm.formula.matrix import Factor
-from mixedglm.formula.request import bar_text
+from mixedglm.formula.parse import bar_text
 
 
 def _factors(fit: Fit) -> dict[str, Factor]:

@@ -17,7 +17,7 @@ from mixedglm.families.links import LINKS, Link
 from mixedglm.fitting.fit import Fit
 from mixedglm.fitting.generalized import family_of
 from mixedglm.formula.design import Design
-from mixedglm.formula.request import bar_text
+from mixedglm.formula.parse import bar_text
 from mixedglm.inference.covariance.estimates import covariance_for
 from mixedglm.inference.hypotheses.anova import part_positions
 from mixedglm.inference.prediction.effects import term_roots, term_structures

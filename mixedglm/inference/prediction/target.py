@@ -17,7 +17,7 @@ from mixedglm.formula.arrays import positional_table
 from mixedglm.formula.design import Design
 from mixedglm.formula.groups import Grouping
 from mixedglm.formula.new_rows import apply_spec
-from mixedglm.formula.request import bar_text
+from mixedglm.formula.parse import bar_text
 from mixedglm.formula.table import Table
 from mixedglm.inference.prediction.effects import term_structures
 from mixedglm.inference.prediction.fitted import distribution, fitted_effects, is_truncated, linear_predictors, quantity
