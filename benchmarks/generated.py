@@ -19,12 +19,18 @@ sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
 from generator import draw, judge
 
 OUTCOMES = ["ok", "refused", "no maximum", "not converged", "miss"]
+_STRIDE = 1_000_000
 
 
-def run(seed, report=None, every=1):
-    start, case = time.process_time(), draw(seed)
+def matching(seed, pattern):
+    """The first case, among those that this seed stands for, whose call has the pattern."""
+    return next(filter(None, (draw(seed + _STRIDE * at, pattern=pattern) for at in range(10_000))))
+
+
+def run(seed, report=None, every=1, pattern=""):
+    start, case = time.process_time(), matching(seed, pattern)
     verdict = judge(case, report, every)
-    return seed, f"{case.kind} {case.method}", str(case), verdict, time.process_time() - start
+    return case.seed, f"{case.kind} {case.method}", str(case), verdict, time.process_time() - start
 
 
 def describe(trial):
@@ -64,13 +70,14 @@ def main():
     parser.add_argument("--jobs", type=int, default=1)
     parser.add_argument("--every", type=int, default=1, help="make each costly check on one seed in so many")
     parser.add_argument("--seeds", type=int, nargs="+", help="replay these, in detail")
+    parser.add_argument("--only", default="", help="a regular expression that each model's call must have")
     options = parser.parse_args()
     threadpool_limits(1)
     if options.seeds:
         return tally((run(seed, describe) for seed in options.seeds), True)
     with Pool(options.jobs, threadpool_limits, (1,)) as pool:
         seeds = range(options.start, options.start + options.count)
-        return tally(pool.imap_unordered(partial(run, every=options.every), seeds), False)
+        return tally(pool.imap_unordered(partial(run, every=options.every, pattern=options.only), seeds), False)
 
 
 if __name__ == "__main__":

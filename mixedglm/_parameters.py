@@ -26,7 +26,7 @@ class Parameter(NamedTuple):
     @property
     def is_coefficient(self) -> bool:
         """The kind of a coefficient is the name of its linear predictor."""
-        return self.kind not in ("sd", "cor", "sigma", "rho", "dispersion", "shape")
+        return self.kind not in ("sd", "cor", "sigma", "rho", "variance function", "dispersion", "shape")
 
     def check(self, value: float) -> None:
         at_limit = self.closed and (value == self.lower or value == self.upper != np.inf)
@@ -84,6 +84,17 @@ class Block(ABC):
     def elsewhere(self, x: Array, rng: np.random.Generator) -> Array:
         """Another start, in the search for a second optimum."""
         return x
+
+    def scans(self, x: Array) -> list[Array]:
+        """Paths, each as (points, coordinates), along which the likelihood may have optima other than `x`."""
+        return []
+
+
+def placed(points: Array, x: Array, part: slice) -> Array:
+    """`x` with a point in place of its `part`; for several points, a row for each."""
+    whole = np.tile(x, (*points.shape[:-1], 1))
+    whole[..., part] = points
+    return whole
 
 
 def complex_step(function: Callable[[Array], Array], x: Array) -> Array:

@@ -17,7 +17,8 @@ from mixedglm.inference.prediction.predictors import whole_reference
 
 every = pytest.mark.parametrize("name", MODELS)
 with_likelihood = pytest.mark.parametrize("name", WITH_LIKELIHOOD)
-SANDWICHES = ("cr2", "hc3", "poisson-cr1")
+SANDWICHES = ("cr2", "arma", "hc3", "poisson-cr1")
+SEVERAL = ("multivariate", "separable")
 
 
 def nearby(result):
@@ -52,7 +53,7 @@ def test_standard_errors_invert_the_information(name):
     if isinstance(result, mg.LMMResults):
         # As in lme4, the fixed effects take the variance parameters as known.
         errors[:fixed] = np.sqrt(np.linalg.inv(information[:fixed, :fixed]).diagonal())
-    start = fixed * (MODELS[name][1].get("ddf") == "kenward-roger")
+    start = fixed * ("kenward-roger" in MODELS[name][1].get("ddf", ""))
     assert_allclose(result.bse[start:], (errors * free(name))[start:], rtol=2e-3)
 
 
@@ -208,7 +209,7 @@ def test_draws_given_the_effects_have_the_fitted_mean_and_variance(name):
 def test_refit_to_the_same_response_changes_nothing(name):
     result, data = fitted(name), data_of(name)
     response = result.model.endog_names.removeprefix("cbind(").split(",")[0]
-    again = result.refit(data[["y", "y2"]] if name == "multivariate" else data[response])
+    again = result.refit(data[["y", "y2"]] if name in SEVERAL else data[response])
     assert np.abs((again.params - result.params) / result.bse).max() < 1e-3
     assert_allclose(again.bse, result.bse, rtol=1e-3)
 
@@ -226,7 +227,7 @@ def test_bootstrap_spread_is_near_the_standard_error(name):
 @with_likelihood
 def test_deleting_a_fixed_term_costs_one_degree_for_each_column(name):
     table = fitted(name).drop1()
-    assert table.loc["x", "df"] == 1 + (name == "multivariate")
+    assert table.loc["x", "df"] == 1 + (name in SEVERAL)
     assert (table["statistic"] >= 0).all() and table["pvalue"].between(0, 1).all()
 
 

@@ -3,7 +3,7 @@
 import pytest
 from generator import columns, draw, judge, menu
 from generator.families import FAMILIES, LINKS
-from generator.residuals import RESIDUALS
+from generator.residuals import RESIDUALS, VARIANCE_FUNCTIONS
 from generator.structures import STRUCTURES
 from generator.terms import bars
 from threadpoolctl import threadpool_limits
@@ -90,3 +90,4 @@ def test_tables_hold_all_that_is_offered():
     assert set(LINKS) == set(links.LINKS)
     assert set(STRUCTURES) == set(effects.STRUCTURES)
     assert set(RESIDUALS) == set(residual.CORRELATIONS)
+    assert set(VARIANCE_FUNCTIONS) == set(residual.VARIANCE_FUNCTIONS)

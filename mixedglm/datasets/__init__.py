@@ -18,6 +18,7 @@ _SOURCES = {
     "epil": "Seizure counts of 59 patients. Thall and Vail (1990), Biometrics 46; from R's MASS.",
     "owls": "Begging calls of barn owl nestlings. Roulin and Bersier (2007), Animal Behaviour 74; from R's glmmTMB.",
     "toenail": "A trial of two treatments for toenail infection. De Backer et al. (1998); from R's HSAUR3.",
+    "fev": "A simulated trial of lung function at 4 visits, with dropout. Sabanés Bové et al. (2022); from R's mmrm.",
 }
 
 

@@ -16,6 +16,7 @@ from mixedglm.fitting.kinds import KINDS, Kind
 from mixedglm.fitting.likelihood import Likelihood
 from mixedglm.fitting.partitioned.likelihood import PartitionedLikelihood
 from mixedglm.fitting.quasi import fit_quasi, working_likelihood
+from mixedglm.fitting.reweighting import reweight
 from mixedglm.fitting.settings import Settings
 from mixedglm.fitting.solving import MonteCarloError, maximize, monte_carlo_error
 from mixedglm.formula.design import Design, Spec
@@ -118,6 +119,11 @@ class Fit:
     def of_kind(self, kind: str) -> Array:
         return self.values[[parameter.kind == kind for parameter in self.parameters]]
 
+    @property
+    def models_variance(self) -> Array:
+        """Which parameters give the residual standard deviations."""
+        return np.array([parameter.kind in ("sigma", "variance function") for parameter in self.parameters], bool)
+
     def rows(self, purpose: str) -> Design:
         """The design, for something that needs its rows."""
         if not self.has_rows:
@@ -217,6 +223,9 @@ def estimate(
         x = None if start is None else likelihood.layout.interior(likelihood.layout.internal(start), nudge)
         with threads_for_model(likelihood.layout.size):
             likelihood, optimum = maximize(likelihood, x, thorough)
+            if design.request.variance_follows_mean:
+                likelihood, optimum = reweight(likelihood, optimum, thorough)
+                design = likelihood.design
     fit = fit_at(design, likelihood, optimum.point.x, -optimum.point.value, optimum.converged, optimum.iterations)
     fit.settings, fit.working_predictor = replace(settings, probes=likelihood.settings.probes), working_predictor
     fit.monte_carlo_error = monte_carlo_error(likelihood, optimum.point)

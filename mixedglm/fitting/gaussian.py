@@ -12,18 +12,17 @@ from scipy.linalg import block_diag
 
 from mixedglm._columns import Columns, SparseColumns, quadratic_forms, stacked
 from mixedglm._types import Array
-from mixedglm.covariance.residual import CORRELATIONS, General
-from mixedglm.covariance.residual.combined import Residual, Variances
+from mixedglm.covariance.residual.base import Correlation
 from mixedglm.engine.gaussian.deletion import RowParts, score_rates, variance_scores
 from mixedglm.engine.gaussian.information import (
     Sensitivity,
     conditional_aic,
     expected_information,
-    kenward_roger,
     residual_hessian,
     satterthwaite,
     term_hessian,
 )
+from mixedglm.engine.gaussian.kenward_roger import kenward_roger, kenward_roger_sas
 from mixedglm.engine.gaussian.moments import starting_structures
 from mixedglm.engine.gaussian.objective import GaussianObjective, GaussianPoint, Rows, average_information
 from mixedglm.engine.gaussian.saturated import SaturatedObjective, SaturatedPoint
@@ -41,15 +40,9 @@ from mixedglm.fitting.identify import check_identified
 from mixedglm.fitting.likelihood import Hat, Likelihood, Sandwich
 from mixedglm.fitting.priors import make_priors
 from mixedglm.fitting.random_terms import RandomTerms
+from mixedglm.fitting.residuals import residual_model
 from mixedglm.fitting.settings import Settings
 from mixedglm.formula.design import Design
-
-
-def variance_model(design: Design) -> Variances:
-    spec = design.spec
-    factors = [(codes, tuple(g.levels.astype(str))) for codes, g in zip(design.variance_codes, spec.variance_levels)]
-    outcomes = [] if design.outcome is None else [(design.outcome, spec.request.outcomes)]
-    return Variances.by_level(design.size, outcomes + factors)
 
 
 def check_residual_remains(name: str, rows: int, fixed: int, residual_sd: float, size: float) -> None:
@@ -105,9 +98,7 @@ class GaussianLikelihood(Likelihood):
 
     def __init__(self, design: Design, settings: Settings) -> None:
         self.design, self.settings = design, settings
-        part, correlation = design.spec.parts["mean"], design.request.correlation
-        kind = CORRELATIONS[correlation.structure] if correlation else General
-        self.residual = Residual(variance_model(design), kind(design.blocks) if design.blocks else None, design.weights)
+        part, self.residual = design.spec.parts["mean"], residual_model(design)
         columns, basis = design.columns["mean"], part.basis.matrix
         y = design.y - design.offsets["mean"] if "mean" in design.offsets else design.y
         # A residual structure whitens the rows anew at every step, and mixes them.
@@ -152,15 +143,13 @@ class GaussianLikelihood(Likelihood):
         exact = [may_fit_exactly(self.design, among.sum(), among) for among in levels]
         exact = exact or [may_fit_exactly(self.design, products.rows)]
         self._fits_exactly = any(exact)
-        self._sigma_units = self.residual.scales(np.append(self.residual_start, np.log(residual_sd)))[
-            : variances.sigmas
-        ]
+        self._typical = np.append(self.residual_start, np.log(residual_sd))
         self._apply(self.settings)
 
     @property
     def _sigma_may_vanish(self) -> bool:
         """Where each pair of visits has a correlation of its own, one of those reaches its limit first."""
-        return self._fits_exactly and not isinstance(self.residual.correlation, General)
+        return self._fits_exactly and not (self.residual.correlation and self.residual.correlation.is_unstructured)
 
     def _apply(self, settings: Settings) -> None:
         """Choose the criterion and the coordinates. A variance can be held only where it is not relative to sigma."""
@@ -180,7 +169,10 @@ class GaussianLikelihood(Likelihood):
         self.objective = self.relative = relative.variant(settings.reml)
         self.layout, self.residual = relative.layout, relative.residual
         if holds_variances or self._sigma_may_vanish:
-            self.objective = SaturatedObjective(self.relative, self._sigma_units)
+            plain = self._unconstrained.residual
+            typical, count = plain.scales(self._typical), plain.variances.sigmas
+            units = typical if self.residual.variances.is_centred else plain.variance_values(self._typical)
+            self.objective = SaturatedObjective(self.relative, units[:count], typical[0])
             self.layout, self.residual = self.objective.layout, self.objective.residual
         self.subspace = constraints.subspace(self.layout)
 
@@ -290,6 +282,17 @@ class GaussianLikelihood(Likelihood):
             point.away_from_zero(100) if isinstance(point, SaturatedPoint) else nearest_point(point)
         )
         return found, adjusted + (self.fixed_covariance(point) - found.covariance)
+
+    def kenward_roger_sas(self, point: Point, theta_covariance: Array, is_linear: bool) -> tuple[Sensitivity, Array]:
+        if isinstance(point, SaturatedPoint):
+            jacobian = point.jacobian[self.relative.fixed :, self.relative.fixed :]
+            theta_covariance = jacobian @ theta_covariance @ jacobian.T
+        found, adjusted = kenward_roger_sas(nearest_point(point), theta_covariance, is_linear)
+        return found, adjusted + (self.fixed_covariance(point) - found.covariance)
+
+    def residual_correlation(self, x: Array) -> tuple[Correlation, Array]:
+        assert self.residual.correlation is not None
+        return self.residual.correlation, x[self.layout.slices["residual"]][self.residual.inner]
 
     def least_squares(self, point: Point) -> tuple[Array, Array, Array]:
         nearest = nearest_point(point)

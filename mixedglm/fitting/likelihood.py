@@ -13,6 +13,7 @@ import numpy as np
 
 from mixedglm._columns import Columns, combined, extremes
 from mixedglm._types import Array
+from mixedglm.covariance.residual.base import Correlation
 from mixedglm.engine.gaussian.information import Sensitivity
 from mixedglm.engine.laplace.importance import Estimate
 from mixedglm.engine.linalg.system import Factorization
@@ -233,6 +234,10 @@ class Likelihood(ABC):
         """The inverse of `colour`."""
         self._refuse("Normalizing residuals")
 
+    def residual_correlation(self, x: Array) -> tuple[Correlation, Array]:
+        """The correlation of the errors, and its own part of `x`."""
+        self._refuse("use_residuals")
+
     # For a likelihood that has least squares.
 
     def fixed_covariance(self, point: Point) -> Array:
@@ -249,6 +254,10 @@ class Likelihood(ABC):
 
     def kenward_roger(self, point: Point) -> tuple[Sensitivity, Array]:
         """The ingredients of the degrees of freedom, and the adjusted covariance of β."""
+        self._refuse("Kenward and Roger's method")
+
+    def kenward_roger_sas(self, point: Point, theta_covariance: Array, is_linear: bool) -> tuple[Sensitivity, Array]:
+        """The same from the observed information, and unless it `is_linear` with V's second derivatives."""
         self._refuse("Kenward and Roger's method")
 
     def conditional_aic(self, point: Point) -> float:

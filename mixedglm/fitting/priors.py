@@ -39,7 +39,7 @@ def check_priors(settings: Settings, layout: Layout, is_linear: bool) -> None:
     conflicts = {
         "PQL or a quasi family, which has no likelihood": settings.approx == "pql",
         "method='scoring'": settings.method == "scoring" and bool(settings.fe_prior),
-        "ddf='kenward-roger'": settings.ddf == "kenward-roger",
+        f"ddf={settings.ddf!r}": settings.is_kenward_roger,
         f"cov_type={settings.cov_type!r}": settings.cov_type != "nonrobust",
     }
     for what, applies in conflicts.items():

@@ -7,6 +7,8 @@ from mixedglm._types import Array
 from mixedglm.engine.optimize.newton import MAXITER
 from mixedglm.fitting.constraints import Constraints
 
+KENWARD_ROGER = ("kenward-roger", "kenward-roger-sas", "kenward-roger-linear")
+
 
 @dataclass(frozen=True, eq=False)
 class Settings:
@@ -38,10 +40,14 @@ class Settings:
         return self.cov_prior is not None or bool(self.fe_prior)
 
     @property
+    def is_kenward_roger(self) -> bool:
+        return self.ddf in KENWARD_ROGER
+
+    @property
     def criterion(self) -> tuple[Any, ...]:
         """All that the log-likelihood depends on."""
         return self.approx, self.reml, self.nagq, self.constraints.key, self.probes, self.seed if self.probes else 0
 
     def by_ml(self) -> "Settings":
-        ddf = "satterthwaite" if self.ddf == "kenward-roger" else self.ddf
+        ddf = "satterthwaite" if self.is_kenward_roger else self.ddf
         return replace(self, reml=False, ddf=ddf, maxiter=max(self.maxiter, MAXITER))

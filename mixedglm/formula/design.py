@@ -12,6 +12,7 @@ from mixedglm._types import Array
 from mixedglm.covariance.effects.base import Effects
 from mixedglm.covariance.levels import IndependentLevels
 from mixedglm.covariance.residual.base import Blocks
+from mixedglm.covariance.residual.variance_functions import Covariate
 from mixedglm.engine.linalg.conditioning import Basis, find_basis
 from mixedglm.formula.column_types import ColumnType
 from mixedglm.formula.groups import Grouping
@@ -93,6 +94,8 @@ class Spec:
     is_proportion: bool = False
     notes: list[str] = field(default_factory=list)
     types: dict[str, ColumnType] = field(default_factory=dict)
+    # The arms of each `by=` in the residual structure, under its name.
+    arms: dict[str, Grouping] = field(default_factory=dict)
 
     def evaluator(self, table: Table) -> Evaluator:
         """An evaluator that cannot change what was learnt, and that sees each column as the fit saw it."""
@@ -116,6 +119,8 @@ class Design:
     blocks: Blocks | None = None
     row: Array | None = None
     outcome: Array | None = None
+    # Of each variance function.
+    covariates: list[Covariate] = field(default_factory=list)
 
     @property
     def size(self) -> int:
@@ -174,6 +179,12 @@ class Design:
     def with_terms(self, terms: list[int]) -> "Design":
         """With only some of the random terms' columns."""
         return replace(self, effects={at: self.effects[at] for at in terms}, codes=dict(self.codes))
+
+    def with_mean(self, mean: Array) -> "Design":
+        """With this as the fitted mean, for the variance functions that follow it."""
+        terms = self.request.variance_functions
+        covariates = [own if term.covariate else replace(own, values=mean) for term, own in zip(terms, self.covariates)]
+        return replace(self, covariates=covariates)
 
     def with_response(self, y: Array, trials: Array | None = None) -> "Design":
         return replace(self, y=np.asarray(y, float), trials=self.trials if trials is None else trials)

@@ -17,6 +17,8 @@ from mixedglm.formula.expression import Expression
 from mixedglm.formula.matrix import Evaluator
 from mixedglm.formula.parse import Side
 from mixedglm.formula.request import per_row_arguments, variables
+from mixedglm.formula.residual import read_covariate
+from mixedglm.formula.residual_syntax import ResidualModel
 from mixedglm.formula.table import Source, Table, read_table
 from mixedglm.formula.times import place_new_times
 
@@ -42,13 +44,14 @@ def apply_spec(
     loose: Collection[int] = (),
     variances: bool = False,
     weights: Any = None,
+    also: Collection[Expression] = (),
     **arguments: Any,
 ) -> NewRows:
     """The design of new rows for some linear predictors and random terms.
 
     Unseen groups get codes from the number of levels on. The `loose` terms get columns but no codes.
     With `variances`, all that a row's variance depends on is read too. `weights` and `arguments` replace the fit's
-    weights, offset and exposure.
+    weights, offset and exposure. The table keeps what is needed `also`.
     """
     source = Source(data)
     expressions, extra = per_row_arguments(**arguments)
@@ -57,7 +60,7 @@ def apply_spec(
         for predictor, side in spec.request.sides.items()
         if predictor in predictors
     }
-    request = replace(spec.request, sides=sides, weights=None, correlation=None, variance_by=None, **expressions)
+    request = replace(spec.request.with_residual(ResidualModel()), sides=sides, weights=None, **expressions)
     for name in ("offset", "exposure"):
         if getattr(request, name) == Expression.column(f"({name})") and name not in expressions:
             raise ValueError(f"The model was fitted with {name} as an array, so new data need {name}= as well.")
@@ -65,6 +68,8 @@ def apply_spec(
     wanted += [expression for at in loose for term in spec.random[at].bar.terms for expression in term]
     variance_levels = spec.variance_levels if variances else []
     wanted += [expression for grouping in variance_levels for expression in grouping.expressions]
+    functions = spec.request.variance_functions if variances else ()
+    wanted += [*Side(tuple(ResidualModel(functions=functions).terms())).expressions(), *also]
     whole, missing = read_table(source, variables(wanted, spec.variables), extra)
     table = whole.drop(np.any(list(missing.values()), axis=0), "missing values") if missing else whole
     design, evaluator = Design(spec, table), spec.evaluator(table)
@@ -85,6 +90,7 @@ def apply_spec(
         design.variance_codes.append(design.stack(codes))
         if (codes >= grouping.size).any():
             evaluator.refuse_rows(codes >= grouping.size, f"{grouping.name!r} has a level with no residual variance")
+    design.covariates = [read_covariate(design, evaluator, term) for term in functions]
     return rows
 
 

@@ -1,7 +1,7 @@
 """What the user asked for, before any data are read."""
 
 from collections.abc import Collection, Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from mixedglm._checks import one_of, suggestion
@@ -9,7 +9,8 @@ from mixedglm.formula.expression import Expression
 from mixedglm.formula.functions import FUNCTIONS
 from mixedglm.formula.headers import explain_absence
 from mixedglm.formula.names import choose_names
-from mixedglm.formula.parse import Bar, Side, Term, bar_text, term_name
+from mixedglm.formula.parse import Bar, Side, Term, term_name
+from mixedglm.formula.residual_syntax import ResidualModel, VarianceTerm
 
 
 @dataclass(frozen=True)
@@ -30,6 +31,8 @@ class Request:
     missing: str = "drop"
     # Whether the model came through `mixedlm`, and so labels its effects as MixedLM does.
     like_mixedlm: bool = False
+    further_variance_by: tuple[Term, ...] = ()
+    variance_functions: tuple[VarianceTerm, ...] = ()
 
     def __post_init__(self) -> None:
         one_of("missing", self.missing, ("drop", "raise", "none"))
@@ -46,16 +49,31 @@ class Request:
         return labels[0] if len(labels) == 1 else f"cbind({', '.join(labels)})"
 
     @property
+    def residual(self) -> ResidualModel:
+        factors = (self.variance_by, *self.further_variance_by) if self.variance_by else ()
+        return ResidualModel(self.correlation, factors, self.variance_functions)
+
+    def with_residual(self, residual: ResidualModel) -> "Request":
+        correlation, factors, functions = residual
+        first, further = factors[0] if factors else None, factors[1:]
+        return replace(
+            self, correlation=correlation, variance_by=first, further_variance_by=further, variance_functions=functions
+        )
+
+    @property
     def residual_text(self) -> str:
-        pieces = [bar_text(self.correlation, named=True)] if self.correlation else []
-        return " + ".join(pieces + ([f"diag({term_name(self.variance_by)})"] if self.variance_by else []))
+        return self.residual.text(term_name)
+
+    @property
+    def variance_follows_mean(self) -> bool:
+        return any(term.covariate is None for term in self.variance_functions)
 
     def predictors(self) -> Iterator[Expression]:
         """Every expression but the responses."""
         for side in self.sides.values():
             yield from side.expressions()
         yield from (argument for argument in (self.weights, self.offset, self.exposure) if argument)
-        yield from Side((self.variance_by or (),), (self.correlation,) if self.correlation else ()).expressions()
+        yield from Side((*self.residual.terms(), self.correlation.group if self.correlation else ())).expressions()
 
 
 def variables(expressions: Iterable[Expression], columns: Collection[str]) -> list[str]:

@@ -1,4 +1,6 @@
-"""`residual=` to blocks of rows, their times and their variance levels."""
+"""`residual=` to blocks of rows, their times, their variance levels and the covariates of their variances."""
+
+from dataclasses import replace
 
 import numpy as np
 
@@ -6,34 +8,34 @@ from mixedglm import _limits
 from mixedglm._checks import listing
 from mixedglm._codes import parents
 from mixedglm._types import Array
-from mixedglm.covariance.residual import CORRELATIONS
-from mixedglm.covariance.residual.base import Blocks
-from mixedglm.formula.columns import Labels
+from mixedglm._warnings import DataWarning, warn
+from mixedglm.covariance.residual import CORRELATIONS, VARIANCE_FUNCTIONS
+from mixedglm.covariance.residual.base import Blocks, distinct_rows
+from mixedglm.covariance.residual.variance_functions import Covariate
 from mixedglm.formula.design import Design
-from mixedglm.formula.expression import Expression
 from mixedglm.formula.groups import Grouping
 from mixedglm.formula.matrix import Evaluator
 from mixedglm.formula.parse import Bar, Term, bar_text, term_name
-from mixedglm.formula.times import Times, lag_note, whole_steps
+from mixedglm.formula.residual_syntax import ResidualModel, VarianceTerm, correlation_text
+from mixedglm.formula.residual_times import learn_times, time_variables
+from mixedglm.formula.spans import express
 
 
 def learn_residual(design: Design, evaluator: Evaluator) -> None:
-    """Give the design the blocks and variance levels that `residual=`, or several responses, call for."""
+    """Give the design the blocks and the model of the variance that `residual=`, or several responses, call for."""
     request = design.request
     if request.outcomes:
-        if request.correlation:
-            raise ValueError(
-                f"{bar_text(request.correlation, True)} cannot be combined with several responses, whose residuals are "
-                "already correlated within a row. Put the responses in one column and use us(response|row)."
-            )
         assert design.row is not None
         design.blocks = Blocks(design.row, design.outcome, request.outcomes)
         check_pairs(design.blocks, "The responses", "in one row")
-    elif request.correlation:
-        design.blocks = _learn_blocks(design, evaluator, request.correlation)
+    if request.correlation:
+        blocks = _learn_blocks(design, evaluator, request.correlation)
+        design.blocks = blocks if design.row is None else replace(blocks.take(design.row), outcomes=design.outcome)
         _check_duplicates(design, request.correlation)
-    if request.variance_by:
-        _add_variances(design, evaluator, request.variance_by)
+    for factor in request.residual.factors:
+        _add_variances(design, evaluator, factor)
+    for term in request.variance_functions:
+        _add_covariate(design, evaluator, term)
 
 
 def _add_variances(design: Design, evaluator: Evaluator, term: Term) -> None:
@@ -45,71 +47,151 @@ def _add_variances(design: Design, evaluator: Evaluator, term: Term) -> None:
     )
     for earlier, known in zip(design.variance_codes, design.spec.variance_levels):
         if parents(earlier, known.size, codes) is not None or parents(codes, grouping.size, earlier) is not None:
-            raise ValueError(f"diag({grouping.name}) repeats the variances that us has for each {known.name!r}.")
+            raise ValueError(f"diag({grouping.name}) repeats the variances that there are for each {known.name!r}.")
     if (lonely := np.bincount(codes) < 2).any():
         raise ValueError(f"The level {listing(grouping.levels[lonely])} of {grouping.name!r} has one row: no variance.")
     design.spec.variance_levels.append(grouping)
     design.variance_codes.append(codes)
 
 
-def _learn_blocks(design: Design, evaluator: Evaluator, bar: Bar) -> Blocks:
-    """The groups of correlated rows, with each row's time if the structure has one."""
-    text = bar_text(bar, named=True)
-    kind = CORRELATIONS[bar.structure].time
-    grouping, codes = Grouping.learn(term_name(bar.group), bar.group, evaluator)
-    design.spec.blocks = grouping
-    if grouping.size == len(codes):
-        raise ValueError(f"Every level of {grouping.name!r} has one row, so {text} has no pair of rows to correlate.")
-    if kind == "none":
-        return Blocks(codes)
-    (time,) = next(term for term in bar.terms if term)
-    if kind == "label":
-        _add_variances(design, evaluator, (time,))
-        visits = design.spec.variance_levels[0].levels
-        blocks = Blocks(codes, design.variance_codes[0], tuple(visits.astype(str)))
-        shown = visits[design.variance_codes[0]]
-    elif kind == "integer":
-        labels = evaluator.labels(time)
-        blocks = Blocks(codes, _steps(design, time, evaluator, text)[labels.codes])
-        shown = labels.levels[labels.codes]
-    else:
-        shown = evaluator.finite(evaluator.numbers(time, f"the time in {text}"), time.label)
-        blocks = Blocks(codes, shown)
-    assert blocks.times is not None
-    order = np.lexsort((blocks.times, codes))
-    same_as_previous = (np.diff(codes[order]) == 0) & (np.diff(blocks.times[order]) == 0)
-    repeats = order[1:][same_as_previous]
-    if len(repeats):
-        raise ValueError(
-            f"{text} needs one row for each time, but {grouping.name} {listing(grouping.levels[codes[repeats[:1]]])} "
-            f"has {time.label} = {listing(shown[repeats[:1]])} more than once."
+def _learn_arms(design: Design, evaluator: Evaluator, by: Term) -> tuple[Grouping, Array]:
+    arms, codes = Grouping.learn(term_name(by), by, evaluator)
+    _limits.check(f"Arms of by={arms.name}", arms.size, _limits.RESIDUAL_VARIANCES, "Merge levels.")
+    design.spec.arms[arms.name] = arms
+    return arms, codes
+
+
+def match_arms(design: Design, evaluator: Evaluator, by: Term | None) -> Array | None:
+    """The arm of each new observation."""
+    if by is None:
+        return None
+    arms = design.spec.arms[term_name(by)]
+    if (unseen := (codes := arms.match(evaluator)) >= arms.size).any():
+        evaluator.refuse_rows(unseen, f"{arms.name!r} has a level with no residual parameters")
+    return design.stack(codes)
+
+
+def read_covariate(design: Design, evaluator: Evaluator, term: VarianceTerm) -> Covariate:
+    """NaN stands for a fitted mean that is yet to be found."""
+    values = np.full(len(design.table), np.nan)
+    if term.covariate:
+        text = f"{term.function}({term.label})"
+        values = evaluator.finite(evaluator.numbers(term.covariate, f"the covariate in {text}"), term.label)
+        if not VARIANCE_FUNCTIONS[term.function].allows_zero and not values.all():
+            evaluator.refuse_rows(
+                values == 0, f"{text} leaves no variance, as constpower would, since {term.label!r} is zero"
+            )
+    return Covariate(design.stack(values), match_arms(design, evaluator, term.by))
+
+
+def _add_covariate(design: Design, evaluator: Evaluator, term: VarianceTerm) -> None:
+    """The fitted mean starts as that of least squares."""
+    kind, text = VARIANCE_FUNCTIONS[term.function], ResidualModel(functions=(term,)).text(term_name)
+    if term.by:
+        _learn_arms(design, evaluator, term.by)
+    covariate = read_covariate(design, evaluator, term)
+    if term.covariate is None:
+        offset = design.offsets.get("mean", 0.0)
+        columns = design.spec.parts["mean"].basis.matrix.T @ np.asarray(design.columns["mean"])
+        mean = offset + columns @ (design.y - offset) / design.size @ columns
+        # Without fixed effects that vary, only the random ones can make the means differ.
+        covariate = replace(covariate, values=mean + 0.1 * (design.y - mean) * bool(design.spec.random))
+    sizes = np.abs(covariate.values) if kind.uses_magnitude else covariate.values
+    is_set_by_levels = (
+        not term.by
+        and express(
+            (np.log(sizes) if term.function == "power" and sizes.all() else sizes)[None], variance_indicators(design)
         )
-    if kind == "label":
-        check_pairs(blocks, f"The visits {time.label} =", f"in one {grouping.name!r}")
+        is not None
+    )
+    if np.ptp(sizes) <= 1e-10 * np.abs(sizes).max():
+        raise ValueError(f"{term.label!r} does not vary in size, so {text} cannot be told from sigma.")
+    if is_set_by_levels:
+        raise ValueError(f"{text} repeats the variances that the residual structure already has for each level.")
+    if kind.uses_magnitude and covariate.values.min() < 0 < covariate.values.max():
+        design.spec.notes.append(f"{term.label!r} has both signs, and {text} takes its absolute value.")
+        warn(design.spec.notes[-1], DataWarning)
+    design.covariates.append(covariate)
+
+
+def variance_indicators(design: Design) -> Array:
+    """Rows that span the logs of the standard deviations by level."""
+    codes = design.variance_codes + ([] if design.outcome is None else [design.outcome])
+    return np.vstack([np.ones(design.size), *(own == np.arange(1, own.max() + 1)[:, None] for own in codes)])
+
+
+def _learn_blocks(design: Design, evaluator: Evaluator, bar: Bar) -> Blocks:
+    """The groups of correlated rows of the table, with each row's time if the structure has one."""
+    spec, kind, text = design.spec, CORRELATIONS[bar.structure], correlation_text(bar, term_name)
+    codes = np.zeros(len(design.table), np.intp)
+    if group := bar.group or bar.by:
+        spec.blocks, codes = Grouping.learn(term_name(group), group, evaluator)
+        if spec.blocks.size == len(codes):
+            raise ValueError(
+                f"Every level of {spec.blocks.name!r} has one row, so {text} has no pair of rows to correlate."
+            )
+    if bar.title:
+        spec.notes.append(
+            f"{text} has one covariance for all these nested groups, as in nlme. For one in each {bar.title}, as mmrm "
+            f"reads a/b, pass by={bar.title} to {bar.structure}."
+        )
+    blocks = learn_times(bar, codes, evaluator, text, spec.notes)
+    if blocks.times is not None and not dict(bar.options).get("nugget"):
+        _check_repeats(design, evaluator, bar, blocks, text)
+    if bar.by:
+        blocks = _with_arms(design, evaluator, bar.by, blocks, text)
+    if varying := (*(bar.by or ()), *(time_variables(bar) if kind.is_heterogeneous else ())):
+        _add_variances(design, evaluator, tuple(dict.fromkeys(varying)))
+    check_blocks(design, blocks)
     return blocks
 
 
-def _steps(design: Design, time: Expression, evaluator: Evaluator, text: str) -> Array:
-    """Each distinct time in steps: numbers as they are, dates in days unless months or hours count them."""
-    raw = evaluator.raw(time)
-    is_categorical = isinstance(raw, Labels) and raw.declared
-    times = Times.read(time, evaluator.labels(time).levels, evaluator, digits=not is_categorical)
-    design.spec.notes += times.remarks(time.label)
-    counts = times.count().astype(float)
-    if not times.are_dates:
-        if (fraction := counts != np.rint(counts)).any():
-            example = listing(counts[fraction][:1])
-            raise ValueError(f"{text} needs whole times, but {time.label!r} has {example}. Use car1.")
-        return counts
-    counts = counts - counts.min()
-    step = 1.0
-    if times.scale() != "month" and np.allclose(counts, np.rint(counts), 0, 1e-8):
-        counts = np.rint(counts)
-    elif len(counts) > 1 and (steps := whole_steps(counts)):
-        whole, step = steps
-        counts = whole.astype(float)
-    design.spec.notes.append(lag_note(text, times.scale(), step))
-    return counts
+def _with_arms(design: Design, evaluator: Evaluator, by: Term, blocks: Blocks, text: str) -> Blocks:
+    if design.request.outcomes:
+        raise ValueError(f"The by= of {text} cannot be combined with several responses. Fit each arm on its own.")
+    (arms, codes), groups = _learn_arms(design, evaluator, by), design.spec.blocks
+    assert groups is not None
+    if parents(blocks.codes, groups.size, codes) is None:
+        first = codes[np.unique(blocks.codes, return_index=True)[1]]
+        mixed = groups.levels[np.unique(blocks.codes[codes != first[blocks.codes]])]
+        raise ValueError(
+            f"In {text}, {groups.name} {listing(mixed, 3)} is in more than one {arms.name!r}. For independent blocks "
+            f"within it, group by {groups.name}:{arms.name}."
+        )
+    return replace(blocks, arms=codes, arm_names=tuple(arms.levels.astype(str)))
+
+
+def _check_repeats(design: Design, evaluator: Evaluator, bar: Bar, blocks: Blocks, text: str) -> None:
+    """Two rows of a block at one time or place would be perfectly correlated."""
+    table = np.column_stack([blocks.when, blocks.codes]) + 0.0
+    ordered = table[np.lexsort(table.T)]
+    if np.diff(ordered, axis=0).any(1).all():
+        return
+    _, places, counts = distinct_rows(table)
+    rows = np.flatnonzero(places == places[np.argmax(counts[places] > 1)])
+    labels = [(own.label, evaluator.labels(own)) for own in time_variables(bar)]
+    when = ", ".join(f"{name} = {listing(own.levels[own.codes[rows[:1]]])}" for name, own in labels)
+    groups, is_place = design.spec.blocks, CORRELATIONS[bar.structure].time == "place"
+    who = f"{groups.name} {listing(groups.levels[blocks.codes[rows[:1]]])} has" if groups else "the data have"
+    raise ValueError(
+        f"{text} needs one row for each {'place' if is_place else 'time'}, but {who} {when} more than once, in the "
+        f"rows labelled {listing(design.table.index[rows])}.{' Pass nugget=True.' * is_place}"
+    )
+
+
+def check_blocks(design: Design, blocks: Blocks) -> None:
+    """Refuse a correlation of which the whole data, or an arm, can tell nothing."""
+    bar, groups = design.request.correlation, design.spec.blocks
+    assert bar is not None
+    arms = [
+        (f" in the arm {name!r}", blocks.renumbered(np.flatnonzero(blocks.arms == at)))
+        for at, name in enumerate(blocks.arm_names)
+    ]
+    for where, own in arms or [("", blocks)]:
+        if np.bincount(own.codes).max(initial=0) < 2:
+            raise ValueError(f"{correlation_text(bar, term_name)} has no pair of rows to correlate{where}.")
+        if groups and CORRELATIONS[bar.structure].time == "label":
+            check_pairs(own, f"The visits {time_variables(bar)[0].label} =", f"in one {groups.name!r}{where}")
 
 
 def check_pairs(blocks: Blocks, what: str, where: str) -> None:
@@ -134,11 +216,11 @@ def same_partition(first: Array, second: Array) -> bool:
 
 def _check_duplicates(design: Design, bar: Bar) -> None:
     """A term on the residual's own groups repeats it if its columns are functions of what the structure can vary by."""
-    blocks, kind = design.blocks, CORRELATIONS[bar.structure].time
+    blocks, absorbs = design.blocks, CORRELATIONS[bar.structure].absorbs
     assert blocks is not None
-    if kind not in ("none", "label"):
+    if not absorbs:
         return
-    visits = np.zeros(design.size, np.intp) if blocks.times is None else blocks.times
+    visits = blocks.when if absorbs == "visits" else np.zeros(design.size, np.intp)
     for at, term in enumerate(design.spec.random):
         if same_partition(blocks.codes, design.codes[term.group]):
             columns = design.effects[at]
@@ -147,6 +229,6 @@ def _check_duplicates(design: Design, bar: Bar) -> None:
             sums_to_one = term.bar.structure == "us" and np.all(columns.sum(0) == 1)
             if sums_to_one or np.all(by_visit[:, visits] == columns, axis=1).any():
                 raise ValueError(
-                    f"The residual structure {bar_text(bar, True)} duplicates the random term {bar_text(term.bar)}, "
-                    "so the two cannot be told apart. Keep one of them."
+                    f"The residual structure {correlation_text(bar, term_name)} duplicates the random term "
+                    f"{bar_text(term.bar)}, so the two cannot be told apart. Keep one of them."
                 )

@@ -52,10 +52,7 @@ def side_text(side: Side) -> str:
 
 
 def residual_text(request: Request) -> str | None:
-    pieces = [_bar_text(request.correlation, named=True)] if request.correlation else []
-    if request.variance_by:
-        pieces.append(f"diag({_term_text(request.variance_by)})")
-    return " + ".join(pieces) or None
+    return request.residual.text(_term_text) or None
 
 
 def updated_formula(request: Request, change: str) -> str:

@@ -24,40 +24,22 @@ from mixedglm.fitting.fit import Fit, estimate, fit_at
 from mixedglm.fitting.generalized import may_leave_range
 from mixedglm.fitting.kinds import KINDS
 from mixedglm.fitting.likelihood import Likelihood
-from mixedglm.fitting.partitioned.clusters import outermost_group
 from mixedglm.fitting.partitioned.likelihood import PartitionedLikelihood
 from mixedglm.fitting.priors import check_priors, read_fe_prior
 from mixedglm.fitting.quasi import working_likelihood
 from mixedglm.fitting.settings import Settings
 from mixedglm.fitting.solving import SOLVERS
 from mixedglm.formula.build import read_design
-from mixedglm.formula.columns import as_labels, read_column
 from mixedglm.formula.design import Design
 from mixedglm.formula.request import Request, per_row_arguments
 from mixedglm.formula.table import Source
-from mixedglm.inference.covariance.sandwich import CLUSTERED, HETEROSCEDASTIC, dependence, outermost, straddling
+from mixedglm.inference.covariance.sandwich import CLUSTERED, HETEROSCEDASTIC
 from mixedglm.inference.hypotheses.constant import constant_of, spanned_constant
 from mixedglm.inference.hypotheses.text import read_constraints
+from mixedglm.models.clusters import with_sandwich
 from mixedglm.models.registry import MODEL_CLASSES
 
 M = TypeVar("M", bound="MixedModel")
-
-
-def _partitioned_clusters(likelihood: PartitionedLikelihood, cov_type: str, groups: Any) -> tuple[str, Array]:
-    """The name of the clusters, and a code for each."""
-    spec = likelihood.design.spec
-    if groups is None and not spec.groupings:
-        raise ValueError(f"{cov_type} without random effects needs cov_kwds={{'groups': ...}}.")
-    if groups is not None and not isinstance(groups, str):
-        raise ValueError("With a Dask DataFrame, the groups in cov_kwds must be the name of a column.")
-    found = likelihood.clusters(outermost_group(spec) if groups is None else groups)
-    if found.straddling and groups is None:
-        raise ValueError(f"{cov_type} needs independent groups, but {listing(spec.groupings)} are crossed.")
-    if found.straddling:
-        raise ValueError(
-            f"Clusters must be independent, but levels of {listing(found.straddling)} span several of them."
-        )
-    return found.name, np.arange(len(found.labels))
 
 
 class MixedModel(Displayed, LikelihoodModel):
@@ -124,6 +106,9 @@ class MixedModel(Displayed, LikelihoodModel):
 
     def _follow(self, fit: Fit) -> None:
         self._settings, self.data.param_names = fit.settings, fit.names
+        if fit.request.variance_follows_mean and fit.design is not self._design:
+            # Its likelihood holds the variances at its own fitted means.
+            self._design, self._likelihoods = fit.design, {}
         if not fit.has_rows:
             self.k_constant = self.data.k_constant = int(spanned_constant(fit).any())
         if not fit.has_rows and fit.has_likelihood:
@@ -131,7 +116,8 @@ class MixedModel(Displayed, LikelihoodModel):
 
     def _following(self: M, fit: Fit) -> M:
         """This model if its likelihood is still the fit's, and otherwise a copy for which it is."""
-        if self._settings.criterion == fit.settings.criterion:
+        has_same_means = not fit.request.variance_follows_mean or fit.design is self._design
+        if self._settings.criterion == fit.settings.criterion and has_same_means:
             return self
         other = copy.copy(self)
         other._follow(fit)
@@ -361,56 +347,6 @@ class MixedModel(Displayed, LikelihoodModel):
         """
         return self._results(self, self._at(params)).predict(exog, **options)
 
-    def _with_sandwich(self, settings: Settings, cov_type: str, cov_kwds: Mapping[str, Any] | None) -> Settings:
-        options = dict(cov_kwds or {})
-        groups = options.pop("groups", None) if cov_type in CLUSTERED else None
-        if options:
-            raise ValueError(f"cov_kwds has {listing(options)}, which cov_type={cov_type!r} does not take.")
-        clusters: Array | None
-        if self._partitioned and cov_type in ("CR0", "CR1"):
-            name, clusters = _partitioned_clusters(self._partitioned, cov_type, groups)
-        else:
-            name, clusters = None, self._clusters(cov_type, groups)
-        if clusters is not None and not clusters.max():
-            raise ValueError(f"{cov_type} needs at least two clusters.")
-        return replace(settings, cov_type=cov_type, clusters=clusters, cluster_column=name)
-
-    def _clusters(self, cov_type: str, groups: Any) -> Array | None:
-        design = self._design
-        if cov_type != "nonrobust" and not len(design.y):
-            raise ValueError(f"cov_type={cov_type!r} needs the rows of the data, which this model does not hold.")
-        if cov_type in HETEROSCEDASTIC and dependence(design):
-            raise ValueError(f"{cov_type} takes rows as independent, which they are not here. Use CR0, CR1 or CR2.")
-        if cov_type not in CLUSTERED:
-            return None
-        if groups is None:
-            if not dependence(design):
-                raise ValueError(f"{cov_type} without random effects needs cov_kwds={{'groups': ...}}.")
-            clusters = outermost(design, cov_type)
-        else:
-            clusters = self._read_groups(groups)
-            if split := straddling(design, clusters):
-                raise ValueError(f"Clusters must be independent, but levels of {listing(split)} span several of them.")
-        return clusters
-
-    def _read_groups(self, groups: Any) -> Array:
-        design, table = self._design, self._design.table
-        if isinstance(groups, str) and groups in dependence(design):
-            return dependence(design)[groups]
-        if isinstance(groups, str) and groups in table.columns:
-            return design.stack(as_labels(table.columns[groups]).codes)
-        if isinstance(groups, str):
-            if self._source is None:
-                raise ValueError(f"There is no column {groups!r} in the model; pass the groups as an array.")
-            column, missing = read_column(self._source[groups], groups)
-            if table.positions is not None:
-                column, missing = column[table.positions], None if missing is None else missing[table.positions]
-        else:
-            column, missing = read_column(table.align(groups, "groups"), "groups")
-        if missing is not None and missing.any():
-            raise ValueError(f"The clusters in cov_kwds are missing in {missing.sum():,} of the rows.")
-        return design.stack(as_labels(column).codes)
-
     def _fit(
         self,
         settings: Settings,
@@ -437,7 +373,7 @@ class MixedModel(Displayed, LikelihoodModel):
             method=(method[0] if isinstance(method, list | tuple) and method else method or "newton").lower(),
             maxiter=MAXITER if maxiter is None else count("maxiter", maxiter, 0),
         )
-        settings = self._with_sandwich(settings, cov_type, cov_kwds)
+        settings = with_sandwich(settings, cov_type, cov_kwds, self._design, self._source, self._partitioned)
         if constraints := read_fixed(fixed):
             settings = replace(settings, constraints=self._checked(constraints, settings))
         if cov_prior is not None or fe_prior is not None:
@@ -477,9 +413,9 @@ class MixedModel(Displayed, LikelihoodModel):
     def _checked(self, constraints: Constraints, settings: Settings) -> Constraints:
         layout, names = self._layout(settings)
         constraints = constraints.checked(layout, names)
-        if settings.ddf == "kenward-roger" and constraints.holds(names[layout.slices["mean"].stop :]).any():
+        if settings.is_kenward_roger and constraints.holds(names[layout.slices["mean"].stop :]).any():
             raise ValueError(
-                "ddf='kenward-roger' needs free variance parameters, but fixed holds some. Use Satterthwaite."
+                f"ddf={settings.ddf!r} needs free variance parameters, but fixed holds some. Use Satterthwaite."
             )
         return constraints
 

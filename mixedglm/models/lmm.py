@@ -9,13 +9,14 @@ from mixedglm.fitting.likelihood import Likelihood
 from mixedglm.fitting.partitioned.gaussian import PartitionedGaussian
 from mixedglm.fitting.partitioned.likelihood import partitioned_spec
 from mixedglm.fitting.partitioned.passes import is_partitioned
-from mixedglm.fitting.settings import Settings
+from mixedglm.fitting.settings import KENWARD_ROGER, Settings
 from mixedglm.formula.arrays import ArrayTable
 from mixedglm.formula.parse import parse_formula
 from mixedglm.formula.request import Request, variables
-from mixedglm.formula.residual_syntax import parse_residual
+from mixedglm.formula.residual_syntax import ResidualModel, parse_residual
 from mixedglm.formula.table import Source
 from mixedglm.inference.diagnostics.moments import MomentEstimates, moment_estimates
+from mixedglm.inference.hypotheses.between_within import subjects
 from mixedglm.inference.hypotheses.ddf import METHODS, check_containment
 from mixedglm.models.base import MixedModel
 from mixedglm.models.results import LMMResults
@@ -105,8 +106,11 @@ class LMM(MixedModel, kind="lmm"):
         offset : str or array_like, optional
             A known part of the mean.
         residual : str, optional
-            ``"cs(1|g)"``, ``"ar1(t|g)"``, ``"car1(t|g)"``, ``"us(t|g)"`` or ``"diag(f)"``, or one of the first four
-            ``+ diag(f)``.
+            A correlation, any models of the variance, or both, joined by ``+``. Over visits, as in ``"us(visit|g)"``:
+            ``cs``, ``ar1``, ``toep`` and ``ad``, each with an ``h`` for a variance at each visit, and ``us``.
+            Over time: ``car1(t|g)`` and ``arma(t|g, p=1, q=1)``. In space: ``exp``, ``gau`` and ``spher``, as in
+            ``"exp(x, y, nugget=True)"``. For the variance: ``diag(f)``, and ``power``, ``exp`` or ``constpower`` of a
+            covariate or of ``fitted``. Each takes ``by=arm`` for separate parameters in each arm.
         subset : array_like, optional
             A boolean mask or row labels.
         missing : {"drop", "raise"}
@@ -159,12 +163,10 @@ class LMM(MixedModel, kind="lmm"):
         """
         model = cls.__new__(cls)
         source = Source(data._meta if is_partitioned(data) else data)
-        correlation, variance_by = (None, None) if residual is None else parse_residual(residual)
-        grouping = variables(correlation.group if correlation else (), source.names)
+        errors = ResidualModel() if residual is None else parse_residual(residual, source.names)
+        grouping = variables(errors.correlation.group if errors.correlation else (), source.names)
         responses, side = parse_formula(formula, tuple(name for name in source.names if name not in grouping))
-        request = Request(
-            "lmm", formula, responses, {"mean": side}, correlation=correlation, variance_by=variance_by, missing=missing
-        )
+        request = Request("lmm", formula, responses, {"mean": side}, missing=missing).with_residual(errors)
         if is_partitioned(data):
             spec = partitioned_spec(request, data, subset, eval_env, weights=weights, offset=offset)
             model._adopt_partitioned(PartitionedGaussian(data, spec, cls._default))
@@ -208,10 +210,12 @@ class LMM(MixedModel, kind="lmm"):
         ----------
         reml : bool
             REML, or if False ML.
-        ddf : {"satterthwaite", "kenward-roger", "containment", None}
-            The denominator degrees of freedom; None gives z tests. Kenward-Roger needs REML.
-        cov_type : {"nonrobust", "CR0", "CR1", "CR2", "HC0", "HC1", "HC2", "HC3"}
-            Sandwiches by cluster or, without random effects, by row.
+        ddf : str or None
+            The denominator degrees of freedom: "satterthwaite", "containment", "between-within", or None for z tests.
+            Under REML also "kenward-roger" as in pbkrtest, "kenward-roger-sas" as SAS's DDFM=KR, and
+            "kenward-roger-linear" as its KR(LINEAR).
+        cov_type : {"nonrobust", "CR0", "CR1", "CR2", "CR3", "HC0", "HC1", "HC2", "HC3"}
+            Sandwiches by cluster or, without random effects, by row. CR3 is the jackknife.
         cov_kwds : dict, optional
             ``{"groups": name or array}`` gives the clusters; by default they are the outermost groups.
         start_params : array, Series or dict, optional
@@ -263,8 +267,10 @@ class LMM(MixedModel, kind="lmm"):
         dtype: float64
         """
         one_of("ddf", ddf, METHODS)
-        if ddf == "kenward-roger" and (not reml or cov_type not in ("nonrobust", None)):
-            raise ValueError("ddf='kenward-roger' needs reml=True and cov_type='nonrobust'.")
+        if ddf in KENWARD_ROGER and (not reml or cov_type not in ("nonrobust", None)):
+            raise ValueError(f"ddf={ddf!r} needs reml=True and cov_type='nonrobust'.")
+        if ddf == "between-within":
+            subjects(self._design)
         if ddf == "containment":
             check_containment(self._design)
         return cast(

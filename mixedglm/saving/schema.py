@@ -11,8 +11,9 @@ from mixedglm._parameters import Parameter
 from mixedglm._types import Array
 from mixedglm.covariance.effects import STRUCTURES
 from mixedglm.covariance.effects.base import Effects
-from mixedglm.covariance.residual import CORRELATIONS
+from mixedglm.covariance.residual import CORRELATIONS, VARIANCE_FUNCTIONS
 from mixedglm.covariance.residual.base import Blocks
+from mixedglm.covariance.residual.variance_functions import Covariate
 from mixedglm.engine.linalg.conditioning import Basis
 from mixedglm.families import FAMILIES, QUASI
 from mixedglm.families.links import LINKS
@@ -31,6 +32,7 @@ from mixedglm.formula.matrix import Factor, Matrix
 from mixedglm.formula.names import Module, Ours, Unsaved
 from mixedglm.formula.parse import Bar, Side
 from mixedglm.formula.request import Request
+from mixedglm.formula.residual_syntax import VarianceTerm
 from mixedglm.formula.table import Table
 from mixedglm.saving.codecs import VALUE, Codec, Many, Named, Pair, Record, UnknownKey
 from mixedglm.saving.values import Unsavable
@@ -132,6 +134,11 @@ MODEL = Record(
     variance_by=("residual variance by", TERM),
     missing="missing",
     like_mixedlm="labelled as MixedLM",
+    further_variance_by=("residual variance also by", Many(TERM)),
+    variance_functions=(
+        "variance functions",
+        Many(Record(VarianceTerm, function="function", covariate=("covariate", VARIABLE), by=("by", TERM))),
+    ),
 )
 OPTIONS = Record(
     Settings,
@@ -198,6 +205,7 @@ LEARNT = Record(
     groupings=("grouping factors", Named(GROUPING)),
     variance_levels=("residual variance factors", Many(GROUPING, list)),
     blocks=("residual groups", GROUPING),
+    arms=("residual arms", Named(GROUPING)),
     response_levels="response levels",
     is_proportion="response is a proportion",
     notes=("notes", Many(VALUE, list)),
@@ -227,6 +235,16 @@ DATA = Record(
     dropped=("rows dropped", Named(VALUE)),
     types=("column types", Named(COLUMN_TYPE)),
 )
+RESIDUAL_BLOCKS = Record(
+    Blocks,
+    codes="level",
+    times="time",
+    visits=("visits", TEXTS),
+    lags=("lags", Many(VALUE)),
+    arms="arm",
+    arm_names=("arms", TEXTS),
+    outcomes="which response",
+)
 OBSERVATIONS = Record(
     dict,
     y="response",
@@ -237,7 +255,8 @@ OBSERVATIONS = Record(
     effects=("Z", Named(VALUE, int)),
     codes=("level", Named(VALUE)),
     variance_codes=("residual variance level", Many(VALUE, list)),
-    blocks=("residual group", Record(Blocks, codes="level", times="time", visits=("visits", TEXTS))),
+    blocks=("residual group", RESIDUAL_BLOCKS),
+    covariates=("variance covariates", Many(Record(Covariate, values="values", arms="arm"), list)),
     row="row",
     outcome="which response",
 )
@@ -273,6 +292,7 @@ def _check_known(request: Request) -> None:
         (request.link, LINKS),
         *((bar.structure, STRUCTURES) for side in request.sides.values() for bar in side.bars),
     ]
+    names += [(term.function, VARIANCE_FUNCTIONS) for term in request.variance_functions]
     if request.correlation:
         names.append((request.correlation.structure, CORRELATIONS))
     for name, known in names:

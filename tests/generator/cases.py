@@ -9,7 +9,7 @@ import pandas as pd
 from generator import columns, menu
 from generator.design import Design
 from generator.families import FAMILIES, LINKS
-from generator.residuals import RESIDUALS
+from generator.residuals import NUGGETS, RESIDUALS, VARIANCE_FUNCTIONS, residual_text
 
 
 @dataclass
@@ -27,7 +27,11 @@ class Case:
     zi: tuple = ()
     disp: tuple = ()
     correlation: str | None = None
+    correlation_options: dict = field(default_factory=dict)
+    by_arm: bool = False
+    is_field: str | bool = False  # With two coordinates: "grouped", or over the "whole" table.
     variance_by: str | None = None
+    variance_function: tuple = ()  # Its name, its covariate, and whether it is by arm.
     arguments: dict = field(default_factory=dict)  # The columns given as weights, offset and exposure.
     data: pd.DataFrame | None = None  # In plain types, and only the rows that count.
     holes: tuple = ()  # Each is a further row, which lacks this column.
@@ -43,11 +47,14 @@ class Case:
 
     @property
     def keywords(self):
-        residual = [f"{self.correlation}({RESIDUALS[self.correlation].time}|g)"] if self.correlation else []
-        residual += [f"diag({self.variance_by})"] if self.variance_by else []
-        sides = {"zi": self.zi, "disp": self.disp, "residual": residual}
+        sides = {"zi": self.zi, "disp": self.disp, "residual": residual_text(self)}
         family = {"family": self.family, "link": self.link} if self.kind == "glmm" else {}
         return family | {name: " + ".join(terms) for name, terms in sides.items() if terms} | self.arguments
+
+    @property
+    def has_rich_residuals(self):
+        is_plain = self.correlation in (None, *list(RESIDUALS)[:4]) and not self.by_arm and not self.variance_function
+        return not is_plain or bool(self.correlation and len(self.units) > 1)
 
     @property
     def used(self):
@@ -75,8 +82,8 @@ def pick(rng, choices, shares=None):
     return choices[rng.choice(len(choices), p=None if shares is None else np.divide(shares, sum(shares)))]
 
 
-def draw(seed, kinds=menu.KINDS, layouts=menu.RANDOM, families=FAMILIES, residuals=RESIDUALS):
-    """Each table can be given in part."""
+def draw(seed, kinds=menu.KINDS, layouts=menu.RANDOM, families=FAMILIES, residuals=RESIDUALS, pattern=""):
+    """Each table can be given in part. None if the call lacks the `pattern`."""
     rng = np.random.default_rng(seed)
     kind = pick(rng, kinds, list(kinds.values()))
     family = {"lmm": "gaussian", "poisson_gamma": "poisson"}.get(kind)
@@ -86,8 +93,13 @@ def draw(seed, kinds=menu.KINDS, layouts=menu.RANDOM, families=FAMILIES, residua
     while True:
         case = Case(seed, kind, family, is_sparse=seed % 4 == 2)
         _choose_model(rng, case, layouts, residuals)
+        if not re.search(pattern, str(case)):
+            return None
         _choose_data(rng, case)
         design = Design(case)
+        # With fewer rows for each, so many covariance parameters have a likelihood without a regular maximum.
+        if case.has_rich_residuals and len(design.y) < 8 * (len(design.names) - design.beta.stop):
+            continue
         # A few that cannot be identified stay, to see them refused.
         if design.has_full_rank and (design.is_identified or rng.random() < 0.15) and _respond(rng, case, design):
             return case
@@ -106,6 +118,8 @@ def _choose_model(rng, case, layouts, residuals):
         case.correlation = pick(rng, residuals)
     if linear and rng.random() < 0.15:
         case.variance_by = pick(rng, ["arm", "f"])
+    if linear and len(residuals) > 4:
+        _choose_residuals(rng, case, residuals, several)
     unit = float(rng.choice(menu.UNITS)) if family.has_unit else 1.0
     counts = not family.has_unit and not family.is_continuous
     case.response = "count" if counts else "y"
@@ -129,6 +143,22 @@ def _choose_model(rng, case, layouts, residuals):
     methods = {name: share for name, (_, share) in menu.METHODS[case.kind].items() if _applies(case, name)}
     case.method = pick(rng, methods, list(methods.values()))
     case.options = dict(menu.METHODS[case.kind][case.method][0])
+    if case.method == "kenward-roger" and len(residuals) > 4:
+        case.options["ddf"] = pick(rng, ["kenward-roger", "kenward-roger-sas", "kenward-roger-linear"])
+
+
+def _choose_residuals(rng, case, residuals, several):
+    if not case.correlation and rng.random() < 0.3:
+        case.correlation = pick(rng, residuals)
+    if case.correlation:
+        entry = RESIDUALS[case.correlation]
+        case.correlation_options = pick(rng, entry.options)
+        case.is_field = entry.options is NUGGETS and pick(rng, [False, "grouped", "whole"])
+        case.by_arm = not several and case.is_field != "whole" and case.variance_by != "arm" and rng.random() < 0.2
+    if rng.random() < 0.2:
+        name = pick(rng, VARIANCE_FUNCTIONS)
+        follows_mean = name == "exp" and not several and rng.random() < 0.5
+        case.variance_function = name, "fitted" if follows_mean else "dose", not follows_mean and rng.random() < 0.2
 
 
 def _suits(case, entry):
@@ -136,8 +166,8 @@ def _suits(case, entry):
     family, text = FAMILIES[case.family], " ".join(entry.terms)
     if case.kind == "poisson_gamma":
         return entry.terms == ("(1|g)",)
-    if len(case.units) > 1:
-        return not re.search(r"\w\(|visit|\+", text) and len(entry.terms) < 3
+    if len(case.units) > 1 and (re.search(r"\w\(|visit|\+", text) or len(entry.terms) > 2):
+        return 0
     if case.correlation:
         return (entry.repeats == (1,)) * (0.1 if entry.is_saturated else 1 if entry.terms else 4)
     if entry.is_saturated and case.kind == "glmm" and (case.family, case.link) != ("gaussian", "identity"):
@@ -167,9 +197,10 @@ def _choose_data(rng, case):
     visits, repeats = pick(rng, entry.visits), pick(rng, entry.repeats)
     visits = min(visits, 4) if case.correlation == "us" else visits
     rows = rng.integers(36, 121 if case.kind == "lmm" and len(case.units) == 1 else 81) + 30 * bool(case.zi)
+    rows += 50 * case.by_arm
     case.balance = pick(rng, menu.BALANCE, [3] + [1] * (len(menu.BALANCE) - 1))
     case.types = {name: pick(rng, columns.TYPES[name]) for name in case.used}
-    if case.correlation == "ar1" and case.types["time"] == "labels":
+    if case.correlation and case.types.get("time") == "labels" and "time" in case.keywords["residual"]:
         case.types["time"] = "int"
     # Labels are one step apart, whatever they say.
     gap = case.types.get("time") != "labels" and rng.random() < 0.3
@@ -187,6 +218,8 @@ def _choose_data(rng, case):
         e=rng.uniform(0.5, 2, size),
         n=rng.integers(4, 16, size) if "n" in case.used else 1,
     )
+    if {"east", "dose"} & set(case.used) or case.variance_function:
+        case.data[["east", "north", "dose"]] = rng.uniform([0, 500, 0.3], [100, 600, 4], (size, 3))
     if rng.random() < 0.25:
         case.holes = tuple(
             pick(rng, [name for name in case.used if name not in ("y", "y2")] or case.used) for _ in "ab"

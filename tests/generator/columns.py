@@ -89,6 +89,7 @@ TYPES = {
     "b": {"bool": cast(bool), "nullable": cast("boolean")},
     "time": TIMES,
     "when": {"int": cast(int), "float": cast(float), "dates": dates("2021-02-26", pd.DateOffset(days=1))},
+    **dict.fromkeys(["east", "north", "dose"], NUMBERS),
 }
 
 

@@ -169,7 +169,10 @@ class Design:
         if self.is_linear:
             noise = np.zeros((size, size))
             noise[self.residuals.i, self.residuals.j] = self.residuals.covariance(theta, self.weights)[0]
-            return eta + rng.normal(size=eta.shape) @ root(noise / np.outer(self.unit, self.unit)) * self.unit
+            errors = rng.normal(size=eta.shape) @ root(noise / np.outer(self.unit, self.unit)) * self.unit
+            if "fitted" in self.case.variance_function:
+                errors *= self.residuals.factors(theta, eta) / self.residuals.factors(theta, self.residuals.covariate)
+            return eta + errors
         mu, (dispersion, power) = self.link.inverse(eta), self.family_parameters(theta)
         if self.case.kind == "poisson_gamma":
             alpha, groups = max(dispersion.item(), 1e-12), pd.factorize(self.column("g"))[0]

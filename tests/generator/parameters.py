@@ -44,6 +44,22 @@ def positive(name, typical, may_vanish=False):
     return Block([name], lambda free: typical * np.exp(free), lambda v: np.log(np.maximum(v / typical, 1e-6)), draw)
 
 
+def real(name, typical, usual):
+    return Block(
+        [name], lambda free: typical * free, lambda v: v / typical, lambda rng: typical * rng.uniform(*usual, 1)
+    )
+
+
+def joined(blocks):
+    """Of blocks with one parameter each."""
+    return Block(
+        [block.names[0] for block in blocks],
+        lambda free: np.hstack([block.values(free[:, [at]]) for at, block in enumerate(blocks)]),
+        lambda values: np.concatenate([block.free(values[[at]]) for at, block in enumerate(blocks)]),
+        lambda rng: np.concatenate([block.draw(rng) for block in blocks]),
+    )
+
+
 def between(names, lower, upper, usual):
     middle, half = (upper + lower) / 2, (upper - lower) / 2
     return Block(

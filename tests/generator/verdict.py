@@ -67,6 +67,8 @@ class Trial:
             return Verdict("miss", (f"parameters: {found}, not {expected}",))
         # The correlations of an effect with no variance may be NaN.
         self.theta = np.array([0.0 if np.isnan(params[name]) else params[name] for name in self.labels])
+        if "fitted" in self.case.variance_function:
+            self.design.residuals.covariate = optimum.flat(self.design, fit.fittedvalues)
         reasons = []
         first = optimum.check_fixed_point if self.case.method == "pql" else optimum.check_maximum
         costly = [check for at, check in enumerate(afterwards.COSTLY_CHECKS) if (self.case.seed + at) % every == 0]
@@ -103,7 +105,11 @@ class Trial:
         # Laplace's method in a gamma effect needs a mode, which a group with no counts may lack.
         no_mode = (case.kind, case.method) == ("poisson_gamma", "laplace") and Frailty(design).totals.min() < 1
         # A term that repeats a residual correlation differs from it only by the weights or the other variances.
-        plain = Design(replace(case, arguments={}, variance_by=None)) if "duplicates" in message else design
+        plain = (
+            Design(replace(case, arguments={}, variance_by=None, variance_function=()))
+            if "duplicates" in message
+            else design
+        )
         if plain.is_identified and not no_mode:
             return Verdict("miss", (f"refusal without cause: {message}",))
         return Verdict("refused", (f"refused: {message}",))

@@ -1,4 +1,4 @@
-"""Write values.json and pooled.json again, which needs R: python tests/reference/generate.py"""
+"""Write the JSON files here again, which needs R: python tests/reference/generate.py"""
 
 import json
 import subprocess
@@ -17,6 +17,7 @@ if __name__ == "__main__":
         repeated().to_csv(Path(folder) / "repeated.csv", index=False, float_format="%.17g")
         datasets = HERE.parents[1] / "mixedglm" / "datasets"
         subprocess.run(["Rscript", HERE / "generate.R", folder, datasets, HERE / "values.json"], check=True)
+        subprocess.run(["Rscript", HERE / "residuals.R", folder, HERE / "residuals.json"], check=True)
         for at, data in enumerate(imputed(panel(), ["x", "f"]), 1):
             data.to_csv(Path(folder) / f"imputed{at}.csv", index=False, float_format="%.17g")
         subprocess.run(["Rscript", HERE / "pooled.R", folder, HERE / "pooled.json"], check=True)

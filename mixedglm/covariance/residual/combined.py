@@ -1,110 +1,119 @@
-"""The whole residual covariance σ²R = σ²ΔΓΔ, with Δ from weights and a log-linear model and Γ a correlation."""
+"""The whole residual covariance σ²R = σ²ΔΓΔ, with Δ from weights and a model of the variance, and Γ a correlation."""
 
-from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
-from mixedglm._parameters import Block, Parameter, complex_step
+from mixedglm._checks import listing
+from mixedglm._parameters import Block, complex_step, placed
 from mixedglm._types import Array, PerRow
 from mixedglm.covariance.residual.base import Correlation
-
-
-@dataclass(frozen=True)
-class Variances:
-    """log(sd) = log(sigma) + x' columns. The logs of the reported values are `basis` times (x, log sigma)."""
-
-    columns: Array
-    basis: Array
-    names: tuple[str, ...]
-
-    @classmethod
-    def by_level(cls, rows: int, factors: list[tuple[Array, tuple[str, ...]]]) -> "Variances":
-        """A sigma for each level of the first factor, and a ratio to the first level for those of any other."""
-        names = [f"sigma({level})" for level in factors[0][1]] if factors else ["sigma"]
-        sigmas = len(names)
-        names += [f"sigma_ratio({level})" for _, levels in factors[1:] for level in levels[1:]]
-        basis = np.eye(len(names), k=-1)
-        basis[:sigmas, -1] = 1
-        columns = [codes == np.arange(1, len(levels))[:, None] for codes, levels in factors]
-        return cls(np.concatenate([np.empty((0, rows)), *columns]), basis, tuple(names))
-
-    @property
-    def sigmas(self) -> int:
-        """How many of the reported values are sigmas. The rest are ratios."""
-        return int(self.basis[:, -1].sum())
-
-    def deviations(self, scales: Array) -> Array:
-        """Each row's standard deviation at weight one, from the reported values."""
-        levels, ratios = np.split(self.columns, [self.sigmas - 1])
-        sigma = scales[0] * (1 - levels.sum(0)) + scales[1 : self.sigmas] @ levels
-        return sigma * np.exp(np.log(scales[self.sigmas :]) @ ratios)
+from mixedglm.covariance.residual.variances import Variances
 
 
 class Residual(Block):
-    """The free coordinates are the variance model's, of which there are `split`, the correlation's, and log(sigma)."""
+    """The free coordinates are the variance model's, of which there are `split`, the correlation's, and log(sigma).
+
+    That sigma is the one of a typical row. The reported sigmas are at the variance functions' origin.
+    """
 
     def __init__(self, variances: Variances, correlation: Correlation | None, precision: Array | None) -> None:
         self.variances, self.correlation, self.precision = variances, correlation, precision
-        self.split = len(variances.columns)
-        self.parameters = [Parameter(name, "sigma", 0.0) for name in variances.names]
-        self.parameters += correlation.parameters if correlation else []
+        self.split = variances.size
+        self.parameters = variances.parameters + (correlation.parameters if correlation else [])
         self.broadcasts = self.size == 1
+        # Where the correlation's coordinates lie.
+        self.inner = slice(self.split, self.size - 1)
 
     def separated(self, chosen: Array) -> "Residual":
-        """With the correlation in coordinates that let its `chosen` parameters be held."""
+        """In coordinates that let the `chosen` parameters be held."""
         correlation = self.correlation.separated(chosen[self.split + 1 :]) if self.correlation else None
-        return Residual(self.variances, correlation, self.precision)
+        return Residual(self.variances.separated(chosen[: self.split + 1]), correlation, self.precision)
 
     def scales(self, x: Array) -> Array:
-        """The sigmas, then any ratios."""
-        return np.exp(np.concatenate([x[..., : self.split], x[..., -1:]], axis=-1) @ self.variances.basis.T)
+        """The sigmas of a typical row, then any ratios."""
+        levels = x[..., : len(self.variances.columns)]
+        return np.exp(np.concatenate([levels, x[..., -1:]], axis=-1) @ self.variances.basis.T)
 
-    def correlation_coordinates(self, x: Array) -> Array:
-        return x[self.split : -1]
+    def variance_values(self, x: Array) -> Array:
+        """The reported sigmas, ratios and parameters of the variance functions."""
+        return self.variances.report(self.scales(x), x[..., len(self.variances.columns) : self.split])
 
     def report(self, x: Array) -> Array:
         if self.correlation is None:
-            return self.scales(x)
-        return np.append(self.scales(x), self.correlation.report(self.correlation_coordinates(x)))
+            return self.variance_values(x)
+        return np.append(self.variance_values(x), self.correlation.report(x[self.inner]))
 
     def jacobian(self, x: Array) -> Array:
-        scales = np.moveaxis(complex_step(self.scales, x), 0, -1)
+        scales = np.moveaxis(complex_step(self.variance_values, x), 0, -1)
         if self.correlation is None:
             return scales
-        picked = self.correlation_coordinates(np.arange(self.size))
-        correlations = np.zeros((len(picked), self.size))
-        correlations[:, picked] = self.correlation.jacobian(x[picked])
+        correlations = np.zeros((self.correlation.size, self.size))
+        correlations[:, self.inner] = self.correlation.jacobian(x[self.inner])
         return np.vstack([scales, correlations])
 
+    def _correlation_coordinates(self, values: Array) -> Array:
+        try:
+            return self.correlation.internal(values[self.split + 1 :]) if self.correlation else np.empty(0)
+        except np.linalg.LinAlgError as error:
+            names = listing((parameter.name for parameter in self.parameters[self.split + 1 :]), 12)
+            raise ValueError(f"{error} Check {names}.") from None
+
     def internal(self, values: Array) -> Array:
-        head, tail = values[: self.split + 1], values[self.split + 1 :]
-        x = np.linalg.solve(self.variances.basis, np.log(head))
-        return np.concatenate([x[:-1], self.correlation.internal(tail) if self.correlation else [], x[-1:]])
+        scales, functions = self.variances.internal(values[: self.split + 1])
+        x = np.linalg.solve(self.variances.basis, np.log(scales))
+        return np.concatenate([x[:-1], functions, self._correlation_coordinates(values), x[-1:]])
 
     def step_limit(self, x: Array) -> Array:
-        middle = self.correlation.step_limit(x[self.split : -1]) if self.correlation else np.empty(0)
-        return np.concatenate([np.full(self.split, 1.5), middle, [1.5]])
+        limits = np.full(self.size, 1.5)
+        if self.correlation:
+            limits[self.inner] = self.correlation.step_limit(x[self.inner])
+        return limits
+
+    def boundaries(self, x: Array) -> list[Array]:
+        points = self.correlation.boundaries(x[self.inner]) if self.correlation else []
+        return [placed(point, x, self.inner) for point in points]
+
+    def on_boundary(self, x: Array) -> Array:
+        if self.correlation is None:
+            return super().on_boundary(x)
+        return np.append(np.zeros(self.split + 1, bool), self.correlation.on_boundary(x[self.inner]))
+
+    def interior(self, x: Array, distance: float) -> Array:
+        return placed(self.correlation.interior(x[self.inner], distance), x, self.inner) if self.correlation else x
 
     def elsewhere(self, x: Array, rng: np.random.Generator) -> Array:
-        """Many correlations can take the part of a random term in several ways, so they start afresh."""
-        if self.correlation is None or self.correlation.size < 3:
+        if self.correlation is None:
             return x
-        return np.append(rng.normal(0, 0.3, self.size - 1), x[-1])
+        # Variances start afresh with the many correlations that they go with.
+        variances = x[: self.split] if self.correlation.size < 3 else rng.normal(0, 0.3, self.split)
+        return np.concatenate([variances, self.correlation.elsewhere(x[self.inner], rng), x[-1:]])
+
+    def scans(self, x: Array) -> list[Array]:
+        paths = self.correlation.scans(x[self.inner]) if self.correlation else []
+        return [placed(path, x, self.inner) for path in paths]
 
     def start(self, residuals: Array) -> Array:
         """Coordinates, without log(sigma), that suit these residuals."""
         residuals = residuals if self.precision is None else residuals * np.sqrt(self.precision)
-        design = np.vstack([self.variances.columns, np.ones(len(residuals))])
-        logs = np.log(np.abs(residuals) + 1e-6 * residuals.std())
-        x = np.linalg.solve(design @ design.T, design @ logs)
+        x = self.variances.start(np.log(np.abs(residuals) + 1e-6 * residuals.std()))
         if self.correlation is None:
-            return x[:-1]
-        standard = residuals * np.exp(-x @ design)
-        return np.append(x[:-1], self.correlation.start(standard / np.sqrt(np.mean(standard**2))))
+            return x
+        standard = residuals * np.exp(-self.variances.logs(x))
+        return np.append(x, self.correlation.start(standard / np.sqrt(np.mean(standard**2))))
+
+    def printed(self, x: Array) -> Array:
+        """The parameters as SAS prints them: variances, and covariances where the structure is linear in those."""
+        values, count = self.report(x), self.variances.sigmas
+        if self.correlation:
+            sigmas = {name[6:-1]: sigma for name, sigma in zip(self.variances.names[:count], values)}
+            values[self.split + 1 :] = self.correlation.printed(values[self.split + 1 :], sigmas)
+        values[:count] **= 2
+        return values
 
     def deviations(self, x: Array) -> Array:
         """Each row's standard deviation."""
-        sd = self.variances.deviations(self.scales(x))
+        sd = self.variances.deviations(self.variance_values(x))
         return sd if self.precision is None else sd / np.sqrt(self.precision)
 
     def between(self, x: Array, first: Array, second: Array) -> Array:
@@ -113,13 +122,13 @@ class Residual(Block):
         if self.correlation is None:
             return np.where(first == second, sd[first] * sd[second], 0.0)
         codes = self.correlation.blocks.codes
-        correlations = self.correlation.between(self.correlation_coordinates(x), first, second)
+        correlations = self.correlation.between(x[self.inner], first, second)
         return np.where(codes[first] == codes[second], correlations * sd[first] * sd[second], 0.0)
 
     def colour(self, x: Array, noise: Array) -> Array:
         """Residuals with this covariance, from (draws, rows) independent ones of variance one."""
         if self.correlation:
-            noise = self.correlation.at(self.correlation_coordinates(x)).colour(noise)
+            noise = self.correlation.at(x[self.inner]).colour(noise)
         return self.deviations(x) * noise
 
     def normalize(self, x: Array, residuals: Array) -> Array:
@@ -128,7 +137,7 @@ class Residual(Block):
         standard = residuals / np.where(sd > 0, sd, np.inf)
         if self.correlation is None:
             return standard
-        return self.correlation.at(self.correlation_coordinates(x)).whiten(standard)
+        return self.correlation.at(x[self.inner]).whiten(standard)
 
     def at(self, x: Array) -> "ResidualWhitening":
         """The whitening at the coordinates `x`, without log(sigma)."""
@@ -139,14 +148,19 @@ class ResidualWhitening:
     """The operations of `Whitening` for R = ΔΓΔ. `scale` is the diagonal of Δ⁻¹, and `inner` whitens Γ."""
 
     def __init__(self, residual: Residual, x: Array) -> None:
-        self.columns, self.size = residual.variances.columns, len(x)
+        self.variances, self.x, self.size = residual.variances, x[: residual.split].copy(), len(x)
         self.inner = residual.correlation.at(x[residual.split :]) if residual.correlation else None
         self.scale: PerRow = None if residual.precision is None else np.sqrt(residual.precision)
         if residual.split:
-            self.scale = np.exp(-x[: residual.split] @ self.columns) * (1 if self.scale is None else self.scale)
+            self.scale = np.exp(-self.variances.logs(self.x)) * (1 if self.scale is None else self.scale)
         self.logdet = self.inner.logdet if self.inner else 0.0
         if self.scale is not None:
             self.logdet = self.logdet - 2 * np.log(self.scale).sum()
+
+    @cached_property
+    def columns(self) -> Array:
+        """The derivative of log Δ in each coordinate of the variance model."""
+        return self.variances.rates(self.x)
 
     def whiten(self, vectors: Array) -> Array:
         scaled = vectors if self.scale is None else vectors * self.scale

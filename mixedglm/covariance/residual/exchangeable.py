@@ -1,5 +1,7 @@
 """One correlation, which may be negative, for every pair of rows in a block."""
 
+from collections.abc import Mapping
+
 import numpy as np
 
 from mixedglm._parameters import Parameter
@@ -9,6 +11,7 @@ from mixedglm.covariance.residual.base import Blocks, Correlation, Whitening
 
 class Exchangeable(Correlation):
     time = "none"
+    absorbs = "intercept"
 
     def __init__(self, blocks: Blocks) -> None:
         super().__init__(blocks)
@@ -24,13 +27,22 @@ class Exchangeable(Correlation):
 
     def start(self, residuals: Array) -> Array:
         pairs = np.sum(np.bincount(self.blocks.codes, residuals) ** 2) - residuals @ residuals
-        return self.internal(np.clip([pairs / (self.counts @ (self.counts - 1))], 0.8 * self.lowest, 0.9))
+        return self.internal(np.clip([pairs / max(self.counts @ (self.counts - 1), 1)], 0.8 * self.lowest, 0.9))
 
-    def between(self, x: Array, first: Array, second: Array) -> Array:
-        return np.where(first == second, 1.0, self.report(x)[0])
+    def correlate(self, x: Array, first: Blocks, second: Blocks) -> Array:
+        is_same_visit = np.zeros(np.broadcast(first.codes, second.codes).shape, bool)
+        return np.where(is_same_visit if first.times is None else first.times == second.times, 1.0, self.report(x)[0])
+
+    def printed(self, values: Array, sigmas: Mapping[str, float]) -> Array:
+        return values * sigmas.get("", 1.0) ** 2
 
     def at(self, x: Array) -> Whitening:
         return _ExchangeableWhitening(self, self.report(x)[0], self.jacobian(x)[0, 0])
+
+
+class HeterogeneousExchangeable(Exchangeable):
+    is_heterogeneous = True
+    absorbs = ""
 
 
 class _ExchangeableWhitening(Whitening):

@@ -4,7 +4,7 @@ Blocks with the same visits share one factorisation. Every block is padded to al
 patterns.
 """
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from functools import cached_property
 
 import numpy as np
@@ -13,17 +13,13 @@ from mixedglm import _limits
 from mixedglm._parameters import Parameter, complex_step
 from mixedglm._types import Array
 from mixedglm.covariance.correlations import PartlyChosen
-from mixedglm.covariance.residual.base import Blocks, Correlation, Whitening
-
-
-def distinct_rows(table: Array) -> tuple[Array, Array, Array]:
-    """Where each distinct row first occurs, each row's code, and each code's count."""
-    keys = np.ascontiguousarray(table).view(np.dtype((np.void, table[0].nbytes)))[:, 0]
-    return np.unique(keys, return_index=True, return_inverse=True, return_counts=True)[1:]
+from mixedglm.covariance.residual.base import Blocks, Correlation, Whitening, distinct_rows
 
 
 class General(Correlation):
     time = "label"
+    is_heterogeneous = is_unstructured = True
+    absorbs = "visits"
 
     def __init__(self, blocks: Blocks) -> None:
         super().__init__(blocks)
@@ -98,9 +94,12 @@ class General(Correlation):
     def step_limit(self, x: Array) -> Array:
         return np.full(self.size, max(1.0, np.abs(x).max()))
 
-    def between(self, x: Array, first: Array, second: Array) -> Array:
-        assert self.blocks.times is not None
-        return self.matrix(x)[self.blocks.times[first], self.blocks.times[second]]
+    def correlate(self, x: Array, first: Blocks, second: Blocks) -> Array:
+        return self.matrix(x)[first.when, second.when]
+
+    def printed(self, values: Array, sigmas: Mapping[str, float]) -> Array:
+        sd = np.array([sigmas.get(visit, 1.0) for visit in self.blocks.visits])
+        return values * sd[self.upper[0]] * sd[self.upper[1]]
 
     def separated(self, chosen: Array) -> Correlation:
         return _SeparatedGeneral(self.blocks, chosen) if chosen.any() else self

@@ -12,8 +12,9 @@ from scipy import sparse
 
 from mixedglm._codes import positions_within
 from mixedglm._types import Array
+from mixedglm.covariance.residual.base import distinct_rows
 from mixedglm.covariance.residual.combined import Residual, ResidualWhitening
-from mixedglm.covariance.residual.general import GeneralWhitening, distinct_rows
+from mixedglm.covariance.residual.general import GeneralWhitening
 
 # The most numbers in the N of a chunk of patterns.
 _CHUNK = 2**20
@@ -140,7 +141,6 @@ class PatternRates(Rates):
 
 
 def rates_of(residual: Residual, whitening: ResidualWhitening) -> Rates:
-    inner = whitening.inner
-    return (
-        PatternRates(residual, whitening, inner) if isinstance(inner, GeneralWhitening) else Rates(residual, whitening)
-    )
+    if isinstance(whitening.inner, GeneralWhitening) and not residual.variances.functions:
+        return PatternRates(residual, whitening, whitening.inner)
+    return Rates(residual, whitening)

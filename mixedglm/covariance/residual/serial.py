@@ -15,6 +15,7 @@ class Serial(Correlation):
     """Whole-number lags, which allow a negative rho."""
 
     time = "integer"
+    spans_all_rows = True
 
     def __init__(self, blocks: Blocks) -> None:
         super().__init__(blocks)
@@ -60,17 +61,14 @@ class Serial(Correlation):
         # With long or mixed lags the likelihood is flat round zero, and may have a maximum on either side.
         usual = np.median(self.lags[self.lag_codes]) / self.unit
         sizes = [size ** (1 / steps) for size in (0.15, 0.5, 0.85) for steps in (1, usual)]
-        return min(np.arctanh([*sizes, *np.negative(sizes)])[:, None], key=lambda x: self._deviance(x, residuals))
+        return min(np.arctanh([*sizes, *np.negative(sizes)])[:, None], key=lambda x: self.deviance(x, residuals))
 
-    def _deviance(self, x: Array, residuals: Array) -> float:
-        whitening = self.at(x)
-        return whitening.logdet + len(residuals) * np.log(np.sum(whitening.whiten(residuals[None]) ** 2))
-
-    def between(self, x: Array, first: Array, second: Array) -> Array:
-        assert self.blocks.times is not None
-        steps = np.abs(self.blocks.times[first] - self.blocks.times[second]) / self.unit
-        typical = self._typical(x)[0]
-        return typical ** (np.round(steps) if self.signed else steps)
+    def correlate(self, x: Array, first: Blocks, second: Blocks) -> Array:
+        steps, typical = np.abs(first.when - second.when) / self.unit, self._typical(x)[0]
+        if typical.real > 0:
+            return typical**steps
+        whole = np.round(steps)
+        return np.where(np.abs(steps - whole) < 1e-9, (-1) ** whole * (-typical) ** whole, np.nan)
 
     def at(self, x: Array) -> Whitening:
         typical = float(self._typical(x)[0])
@@ -81,6 +79,10 @@ class Serial(Correlation):
         rho[1:][self.follows] = (typical**steps)[self.lag_codes]
         rho_slope[1:][self.follows] = slope[self.lag_codes]
         return _SerialWhitening(self, rho, rho_slope)
+
+
+class HeterogeneousSerial(Serial):
+    is_heterogeneous, spans_all_rows = True, False
 
 
 class ContinuousSerial(Serial):

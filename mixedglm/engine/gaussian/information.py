@@ -12,7 +12,7 @@ import numpy as np
 from mixedglm._types import Array
 from mixedglm.covariance.residual.rates import PatternRates, Rates, rates_of
 from mixedglm.engine.gaussian.objective import GaussianPoint, Solution, average_information
-from mixedglm.engine.linalg.system import Factorization, Gram, Vectors, inner
+from mixedglm.engine.linalg.system import Factorization, Gram, Vectors
 from mixedglm.engine.optimize.objective import add_structure_curvature
 from mixedglm.engine.random import RandomDesign
 
@@ -32,7 +32,7 @@ def expected_information(point: GaussianPoint, stacks: list[Array] | None = None
     products[:split] = known
     products[split:, :split] = products[:split, split:].T
     if size > split:
-        products[split:, split:] = _residual_traces(point, _rates(point))
+        products[split:, split:] = _residual_traces(point, residual_rates(point))
     information = np.empty((size + 1, size + 1))
     information[:-1, :-1] = (products + products.T) / 4
     information[-1, :-1] = information[:-1, -1] = traces.here
@@ -42,7 +42,7 @@ def expected_information(point: GaussianPoint, stacks: list[Array] | None = None
 
 def residual_hessian(point: GaussianPoint) -> Array | None:
     """The observed information of R's coordinates, at fixed σ and the best β. None where it has no closed form."""
-    rates = _rates(point) if len(point.coordinates) else None
+    rates = residual_rates(point) if len(point.coordinates) else None
     if not isinstance(rates, PatternRates):
         return None
     own = slice(-1 - len(point.coordinates), -1)
@@ -79,7 +79,7 @@ def _term_traces(point: GaussianPoint, stacks: list[Array]) -> Array | None:
     return traces
 
 
-def _rates(point: GaussianPoint) -> Rates:
+def residual_rates(point: GaussianPoint) -> Rates:
     return rates_of(point.objective.residual, point.whitened[0])
 
 
@@ -140,7 +140,7 @@ def _residual_traces(point: GaussianPoint, rates: Rates) -> Array:
         traces += forms @ forms.T
     if not rows.random.terms:
         return traces
-    designs = _design_rates(point)
+    designs = design_rates(point)
     if len(projected):
         scaled = [gls.factor.scale(design.sums({"mean": projected})) for design in designs]
         solved = [gls.factor.solve(vectors) for vectors in scaled]
@@ -152,7 +152,7 @@ def _flat(stack: list[Vectors]) -> Array:
     return np.array([np.concatenate([part.ravel() for part in parts]) for parts in stack])
 
 
-def _design_rates(point: GaussianPoint) -> list[RandomDesign]:
+def design_rates(point: GaussianPoint) -> list[RandomDesign]:
     """NZ for each of R's coordinates."""
     whitening, rows = point.whitened
     units, terms = np.eye(len(point.coordinates)), rows.random.terms
@@ -195,7 +195,7 @@ def covariance_derivatives(point: GaussianPoint, stacks: list[Array]) -> Array:
     weights = gls.inverse_root[..., :-1] @ gls.inverse_root[..., :-1, :-1].swapaxes(-1, -2)
     derivatives = gls.score_forms(weights, stacks)
     if len(point.coordinates):
-        derivatives.append(_rates(point).forms(gls.residuals(point.whitened[1], weights)))
+        derivatives.append(residual_rates(point).forms(gls.residuals(point.whitened[1], weights)))
     return (point.variance * np.concatenate([*derivatives, 2 * gls.fixed_covariance[..., None, :, :]], axis=-3).T).T
 
 
@@ -203,50 +203,6 @@ def satterthwaite(point: GaussianPoint, theta_covariance: Array) -> Sensitivity:
     """`theta_covariance` is the covariance of the coordinates other than β, from the observed information."""
     covariance = point.variance * point.gls.fixed_covariance
     return Sensitivity(covariance, covariance_derivatives(point, point.term_derivatives()), theta_covariance)
-
-
-def kenward_roger(point: GaussianPoint) -> tuple[Sensitivity, Array]:
-    """The ingredients of the degrees of freedom, and the adjusted covariance, without second derivatives of V."""
-    gls = point.gls
-    stacks = [structure.tangents(point.x[part]) for structure, part in point.layout.structures]
-    information = expected_information(point, stacks)
-    scale = np.sqrt(np.maximum(information.diagonal(), 1e-300))
-    theta_covariance = (
-        np.linalg.pinv(information / scale / scale[:, None], 1e-9, hermitian=True) / scale / scale[:, None]
-    )
-    # Along the axes of that covariance the double sum over parameters becomes a single one. Scaling V adds nothing.
-    variances, axes = np.linalg.eigh((theta_covariance * scale * scale[:, None])[:-1, :-1])
-    directions = (axes * np.sqrt(np.maximum(variances, 0))).T / scale[:-1]
-    plain, derivatives = gls.fixed_covariance, covariance_derivatives(point, stacks)
-    along = np.tensordot(directions, derivatives[:-1] / point.variance, 1)
-    total = _squared_rates(point, stacks, directions) - np.sum(along @ gls.reduced[:-1, :-1] @ along, axis=0)
-    return Sensitivity(point.variance * plain, derivatives, theta_covariance), point.variance * (plain + 2 * total)
-
-
-def _squared_rates(point: GaussianPoint, stacks: list[Array], directions: Array) -> Array:
-    """Q'V⁻¹Q with Q = dV V⁻¹XΦ, summed over the rows of `directions`. Whitened, Q is Z `effects` + NE."""
-    gls, fixed = point.gls, point.gls.fixed
-    weights = np.vstack([gls.fixed_covariance, np.zeros(fixed)])
-    bounds = np.cumsum([0, *map(len, stacks)])
-    total, sums = np.zeros((fixed, fixed)), []
-    if len(point.coordinates):
-        residuals = gls.residuals(point.whitened[1], weights)
-        total += _rates(point).squares(residuals, directions[:, bounds[-1] :])
-        sums = [np.array(part) for part in zip(*(design.sums({"mean": residuals}) for design in _design_rates(point)))]
-    scores = gls.factor.remainder(gls.combine(weights))
-    for direction in directions if stacks else ():
-        effects = [np.zeros(part.shape) for part in scores]
-        for place, stack, a, b in zip(gls.arrangement.places, stacks, bounds, bounds[1:]):
-            change = place.repeat(np.tensordot(direction[a:b], stack, 1))
-            effects[place.factor][place.effects] = np.tensordot(change, scores[place.factor][place.effects], 1)
-        zq = gls.factor.multiply(effects)
-        if sums:
-            of_residual = [np.tensordot(direction[bounds[-1] :], part, 1) for part in sums]
-            total += inner(of_residual, effects)
-            zq = [first + second for first, second in zip(zq, of_residual)]
-        total += inner(effects, zq)
-        total -= gls.factor.solve_with_products(gls.factor.scale(zq))[1]
-    return total
 
 
 def conditional_aic(point: GaussianPoint) -> float:

@@ -23,10 +23,10 @@ _FIRST, _LEAST = 1e-5, 1e-13
 
 
 class SaturatedObjective(Objective):
-    """`units` has a typical size of each sigma that may vanish. The first is also the unit of the random effects."""
+    """`units` has a typical size of each sigma that may vanish. `unit` is that of the random effects."""
 
-    def __init__(self, relative: GaussianObjective, units: Array) -> None:
-        self.relative, self.unit, self.fixed = relative, units[0], relative.fixed
+    def __init__(self, relative: GaussianObjective, units: Array, unit: float) -> None:
+        self.relative, self.unit, self.fixed = relative, unit, relative.fixed
         self.residual = ClosedResidual(relative.residual, units)
         structures = {id(structure): structure.in_units(self.unit) for structure, _ in relative.layout.structures}
         blocks = {key: structures.get(id(block), block) for key, block in relative.layout.blocks.items()}

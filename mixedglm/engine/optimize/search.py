@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from scipy import optimize
 
+from mixedglm._parameters import placed
 from mixedglm._types import Array, PerResponse
 from mixedglm.engine.linalg.blocks import diagonal
 from mixedglm.engine.optimize.layout import Layout
@@ -14,14 +15,19 @@ from mixedglm.engine.optimize.objective import Objective, Point, invert
 
 # A variance whose removal the curvature prices below this, in log-likelihood, may hide a second optimum.
 _WEAK = 2.0
+# How many dips of a scan are followed, and how far above the optimum they may lie.
+_MOST_DIPS, _DEEPEST_FALL = 10, 25.0
 SCIPY_METHODS = {"bfgs": "BFGS", "lbfgs": "L-BFGS-B", "cg": "CG", "powell": "Powell", "nm": "Nelder-Mead"}
 
 
 def search(objective: Objective, start: Array, maxiter: int = MAXITER, restarts: int = 0) -> Optimum:
     """Minimise from `start`, and from up to `restarts` other points if a variance is weakly determined."""
     best = _settle(objective, minimize(objective, start, maxiter), maxiter)
+    others = _scanned(objective, best.point) if restarts and best.iterations < maxiter else []
     if restarts and best.iterations < maxiter and (not best.converged or _is_weak(objective, best.point)):
-        for other in other_starts(objective.layout, best.point.x, start, restarts):
+        others += other_starts(objective.layout, best.point.x, start, restarts)
+    if others:
+        for other in others:
             try:
                 rough = minimize(objective, other, 40, tolerance=1e-4)
                 if rough.point.is_spurious and (best.converged or not rough.converged):
@@ -40,6 +46,21 @@ def search(objective: Objective, start: Array, maxiter: int = MAXITER, restarts:
                 continue
         best.point.resume()
     return replace(best, converged=False) if best.converged and _has_stalled(objective, best.point) else best
+
+
+def _scanned(objective: Objective, point: Point) -> list[Array]:
+    """The lowest dips along the paths that the blocks propose, as further starts."""
+    dips: list[tuple[float, Array]] = []
+    for block, part in objective.layout.parts:
+        for path in block.scans(point.x[part]):
+            starts = placed(path, point.x, part)
+            values = np.array(
+                [np.inf, *(found.value if (found := objective.attempt(x)) else np.inf for x in starts), np.inf]
+            )
+            is_dip = (values[1:-1] < values[:-2]) & (values[1:-1] <= values[2:])
+            dips += zip(values[1:-1][is_dip], starts[is_dip])
+    dips.sort(key=lambda dip: dip[0])
+    return [x for value, x in dips[:_MOST_DIPS] if value < point.value + _DEEPEST_FALL]
 
 
 def _has_stalled(objective: Objective, point: Point) -> bool:

@@ -8,7 +8,7 @@ from mixedglm._progress import showing_progress
 from mixedglm._types import Array
 from mixedglm.fitting.fit import Fit, memoized
 from mixedglm.fitting.likelihood import Sensitivity
-from mixedglm.inference.covariance.sandwich import bias_reduced, sandwich_covariance
+from mixedglm.inference.covariance.sandwich import BIAS_REDUCED, bias_reduced, sandwich_covariance
 
 
 @dataclass
@@ -71,7 +71,10 @@ def information(fit: Fit) -> Information:
 @memoized
 def kenward_roger_parts(fit: Fit) -> tuple[Sensitivity, Array]:
     likelihood, point = fit.likelihood.exactly(fit.point)
-    return likelihood.kenward_roger(point)
+    if fit.settings.ddf == "kenward-roger":
+        return likelihood.kenward_roger(point)
+    theta_covariance = information(fit).covariance[fit.fixed :, fit.fixed :]
+    return likelihood.kenward_roger_sas(point, theta_covariance, fit.settings.ddf == "kenward-roger-linear")
 
 
 def _projector(fit: Fit, size: int | None = None) -> Array | None:
@@ -91,11 +94,11 @@ def coefficient_covariance(fit: Fit) -> DeltaCovariance:
     if not _is_least_squares(fit):
         whole = parameter_covariance(fit)
         return DeltaCovariance(whole.basis[:size, :size], whole.covariance[:size, :size], _projector(fit, size))
-    if fit.settings.cov_type == "CR2":
+    if fit.settings.cov_type in BIAS_REDUCED:
         covariance = bias_reduced(fit).covariance
     elif fit.settings.cov_type != "nonrobust":
         covariance = sandwich_covariance(fit, fit.likelihood.fixed_covariance(point))
-    elif fit.settings.ddf == "kenward-roger":
+    elif fit.settings.is_kenward_roger:
         covariance = kenward_roger_parts(fit)[1]
     else:
         covariance = fit.likelihood.fixed_covariance(point)

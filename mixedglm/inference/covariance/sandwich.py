@@ -1,5 +1,6 @@
 """Sandwich covariances, in the optimiser's coordinates."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -12,7 +13,8 @@ from mixedglm.fitting.fit import Fit, memoized
 from mixedglm.formula.design import Design
 
 HETEROSCEDASTIC = ("HC0", "HC1", "HC2", "HC3")
-CLUSTERED = ("CR0", "CR1", "CR2")
+BIAS_REDUCED = ("CR2", "CR3")
+CLUSTERED = ("CR0", "CR1", *BIAS_REDUCED)
 
 
 def covariance_root(covariance: Array) -> Array:
@@ -23,7 +25,7 @@ def covariance_root(covariance: Array) -> Array:
 
 def dependence(design: Design) -> dict[str, Array]:
     """The codes of every factor that makes observations dependent."""
-    name = design.spec.blocks.name if design.spec.blocks else "the row"
+    name = design.spec.blocks.name if design.spec.blocks else design.request.residual_text or "the row"
     return design.codes | ({} if design.blocks is None else {name: design.blocks.codes})
 
 
@@ -67,8 +69,8 @@ def sandwich_covariance(fit: Fit, covariance: Array) -> Array:
 
 @dataclass
 class BiasReduced:
-    """The CR2 covariance. For its degrees of freedom, with G a cluster's weights on its residuals: `own` holds each
-    cluster's G'VG, and `shared` its X'G times a root of the model's covariance."""
+    """The CR2 or CR3 covariance. For its degrees of freedom, with G a cluster's weights on its residuals: `own` holds
+    each cluster's G'VG, and `shared` its X'G times a root of the model's covariance."""
 
     covariance: Array
     own: Array
@@ -94,14 +96,36 @@ class BiasReduced:
         return float(len(contrasts) * (len(contrasts) + 1) / total)
 
 
+def _unbiased_weights(x: Array, v: Array, bread: Array) -> Array:
+    """Bell and McCaffrey's weights on the residuals of clusters with these (clusters, rows, ...) X and V."""
+    lower = np.linalg.cholesky(v)
+    values, axes = np.linalg.eigh(lower.swapaxes(1, 2) @ (v - x @ bread @ x.swapaxes(1, 2)) @ lower)
+    cutoff = 1e-12 * np.einsum("bii->b", v)[:, None] ** 2 / v.shape[1]
+    axes = lower @ axes * np.where(values > cutoff, np.maximum(values, cutoff) ** -0.25, 0)[:, None]
+    return axes @ (axes.swapaxes(1, 2) @ np.linalg.solve(v, x @ bread))
+
+
+def _jackknife_weights(x: Array, v: Array, bread: Array, labels: Sequence[object]) -> Array:
+    """Those that give the change in β without the cluster. `labels` names a row of each."""
+    lower = np.linalg.cholesky(v)
+    whitened = np.linalg.solve(lower, x)
+    values, axes = np.linalg.eigh(np.eye(v.shape[1]) - whitened @ bread @ whitened.swapaxes(1, 2))
+    if values.min() < 1e-9:
+        row = listing([labels[int(values.min(1).argmin())]])
+        raise ValueError(
+            f"CR3 is undefined, since the cluster of the row {row} alone determines a coefficient. Use CR2."
+        )
+    return np.linalg.solve(lower.swapaxes(1, 2), axes / values[:, None] @ axes.swapaxes(1, 2) @ whitened @ bread)
+
+
 @memoized
 def bias_reduced(fit: Fit) -> BiasReduced:
-    """Bell and McCaffrey's adjustment, with the fitted V as the working model. Clusters of one size go together."""
+    """CR2 or CR3, with the fitted V as the working model. Clusters of one size go together."""
     clusters = fit.settings.clusters
     assert clusters is not None
     columns, residuals, bread = fit.likelihood.least_squares(fit.point)
     sizes = np.bincount(clusters)
-    what = f"CR2 with {len(sizes):,} clusters of up to {sizes.max():,} rows"
+    what = f"{fit.settings.cov_type} with {len(sizes):,} clusters of up to {sizes.max():,} rows"
     _limits.check_memory(what, 10.0 * sizes.max() ** 2 + 4.0 * len(sizes) * bread.size, "Use CR1.")
     order, starts = np.argsort(clusters, kind="stable"), np.cumsum(sizes) - sizes
     root = covariance_root(bread)
@@ -111,11 +135,10 @@ def bias_reduced(fit: Fit) -> BiasReduced:
         for chunk in np.array_split(firsts, min(1 + len(firsts) * size**2 // 2**21, len(firsts))):
             rows = order[chunk[:, None] + np.arange(size)]
             x, v = np.moveaxis(columns[:, rows], 0, -1), fit.likelihood.marginal_covariance(fit.point.x, rows)
-            lower = np.linalg.cholesky(v)
-            values, axes = np.linalg.eigh(lower.swapaxes(1, 2) @ (v - x @ bread @ x.swapaxes(1, 2)) @ lower)
-            cutoff = 1e-12 * np.einsum("bii->b", v)[:, None] ** 2 / size
-            axes = lower @ axes * np.where(values > cutoff, np.maximum(values, cutoff) ** -0.25, 0)[:, None]
-            weights = axes @ (axes.swapaxes(1, 2) @ np.linalg.solve(v, x @ bread))
+            if fit.settings.cov_type == "CR2":
+                weights = _unbiased_weights(x, v, bread)
+            else:
+                weights = _jackknife_weights(x, v, bread, fit.design.index[rows[:, 0]])
             scores.append(np.einsum("bn,bnp->bp", residuals[rows], weights))
             own.append(weights.swapaxes(1, 2) @ v @ weights)
             shared.append(root.T @ x.swapaxes(1, 2) @ weights)

@@ -131,7 +131,11 @@ def _boundaries(fit: Fit) -> Iterator[Finding]:
                 f"Singular fit: {parameter.name} is zero, so the random effects fit those rows exactly. The fit is "
                 "valid; use a profile interval for it.",
             )
-        elif on_boundary and parameter.kind == "rho":
+        elif on_boundary and parameter.kind == "rho" and fit.of_kind("sigma").any():
+            yield Finding(
+                "singular", f"{parameter.name} is on its boundary, 0. The fit is valid; use a profile interval for it."
+            )
+        elif on_boundary and parameter.kind in ("rho", "variance function"):
             yield Finding("singular", f"With no residual variance, the value of {parameter.name} means nothing.")
         elif on_boundary and parameter.kind == "dispersion":
             simpler = family_of(fit.request).reduces_to or "poisson"
@@ -195,6 +199,14 @@ def _accuracy(fit: Fit) -> Iterator[Finding]:
             yield Finding(
                 "accuracy",
                 f"{parameter.name} has run to the edge of its range, where errors mean little. Choose another model.",
+            )
+    if fit.request.correlation and fit.converged:
+        correlation, own = fit.likelihood.residual_correlation(x)
+        if correlation.is_at_edge(own):
+            yield Finding(
+                "accuracy",
+                f"The correlations of {fit.request.residual_text} have run to the edge of their range, where errors "
+                "mean little. Choose a structure with fewer parameters.",
             )
     if vanished := vanished_dispersion(fit):
         yield Finding(

@@ -120,7 +120,7 @@ def _series(fit: Fit, by: Any) -> tuple[Array, str]:
     design, spec = fit.design, fit.spec
     if by is None:
         finest = max(spec.groupings.values(), key=lambda grouping: grouping.size, default=None)
-        grouping = spec.blocks if fit.request.correlation and spec.blocks and design.outcome is None else finest
+        grouping = spec.blocks if fit.request.correlation else finest
         by = grouping.name if grouping else False
     codes, words = np.zeros(design.size, np.intp), "over all rows"
     if by is not False:

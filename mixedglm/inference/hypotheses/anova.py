@@ -80,7 +80,7 @@ def _type_one(fit: Fit, predictor: str, term: str, outcome: int) -> Array:
     later = terms[terms.index(term) + 1 :]
     rank = np.array([1 if name == term else 2 if name in later else 0 for name in part.matrix.column_terms])
     rank = _of_outcome(part, outcome, rank)[part.basis.independent]
-    like_lmertest = bool(fit.spec.random) and fit.settings.ddf in ("satterthwaite", "kenward-roger")
+    like_lmertest = bool(fit.spec.random) and (fit.settings.ddf == "satterthwaite" or fit.settings.is_kenward_roger)
     basis, inner = (part.basis.matrix, np.eye(len(rank))) if like_lmertest else _covariance_root(fit, predictor)
     root = np.linalg.solve(inner, np.linalg.inv(basis))
     order = np.argsort(rank, kind="stable")

@@ -3,7 +3,6 @@
 from itertools import pairwise
 
 import numpy as np
-from scipy.linalg import null_space
 
 from mixedglm._checks import listing
 from mixedglm._codes import parents
@@ -11,12 +10,21 @@ from mixedglm._columns import Columns, SparseColumns, by_pieces, combined, quadr
 from mixedglm._types import Array
 from mixedglm.fitting.fit import Fit, memoized
 from mixedglm.fitting.likelihood import Sensitivity
+from mixedglm.fitting.settings import KENWARD_ROGER
 from mixedglm.formula.design import Design
 from mixedglm.inference.covariance.estimates import coefficient_covariance, information, kenward_roger_parts
-from mixedglm.inference.covariance.sandwich import bias_reduced, covariance_root
+from mixedglm.inference.covariance.sandwich import BIAS_REDUCED, bias_reduced, covariance_root
+from mixedglm.inference.hypotheses.between_within import between_and_within, constant_within, free_directions
 from mixedglm.inference.hypotheses.constant import spanned_constant
 
-METHODS = ("satterthwaite", "kenward-roger", "containment", None)
+METHODS = ("satterthwaite", *KENWARD_ROGER, "containment", "between-within", None)
+_COUNTED = ("containment", "between-within")
+_NAMES = {
+    "satterthwaite": "Satterthwaite",
+    "kenward-roger": "Kenward-Roger",
+    "kenward-roger-sas": "Kenward-Roger (SAS)",
+    "kenward-roger-linear": "Kenward-Roger (linear)",
+}
 
 
 def nested_factors(design: Design) -> list[Array] | None:
@@ -60,7 +68,7 @@ def column_degrees(fit: Fit) -> Array:
 
 @memoized
 def strata(fit: Fit) -> list[tuple[Array, float]]:
-    """Containment without regard to coding. For each stratum, outermost first: the fixed effects that are constant
+    """Counted degrees without regard to coding. For each stratum, outermost first: the fixed effects that are constant
     within its groups, as orthonormal directions among the conditioned columns, and its degrees of freedom."""
     basis = fit.spec.parts["mean"].basis.matrix
     if not fit.has_rows:
@@ -68,17 +76,15 @@ def strata(fit: Fit) -> list[tuple[Array, float]]:
         level = np.linalg.solve(basis, spanned_constant(fit))[:, None]
         groups = min([fit.nobs, *(grouping.size for grouping in fit.spec.groupings.values())])
         return [(level / np.linalg.norm(level), float(np.minimum(column_degrees(fit).min(), groups - 1)))]
-    constraints = fit.settings.constraints.on(fit.names[: fit.fixed])[0] @ basis
-    constraints /= np.linalg.norm(constraints, axis=1, keepdims=True)
-    free = null_space(constraints) if len(constraints) else np.eye(fit.fixed)
-    conditioned, found, used = (basis @ free).T @ fit.design.columns["mean"], [], 0
-    for codes in nested_factors(fit.design) or []:
-        means = np.array([np.bincount(codes, column) for column in conditioned]) / np.bincount(codes)
-        within = conditioned - means[:, codes]
-        sizes, axes = np.linalg.eigh(within @ within.T / len(codes))
-        found.append((free @ axes[:, sizes < 1e-12], codes.max() + 1 - np.sum(sizes < 1e-12) - used))
-        used += found[-1][1]
-    found.append((free, fit.nobs - fit.estimated_fixed - used))
+    if fit.settings.ddf == "between-within":
+        found = between_and_within(fit)
+    else:
+        free, found, used = free_directions(fit), [], 0.0
+        for codes in nested_factors(fit.design) or []:
+            constant = constant_within(fit, free, codes)
+            found.append((constant, codes.max() + 1 - constant.shape[1] - used))
+            used += found[-1][1]
+        found.append((free, fit.nobs - fit.estimated_fixed - used))
     return [(directions, float(degrees) if degrees > 0 else np.nan) for directions, degrees in found]
 
 
@@ -88,11 +94,23 @@ def satterthwaite_parts(fit: Fit) -> Sensitivity:
 
 
 def method(fit: Fit) -> str | None:
-    """One of "satterthwaite", "kenward-roger", "CR2", "count" and None."""
+    """One of "satterthwaite", "kenward-roger" in any form, "CR2" for CR3 too, "count" and None."""
     ddf, cov_type = fit.settings.ddf, fit.settings.cov_type
-    if ddf is None or (ddf != "containment" and cov_type == "nonrobust"):
+    if ddf is None or (ddf not in _COUNTED and cov_type == "nonrobust"):
+        return "kenward-roger" if fit.settings.is_kenward_roger else ddf
+    return "CR2" if cov_type in BIAS_REDUCED and ddf not in _COUNTED else "count"
+
+
+def method_name(fit: Fit) -> str:
+    """As a report calls it. The fit must have a method."""
+    ddf, how = fit.settings.ddf, method(fit)
+    if how != "count":
+        return "Bell-McCaffrey" if how == "CR2" else _NAMES[ddf or ""]
+    if ddf == "between-within":
         return ddf
-    return "CR2" if cov_type == "CR2" and ddf != "containment" else "count"
+    if fit.settings.cov_type.startswith("CR") and ddf != "containment":
+        return "clusters - 1"
+    return "containment" if fit.spec.random else "residual"
 
 
 def _sensitivity(fit: Fit) -> Sensitivity:
@@ -122,7 +140,9 @@ def contrast_degrees(fit: Fit, contrasts: Array) -> Array:
     if how is None or not own.any():
         return degrees
     weights = contrasts[own, : fit.fixed]
-    if how == "count":
+    if fit.settings.ddf == "between-within":
+        degrees[own] = _by_stratum(fit, weights, degrees[own])
+    elif how == "count":
         degrees[own] = np.where(weights != 0, column_degrees(fit), np.inf).min(1)
     elif how == "CR2":
         degrees[own] = [bias_reduced(fit).degrees(row[None]) for row in weights @ coefficient_covariance(fit).basis]
@@ -132,13 +152,16 @@ def contrast_degrees(fit: Fit, contrasts: Array) -> Array:
 
 
 def _has_strata(fit: Fit) -> bool:
-    by_cluster = fit.settings.cov_type.startswith("CR") and fit.settings.ddf != "containment"
-    return method(fit) == "count" and bool(fit.spec.random) and not by_cluster and bool(spanned_constant(fit).any())
+    return method(fit) == "count" and method_name(fit) == "containment" and bool(spanned_constant(fit).any())
 
 
 def _stratum_degrees(fit: Fit, contrasts: Array) -> Array:
-    """Those of the outermost stratum that each contrast involves."""
-    degrees, rows = contrast_degrees(fit, contrasts), contrasts[:, : fit.fixed] @ fit.spec.parts["mean"].basis.matrix
+    return _by_stratum(fit, contrasts[:, : fit.fixed], contrast_degrees(fit, contrasts))
+
+
+def _by_stratum(fit: Fit, weights: Array, degrees: Array) -> Array:
+    """Those of the outermost stratum that each row of weights involves, and `degrees` if it involves none."""
+    rows = weights @ fit.spec.parts["mean"].basis.matrix
     for directions, own in reversed(strata(fit)):
         degrees[np.linalg.norm(rows @ directions, axis=1) > 1e-7 * np.linalg.norm(rows, axis=1)] = own
     return degrees

@@ -7,7 +7,6 @@ import numpy as np
 from scipy.linalg import block_diag, null_space
 from scipy.optimize import least_squares
 
-from mixedglm._codes import parents
 from mixedglm._columns import combined, stacked
 from mixedglm._types import Array
 from mixedglm.covariance.effects.base import Structure
@@ -20,6 +19,7 @@ from mixedglm.formula.parse import bar_text
 from mixedglm.formula.residual import same_partition
 from mixedglm.formula.spans import express
 from mixedglm.inference.covariance.sandwich import dependence
+from mixedglm.inference.hypotheses.residual_nesting import added_correlation, contains_correlation, lacks_variances
 
 _SAMPLE_ROWS = 120
 
@@ -148,30 +148,19 @@ def _compare_families(small: Design, large: Design, found: Difference) -> None:
 
 
 def _compare_residuals(small: Design, large: Design, found: Difference) -> None:
-    def indicators(design: Design) -> Array:
-        return np.vstack(
-            [np.ones(design.size), *(np.eye(codes.max() + 1)[:, codes] for codes in design.variance_codes)]
-        )
-
-    if express(indicators(small), indicators(large)) is None:
+    lacks, boundaries = lacks_variances(small, large)
+    if lacks:
         raise NotNested("the second lacks residual variances of the first")
-    a, b = small.request.correlation, large.request.correlation
-    if a is None:
-        if b is not None and b.structure == "car1":
-            found.simple.append("a positive serial correlation")
-        return
-    first, second = small.blocks, large.blocks
-    if b is not None and first and second and same_partition(first.codes, second.codes):
-        same_time = first.times is not None and second.times is not None and np.array_equal(first.times, second.times)
-        if (a.structure == b.structure and (first.times is None or same_time)) or (
-            b.structure == "us" and a.structure == "cs"
-        ):
-            return
-        if b.structure == "us" and first.times is not None and second.times is not None:
-            times = np.unique(first.times, return_inverse=True)[1]
-            if parents(second.times, len(second.visits), times) is not None:
-                return
-    raise NotNested(f"the second lacks the residual correlation {bar_text(a, True)}")
+    awkward: list[str] = []
+    if small.request.correlation:
+        if (more := contains_correlation(small, large)) is None:
+            raise NotNested(f"the second lacks the residual correlation of {small.request.residual_text}")
+        boundaries += more
+    elif large.request.correlation:
+        more, awkward = added_correlation(large)
+        boundaries += more
+    found.simple += boundaries
+    found.awkward += awkward
 
 
 def _bundles(fit: Fit) -> list[list[int]]:

@@ -48,7 +48,7 @@ def no_tests(count: int) -> Array:
 
 def is_stackable(settings: Settings) -> bool:
     """Whether the extras of `estimate_many` hold all that a test needs."""
-    return settings.cov_type == "nonrobust" and settings.ddf != "kenward-roger" and not settings.constraints
+    return settings.cov_type == "nonrobust" and not settings.is_kenward_roger and not settings.constraints
 
 
 def extras_for(settings: Settings) -> list[Extra]:

@@ -42,7 +42,7 @@ def _numbers_kept(template: Template) -> int:
     """For each response: mostly the covariance of the coefficients, and its derivatives for degrees of freedom."""
     fit = template.fit
     size = sum(parameter.is_coefficient for parameter in fit.parameters)
-    has_derivatives = fit.settings.ddf in ("satterthwaite", "kenward-roger")
+    has_derivatives = fit.settings.ddf == "satterthwaite" or fit.settings.is_kenward_roger
     return size**2 * (1 + has_derivatives * (len(fit.values) - size)) + 4 * len(fit.values)
 
 

@@ -50,7 +50,7 @@ def _statistics(
     """The Wald statistic of each response. `groups` holds the members, rows and values of those with the same rows."""
     # The test is valid for any statistic that is found in the same way each time, so one search is enough.
     found, settings = np.full(size, np.nan), replace(template.fit.settings, restarts=False)
-    if settings.ddf != "kenward-roger":
+    if not settings.is_kenward_roger:
         # Degrees of freedom cost time, and the statistic does not need them.
         settings = replace(settings, ddf=None)
     for members, rows, y in groups if design else []:

@@ -185,7 +185,9 @@ def find_scheme(fit: Fit, hypothesis: Hypothesis, label: str) -> Scheme:
         constant = _directions(_within(columns, codes))
         effects = [design.effects[at] for at, term in enumerate(fit.spec.random) if term.group == name]
         spanned = _directions(_beyond_effects(columns, codes, np.vstack([np.ones(design.size), *effects])))
-        is_serial = correlation is not None and correlation.structure != "cs" and codes is design.blocks.codes  # type: ignore[union-attr]
+        is_serial = (
+            correlation is not None and correlation.structure != "cs" and design.blocks and codes is design.blocks.codes
+        )
         if is_serial or _rank(rows @ spanned):
             binding[name] = codes
             spaces.append(constant)

@@ -13,13 +13,15 @@ from mixedglm import _limits
 from mixedglm._checks import listing, suggestion
 from mixedglm._codes import parents, positions_within
 from mixedglm._types import Array
+from mixedglm.covariance.residual.base import Blocks
 from mixedglm.formula.columns import Labels, as_labels, as_numbers
 from mixedglm.formula.design import Design
 from mixedglm.formula.groups import Grouping, combine_codes
-from mixedglm.formula.parse import Side, bar_text
+from mixedglm.formula.parse import Side, term_name
 from mixedglm.formula.random import check_levels
 from mixedglm.formula.request import variables
-from mixedglm.formula.residual import check_pairs
+from mixedglm.formula.residual import check_blocks, check_pairs
+from mixedglm.formula.residual_syntax import correlation_text
 from mixedglm.inference.planning.balance import Trait, choose_rows, choose_units
 
 # The weights of what is kept in balance. Each is so far below the last that it only decides between equals.
@@ -54,8 +56,8 @@ class Study:
         """The columns whose values have a meaning in the model, as the labels of a grouping factor have not."""
         request = self.design.request
         bars = [bar for side in request.sides.values() for bar in side.bars]
-        terms = [term for side in request.sides.values() for term in side.terms] + [request.variance_by or ()]
-        terms += [term for bar in (*bars, request.correlation) if bar for term in bar.terms]
+        terms = [term for side in request.sides.values() for term in side.terms] + [*request.residual.terms()]
+        terms += [term for bar in bars for term in bar.terms]
         return variables(Side(tuple(terms)).expressions(), self.design.table.columns)
 
     def labels(self) -> list[str]:
@@ -183,8 +185,8 @@ def _with_rows(study: Study, name: str | None, wanted: int) -> Study:
     copies = positions_within(rows)
     if copies.any() and (bar := design.request.correlation) and design.blocks and design.blocks.times is not None:
         raise ValueError(
-            f"{bar_text(bar, named=True)} allows one row for each time, so rows cannot be repeated. Write the new "
-            "times into a design for assume."
+            f"{correlation_text(bar, term_name)} allows one row for each time, so rows cannot be repeated. "
+            "Write the new times into a design for assume."
         )
 
     def is_renewed(codes: Array) -> bool:
@@ -233,11 +235,14 @@ def _copied(study: Study, rows: Array, copies: Array, is_renewed: Callable[[Arra
     other.offsets = {predictor: values[observations] for predictor, values in design.offsets.items()}
     other.effects = {at: own[:, observations] for at, own in design.effects.items()}
     other.variance_codes = [codes[observations] for codes in design.variance_codes]
+    other.covariates = [covariate.take(observations) for covariate in design.covariates]
     other.codes = {name: regrouped(codes) for name, codes in design.codes.items()}
     spec.groupings = {name: numbered(design.spec.groupings[name], codes) for name, codes in other.codes.items()}
     if blocks := design.blocks:
-        codes = regrouped(blocks.codes) if other.row is None else other.row
-        other.blocks = replace(blocks, codes=codes, times=take(blocks.times))
+        codes = regrouped(blocks.codes) if design.request.correlation or other.row is None else other.row
+        other.blocks = blocks.take(
+            observations, codes if design.spec.blocks or not design.request.correlation else None
+        )
         spec.blocks = spec.blocks and numbered(spec.blocks, codes)
     return Study(other, None if study.clusters is None else regrouped(study.clusters))
 
@@ -258,9 +263,8 @@ def _checked(study: Study) -> Study:
     for grouping, codes in zip(spec.variance_levels, design.variance_codes):
         if (few := np.bincount(codes, minlength=grouping.size) < 2).any():
             raise ValueError(f"{grouping.name} {listing(grouping.levels[few])} has too few rows for its variance.")
-    if blocks := design.blocks:
-        if blocks.visits:
-            check_pairs(blocks, "The visits or responses", "in one group")
-        elif blocks.codes.max() + 1 == design.size:
-            raise ValueError(f"{design.request.residual_text} has no pair of rows to correlate.")
+    if design.row is not None:
+        check_pairs(Blocks(design.row, design.outcome, design.request.outcomes), "The responses", "in one row")
+    if design.blocks and design.request.correlation:
+        check_blocks(design, design.blocks)
     return replace(study, design=replace(design, spec=replace(spec, parts=parts)))

@@ -9,8 +9,8 @@ from mixedglm.families.base import Response
 from mixedglm.families.links import LINKS
 from mixedglm.families.observation import Distribution, Observation
 from mixedglm.fitting.fit import Fit, memoized
-from mixedglm.fitting.gaussian import variance_model
 from mixedglm.fitting.generalized import family_of
+from mixedglm.fitting.residuals import variance_model
 from mixedglm.formula.design import Design
 from mixedglm.inference.prediction.by_row import row_total
 from mixedglm.inference.prediction.effects import (
@@ -37,9 +37,17 @@ def linear_predictors(fit: Fit, design: Design, effects: list[Array] | None) -> 
 
 
 def residual_deviations(fit: Fit, design: Design, values: Array | None = None) -> Array:
-    """Each observation's residual standard deviation in a linear mixed model."""
-    sd = variance_model(design).deviations(fit.of_kind("sigma") if values is None else values)
+    """Each observation's residual standard deviation in a linear mixed model, at all the parameters `values`."""
+    sd = variance_model(design).deviations((fit.values if values is None else values)[fit.models_variance])
     return sd if design.weights is None else sd / np.sqrt(design.weights)
+
+
+def with_errors(fit: Fit, mean: Array, noise: Array) -> Array:
+    """Responses from their means, and from (draws, rows) independent errors of variance one."""
+    errors, design = fit.likelihood.colour(fit.point.x, noise), fit.design
+    if fit.request.variance_follows_mean:
+        errors = errors * residual_deviations(fit, design.with_mean(mean)) / residual_deviations(fit, design)
+    return mean + errors
 
 
 def _constant_predictor(fit: Fit, parameter: Parameter) -> float:
@@ -57,6 +65,8 @@ def distribution(fit: Fit, design: Design, predictors: dict[str, PerRow]) -> Dis
     family, predictors = family_of(fit.request), dict(predictors)
     if fit.kind.has_gaussian_errors:
         complete = len(design.variance_codes) == len(fit.spec.variance_levels)
+        complete &= len(design.covariates) == len(fit.request.variance_functions)
+        design = design.with_mean(np.asarray(predictors["mean"]))
         with np.errstate(divide="ignore"):
             predictors["disp"] = np.log(residual_deviations(fit, design)) if complete else np.nan
     else:
@@ -80,7 +90,7 @@ def scale(fit: Fit) -> float:
         return float(fit.all_values[-1] ** 2)
     family = family_of(fit.request)
     values = fit.of_kind(family.dispersion.kind) if family.dispersion else np.ones(1)
-    return float(family.glm_scale(values[0] if len(values) == 1 else np.nan))
+    return float(family.glm_scale(values[0] if len(values) == 1 and not fit.request.variance_functions else np.nan))
 
 
 def is_truncated(fit: Fit) -> bool:
@@ -141,7 +151,7 @@ def unit_deviances(fit: Fit, fitted: Distribution) -> Array:
 
 @memoized
 def deviance(fit: Fit) -> float:
-    is_glm = not fit.spec.random and has_deviance(fit) and not fit.spec.variance_levels
+    is_glm = not fit.spec.random and has_deviance(fit) and not fit.request.residual_text
     if not is_glm or not fit.has_likelihood or np.isnan(scale(fit)):
         return -2 * fit.llf
     return row_total(fit, _row_deviances)

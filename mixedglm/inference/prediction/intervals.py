@@ -18,7 +18,7 @@ from mixedglm.fitting.generalized import family_of
 from mixedglm.inference.covariance.estimates import coefficient_covariance, parameter_covariance
 from mixedglm.inference.hypotheses.ddf import mean_degrees, method, row_degrees, satterthwaite_parts
 from mixedglm.inference.hypotheses.wald import critical
-from mixedglm.inference.prediction.effects import term_roots, term_structures
+from mixedglm.inference.prediction.effects import normal_nodes, term_roots, term_structures
 from mixedglm.inference.prediction.fitted import (
     distribution,
     fitted_effects,
@@ -87,6 +87,11 @@ class Prediction(Displayed):
         one_of("variance", variance, ("prediction-error", "sampling"))
         if variance == "sampling" and not fit.kind.is_linear:
             raise ValueError("variance='sampling' is defined for linear mixed models only.")
+        if target.forecast and (variance == "sampling" or not target.forecast.has_errors):
+            raise ValueError(
+                "With use_residuals, intervals need variance='prediction-error', and random effects that are the same "
+                "throughout each group of correlated rows, at fitted times. predict gives the forecast alone."
+            )
         self._fit, self._target, self._groups, self._which, self.variance = fit, target, target.groups, which, variance
         self._link = LINKS["identity" if which == "linear" else fit.request.link]
         self._predictors = linear_predictors(fit, target.design, fitted_effects(fit))
@@ -148,7 +153,7 @@ class Prediction(Displayed):
         """Of the sum of the linear predictors with these `weights`; by default of the link of the mean."""
         fit, weights = self._fit, weights or self._weights
         covariances, values, covariance = self._components(step)
-        target, sigmas = bridged(fit, self._target, values), values[[own.kind == "sigma" for own in fit.parameters]]
+        target = bridged(fit, self._target, values)
         design = target.design
         seen, unseen, left_out = np.zeros((3, design.size))
         for at in design.effects:
@@ -172,13 +177,21 @@ class Prediction(Displayed):
                 point = fit.likelihood.objective.evaluate(point.x + np.pad(step, (fit.fixed, 0)))
             conditional, falls = fit.likelihood.effect_errors(point, design, weights)
         error = quadratic_forms(covariance, rows if falls is None else rows - falls) + conditional + unseen
-        with np.errstate(divide="ignore"):
-            residual = residual_deviations(fit, design, sigmas) ** 2 if fit.kind.has_gaussian_errors else 0.0
+        residual = self._residual_variance(values, step, left_out + unseen) if fit.kind.has_gaussian_errors else 0.0
         if self.variance == "sampling":
             shared = 0.0 if falls is None else quadratic_forms(covariance, falls)
             sampling = quadratic_forms(covariance, rows) + np.maximum(seen - conditional - shared, 0)
             return _Variances(sampling, left_out + error - sampling, residual)
         return _Variances(error, left_out, residual)
+
+    def _residual_variance(self, values: Array, step: Array | None, of_mean: Array) -> Array:
+        """Where it follows the mean, it is averaged over the unknown effects, whose variance is `of_mean`."""
+        fit, design, forecast = self._fit, self._target.design, self._target.forecast
+        points, weights = normal_nodes() if fit.request.variance_follows_mean else (np.zeros(1), np.ones(1))
+        means = (forecast.mean if forecast else self._centre) + points[:, None] * np.sqrt(of_mean)
+        with np.errstate(divide="ignore"):
+            variances = np.broadcast_to(residual_deviations(fit, design.with_mean(means), values) ** 2, means.shape)
+        return weights @ variances * (forecast.unexplained(step) if forecast else 1)
 
     @cached_property
     def _degrees(self) -> tuple[Array, Array]:
@@ -200,7 +213,11 @@ class Prediction(Displayed):
                 2 / np.einsum("akn,ab,bkn->kn", np.array(derivatives), theta_covariance, np.array(derivatives)),
                 nan=np.inf,
             )
-        of_mean = np.maximum(matched[0], 1) if self._groups else row_degrees(fit, self._contrasts(self._weights))
+        of_mean = (
+            np.maximum(matched[0], 1)
+            if self._groups or self._target.forecast
+            else row_degrees(fit, self._contrasts(self._weights))
+        )
         return of_mean, np.maximum(matched[1], 1)
 
     def _limits(self, variance: Array, degrees: Array, alpha: float) -> Array:

@@ -97,7 +97,7 @@ def _effects(fit: Fit, spherical: bool) -> Array:
 
 def model_matrix(fit: Fit, name: str) -> Any:
     one_of("name", name, NAMES)
-    if name == "sigma" and len(fit.of_kind("sigma")) > 1:
+    if name == "sigma" and fit.models_variance.sum() > 1:
         raise ValueError("The model has several residual standard deviations, so no one sigma. See params.")
     names = fit.names[: fit.fixed]
     return {

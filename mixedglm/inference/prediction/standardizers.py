@@ -15,8 +15,8 @@ from mixedglm.inference.prediction.fitted import residual_deviations
 
 def _variance(fit: Fit, values: Array, with_effects: bool, outcome: int) -> float:
     """The variance of an observation, averaged over the rows of one response."""
-    design, is_sigma = fit.design, [parameter.kind == "sigma" for parameter in fit.parameters]
-    total = residual_deviations(fit, design, values[is_sigma]) ** 2 * np.ones(design.size)
+    design = fit.design
+    total = residual_deviations(fit, design, values) ** 2 * np.ones(design.size)
     for at, (structure, part) in enumerate(term_structures(fit)) if with_effects else ():
         total += np.sum(structure.assemble(values[part]) @ design.effects[at] * design.effects[at], axis=0)
     return float(np.mean(total if design.outcome is None else total[design.outcome == outcome]))

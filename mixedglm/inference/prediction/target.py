@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mixedglm._checks import listing, one_of
+from mixedglm._checks import flag, listing, one_of
 from mixedglm._types import Array
 from mixedglm._warnings import InferenceWarning, warn
 from mixedglm.covariance.effects import Structure
@@ -21,6 +21,7 @@ from mixedglm.formula.parse import bar_text
 from mixedglm.formula.table import Table
 from mixedglm.inference.prediction.effects import term_structures
 from mixedglm.inference.prediction.fitted import distribution, fitted_effects, is_truncated, linear_predictors, quantity
+from mixedglm.inference.prediction.forecast import Forecast, forecast, needed_to_forecast
 
 # What `which` can ask for, and the linear predictors that each needs.
 QUANTITIES = {
@@ -44,6 +45,7 @@ class Target:
     # For a term at times that the fit lacks: each row's time, and the variance of its effect given the fitted ones.
     unseen_times: dict[int, Array] = field(default_factory=dict)
     innovations: dict[int, Array] = field(default_factory=dict)
+    forecast: Forecast | None = None
 
     @property
     def _has_precisions(self) -> bool:
@@ -82,7 +84,14 @@ def is_marginal(fit: Fit, re: Any) -> bool:
 
 
 def find_target(
-    fit: Fit, new: Any, re: Any, which: str, new_levels: str, with_variance: bool = False, **arguments: Any
+    fit: Fit,
+    new: Any,
+    re: Any,
+    which: str,
+    new_levels: str,
+    with_variance: bool = False,
+    use_residuals: bool = False,
+    **arguments: Any,
 ) -> Target:
     """With `with_variance`, all that the variance of a new observation needs is built too."""
     one_of("which", which, QUANTITIES)
@@ -109,6 +118,11 @@ def find_target(
     loose = [at for at, term in enumerate(spec.random) if with_variance and at not in terms]
     if integrates and not with_variance and (which == "var" or not fit.kind.is_linear):
         loose = [at for at, term in enumerate(spec.random) if term.predictor in needed]
+    also = (
+        needed_to_forecast(fit, new, [] if integrates else list(groups), which)
+        if flag("use_residuals", use_residuals)
+        else []
+    )
     if new is None:
         if given := [name for name, value in arguments.items() if value is not None]:
             raise ValueError(f"{given[0]} applies to new data only.")
@@ -117,10 +131,10 @@ def find_target(
     else:
         if not spec.request.formula and isinstance(new, np.ndarray | list):
             new = positional_table(new, spec.parts["mean"].matrix.names)
-        variances = with_variance or which in ("var", "prob-zero")
-        built = apply_spec(spec, new, needed, terms, loose, variances, **arguments)
+        variances = with_variance or use_residuals or which in ("var", "prob-zero")
+        built = apply_spec(spec, new, needed, terms, loose, variances, also=also, **arguments)
         target = bridged(fit, Target(built.design, built.whole, list(groups), built.unseen_times), fit.values)
-        if which in ("var", "prob-zero"):
+        if which in ("var", "prob-zero") or (use_residuals and not with_variance):
             target.warn_of_sizes()
     design = target.design
     for group, codes in design.codes.items():
@@ -134,6 +148,8 @@ def find_target(
     for at in loose:
         group = spec.random[at].group
         design.codes[group] = np.full(design.size, spec.groupings[group].size)
+    if use_residuals:
+        target.design, target.forecast = forecast(fit, design, new_levels, bool(target.unseen_times))
     return target
 
 

@@ -34,7 +34,7 @@ def chunk_size(fit: Fit) -> int:
 def stream_size(fit: Fit) -> int:
     """How many responses come from one random stream. A seed's draws depend on this, so it must never change."""
     spec = fit.spec
-    if not fit.kind.is_linear or len(spec.groupings) > 1 or spec.variance_levels or spec.blocks:
+    if not fit.kind.is_linear or len(spec.groupings) > 1 or fit.request.residual_text:
         return SHORT_STREAM
     if not all(structure.is_linear for structure, _ in fit.likelihood.layout.structures):
         return SHORT_STREAM

@@ -11,7 +11,7 @@ from mixedglm.formula.design import Design, Part
 from mixedglm.formula.groups import Grouping
 from mixedglm.inference.covariance.sandwich import dependence, outermost
 from mixedglm.inference.prediction.effects import predicted_effects, term_roots
-from mixedglm.inference.prediction.fitted import linear_predictors, normalized_residuals
+from mixedglm.inference.prediction.fitted import linear_predictors, normalized_residuals, with_errors
 
 
 def _standardised(values: Array) -> Array:
@@ -28,7 +28,7 @@ def residual_responses(fit: Fit, draws: int, rng: np.random.Generator) -> Array:
         pool = root @ _standardised(np.linalg.lstsq(root, predicted, rcond=1e-13)[0])
         effects.append(np.moveaxis(pool[:, rng.integers(pool.shape[1], size=(draws, pool.shape[1]))], 0, 1))
     noise = rng.choice(_standardised(normalized_residuals(fit)[None])[0], (draws, fit.nobs))
-    return linear_predictors(fit, fit.design, effects)["mean"] + fit.likelihood.colour(fit.point.x, noise)
+    return with_errors(fit, linear_predictors(fit, fit.design, effects)["mean"], noise)
 
 
 def independent_units(design: Design, purpose: str) -> Array:
@@ -67,12 +67,13 @@ def resample_groups(design: Design, units: Array, drawn: Array) -> tuple[Design,
     other.offsets = {predictor: values[rows] for predictor, values in design.offsets.items()}
     other.effects = {at: columns[:, rows] for at, columns in design.effects.items()}
     other.variance_codes = [codes[rows] for codes in design.variance_codes]
+    other.covariates = [covariate.take(rows) for covariate in design.covariates]
     for name, codes in design.codes.items():
         other.codes[name], example = recode(codes)
         spec.groupings[name] = regroup(design.spec.groupings[name], codes, example)
     if blocks := design.blocks:
         codes, example = recode(blocks.codes)
-        other.blocks = replace(blocks, codes=codes, times=take(blocks.times))
+        other.blocks = blocks.take(rows, codes)
         spec.blocks = spec.blocks and regroup(spec.blocks, blocks.codes, example)
     if design.row is None:
         other.table = design.table.take(rows)

@@ -15,7 +15,7 @@ from mixedglm.formula.columns import as_labels, as_numbers, match_levels, read_c
 from mixedglm.formula.design import Design
 from mixedglm.formula.response import check_support, check_varies
 from mixedglm.inference.prediction.effects import term_roots
-from mixedglm.inference.prediction.fitted import distribution, fitted_effects, linear_predictors
+from mixedglm.inference.prediction.fitted import distribution, fitted_effects, linear_predictors, with_errors
 from mixedglm.inference.resampling.quasi_draws import draw_quasi
 
 
@@ -34,7 +34,7 @@ def draw_responses(fit: Fit, draws: int, rng: np.random.Generator, conditional: 
     predictors = linear_predictors(fit, design, fitted_effects(fit) if conditional else new_effects(fit, draws, rng))
     predictors["mean"] = np.broadcast_to(predictors["mean"], (draws, design.size))
     if fit.kind.has_gaussian_errors:
-        return predictors["mean"] + fit.likelihood.colour(fit.point.x, rng.standard_normal((draws, design.size)))
+        return with_errors(fit, predictors["mean"], rng.standard_normal((draws, design.size)))
     fitted = distribution(fit, design, predictors)
     with np.errstate(all="ignore"):
         if np.isnan(LINKS[fitted.family.scale](fitted.moments.mu)).any():

@@ -63,6 +63,7 @@ class Predictions(Estimates):
         offset: Any = None,
         exposure: Any = None,
         weights: Any = None,
+        use_residuals: bool = False,
         exog: Any = None,
     ) -> Any:
         """Predict, with NaN for a row that lacks a predictor.
@@ -84,6 +85,9 @@ class Predictions(Estimates):
         weights : str or array_like, optional
             The new rows' precisions in a linear model, or their trials beside a proportion. By default they come
             from the model's own column, where the new rows have it. Only a row's variance depends on them.
+        use_residuals : bool
+            Under a residual correlation, add what the observed residuals of a row's own group say of its residual:
+            a forecast, an imputation, or kriging.
         exog : table, optional
             statsmodels' name for `new`.
 
@@ -107,7 +111,7 @@ class Predictions(Estimates):
         >>> fit.predict(new, re=False).round().tolist()
         [251.0, 346.0]
         """
-        arguments = {"offset": offset, "exposure": exposure, "weights": weights}
+        arguments = {"offset": offset, "exposure": exposure, "weights": weights, "use_residuals": use_residuals}
         new, options = _new_data(new, exog), (re, which, new_levels, arguments)
         if new is None and self._fit.is_partitioned:
             return row_values(self._fit, "predict", partial(_predict_own, options))
@@ -128,6 +132,7 @@ class Predictions(Estimates):
         offset: Any = None,
         exposure: Any = None,
         weights: Any = None,
+        use_residuals: bool = False,
         exog: Any = None,
     ) -> Prediction:
         """Predictions with confidence and prediction intervals, in `summary_frame()`.
@@ -138,7 +143,7 @@ class Predictions(Estimates):
 
         Parameters
         ----------
-        new, re, new_levels, offset, exposure, weights, exog
+        new, re, new_levels, offset, exposure, weights, use_residuals, exog
             As for `predict`.
         which : {"mean", "linear"}
             The response or the link scale.
@@ -163,7 +168,7 @@ class Predictions(Estimates):
         >>> fit.get_prediction({"Days": [0, 9]}, re=False).se_mean.round(1).tolist()
         [6.8, 14.6]
         """
-        arguments = {"offset": offset, "exposure": exposure, "weights": weights}
+        arguments = {"offset": offset, "exposure": exposure, "weights": weights, "use_residuals": use_residuals}
         target = find_target(self._fit, _new_data(new, exog), re, which, new_levels, True, **arguments)
         return Prediction(self._fit, target, which, variance, is_marginal(self._fit, re))
 

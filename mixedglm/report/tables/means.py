@@ -16,7 +16,6 @@ from mixedglm.inference.prediction.emmeans import Means
 from mixedglm.inference.prediction.fitted import is_truncated
 from mixedglm.inference.prediction.response_scale import Scale
 from mixedglm.report.tables.render import Document, TextTable, fixed, number, probability
-from mixedglm.report.tables.summary import DDF_NAMES
 
 _ADJUSTMENTS = {
     "tukey": "Tukey's method",
@@ -177,11 +176,10 @@ def grid_notes(means: Means) -> list[str]:
 
 
 def _degrees_name(fit: Fit) -> str:
-    if (how := ddf.method(fit)) is None:
+    if ddf.method(fit) is None:
         return "infinite"
-    if fit.settings.cov_type.startswith("CR") and fit.settings.ddf != "containment":
-        return DDF_NAMES.get(how, "clusters less one")
-    return DDF_NAMES.get(how, "containment") if fit.spec.random or fit.request.residual_text else "residual"
+    is_plain = not (fit.spec.random or fit.request.residual_text or fit.settings.cov_type.startswith("CR"))
+    return "residual" if is_plain else ddf.method_name(fit).replace("- 1", "less one")
 
 
 def spacing_notes(means: Means, names: list[str]) -> list[str]:

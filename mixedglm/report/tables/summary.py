@@ -20,8 +20,6 @@ from mixedglm.inference.prediction.fitted import deviance, scale
 from mixedglm.report.tables.render import Document, Number, TextTable, fixed, number, probability
 from mixedglm.report.tables.tidy import tidy
 
-DDF_NAMES = {"satterthwaite": "Satterthwaite", "kenward-roger": "Kenward-Roger", "CR2": "Bell-McCaffrey"}
-
 
 class Summary(Document, summary.Summary):
     """A statsmodels summary, whose `tables` are SimpleTables, that also writes Markdown.
@@ -94,13 +92,6 @@ def model_name(fit: Fit) -> str:
     return (f"multivariate {title}" if fit.request.outcomes else title).capitalize()
 
 
-def _count_name(fit: Fit) -> str:
-    """Of the methods that count degrees of freedom."""
-    if fit.settings.cov_type.startswith("CR") and fit.settings.ddf != "containment":
-        return "clusters - 1"
-    return "containment" if fit.spec.random else "residual"
-
-
 def _facts(fit: Fit, response: str) -> TextTable:
     request = fit.request
     aic, bic = criteria(fit)
@@ -122,8 +113,8 @@ def _facts(fit: Fit, response: str) -> TextTable:
     rest = [("Converged:", "yes" if fit.converged else "NO")]
     if fit.is_iterative:
         rest.append(("Solver:", "iterative"))
-    if how := ddf.method(fit):
-        rest.append(("Df:", DDF_NAMES.get(how) or _count_name(fit)))
+    if ddf.method(fit):
+        rest.append(("Df:", ddf.method_name(fit)))
     if fit.settings.cov_type != "nonrobust":
         rest.append(("Covariance:", fit.settings.cov_type))
     return TextTable([], [[*a, *b] for a, b in zip_longest(left, [*right, *rest], fillvalue=("", ""))], left=(0, 2))
@@ -145,6 +136,10 @@ def _notes(fit: Fit, limits: str) -> list[str]:
         notes.append(
             f"The iterative solver used {fit.settings.probes} probes. The Monte Carlo error of the log-likelihood is "
             f"{fit.monte_carlo_error.llf:.2g}."
+        )
+    if fit.request.variance_follows_mean:
+        notes.append(
+            "The variances are held at the fitted means, so the likelihood and the errors take those as known."
         )
     if limits != "Wald":
         notes.append(f"Limits: {limits}.")

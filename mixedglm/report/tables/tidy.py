@@ -21,6 +21,7 @@ _EFFECTS = {
     "disp": "disp",
     "sigma": "residual",
     "rho": "residual",
+    "variance function": "residual",
 }
 
 
