@@ -13,8 +13,8 @@ from mixedglm.covariance.effects.base import Structure
 from mixedglm.engine.linalg.blocks import pair_moments
 from mixedglm.engine.linalg.system import Gram
 from mixedglm.engine.random import Arrangement
+from mixedglm.formula.arms import term_text
 from mixedglm.formula.design import Spec
-from mixedglm.formula.parse import bar_text
 
 _LARGEST_CHECKED = 30
 
@@ -57,7 +57,7 @@ def check_identified(
 
 def _refuse(spec: Spec, involved: Array, bounds: Array, rows: int | None) -> None:
     terms = [term for term, start, stop in zip(spec.random, bounds, bounds[1:]) if involved[start:stop].any()]
-    names = " and ".join(bar_text(term.bar) for term in terms)
+    names = " and ".join(map(term_text, terms))
     if rows and involved[-1]:
         size = spec.groupings[terms[0].group].size
         reason = "a level for every row" if size == rows else "too few rows in each level for so many effects"

@@ -49,6 +49,11 @@ def check_priors(settings: Settings, layout: Layout, is_linear: bool) -> None:
         raise ValueError("fe_prior cannot be combined with reml=True, which gives the fixed effects a flat prior.")
     if settings.cov_prior and not layout.structures:
         raise ValueError("cov_prior needs normal random effects, and the model has none.")
+    for structure, _ in layout.structures if settings.cov_prior else ():
+        if structure.rank < structure.dimension:
+            raise ValueError(
+                f"cov_prior rules out a covariance of reduced rank, as rr gives to {structure.effects.group!r}."
+            )
     held = settings.constraints.values
     for own in layout.parameters if settings.cov_prior else ():
         if own.kind in ("sd", "cor") and held.get(own.name) in (own.lower, own.upper):

@@ -53,6 +53,11 @@ class MergedLevels:
         )
 
 
+def structure_of(term: RandomTerm, upper: Array, unit: float = 1.0) -> Structure:
+    """With the keywords that the formula gives it."""
+    return STRUCTURES[term.bar.structure](term.effects, upper, unit, **dict(term.bar.options))
+
+
 def make_structure(term: RandomTerm, upper: Array, means: Array, unit: float = 1.0) -> Structure:
     """From the triangle and the means of the term's columns."""
     names = np.array(term.effects.names)
@@ -62,7 +67,7 @@ def make_structure(term: RandomTerm, upper: Array, means: Array, unit: float = 1
         idle = names[~upper.any(0) & (not STRUCTURES[term.bar.structure].shares_variance or not upper.any())]
     if len(idle):
         raise ValueError(f"In {bar_text(term.bar)}, the effect {listing(idle)} is zero or collinear with the others.")
-    return STRUCTURES[term.bar.structure](term.effects, upper, unit)
+    return structure_of(term, upper, unit)
 
 
 class RandomTerms:

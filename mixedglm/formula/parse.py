@@ -1,13 +1,14 @@
 """Formula text to terms, in one pass: `tokens` reads it into a tree, `algebra` expands that, and here it is sorted."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache
 from typing import Any, cast
 
 from mixedglm import _limits
 from mixedglm.formula.algebra import expand, flattened
 from mixedglm.formula.expression import Expression
+from mixedglm.formula.keywords import read_options, split_keywords
 from mixedglm.formula.tokens import (
     BAR,
     DOT,
@@ -71,7 +72,14 @@ def term_name(term: Term) -> str:
 def bar_text(bar: Bar, named: bool = False) -> str:
     effects = [term_name(term) for term in bar.terms if term]
     left = " + ".join(effects if () in bar.terms else ["0", *effects]) or "1"
-    return f"{bar.structure if named or bar.structure != 'us' else ''}({left}|{bar.label or term_name(bar.group)})"
+    right = (bar.label or term_name(bar.group)) + keywords_text(bar)
+    return f"{bar.structure if named or bar.structure != 'us' else ''}({left}|{right})"
+
+
+def keywords_text(bar: Bar, spell: Callable[[Term], str] = term_name) -> str:
+    """Each keyword after a comma."""
+    pairs = [*bar.options, *([("by", spell(bar.by))] if bar.by else [])]
+    return "".join(f", {name}={str(value).removesuffix('.0') if name != 'by' else value}" for name, value in pairs)
 
 
 def parse_formula(text: Any, columns: tuple[str, ...] = ()) -> tuple[tuple[Expression, ...], Side]:
@@ -122,7 +130,7 @@ def _other_columns(nodes: Nodes, responses: tuple[Expression, ...], columns: tup
         if isinstance(node, Offset) and node.expression:
             reserved.append(node.expression)
         elif isinstance(node, Bracket) and node.is_random:
-            _, _, group = _split_at_bar(node, text)
+            _, _, group = _split_at_bar(split_keywords(node)[0], text)
             reserved += [factor for factor in walk(group) if isinstance(factor, Expression)]
     used = {name for expression in reserved for name in expression.variables(columns)}
     others: list[Node] = []
@@ -146,10 +154,10 @@ def _inherit(nodes: Nodes, main: Nodes) -> Nodes:
     return replace_leaves(nodes, lambda node: Bracket(main) if node == DOT else node)
 
 
-def replace_leaves(nodes: Nodes, replace: Callable[[Node], Node]) -> Nodes:
-    """The tree with `replace` applied to each of its leaves."""
+def replace_leaves(nodes: Nodes, change: Callable[[Node], Node]) -> Nodes:
+    """The tree with `change` applied to each of its leaves."""
     return tuple(
-        Bracket(replace_leaves(node.nodes, replace), node.structure) if isinstance(node, Bracket) else replace(node)
+        Bracket(replace_leaves(node.nodes, change), node.structure) if isinstance(node, Bracket) else change(node)
         for node in nodes
     )
 
@@ -157,7 +165,7 @@ def replace_leaves(nodes: Nodes, replace: Callable[[Node], Node]) -> Nodes:
 def side_of(nodes: Nodes, text: str) -> Side:
     """Sort a right-hand side into fixed terms, random terms and offsets."""
     special = [piece for piece in flattened(nodes) if isinstance(piece, Bracket | Offset)]
-    bars = [bar for node in special if isinstance(node, Bracket) for bar in bars_of(node, text)]
+    bars = [bar for node in special if isinstance(node, Bracket) for bar in _with_keywords(node, text)]
     offsets = [node.expression for node in special if isinstance(node, Offset) and node.expression]
     if has_bar(nodes):
         raise ValueError(f"The formula {text!r} has a '|' outside brackets: write a random term as (x|g).")
@@ -171,6 +179,18 @@ def side_of(nodes: Nodes, text: str) -> Side:
     if others != {(node,) for node in special}:
         raise ValueError(f"In {text!r}, a random term or an offset can only be added, with '+'.")
     return Side(tuple(fixed), tuple(bars), tuple(offsets))
+
+
+def _with_keywords(bracket: Bracket, text: str) -> list[Bar]:
+    plain, keywords = split_keywords(bracket)
+    by, options = None, read_options(bracket, keywords)
+    if "by" in keywords:
+        nodes = keywords["by"]
+        is_product = all(isinstance(node, Expression) for node in nodes[::2]) and len(nodes) % 2
+        if not is_product or any(node != Token("operator", ":") for node in nodes[1::2]):
+            raise ValueError(f"In {spelled(bracket)}, by must be one factor without quotes, or several joined by ':'.")
+        (by,) = without_intercept(terms_of(nodes, text))
+    return [replace(bar, by=by, options=options) for bar in bars_of(plain, text)]
 
 
 def bars_of(bracket: Bracket, text: str) -> list[Bar]:

@@ -1,5 +1,7 @@
 """Bar terms to columns and codes, and the checks that a term on its own must pass."""
 
+import numpy as np
+
 from mixedglm import _limits
 from mixedglm._types import Array
 from mixedglm.covariance.effects import STRUCTURES
@@ -17,7 +19,7 @@ from mixedglm.formula.times import Times, continuous_unit, lag_note, usual_lag, 
 
 
 def learn_term(design: Design, evaluator: Evaluator, bar: Bar, predictor: str) -> RandomTerm:
-    """The term, with its grouping added to the design."""
+    """The term for all arms together, with its grouping added to the design."""
     spec, text, structure = design.spec, bar_text(bar), STRUCTURES[bar.structure]
     same = [name for name, grouping in spec.groupings.items() if set(grouping.expressions) == set(bar.group)]
     group = same[0] if same else bar.label or term_name(bar.group)
@@ -39,6 +41,12 @@ def learn_term(design: Design, evaluator: Evaluator, bar: Bar, predictor: str) -
     if bar.structure == "us":
         advice = "Give it a structure, such as diag, cs or ar1."
         _limits.check(f"Covariance parameters in {text}", size * (size + 1) // 2, _limits.COVARIANCE_PARAMETERS, advice)
+    if structure.has_loadings:
+        rank = int(dict(bar.options)["d"])
+        if rank > size:
+            raise ValueError(f"In {text}, d={rank} is more than the number of effects, {size}.")
+        count = size * rank - rank * (rank - 1) // 2
+        _limits.check(f"Covariance parameters in {text}", count, _limits.COVARIANCE_PARAMETERS, "Use a smaller d.")
     if size < structure.fewest_effects:
         raise ValueError(f"{text} has one effect, and that structure needs at least two.")
     if structure.needs_positions:
@@ -65,6 +73,8 @@ def _positions(design: Design, bar: Bar, time: Expression, evaluator: Evaluator,
     times, rows = Times.read(time, levels, evaluator), evaluator.value(time)
     design.spec.notes += times.remarks(term_name(bar.terms[0]))
     counts = times.count()
+    if STRUCTURES[bar.structure].measures_time:
+        return _measured(design, text, times, rows, groups)
     if times.places is not None:
         return counts, usual_lag(counts[rows], groups)
     if steps := whole_steps(counts):
@@ -77,6 +87,20 @@ def _positions(design: Design, bar: Bar, time: Expression, evaluator: Evaluator,
     if times.are_dates:
         design.spec.notes.append(lag_note(text, times.scale(), step))
     return positions, max(usual_lag(positions[rows], groups), 1.0)
+
+
+def _measured(design: Design, text: str, times: Times, rows: Array, groups: Array) -> tuple[Array, float]:
+    """As `_positions`, in the times' own unit."""
+    counts, unit = times.count(), 1.0
+    if len(np.unique(counts)) < len(counts):
+        raise ValueError(f"Two different labels in {text} stand for the same time.")
+    if times.are_dates:
+        unit = 1.0 if times.scale() == "month" else continuous_unit(usual_lag(counts[rows], groups))[1]
+        design.spec.notes.append(lag_note(text, times.scale(), unit))
+    # Whole numbers may be too narrow for their range.
+    counts = counts.astype(float)
+    positions = (counts - counts.min()) / unit
+    return positions, min(usual_lag(positions[rows], groups), float(positions.max()))
 
 
 def check_levels(design: Design) -> None:

@@ -201,7 +201,9 @@ def place_new_times(time: Expression, fitted: Array, positions: Array, new: Arra
         first, last = values[[positions.argmin(), positions.argmax()]]
         placed = positions.min() + (values - first) * np.ptp(positions) / (last - first)
         if np.allclose(placed[:size], positions, 0, 1e-4):
-            return np.where(np.abs(placed - np.rint(placed)) < 1e-5, np.rint(placed), placed)[size:]
+            # Positions in the times' own unit may all lie close to zero.
+            is_whole = np.abs(placed - np.rint(placed)) < 1e-5 * min(np.ptp(positions), 1)
+            return np.where(is_whole, np.rint(placed), placed)[size:]
     return nowhere
 
 

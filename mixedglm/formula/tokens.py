@@ -146,7 +146,8 @@ def _node(token: Token, text: str) -> Node:
         return token
     # formulaic takes `ar1(0 + t|g)` and `offset(x)` for Python calls.
     function, inside = split_call(token)
-    if function in STRUCTURES and has_bar(inner := scan(inside)):
+    # Without a bar it is the caller's function of that name, whose arguments may be any code.
+    if function in STRUCTURES and "|" in inside and has_bar(inner := scan(inside)):
         return Bracket(read_tree(inner, text), function)
     code = Code.parse(token.word)
     if function != "offset":
@@ -168,7 +169,8 @@ def walk(nodes: Nodes) -> Iterator[Node]:
 def spelled(node: Node) -> str:
     """The node as text, for a message."""
     if isinstance(node, Bracket):
-        return f"{node.structure or ''}({' '.join(map(spelled, node.nodes))})"
+        inside = " ".join(map(spelled, node.nodes)).replace(" , ", ", ").replace(" = ", "=")
+        return f"{node.structure or ''}({inside})"
     if isinstance(node, Offset):
         return f"offset({node.expression.label if node.expression else ''})"
     return node.word if isinstance(node, Token) else node.label

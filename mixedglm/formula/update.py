@@ -3,7 +3,7 @@
 import re
 
 from mixedglm.formula.expression import Expression
-from mixedglm.formula.parse import Bar, Side, Term, replace_leaves, side_of, term_name
+from mixedglm.formula.parse import Bar, Side, Term, keywords_text, replace_leaves, side_of, term_name
 from mixedglm.formula.request import Request
 from mixedglm.formula.tokens import (
     BEFORE_TILDE,
@@ -42,7 +42,7 @@ def _sum_text(terms: tuple[Term, ...]) -> str:
 
 def _bar_text(bar: Bar, named: bool = False) -> str:
     structure = bar.structure if named or bar.structure != "us" else ""
-    return f"{structure}({_sum_text(bar.terms)}|{_term_text(bar.group)})"
+    return f"{structure}({_sum_text(bar.terms)}|{_term_text(bar.group)}{keywords_text(bar, _term_text)})"
 
 
 def side_text(side: Side) -> str:
@@ -115,7 +115,8 @@ def _identity(item: Bar | Expression) -> object:
     """Equal for two ways of writing one term."""
     if isinstance(item, Expression):
         return item
-    return frozenset(map(frozenset, item.terms)), frozenset(item.group), item.structure
+    effects = frozenset(map(frozenset, item.terms))
+    return effects, frozenset(item.group), item.structure, frozenset(item.by or ()), item.options
 
 
 def _without(items: list, removed: Bar | Expression, text: str) -> list:

@@ -79,6 +79,17 @@ RANDOM = SATURATED | {
     "cs": Random(("cs(0 + visit|g)",), (3,), (2, 3), share=0.7),
     "ar1": Random(("ar1(0 + time|g)",), (3, 4), (2,)),
     "toep": Random(("toep(0 + time|g)",), (3, 4), (2,), share=0.7),
+    "homcs": Random(("homcs(0 + visit|g)",), (2, 3, 4), (2, 3), share=0.7),
+    # site:member is g. So named, it is not drawn with quadrature, for which these have too many effects.
+    "ou": Random(("ou(0 + t|site:member)",), (3, 4), (2,), share=0.7),
+    "ou at uneven times": Random(("ou(0 + when|site:member)",), (3,), (2,), share=0.3),
+    "rank one": Random(("rr(0 + visit|g, d=1)",), (3, 4), (1, 2), share=0.5),
+    "rank two": Random(("rr(0 + visit|g)",), (3, 4), (2,), share=0.5),
+    "intercept by arm": Random(("(1|g, by=arm)",), share=0.7),
+    "slope by arm": Random(("(t|g, by=arm)",), (4, 5, 6), share=0.5),
+    "uncorrelated by arm, crossed": Random(("diag(x|g, by=arm)", "(1|h)"), (5, 6), share=0.3),
+    "ar1 by arm": Random(("ar1(0 + time|g, by=arm)",), (3, 4), (2,), share=0.3),
+    "by a factor within groups": Random(("(1|g, by=f)",), (6,), share=0.3),
 }
 
 # Which rows of the full layout are kept, given each row's group and its place there, from 0 to 1.

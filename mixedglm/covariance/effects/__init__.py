@@ -4,6 +4,9 @@ from mixedglm.covariance.effects.autoregressive import Autoregressive
 from mixedglm.covariance.effects.base import Structure
 from mixedglm.covariance.effects.compound import CompoundSymmetry
 from mixedglm.covariance.effects.diagonal import Diagonal, HomogeneousDiagonal
+from mixedglm.covariance.effects.homogeneous_compound import HomogeneousCompoundSymmetry
+from mixedglm.covariance.effects.ornstein_uhlenbeck import OrnsteinUhlenbeck
+from mixedglm.covariance.effects.reduced_rank import ReducedRank
 from mixedglm.covariance.effects.toeplitz import Toeplitz
 from mixedglm.covariance.effects.unstructured import Unstructured
 
@@ -14,4 +17,7 @@ STRUCTURES: dict[str, type[Structure]] = {
     "cs": CompoundSymmetry,
     "ar1": Autoregressive,
     "toep": Toeplitz,
+    "homcs": HomogeneousCompoundSymmetry,
+    "ou": OrnsteinUhlenbeck,
+    "rr": ReducedRank,
 }

@@ -7,6 +7,7 @@ and back). The derivatives come from complex steps, so `assemble` and `values` m
 
 import copy
 from abc import abstractmethod
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import ClassVar
 
@@ -22,6 +23,9 @@ class Effects:
 
     `positions` places them in time: integers count steps, and floats are continuous. `spacing` is the usual lag between
     one row of a group and its next.
+
+    Under `by=` they are those of one `arm` among the `arms`, such as "arm=A", which ends each of the `names` in square
+    brackets. `members` are then the levels of the group that have rows in it.
     """
 
     names: tuple[str, ...]
@@ -29,12 +33,23 @@ class Effects:
     title: str = ""
     positions: Array | None = None
     spacing: float = 1.0
+    arm: str = ""
+    arms: tuple[str, ...] = ()
+    members: Array | None = None
+
+    @property
+    def plain_names(self) -> tuple[str, ...]:
+        """Without the arm."""
+        return tuple(name.removesuffix(f"[{self.arm}]") for name in self.names) if self.arm else self.names
+
+    def label(self, stem: str, name: str) -> str:
+        return f"{stem}({name}|{self.group}, {self.arm})" if self.arm else f"{stem}({name}|{self.group})"
 
     def sd(self, name: str) -> Parameter:
-        return Parameter(f"sd({name}|{self.group})", "sd", 0.0, closed=True)
+        return Parameter(self.label("sd", name), "sd", 0.0, closed=True)
 
     def cor(self, name: str, lower: float = -1.0) -> Parameter:
-        return Parameter(f"cor({name}|{self.group})", "cor", lower, 1.0, closed=True)
+        return Parameter(self.label("cor", name), "cor", lower, 1.0, closed=True)
 
 
 class Structure(Block):
@@ -43,6 +58,12 @@ class Structure(Block):
     needs_positions: ClassVar[bool] = False
     # Whether times that are no whole multiples of one step will do.
     allows_any_times: ClassVar[bool] = False
+    # Whether the positions are the times themselves, and no count of steps.
+    measures_time: ClassVar[bool] = False
+    # Counts that the formula may give to the constructor, with their defaults.
+    keywords: ClassVar[Mapping[str, int]] = {}
+    # Whether loadings take the place of the standard deviations.
+    has_loadings: ClassVar[bool] = False
     fewest_effects: ClassVar[int] = 2
     # Whether one standard deviation serves all effects. Otherwise each has its own.
     shares_variance: ClassVar[bool] = False
@@ -55,7 +76,7 @@ class Structure(Block):
         self.dimension = len(effects.names)
         self.parameters = self.describe()
         self.is_sd = np.array([parameter.kind == "sd" for parameter in self.parameters])
-        if self.is_sd.sum() != (1 if self.shares_variance else self.dimension):
+        if not self.has_loadings and self.is_sd.sum() != (1 if self.shares_variance else self.dimension):
             raise TypeError(f"{type(self).__name__} needs an sd for each effect, or one and shares_variance.")
         self.basis = unit * self.condition(triangle)
 
@@ -73,6 +94,11 @@ class Structure(Block):
     @abstractmethod
     def coordinates(self, values: Array) -> Array:
         """The inverse of `values`."""
+
+    @property
+    def rank(self) -> int:
+        """Of Σ, away from the boundary."""
+        return self.dimension
 
     def condition(self, triangle: Array) -> Array:
         """The (q, q) basis, which gives the columns a mean square of one."""
@@ -116,6 +142,10 @@ class Structure(Block):
     def start_at(self, root: Array) -> Array:
         """Conditioned effects with about the covariance `root @ root.T`."""
         return self.start(np.linalg.norm(root, axis=-1))
+
+    def start_like(self, sd: Array, products: Array) -> Array:
+        """As `start`. The (q, q) `products` of the effects' scores hint at their correlations, for those that care."""
+        return self.start(sd)
 
     def random_start(self, sd: Array, rng: np.random.Generator) -> Array:
         x = self.start(sd * np.exp(rng.normal(size=sd.shape[-1])))
@@ -183,6 +213,10 @@ class Structure(Block):
         on_boundary = x == self._limits(x)
         too_few_effects = np.sum(~on_boundary & self.is_sd, axis=-1, keepdims=True) < (1 if self.shares_variance else 2)
         return on_boundary | (~self.is_sd & too_few_effects)
+
+    def degeneracy(self, values: Array, on_boundary: Array) -> str:
+        """In words, why a fit with these reported values is on the boundary."""
+        return "a variance is zero" if on_boundary[self.is_sd].any() else "its effects are perfectly correlated"
 
     def interior(self, x: Array, distance: float) -> Array:
         limits = self._limits(x)

@@ -13,7 +13,7 @@ class CompoundSymmetry(Structure):
         return -1 / (self.dimension - 1)
 
     def describe(self) -> list[Parameter]:
-        return [*map(self.effects.sd, self.effects.names), self.effects.cor(self.effects.title, self._lowest)]
+        return [*map(self.effects.sd, self.effects.plain_names), self.effects.cor(self.effects.title, self._lowest)]
 
     def assemble(self, values: Array) -> Array:
         return np.where(np.eye(self.dimension), 1, values[-1]) * np.outer(values[:-1], values[:-1])

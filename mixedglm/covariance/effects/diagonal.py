@@ -14,7 +14,7 @@ class Diagonal(Structure):
     fewest_effects = 1
 
     def describe(self) -> list[Parameter]:
-        return [self.effects.sd(name) for name in self.effects.names]
+        return [self.effects.sd(name) for name in self.effects.plain_names]
 
     def symmetric(self, x: Array) -> Array:
         """The symmetric root."""

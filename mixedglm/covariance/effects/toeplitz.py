@@ -31,7 +31,7 @@ class Toeplitz(Structure):
 
     def describe(self) -> list[Parameter]:
         correlations = [self.effects.cor(f"{self.effects.title}[lag {lag}]") for lag in self._lags[0][1:]]
-        return [*map(self.effects.sd, self.effects.names), *correlations]
+        return [*map(self.effects.sd, self.effects.plain_names), *correlations]
 
     def separated(self, chosen: Array) -> Structure:
         other = copy.copy(self)

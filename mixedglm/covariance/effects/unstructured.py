@@ -45,7 +45,7 @@ class Unstructured(Structure):
     _last_root: tuple[object, Array, Array] | None = None
 
     def describe(self) -> list[Parameter]:
-        names = self.effects.names
+        names = self.effects.plain_names
         correlations = [self.effects.cor(f"{first},{second}") for first, second in combinations(names, 2)]
         return [*map(self.effects.sd, names), *correlations]
 

@@ -33,7 +33,12 @@ def starting_structures(layout: Layout, arrangement: Arrangement, products: Cros
         start = structure.start_at(roots[place.factor]) if is_found.any() else np.nan
         if not is_found.all():
             sd = deviations[place.factor][..., place.effects]
-            start = np.where(is_found, start, structure.start(sd.reshape(*sd.shape[:-1], place.copies, -1).mean(-2)))
+            sd = sd.reshape(*sd.shape[:-1], place.copies, -1).mean(-2)
+            if structure.has_loadings:
+                scores = products.zy[place.factor][:, -1]
+                start = np.where(is_found, start, structure.start_like(sd, place.collect(scores @ scores.T)))
+            else:
+                start = np.where(is_found, start, structure.start(sd))
         starts.append(np.asarray(start))
     return starts
 

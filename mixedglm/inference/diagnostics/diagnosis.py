@@ -17,7 +17,7 @@ from mixedglm.families.links import LINKS
 from mixedglm.fitting.fit import Fit, memoized
 from mixedglm.fitting.generalized import family_of
 from mixedglm.fitting.solving import SMALL_SHARE
-from mixedglm.formula.parse import bar_text
+from mixedglm.formula.arms import term_text
 from mixedglm.inference.covariance.estimates import information
 from mixedglm.inference.diagnostics.convergence import advice, breakdown, means_reach_limit, vanished_dispersion
 
@@ -141,15 +141,14 @@ def _boundaries(fit: Fit) -> Iterator[Finding]:
             )
     for term, (structure, part) in zip(fit.spec.random, fit.likelihood.layout.structures):
         if fit.on_boundary[part].any():
-            what = (
-                "a variance is zero"
-                if fit.on_boundary[part][structure.is_sd].any()
-                else "its effects are perfectly correlated"
-            )
+            what = structure.degeneracy(fit.values[part], fit.on_boundary[part])
+            # The prior is refused at a reduced rank, and draws a rate towards the top of its range.
+            is_beyond_prior = structure.has_loadings or structure.measures_time
+            remedy = "or simplify it" if is_beyond_prior else "simplify it, or pass cov_prior='wishart'"
             yield Finding(
                 "singular",
-                f"Singular fit: in {bar_text(term.bar)} {what}. The fit is valid; use profile intervals for that term, "
-                "simplify it, or pass cov_prior='wishart'.",
+                f"Singular fit: in {term_text(term)} {what}. The fit is valid; use profile intervals for that term, "
+                f"{remedy}.",
             )
 
 
@@ -183,7 +182,7 @@ def _accuracy(fit: Fit) -> Iterator[Finding]:
             if scales.max() > 10:
                 yield Finding(
                     "accuracy",
-                    f"{bar_text(term.bar)} has a standard deviation above 10 on the link scale: its groups "
+                    f"{term_text(term)} has a standard deviation above 10 on the link scale: its groups "
                     "nearly separate the responses, so the approximation is poor. Check it with importance_sampling.",
                 )
     for parameter, value in zip(fit.parameters, fit.values):

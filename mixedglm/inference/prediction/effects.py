@@ -10,11 +10,12 @@ from numpy.polynomial.hermite_e import hermegauss
 from mixedglm import _limits
 from mixedglm._checks import listing
 from mixedglm._types import Array
-from mixedglm.covariance.effects import STRUCTURES, Structure
+from mixedglm.covariance.effects import Structure
 from mixedglm.families.predictors import prefix_of
 from mixedglm.fitting.fit import Fit, memoized
+from mixedglm.fitting.random_terms import structure_of
 from mixedglm.formula.columns import match_levels, read_column
-from mixedglm.formula.design import Design, by_outcome
+from mixedglm.formula.design import Design, RandomTerm, by_outcome
 from mixedglm.formula.groups import Grouping
 
 
@@ -39,7 +40,7 @@ def term_structures(fit: Fit) -> list[tuple[Structure, slice]]:
     """Each term's structure and its place among the parameters. They need no rows, and so are not conditioned."""
     found, start = [], sum(parameter.is_coefficient for parameter in fit.parameters)
     for term in fit.spec.random:
-        structure = STRUCTURES[term.bar.structure](term.effects, np.eye(len(term.effects.names)))
+        structure = structure_of(term, np.eye(len(term.effects.names)))
         found.append((structure, slice(start, start := start + structure.size)))
     return found
 
@@ -60,12 +61,10 @@ def grouping_named(fit: Fit, factor: str | None, also: Grouping | None = None) -
     return groupings[factor]
 
 
-def effects_by_level(fit: Fit, group: str) -> pd.DataFrame:
-    """A row for each level and a column for each effect."""
-    own = [at for at, term in enumerate(fit.spec.random) if term.group == group]
-    names = [name for at in own for name in fit.spec.random[at].effects.names]
-    values = np.concatenate([predicted_effects(fit)[at] for at in own])
-    return pd.DataFrame(values.T, fit.spec.groupings[group].levels, names)
+def in_arm(fit: Fit, term: RandomTerm) -> Array:
+    """Which levels have the term's effects: under `by=`, those with rows in its arm."""
+    size, members = fit.spec.groupings[term.group].size, term.effects.members
+    return np.ones(size, bool) if members is None else np.isin(np.arange(size), members)
 
 
 def effects_table(fit: Fit) -> pd.DataFrame:
@@ -80,7 +79,8 @@ def effects_table(fit: Fit) -> pd.DataFrame:
             "value": values.ravel(),
             "sd": np.concatenate([np.sqrt(np.abs(next(variances[term.group]))) * row.any() for row in root]),
         }
-        tables.append(pd.DataFrame(table))
+        rows = np.tile(in_arm(fit, term), len(names))
+        tables.append(pd.DataFrame(table)[rows] if term.effects.arm else pd.DataFrame(table))
     if len({table["level"].dtype for table in tables}) > 1:
         tables = [table.astype({"level": object}) for table in tables]
     return (
@@ -105,17 +105,31 @@ def _first_spellings(fit: Fit) -> dict[str, str]:
 
 
 def level_coefficients(fit: Fit, factor: str | None) -> pd.DataFrame:
-    effects = fit.kind.effects.on_link_scale(effects_by_level(fit, grouping_named(fit, factor).name))
+    grouping = grouping_named(fit, factor)
     names = fit.spec.parts["mean"].names
     if any(term.predictor == "zi" for term in fit.spec.random):
         names = names + fit.spec.parts["zi"].names
-    table = pd.DataFrame(np.tile(fit.values[: len(names)], (len(effects), 1)), effects.index, names)
+    table = pd.DataFrame(np.tile(fit.values[: len(names)], (grouping.size, 1)), grouping.levels, names)
     spellings = _first_spellings(fit)
-    for name, column in effects.items():
-        name = spellings.get(name, name)
-        # The array interface calls the intercept `const` among the fixed effects.
-        name = "const" if name == "Intercept" and name not in table and "const" in table else name
-        table[name] = table.get(name, 0.0) + column
+    own = [
+        (term, values) for term, values in zip(fit.spec.random, predicted_effects(fit)) if term.group == grouping.name
+    ]
+    apart: dict[str, tuple[str, Array]] = {}
+    for term, values in own:
+        arms = {other.effects.arm: in_arm(fit, other) for other, _ in own if other.bar == term.bar}
+        # A level with rows in several arms has a coefficient in each.
+        has_several = np.sum(list(arms.values()), axis=0).max() > 1
+        columns = fit.kind.effects.on_link_scale(values)
+        for label, name, column in zip(term.effects.names, term.effects.plain_names, columns):
+            name = spellings.get(name, name)
+            # The array interface calls the intercept `const` among the fixed effects.
+            name = "const" if name == "Intercept" and name not in table and "const" in table else name
+            if has_several:
+                apart[label] = name, np.where(in_arm(fit, term), column, np.nan)
+            else:
+                table[name] = table.get(name, 0.0) + column
+    for label, (name, column) in apart.items():
+        table[label] = table.get(name, 0.0) + column
     return table
 
 

@@ -23,7 +23,7 @@ class RandomEffects(Estimates):
         -------
         DataFrame
             A row for each effect of each level: factor, level, term, value, and the sd given the data and the
-            estimates.
+            estimates. Under `by=` the term names the arm, and a level has rows only for the arms that it is in.
 
         Examples
         --------
@@ -48,7 +48,8 @@ class RandomEffects(Estimates):
         Returns
         -------
         DataFrame
-            A row for each level and a column for each coefficient.
+            A row for each level and a column for each coefficient. If `by=` varies within the levels, each arm has
+            columns of its own too.
 
         Raises
         ------
