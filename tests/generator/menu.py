@@ -38,11 +38,12 @@ class Random(NamedTuple):
     visits: tuple = (2, 3, 4, 5, 6)
     repeats: tuple = (1,)  # Rows for each group and visit.
     share: float = 1
+    is_by_row: bool = False  # Whether nearly every row has an effect of its own.
 
     @property
     def is_saturated(self):
         """Whether a group has as many effects as rows."""
-        return self in SATURATED.values()
+        return self.is_by_row or self in SATURATED.values()
 
 
 SATURATED = {
@@ -82,7 +83,7 @@ RANDOM = SATURATED | {
     "homcs": Random(("homcs(0 + visit|g)",), (2, 3, 4), (2, 3), share=0.7),
     # site:member is g. So named, it is not drawn with quadrature, for which these have too many effects.
     "ou": Random(("ou(0 + t|site:member)",), (3, 4), (2,), share=0.7),
-    "ou at uneven times": Random(("ou(0 + when|site:member)",), (3,), (2,), share=0.3),
+    "ou at uneven times": Random(("ou(0 + when|site:member)",), (3,), (2,), share=0.3, is_by_row=True),
     "rank one": Random(("rr(0 + visit|g, d=1)",), (3, 4), (1, 2), share=0.5),
     "rank two": Random(("rr(0 + visit|g)",), (3, 4), (2,), share=0.5),
     "intercept by arm": Random(("(1|g, by=arm)",), share=0.7),

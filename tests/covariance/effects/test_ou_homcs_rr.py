@@ -161,6 +161,10 @@ def test_one_rank_more_has_no_simple_mixture():
     assert test.df == 3 and any("No simple mixture" in note for note in test.notes)
 
 
+def test_loadings_can_be_added_to_an_intercept():
+    assert mg.lrtest(fit("(1|g)", "poisson"), fit("(1|g) + rr(0 + time|g, d=1)", "poisson")).df == 4
+
+
 def test_a_wishart_prior_needs_full_rank():
     with pytest.raises(ValueError, match="cov_prior .* reduced rank"):
         fit("rr(0 + time|g)", cov_prior="wishart")
