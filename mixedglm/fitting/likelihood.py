@@ -22,7 +22,7 @@ from mixedglm.engine.optimize.newton import Optimum
 from mixedglm.engine.optimize.objective import Objective, Point, invert
 from mixedglm.engine.optimize.prior import Posterior, Prior
 from mixedglm.engine.optimize.search import SCIPY_METHODS, run_scipy, search
-from mixedglm.engine.optimize.subspace import Constrained, ConstrainedPoint, Subspace
+from mixedglm.engine.optimize.subspace import Constrained, ConstrainedPoint, Subspace, approach
 from mixedglm.engine.random import Arrangement
 from mixedglm.fitting.priors import make_priors
 from mixedglm.fitting.settings import Settings
@@ -334,20 +334,24 @@ class Likelihood(ABC):
         if self.settings.cov_prior:
             start = self.layout.interior(start, 0.05)
         if self.subspace is not None:
-            start = self._valid_start(objective, self.subspace.project(start))
+            assert isinstance(objective, Constrained)
+            start = self._valid_start(objective, start)
         if method in SCIPY_METHODS and maxiter:
             start = run_scipy(objective, start, method, maxiter)
         optimum = search(objective, start, maxiter, self.restarts if thorough else 0)
         return replace(optimum, point=optimum.point.unwrapped)
 
-    def _valid_start(self, objective: Objective, start: Array) -> Array:
+    def _valid_start(self, objective: Constrained, free: Array) -> Array:
         """Held correlations can rule out the usual start of the free ones."""
-        rng, trial = np.random.default_rng(0), start
+        rng = np.random.default_rng(0)
+        trial = start = objective.subspace.project(free)
         is_correlation = np.array([parameter.kind in ("cor", "rho") for parameter in self.layout.parameters])
         for attempt in range(200 if is_correlation.any() else 1):
             if point := objective.attempt(trial, slack=1.0):
                 return point.x
             trial = np.where(is_correlation, rng.uniform(-1.4, 1.4, len(start)) * min(attempt / 20, 1), start)
+        if is_correlation.any() and (found := approach(objective, free)) is not None:
+            return found
         held = self.settings.constraints.describe(self.design.spec.parts["mean"].names)
         raise ValueError(f"No valid model was found with {held}.")
 

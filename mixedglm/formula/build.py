@@ -15,6 +15,7 @@ from mixedglm._warnings import CollinearityWarning, warn
 from mixedglm.engine.linalg.conditioning import Basis, find_basis
 from mixedglm.families import FAMILIES, QUASI
 from mixedglm.families.predictors import prefix_of
+from mixedglm.formula.arms import split_by_arm, term_columns
 from mixedglm.formula.coding import check_booleans
 from mixedglm.formula.design import Design, Part, Spec
 from mixedglm.formula.expression import Expression
@@ -77,8 +78,9 @@ def build_design(request: Request, table: Table, context: dict[str, Any]) -> Des
         add_part(spec, predictor, matrix, find_basis(columns))
         design.add_fixed(predictor, columns)
         for bar in side.bars:
-            spec.random.append(term := learn_term(design, evaluator, bar, predictor))
-            design.effects[len(spec.random) - 1] = design.stack_columns(term.matrix.build(evaluator))
+            for term in split_by_arm(learn_term(design, evaluator, bar, predictor), design, evaluator):
+                design.effects[len(spec.random)] = design.stack_columns(term_columns(term, evaluator))
+                spec.random.append(term)
     check_levels(design)
     check_booleans(spec, [part.matrix for part in spec.parts.values()], evaluator)
     learn_residual(design, evaluator)

@@ -10,6 +10,7 @@ from mixedglm._columns import Columns, by_pieces
 from mixedglm._types import Array
 from mixedglm._warnings import CollinearityWarning, warn
 from mixedglm.engine.linalg.conditioning import Basis
+from mixedglm.formula.arms import rows_in_arm, term_columns
 from mixedglm.formula.build import add_offsets, check_offsets
 from mixedglm.formula.columns import Column, as_numbers, match_levels, read_column
 from mixedglm.formula.design import Design, Spec
@@ -66,6 +67,7 @@ def apply_spec(
             raise ValueError(f"The model was fitted with {name} as an array, so new data need {name}= as well.")
     wanted = [*request.predictors(), *Side((), tuple(spec.random[at].bar for at in terms)).expressions()]
     wanted += [expression for at in loose for term in spec.random[at].bar.terms for expression in term]
+    wanted += [expression for at in loose for expression in spec.random[at].bar.by or ()]
     variance_levels = spec.variance_levels if variances else []
     wanted += [expression for grouping in variance_levels for expression in grouping.expressions]
     functions = spec.request.variance_functions if variances else ()
@@ -119,19 +121,21 @@ def _add_term(rows: NewRows, evaluator: Evaluator, at: int) -> None:
     """Build the columns of random term `at`, and place any times that the fit lacks."""
     design, term = rows.design, rows.design.spec.random[at]
     if term.effects.positions is None:
-        design.effects[at] = design.stack_columns(term.matrix.build(evaluator))
+        design.effects[at] = design.stack_columns(term_columns(term, evaluator))
         return
     label, _ = term.matrix.products[0][0]
     time = term.matrix.factors[label]
     assert time.levels is not None
     labels = evaluator.labels(time.expression)
     known = match_levels(labels.levels, time.levels)
-    design.effects[at] = time.encode(known[labels.codes], False).astype(float)
+    in_arm = rows_in_arm(term, evaluator)
+    design.effects[at] = (time.encode(known[labels.codes], False) & in_arm).astype(float)
     if (unseen := known < 0).any():
         placed = np.full(len(known), np.nan)
         found = place_new_times(time.expression, time.levels, term.effects.positions, labels.levels[unseen], evaluator)
         placed[unseen] = np.nan_to_num(found, nan=np.inf)
-        rows.unseen_times[at] = placed[labels.codes]
+        if (unseen[labels.codes] & in_arm).any():
+            rows.unseen_times[at] = np.where(in_arm, placed[labels.codes], np.nan)
 
 
 def _add_sizes(design: Design, source: Source, weights: Any) -> None:

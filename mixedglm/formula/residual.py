@@ -221,9 +221,12 @@ def _check_duplicates(design: Design, bar: Bar) -> None:
     if not absorbs:
         return
     visits = blocks.when if absorbs == "visits" else np.zeros(design.size, np.intp)
-    for at, term in enumerate(design.spec.random):
+    for term in design.spec.random:
         if same_partition(blocks.codes, design.codes[term.group]):
-            columns = design.effects[at]
+            # The arms of one term add up to the term without by=.
+            columns = np.add.reduce(
+                [design.effects[at] for at, own in enumerate(design.spec.random) if own.bar is term.bar]
+            )
             by_visit = np.zeros((len(columns), visits.max() + 1))
             by_visit[:, visits] = columns
             sums_to_one = term.bar.structure == "us" and np.all(columns.sum(0) == 1)

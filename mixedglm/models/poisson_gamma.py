@@ -15,7 +15,7 @@ from mixedglm.models.results import PoissonGammaResults
 
 
 def _request(formula: str, responses: tuple[Expression, ...], side: Side, missing: str) -> Request:
-    if len(side.bars) != 1 or side.bars[0].terms != ((),):
+    if len(side.bars) != 1 or side.bars[0].terms != ((),) or side.bars[0].by:
         found = " + ".join(map(bar_text, side.bars)) or "none"
         raise ValueError(f"A Poisson-gamma model needs exactly one random term, (1|group); got {found}. See glmm.")
     return Request("poisson_gamma", formula, responses, {"mean": side}, "poisson", "log", missing=missing)

@@ -185,7 +185,17 @@ FIXED_EFFECTS = Record(
     matrix=("columns", COLUMNS),
     basis=("rank", Record(Basis, independent="independent columns", matrix="orthonormaliser", null="null space")),
 )
-EFFECTS = Record(Effects, names=("names", TEXTS), group="group", title="title", positions="times", spacing="usual lag")
+EFFECTS = Record(
+    Effects,
+    names=("names", TEXTS),
+    group="group",
+    title="title",
+    positions="times",
+    spacing="usual lag",
+    arm="arm",
+    arms=("arms", TEXTS),
+    members="levels in the arm",
+)
 RANDOM_EFFECTS = Record(
     RandomTerm,
     bar=("term", RANDOM_TERM),

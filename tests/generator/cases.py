@@ -140,6 +140,8 @@ def _choose_model(rng, case, layouts, residuals):
             case.arguments["weights"] = "n"
     case.layout = pick(rng, layouts, [entry.share * _suits(case, entry) for entry in layouts.values()])
     case.random = menu.RANDOM[case.layout].terms
+    if "fitted" in case.variance_function and case.fixed == ("1",):
+        case.variance_function = ()
     methods = {name: share for name, (_, share) in menu.METHODS[case.kind].items() if _applies(case, name)}
     case.method = pick(rng, methods, list(methods.values()))
     case.options = dict(menu.METHODS[case.kind][case.method][0])

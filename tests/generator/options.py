@@ -70,7 +70,7 @@ def priors(trial):
         return
     if not mode.converged:
         trial.unconverged = "priors"
-    elif (mode.varcorr().query("factor != 'Residual'")["sdcor"].abs().isin([0, 1])).any():
+    elif len(mode.varcorr().query("factor != 'Residual' and (abs(sdcor) == 1 or (sdcor == 0 and term2.isna()))")):
         yield "priors: the posterior mode is singular"
     elif mode.llf > fit.llf + HIGHER + trial.allowance or abs(mode.model.loglike(mode.params) - mode.llf) > 1e-5:
         yield f"priors: llf is {mode.llf:.6f}, and the maximum {fit.llf:.6f}"

@@ -69,6 +69,8 @@ class Structure(Block):
     shares_variance: ClassVar[bool] = False
     # Whether the symmetric root of Σ is linear in the coordinates.
     is_linear: ClassVar[bool] = False
+    # Whether SAS prints covariances, in which Σ is linear, where this has correlations. All that `is_linear` does too.
+    prints_covariances: ClassVar[bool] = False
 
     def __init__(self, effects: Effects, triangle: Array, unit: float = 1.0) -> None:
         """`triangle.T @ triangle` holds the mean products of the columns; `unit` is that of the linear predictor."""

@@ -8,7 +8,7 @@ from mixedglm.covariance.effects.compound import CompoundSymmetry
 
 
 class HomogeneousCompoundSymmetry(CompoundSymmetry):
-    shares_variance = True
+    shares_variance = prints_covariances = True
 
     def describe(self) -> list[Parameter]:
         return [self.effects.sd(self.effects.title), self.effects.cor(self.effects.title, self._lowest)]

@@ -10,6 +10,11 @@ class Spherical(Spatial):
     # The likelihood can have a maximum wherever the range passes a common distance.
     spacing = 1.08
 
+    def scans(self, x: Array) -> list[Array]:
+        """More finely next to `x`, where the highest maxima crowd."""
+        paths = super().scans(x)
+        return paths and [*paths, x + np.outer(np.linspace(-0.4, 0.4, 33), np.eye(self.size)[0])]
+
     @staticmethod
     def curve(distance: Array) -> Array:
         return np.where(distance.real < 1, 1 - distance * (1.5 - 0.5 * distance * distance), 0)

@@ -112,7 +112,7 @@ def _second_derivatives(point: GaussianPoint, theta_covariance: Array) -> Array:
 
 def _term_bend(structure: Structure, values: Array, covariance: Array) -> Array:
     """Σ Ψ ∂²Σ of the conditioned effects, in variances and plain correlations. `covariance` is that of `values`."""
-    if structure.is_linear:
+    if structure.is_linear or structure.prints_covariances:
         return np.zeros((structure.dimension, structure.dimension))
     total = np.zeros((structure.dimension, structure.dimension))
     for axis in _axes(covariance):

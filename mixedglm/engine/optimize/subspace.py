@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from mixedglm._types import Array
+from mixedglm.engine.optimize.newton import minimize
 from mixedglm.engine.optimize.objective import Objective, Point, WrappedPoint
 
 
@@ -63,3 +64,21 @@ class ConstrainedPoint(WrappedPoint):
 
     def curvature(self) -> Array:
         return self.searched.restrict(self.base.curvature())
+
+
+def approach(objective: Constrained, x: Array) -> Array | None:
+    """A valid point of the subspace, from a valid `x` outside it. The free coordinates are refitted on the way."""
+    base, subspace = objective.base, objective.subspace
+    for _ in range(40):
+        gap = subspace.project(x) - x
+        if point := base.attempt(x + gap):
+            return point.x
+        share = next((share for share in 0.5 ** np.arange(1, 12) if base.attempt(x + share * gap)), None)
+        if share is None:
+            break
+        x = x + 0.7 * share * gap
+        try:
+            x = minimize(Constrained(base, Subspace(x - subspace.projector @ x, subspace.directions)), x, 5).point.x
+        except np.linalg.LinAlgError:
+            break
+    return None

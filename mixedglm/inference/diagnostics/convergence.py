@@ -45,6 +45,8 @@ def advice(fit: Fit) -> str:
         return "Its likelihood is mostly rounding error, since the effects fit the response almost exactly"
     if fit.point.is_spurious:
         return breakdown(fit)
+    if fit.request.variance_follows_mean:
+        return "The fitted means and the variances that follow them do not settle. Model the variance by a covariate"
     if fit.iterations >= fit.settings.maxiter:
         return "Raise maxiter"
     if fit.point.is_noisy:

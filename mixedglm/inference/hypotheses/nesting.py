@@ -19,6 +19,7 @@ from mixedglm.formula.parse import bar_text
 from mixedglm.formula.residual import same_partition
 from mixedglm.formula.spans import express
 from mixedglm.inference.covariance.sandwich import dependence
+from mixedglm.inference.hypotheses.effect_overlap import meeting_effects, membership
 from mixedglm.inference.hypotheses.residual_nesting import added_correlation, contains_correlation, lacks_variances
 
 _SAMPLE_ROWS = 120
@@ -185,7 +186,9 @@ def _compare_random(small: Fit, large: Fit, found: Difference) -> None:
             _check_covariance_nested(small, own, large, bundle)
         effects, parameters = _counts(large, bundle) - _counts(small, own)
         if effects:
-            (found.simple if effects == 1 or parameters == 1 else found.awkward).append(
+            # Several arms have a boundary each, and loadings have no derivative at theirs.
+            is_plain = not any(large.spec.random[at].bar.by or large.spec.random[at].bar.options for at in bundle)
+            (found.simple if (effects == 1 and is_plain) or parameters == 1 else found.awkward).append(
                 f"random effects of {term.group}"
             )
     if unmatched:
@@ -204,15 +207,16 @@ def _structures(fit: Fit, bundle: list[int]) -> list[Structure]:
 
 
 def _counts(fit: Fit, bundle: list[int]) -> Array:
-    """How many effects of these terms can vary, and how many free parameters they have."""
+    """How many effects of these terms can vary in one level, and how many free parameters they have."""
     if not fit.likelihood.layout.structures:
         return np.full(2, len(bundle))
-    counts, given = np.zeros(2, int), fit.settings.constraints.values
+    effects, parameters, given = [], 0, fit.settings.constraints.values
     for structure in _structures(fit, bundle):
         values = [given.get(parameter.name) for parameter in structure.parameters]
         zeros = values[: structure.is_sd.sum()].count(0) * (structure.dimension if structure.shares_variance else 1)
-        counts += [structure.dimension - zeros, values.count(None)]
-    return counts
+        effects.append(structure.rank if structure.has_loadings else structure.dimension - zeros)
+        parameters += values.count(None)
+    return np.array([np.max(effects @ membership([fit.spec.random[at] for at in bundle])), parameters])
 
 
 def _check_covariance_nested(small: Fit, own: list[int], large: Fit, bundle: list[int]) -> None:
@@ -228,11 +232,14 @@ def _check_covariance_nested(small: Fit, own: list[int], large: Fit, bundle: lis
             weights.T @ block_diag(*(s.covariance(s.random_start(np.ones(s.dimension), rng)) for s in inner)) @ weights
         )
         bounds = np.cumsum([0, *(s.size for s in outer)])
+        # Columns that are zero or collinear, as in (1|g) + rr(0 + f|g), let several matrices give one covariance.
+        span = np.linalg.pinv(columns[1] @ columns[1].T, 1e-12, hermitian=True) @ (columns[1] @ columns[1].T)
+        meet = meeting_effects([large.spec.random[at] for at in bundle])
 
         def miss(x: Array) -> Array:
             own = [x[start:stop] for start, stop in zip(bounds, bounds[1:])]
             parts = [np.tensordot(v, s.tangents(v), 1) if s.is_linear else s.covariance(v) for s, v in zip(outer, own)]
-            return (block_diag(*parts) - target).ravel() / np.abs(target).max()
+            return (span @ ((block_diag(*parts) - target) * meet) @ span).ravel() / np.abs(target).max()
 
         start = np.concatenate([s.start(np.full(s.dimension, np.abs(target).max() ** 0.5)) for s in outer])
         if np.abs(least_squares(miss, start, gtol=1e-13, max_nfev=100).fun).max() < 1e-4:

@@ -14,6 +14,7 @@ from mixedglm._checks import listing, suggestion
 from mixedglm._codes import parents, positions_within
 from mixedglm._types import Array
 from mixedglm.covariance.residual.base import Blocks
+from mixedglm.formula.arms import with_members
 from mixedglm.formula.columns import Labels, as_labels, as_numbers
 from mixedglm.formula.design import Design
 from mixedglm.formula.groups import Grouping, combine_codes
@@ -58,6 +59,7 @@ class Study:
         bars = [bar for side in request.sides.values() for bar in side.bars]
         terms = [term for side in request.sides.values() for term in side.terms] + [*request.residual.terms()]
         terms += [term for bar in bars for term in bar.terms]
+        terms += [bar.by for bar in bars if bar.by]
         return variables(Side(tuple(terms)).expressions(), self.design.table.columns)
 
     def labels(self) -> list[str]:
@@ -238,6 +240,7 @@ def _copied(study: Study, rows: Array, copies: Array, is_renewed: Callable[[Arra
     other.covariates = [covariate.take(observations) for covariate in design.covariates]
     other.codes = {name: regrouped(codes) for name, codes in design.codes.items()}
     spec.groupings = {name: numbered(design.spec.groupings[name], codes) for name, codes in other.codes.items()}
+    spec.random = [with_members(t, design.codes[t.group][observations], other.codes[t.group]) for t in spec.random]
     if blocks := design.blocks:
         codes = regrouped(blocks.codes) if design.request.correlation or other.row is None else other.row
         other.blocks = blocks.take(

@@ -6,11 +6,12 @@ import numpy as np
 
 from mixedglm._types import Array
 from mixedglm.fitting.fit import Fit
+from mixedglm.formula.arms import with_members
 from mixedglm.formula.columns import Labels
 from mixedglm.formula.design import Design, Part
 from mixedglm.formula.groups import Grouping
 from mixedglm.inference.covariance.sandwich import dependence, outermost
-from mixedglm.inference.prediction.effects import predicted_effects, term_roots
+from mixedglm.inference.prediction.effects import in_arm, predicted_effects, term_roots
 from mixedglm.inference.prediction.fitted import linear_predictors, normalized_residuals, with_errors
 
 
@@ -24,9 +25,9 @@ def _standardised(values: Array) -> Array:
 def residual_responses(fit: Fit, draws: int, rng: np.random.Generator) -> Array:
     """Predicted effects and residuals are shrunk, so they are stretched to the fitted variances before resampling."""
     effects = []
-    for root, predicted in zip(term_roots(fit), predicted_effects(fit)):
-        pool = root @ _standardised(np.linalg.lstsq(root, predicted, rcond=1e-13)[0])
-        effects.append(np.moveaxis(pool[:, rng.integers(pool.shape[1], size=(draws, pool.shape[1]))], 0, 1))
+    for term, root, predicted in zip(fit.spec.random, term_roots(fit), predicted_effects(fit)):
+        pool = root @ _standardised(np.linalg.lstsq(root, predicted[:, in_arm(fit, term)], rcond=1e-13)[0])
+        effects.append(np.moveaxis(pool[:, rng.integers(pool.shape[1], size=(draws, predicted.shape[1]))], 0, 1))
     noise = rng.choice(_standardised(normalized_residuals(fit)[None])[0], (draws, fit.nobs))
     return with_errors(fit, linear_predictors(fit, fit.design, effects)["mean"], noise)
 
@@ -71,6 +72,7 @@ def resample_groups(design: Design, units: Array, drawn: Array) -> tuple[Design,
     for name, codes in design.codes.items():
         other.codes[name], example = recode(codes)
         spec.groupings[name] = regroup(design.spec.groupings[name], codes, example)
+    spec.random = [with_members(term, design.codes[term.group][rows], other.codes[term.group]) for term in spec.random]
     if blocks := design.blocks:
         codes, example = recode(blocks.codes)
         other.blocks = blocks.take(rows, codes)

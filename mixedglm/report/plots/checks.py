@@ -13,7 +13,7 @@ from mixedglm.fitting.fit import Fit
 from mixedglm.inference.diagnostics.envelopes import uniform_band
 from mixedglm.inference.diagnostics.patterns import Z95, Pattern, bin_codes, binned, read_variable
 from mixedglm.inference.diagnostics.residuals import Residuals, draw_residuals
-from mixedglm.inference.prediction.effects import term_roots
+from mixedglm.inference.prediction.effects import in_arm, term_roots
 from mixedglm.report.plots.marks import (
     MANY_LEVELS,
     axes_for_levels,
@@ -114,7 +114,7 @@ def _effects(ax: Any, residuals: Residuals) -> bool:
     """A QQ plot of the first effect that varies, in the factor with most levels. False if none does."""
     fit = residuals.fit
     varying = [
-        (term, name, drawn, sd)
+        (term, name, drawn[in_arm(fit, term)], sd)
         for term, effects, root in zip(fit.spec.random, residuals.effects, term_roots(fit))
         for name, drawn, sd in zip(term.effects.names, effects[0], np.linalg.norm(root, axis=1))
         if sd > 1e-12 * np.abs(residuals.linear).max()

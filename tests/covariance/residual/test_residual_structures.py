@@ -41,6 +41,7 @@ def test_us_on_complete_data_gives_the_sample_covariance(orthodont):
         ("y ~ x", "ma1(t|g)", {}, "must be one of"),
         ("y ~ x", "UN(t|g)", {}, "Did you mean 'us'"),
         ("y ~ x + (1|g)", "toep(t|g)", {}, "duplicates the random term"),
+        ("y ~ x + (1|g, by=arm)", "cs(1|g)", {}, "duplicates the random term"),
         ("y ~ x", "csh(t|site)", {}, r"more than once, in the rows labelled 0, \d+"),
         ("y ~ x", "gau(t, h)", {}, r"t = 0, h = \d more than once, in the rows labelled 0, .*nugget=True"),
         ("y ~ x", "ar1(t|g, by=f)", {}, "is in more than one 'f'"),
@@ -115,7 +116,9 @@ def test_spherical_fit_is_the_highest_of_many_maxima():
 
 
 def test_a_nugget_of_zero_is_a_boundary():
-    small, large = (mg.lmm("y ~ x + (x|g)", D, residual=f"exp(t|g{more})").fit() for more in ("", ", nugget=True"))
+    # Sums of neighbours are smoother than any exponential process, so they leave no room for a nugget.
+    smooth = D.assign(y=D.groupby("g")["z"].transform(lambda z: z + z.shift(fill_value=0) + z.shift(-1, fill_value=0)))
+    small, large = (mg.lmm("y ~ x", smooth, residual=f"exp(t|g{more})").fit() for more in ("", ", nugget=True"))
     assert large.params["nugget"] == 0 and large.llf == pytest.approx(small.llf, abs=1e-8)
     assert large.conf_int(cols=["nugget"], method="profile").iloc[0, 0] == 0
 

@@ -42,7 +42,7 @@ def check(correlation, x):
         rate = whitener @ (dense(x + 1e-6 * unit) - dense(x - 1e-6 * unit)) @ whitener.T / 2e-6
         assert_allclose(whitening.sensitivity(vectors, unit), vectors @ rate, atol=1e-5, rtol=1e-5)
         assert gradient[at] == pytest.approx(np.trace(rate) - np.sum(vectors @ rate * vectors), abs=1e-4, rel=1e-5)
-    assert_allclose(correlation.jacobian(x), derivative(correlation.report, x).reshape(len(x), -1), atol=1e-6)
+    assert_allclose(correlation.jacobian(x), derivative(correlation.report, x).T, atol=1e-6)
     assert_allclose(correlation.report(correlation.internal(correlation.report(x))), correlation.report(x))
     return matrix
 
