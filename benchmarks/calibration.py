@@ -1,8 +1,9 @@
 """The size of tests with 8 groups and the coverage of intervals with 30, in a seeded simulation.
 
-    python -m benchmarks.calibration [--nrep 2000]
+    python -m benchmarks.calibration [--nrep 2000] [--only trial]
 
-The data are unbalanced, with a random intercept and slope and a treatment of whole groups that has no effect.
+The data are unbalanced, with a random intercept and slope and a treatment of whole groups that has no effect. The
+trial has 30 patients at 4 visits, of whom those who do badly are likelier to drop out.
 """
 
 import argparse
@@ -58,6 +59,31 @@ def coverage(rng):
     return covered
 
 
+TRIAL_METHODS = {
+    "z": {"ddf": None},
+    **{ddf: {"ddf": ddf} for ddf in ("between-within", "satterthwaite")},
+    **{f"kenward-roger{form}": {"ddf": f"kenward-roger{form}"} for form in ("", "-sas", "-linear")},
+    "CR0, between-within": {"cov_type": "CR0", "ddf": "between-within"},
+    **{name: {"cov_type": name} for name in ("CR2", "CR3")},
+}
+
+
+def trial(rng):
+    """The arms' difference at the last visit, which about 7 in 10 reach. The residuals are a heterogeneous AR(1)."""
+    sd, lags = np.array([1, 1.2, 1.4, 1.6]), np.abs(np.arange(4) - np.arange(4)[:, None])
+    y = rng.normal(size=(30, 4)) @ np.linalg.cholesky(0.7**lags * np.outer(sd, sd)).T
+    leaves = rng.random((30, 3)) < 1 / (1 + np.exp(2.3 + 0.7 * y[:, :3]))
+    y[:, 1:][np.cumsum(leaves, axis=1) > 0] = np.nan
+    patient, visit = np.divmod(np.arange(120), 4)
+    data, rejects = pd.DataFrame({"patient": patient, "visit": visit, "treat": patient % 2, "y": y.ravel()}), {}
+    for structure in ("us", "ar1h"):
+        model = mg.lmm("y ~ 0 + C(visit) + C(visit):treat", data, residual=f"{structure}(visit|patient)")
+        start = model.fit().params
+        for name, options in TRIAL_METHODS.items():
+            rejects[f"{structure}, {name}"] = model.fit(start_params=start, **options).pvalues.iloc[7] <= 0.05
+    return rejects
+
+
 def replicate(study, seed):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", mg.MixedGLMWarning)
@@ -67,8 +93,13 @@ def replicate(study, seed):
 def main():
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("--nrep", type=int, default=2000)
-    nrep = parser.parse_args().nrep
-    for title, study in (("Size at 5%, 8 groups", rejections), ("Coverage at 95%, 30 groups", coverage)):
+    studies = {"Size at 5%, 8 groups": rejections, "Coverage at 95%, 30 groups": coverage, "Size at 5%, trial": trial}
+    parser.add_argument("--only", choices=[study.__name__ for study in studies.values()])
+    options = parser.parse_args()
+    nrep = options.nrep
+    for title, study in studies.items():
+        if options.only not in (None, study.__name__):
+            continue
         rates = pd.DataFrame(Parallel(-1)(delayed(replicate)(study, seed) for seed in range(nrep))).mean()
         table = pd.DataFrame({"percent": rates, "mcse": np.sqrt(rates * (1 - rates) / nrep)})
         print((100 * table).round(1).rename_axis(columns=title), end="\n\n", flush=True)

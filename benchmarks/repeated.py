@@ -1,9 +1,9 @@
-"""Residual structures beside nlme's `gls`, on 1,000 simulated subjects at 8 visits; and ARMA as one series grows.
+"""Residual structures beside nlme, on 1,000 simulated subjects at 8 visits; and ARMA as one series grows.
 
     python -m benchmarks.repeated [word ...]
 
 A time runs from the formula to the standard errors of the fixed effects, and is the shortest of several runs. The first
-table needs Rscript and nlme.
+table needs Rscript and nlme. Each structure is fitted alone, as by `gls`, and beside a random slope, as by `lme`.
 """
 
 import json
@@ -21,6 +21,7 @@ import mixedglm as mg
 
 FORMULA = "y ~ arm*t + x"
 BY_VISIT = "weights = varIdent(form = ~ 1 | t)"
+LONGER = "list(msMaxIter = 500, msMaxEval = 2000)"
 STRUCTURES = {
     "cs(1|g)": "correlation = corCompSymm(form = ~ 1 | g)",
     "csh(t|g)": f"correlation = corCompSymm(form = ~ 1 | g), {BY_VISIT}",
@@ -52,7 +53,7 @@ def trial(subjects=1000, visits=8):
     root = np.linalg.cholesky(0.8 * np.exp(-np.abs(day[:, None] - day[..., None]) / 3) + 0.2 * np.eye(visits))
     x, dose = rng.normal(size=len(g)), rng.uniform(0.2, 3, len(g))
     errors = (root @ rng.normal(size=(subjects, visits, 1))).ravel() * (1 + 0.05 * t) * (2 + dose**1.5) / 4
-    y = 10 + 0.5 * t + 0.2 * t * (g % 2) + x + errors
+    y = 10 + 0.5 * t + 0.2 * t * (g % 2) + rng.normal(1, 0.4, subjects)[g] * x + errors
     return pd.DataFrame({"g": g, "t": t + 1, "day": day.ravel(), "arm": g % 2, "x": x, "dose": dose, "y": y})
 
 
@@ -73,23 +74,27 @@ def timed(formula, data, residual, seconds=1.0):
     return min(times), fit.llf
 
 
+def beside_nlme(path, call, formula, data, residual):
+    theirs = json.loads(subprocess.check_output(["Rscript", Path(__file__).with_name("timing.R"), "nlme", path, call]))
+    seconds, llf = timed(formula, data, residual)
+    return f"{seconds:.3f} | {theirs['seconds'] / seconds:.0f}", llf - theirs["llf"]
+
+
 def main():
     data, words = trial(), sys.argv[1:] or [""]
-    print("| `residual=` | nlme, s | mixedglm, s | Times faster | Our llf less nlme's |\n" + "|---" * 5 + "|")
+    print("| `residual=` | Alone, s | Times faster | With a slope, s | Times faster | Our llf less nlme's |")
+    print("|---" * 6 + "|")
     with tempfile.TemporaryDirectory() as folder:
         data.to_csv(path := Path(folder, "trial.csv"), index=False)
         for residual, arguments in STRUCTURES.items():
             if any(word in residual for word in words):
-                call = [
-                    "Rscript",
-                    Path(__file__).with_name("timing.R"),
-                    "nlme",
-                    path,
-                    f"gls({FORMULA}, d, {arguments})",
-                ]
-                theirs, (seconds, llf) = json.loads(subprocess.check_output(call)), timed(FORMULA, data, residual)
-                cells = f"{theirs['seconds']:.2f} | {seconds:.4f} | {theirs['seconds'] / seconds:.0f}"
-                print(f"| `{residual}` | {cells} | {llf - theirs['llf']:.4f} |", flush=True)
+                calls = {
+                    f"gls({FORMULA}, d, {arguments})": FORMULA,
+                    f"lme({FORMULA}, d, ~ 0 + x | g, {arguments}, control = {LONGER})": f"{FORMULA} + (0 + x|g)",
+                }
+                cells, gaps = zip(*(beside_nlme(path, *call, data, residual) for call in calls.items()))
+                name = residual.replace("|", "\\|")
+                print(f"| `{name}` | {' | '.join(cells)} | {max(gaps, key=abs):.4f} |", flush=True)
     if any(word in "series" for word in words):
         print("\n| Length of one ARMA(1, 1) series | Seconds | Microseconds for each time |\n" + "|---" * 3 + "|")
         for length in (4_000, 40_000, 400_000):

@@ -9,6 +9,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from mixedglm.covariance.effects import STRUCTURES
+from mixedglm.covariance.residual import CORRELATIONS, VARIANCE_FUNCTIONS
 from mixedglm.families import FAMILIES, QUASI
 
 ROOT = Path(__file__).parents[1]
@@ -35,6 +36,7 @@ def test_page(page, tmp_path, monkeypatch, capsys):
 def test_every_family_and_structure_is_in_the_manual():
     text = "".join(page.read_text(encoding="utf-8") for page in PAGES)
     assert [name for name in (*FAMILIES, *QUASI) if f"`{name}`" not in text] == []
+    assert [name for name in (*CORRELATIONS, *VARIANCE_FUNCTIONS) if not re.search(f"`{name}[(`]", text)] == []
     assert [name for name in STRUCTURES if f"`{name}(" not in text] == []
 
 
