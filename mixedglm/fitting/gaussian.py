@@ -283,12 +283,18 @@ class GaussianLikelihood(Likelihood):
         )
         return found, adjusted + (self.fixed_covariance(point) - found.covariance)
 
-    def kenward_roger_sas(self, point: Point, theta_covariance: Array, is_linear: bool) -> tuple[Sensitivity, Array]:
+    def kenward_roger_sas(
+        self, point: Point, theta_covariance: Array, is_linear: bool
+    ) -> tuple[Sensitivity, Array, Array | None]:
         if isinstance(point, SaturatedPoint):
             jacobian = point.jacobian[self.relative.fixed :, self.relative.fixed :]
             theta_covariance = jacobian @ theta_covariance @ jacobian.T
-        found, adjusted = kenward_roger_sas(nearest_point(point), theta_covariance, is_linear)
-        return found, adjusted + (self.fixed_covariance(point) - found.covariance)
+        found, linear, full = kenward_roger_sas(nearest_point(point), theta_covariance, is_linear)
+        shift = self.fixed_covariance(point) - found.covariance
+        return found, linear + shift, None if full is None else full + shift
+
+    def is_residual_at_edge(self, x: Array) -> bool:
+        return self.residual.is_at_edge(x[self.layout.slices["residual"]])
 
     def residual_correlation(self, x: Array) -> tuple[Correlation, Array]:
         assert self.residual.correlation is not None

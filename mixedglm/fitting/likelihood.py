@@ -234,6 +234,10 @@ class Likelihood(ABC):
         """The inverse of `colour`."""
         self._refuse("Normalizing residuals")
 
+    def is_residual_at_edge(self, x: Array) -> bool:
+        """Whether the residual structure has run to a limit that no single parameter shows."""
+        return False
+
     def residual_correlation(self, x: Array) -> tuple[Correlation, Array]:
         """The correlation of the errors, and its own part of `x`."""
         self._refuse("use_residuals")
@@ -256,8 +260,10 @@ class Likelihood(ABC):
         """The ingredients of the degrees of freedom, and the adjusted covariance of β."""
         self._refuse("Kenward and Roger's method")
 
-    def kenward_roger_sas(self, point: Point, theta_covariance: Array, is_linear: bool) -> tuple[Sensitivity, Array]:
-        """The same from the observed information, and unless it `is_linear` with V's second derivatives."""
+    def kenward_roger_sas(
+        self, point: Point, theta_covariance: Array, is_linear: bool
+    ) -> tuple[Sensitivity, Array, Array | None]:
+        """The same from the observed information, and unless `is_linear` that with V's second derivatives too."""
         self._refuse("Kenward and Roger's method")
 
     def conditional_aic(self, point: Point) -> float:

@@ -104,7 +104,7 @@ def estimate_many(
     responses = np.asarray(responses)
     if responses.ndim != 2 or responses.shape[1] != design.size:
         raise ValueError(f"Expected responses of {design.size:,} rows each; got shape {responses.shape}.")
-    if extras and (settings.cov_type != "nonrobust" or settings.ddf == "kenward-roger"):
+    if extras and (settings.cov_type != "nonrobust" or settings.is_kenward_roger):
         raise ValueError("Many fits at once give only the model's own covariance, not a sandwich or Kenward-Roger's.")
     found, basis = _Found(len(responses)), _shared_basis(design)
     reasons = np.full(len(responses), "", object)

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from mixedglm._checks import listing
 from mixedglm._columns import Columns, by_pieces
 from mixedglm._types import Array
 from mixedglm._warnings import CollinearityWarning, warn
@@ -15,6 +16,7 @@ from mixedglm.formula.build import add_offsets, check_offsets
 from mixedglm.formula.columns import Column, as_numbers, match_levels, read_column
 from mixedglm.formula.design import Design, Spec
 from mixedglm.formula.expression import Expression
+from mixedglm.formula.groups import Grouping
 from mixedglm.formula.matrix import Evaluator
 from mixedglm.formula.parse import Side
 from mixedglm.formula.request import per_row_arguments, variables
@@ -90,8 +92,14 @@ def apply_spec(
     for grouping in variance_levels:
         codes = grouping.match(evaluator)
         design.variance_codes.append(design.stack(codes))
-        if (codes >= grouping.size).any():
-            evaluator.refuse_rows(codes >= grouping.size, f"{grouping.name!r} has a level with no residual variance")
+        if len(unseen := np.flatnonzero(codes >= grouping.size)):
+            level = Grouping.learn(grouping.name, grouping.expressions, spec.evaluator(table.take(unseen[:1])))[
+                0
+            ].levels
+            problem = (
+                f"{grouping.name!r} has a level with no residual variance, since the fit has not seen {listing(level)},"
+            )
+            evaluator.refuse_rows(codes >= grouping.size, problem)
     design.covariates = [read_covariate(design, evaluator, term) for term in functions]
     return rows
 

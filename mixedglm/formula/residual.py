@@ -16,6 +16,7 @@ from mixedglm.formula.design import Design
 from mixedglm.formula.groups import Grouping
 from mixedglm.formula.matrix import Evaluator
 from mixedglm.formula.parse import Bar, Term, bar_text, term_name
+from mixedglm.formula.request import variables
 from mixedglm.formula.residual_syntax import ResidualModel, VarianceTerm, correlation_text
 from mixedglm.formula.residual_times import learn_times, time_variables
 from mixedglm.formula.spans import express
@@ -49,7 +50,10 @@ def _add_variances(design: Design, evaluator: Evaluator, term: Term) -> None:
         if parents(earlier, known.size, codes) is not None or parents(codes, grouping.size, earlier) is not None:
             raise ValueError(f"diag({grouping.name}) repeats the variances that there are for each {known.name!r}.")
     if (lonely := np.bincount(codes) < 2).any():
-        raise ValueError(f"The level {listing(grouping.levels[lonely])} of {grouping.name!r} has one row: no variance.")
+        raise ValueError(
+            f"The level {listing(grouping.levels[lonely])} of {grouping.name!r} has one row: no variance. "
+            "Merge levels; for times, use the nominal visit or car1."
+        )
     design.spec.variance_levels.append(grouping)
     design.variance_codes.append(codes)
 
@@ -79,7 +83,7 @@ def read_covariate(design: Design, evaluator: Evaluator, term: VarianceTerm) -> 
         values = evaluator.finite(evaluator.numbers(term.covariate, f"the covariate in {text}"), term.label)
         if not VARIANCE_FUNCTIONS[term.function].allows_zero and not values.all():
             evaluator.refuse_rows(
-                values == 0, f"{text} leaves no variance, as constpower would, since {term.label!r} is zero"
+                values == 0, f"Use constpower, since {text} leaves no variance where {term.label!r} is zero"
             )
     return Covariate(design.stack(values), match_arms(design, evaluator, term.by))
 
@@ -87,13 +91,16 @@ def read_covariate(design: Design, evaluator: Evaluator, term: VarianceTerm) -> 
 def _add_covariate(design: Design, evaluator: Evaluator, term: VarianceTerm) -> None:
     """The fitted mean starts as that of least squares."""
     kind, text = VARIANCE_FUNCTIONS[term.function], ResidualModel(functions=(term,)).text(term_name)
+    columns = design.table.columns
+    if term.covariate and set(term.covariate.variables(columns)) & set(variables(design.request.responses, columns)):
+        raise ValueError(f"{text} reads the response, which would bias the fit. Write {term.function}(fitted).")
     if term.by:
         _learn_arms(design, evaluator, term.by)
     covariate = read_covariate(design, evaluator, term)
     if term.covariate is None:
         offset = design.offsets.get("mean", 0.0)
-        columns = design.spec.parts["mean"].basis.matrix.T @ np.asarray(design.columns["mean"])
-        mean = offset + columns @ (design.y - offset) / design.size @ columns
+        axes = design.spec.parts["mean"].basis.matrix.T @ np.asarray(design.columns["mean"])
+        mean = offset + axes @ (design.y - offset) / design.size @ axes
         # Without fixed effects that vary, only the random ones can make the means differ.
         covariate = replace(covariate, values=mean + 0.1 * (design.y - mean) * bool(design.spec.random))
     sizes = np.abs(covariate.values) if kind.uses_magnitude else covariate.values
@@ -223,10 +230,12 @@ def _check_duplicates(design: Design, bar: Bar) -> None:
     visits = blocks.when if absorbs == "visits" else np.zeros(design.size, np.intp)
     for term in design.spec.random:
         if same_partition(blocks.codes, design.codes[term.group]):
-            # The arms of one term add up to the term without by=.
-            columns = np.add.reduce(
-                [design.effects[at] for at, own in enumerate(design.spec.random) if own.bar is term.bar]
-            )
+            # Arms that hold whole groups add up to the term without by=.
+            arms = [at for at, own in enumerate(design.spec.random) if own.bar is term.bar]
+            members = [design.spec.random[at].effects.members for at in arms]
+            if sum(len(own) for own in members if own is not None) > design.spec.groupings[term.group].size:
+                continue
+            columns = np.add.reduce([design.effects[at] for at in arms])
             by_visit = np.zeros((len(columns), visits.max() + 1))
             by_visit[:, visits] = columns
             sums_to_one = term.bar.structure == "us" and np.all(columns.sum(0) == 1)

@@ -32,6 +32,7 @@ def subset_of(design: Design, rows: Array) -> Design | None:
     other.offsets = {predictor: values[rows] for predictor, values in design.offsets.items()}
     other.effects = {at: columns.take(rows, 1) for at, columns in design.effects.items()}
     other.variance_codes = [codes[rows] for codes in design.variance_codes]
+    other.covariates = [covariate.take(rows) for covariate in design.covariates]
     for codes in design.variance_codes if design.outcome is None else [*design.variance_codes, design.outcome]:
         if not np.bincount(codes[rows], minlength=codes.max() + 1).all():
             return None
@@ -42,7 +43,7 @@ def subset_of(design: Design, rows: Array) -> Design | None:
         spec.groupings[name] = _with_levels(design.spec.groupings[name], levels)
     if blocks := design.blocks:
         codes, levels = _renumbered(blocks.codes[rows])
-        other.blocks = replace(blocks, codes=codes, times=take(blocks.times))
+        other.blocks = blocks.take(rows, codes)
         spec.blocks = spec.blocks and _with_levels(spec.blocks, levels)
         if blocks.visits and len(np.unique(np.asarray(other.blocks.times))) < len(blocks.visits):
             return None

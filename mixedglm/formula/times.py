@@ -29,6 +29,8 @@ class Times:
     zone: Any = None
     # Whether the user gave the order of the labels.
     declared: bool = False
+    # Whether that order is only the one that astype("category") gives to any text.
+    is_by_default: bool = False
 
     @classmethod
     def read(cls, time: Expression, levels: Array, evaluator: Evaluator, digits: bool = True) -> "Times":
@@ -50,7 +52,9 @@ class Times:
         if isinstance(raw, Categorical) and raw.levels is not None:
             return cls(levels, match_levels(levels, np.array(list(raw.levels), object)), declared=True)
         if isinstance(column, Labels) and column.declared:
-            return cls(levels, match_levels(levels, column.levels), declared=True)
+            kind = evaluator.table.types.get(time.label)
+            is_by_default = kind is not None and not kind.ordered and list(column.levels) == sorted(column.levels)
+            return cls(levels, match_levels(levels, column.levels), None, True, is_by_default)
         return cls(levels, match_levels(levels, _in_natural_order(levels)))
 
     def remarks(self, name: str) -> list[str]:
@@ -64,8 +68,8 @@ class Times:
         )
         if not self.declared and (numbers := label_numbers(ordered)) is not None:
             return [] if np.allclose(np.diff(numbers), numbers[1] - numbers[0]) else [remark]
-        # astype("category") sorts its categories as text.
-        if self.declared and not _is_sorted_as_text(ordered):
+        is_in_doubt = _is_sorted_as_text(ordered) or (self.is_by_default and label_numbers(ordered) is None)
+        if self.declared and not is_in_doubt:
             return []
         warn(remark, DataWarning)
         return [remark]

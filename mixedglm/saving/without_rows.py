@@ -39,6 +39,7 @@ DERIVED: dict[str, tuple[Callable[[Fit], Any], Codec]] = {
     "covariance of the parameters": (estimates.parameter_covariance, _COVARIANCE),
     "Satterthwaite": (ddf.satterthwaite_parts, _SENSITIVITY),
     "Kenward-Roger": (estimates.kenward_roger_parts, Pair(("unadjusted", _SENSITIVITY), ("adjusted", VALUE))),
+    "doubt of Kenward-Roger": (estimates.kenward_roger_doubt, VALUE),
     "CR2": (sandwich.bias_reduced, _CR2),
     "df of each coefficient": (ddf.column_degrees, VALUE),
     "error strata": (ddf.strata, Many(Pair(("directions", VALUE), ("df", VALUE)), list)),

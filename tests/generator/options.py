@@ -7,7 +7,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from generator.optimum import HIGHER, SAME_VALUE, likelihood_of
+from generator.design import Design
+from generator.optimum import HIGHER, SAME_VALUE, flat, likelihood_of
 
 
 def _applies(trial):
@@ -46,9 +47,13 @@ def held(trial):
     if not moved.converged:
         trial.unconverged = "held"
         return
-    dense = likelihood_of(trial.design)
+    # Where the variance follows the fitted means, each fit has a likelihood of its own, at its own means.
+    design, follows_mean = Design(trial.case), "fitted" in trial.case.variance_function
+    if follows_mean:
+        design.residuals.covariate = flat(design, moved.fittedvalues)
+    dense = likelihood_of(design)
     expected = dense.value(moved.params[trial.labels].to_numpy())
-    if moved.params[name] != value or moved.llf > fit.llf + HIGHER + trial.allowance:
+    if moved.params[name] != value or (moved.llf > fit.llf + HIGHER + trial.allowance and not follows_mean):
         yield f"held: {name} = {moved.params[name]:.6g} for {value:.6g}, and llf rises by {moved.llf - fit.llf:.4f}"
     elif trial.design.is_linear and dense.is_regular() and not abs(expected - moved.llf) < SAME_VALUE:
         yield f"held: llf is {moved.llf:.6f} with {name} = {value:.6g}, but the dense likelihood is {expected:.6f}"
@@ -72,7 +77,9 @@ def priors(trial):
         trial.unconverged = "priors"
     elif len(mode.varcorr().query("factor != 'Residual' and (abs(sdcor) == 1 or (sdcor == 0 and term2.isna()))")):
         yield "priors: the posterior mode is singular"
-    elif mode.llf > fit.llf + HIGHER + trial.allowance or abs(mode.model.loglike(mode.params) - mode.llf) > 1e-5:
+    elif (mode.llf > fit.llf + HIGHER + trial.allowance and "fitted" not in trial.case.variance_function) or abs(
+        mode.model.loglike(mode.params) - mode.llf
+    ) > 1e-5:
         yield f"priors: llf is {mode.llf:.6f}, and the maximum {fit.llf:.6f}"
 
 

@@ -9,15 +9,13 @@ import numpy as np
 
 from mixedglm._parameters import Parameter
 from mixedglm._types import Array
-from mixedglm.covariance.residual.base import Blocks, Correlation, Whitening, neighbours
+from mixedglm.covariance.residual.base import FEW_ROWS, Blocks, Correlation, Whitening, neighbours
 from mixedglm.covariance.residual.dense import Dense
 from mixedglm.covariance.residual.partials import bounded, from_partials, partials_of_coefficients, unbounded
 from mixedglm.covariance.residual.state_space import Series, StateSpaceWhitening, powers
 
 # Up to this length, a series is quicker to factorise than to filter.
 _SHORT = 48
-# With more rows the first optimum is trusted.
-_FEW_ROWS = 3_000
 
 
 class Arma(Dense):
@@ -78,13 +76,14 @@ class Arma(Dense):
 
     def scans(self, x: Array) -> list[Array]:
         """Other optima lie on either side of that ridge, or without one at another theta."""
-        if not self.q or not self.is_partial or len(self.blocks.codes) > _FEW_ROWS:
+        if not self.q or not self.is_partial or len(self.blocks.codes) > FEW_ROWS:
             return []
         along, paths = np.linspace(-2.4, 2.4, 9), []
         for gap in (-0.5, -0.15, 0.15, 0.5) if self.p else (0.0,):
             paths.append(np.tile(x if not self.p else 0 * x, (len(along), 1)))
             paths[-1][:, 0], paths[-1][:, self.p] = along, gap - along
-        return paths
+        # With more parameters the ridges are many, so some points at random are tried too.
+        return paths + list(np.random.default_rng(0).normal(0, 0.9, (6 * (self.size > 2), 1, self.size)))
 
     def elsewhere(self, x: Array, rng: np.random.Generator) -> Array:
         return rng.normal(0, 0.7 if self.is_partial else 0.1, self.size)

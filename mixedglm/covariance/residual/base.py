@@ -14,6 +14,9 @@ import numpy as np
 from mixedglm._parameters import Block
 from mixedglm._types import Array
 
+# With more rows, a structure whose other optima come from noise is not scanned for them.
+FEW_ROWS = 2_000
+
 
 @dataclass(frozen=True)
 class Blocks:

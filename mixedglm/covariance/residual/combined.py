@@ -90,8 +90,15 @@ class Residual(Block):
         return np.concatenate([variances, self.correlation.elsewhere(x[self.inner], rng), x[-1:]])
 
     def scans(self, x: Array) -> list[Array]:
-        paths = self.correlation.scans(x[self.inner]) if self.correlation else []
-        return [placed(path, x, self.inner) for path in paths]
+        parts: list[tuple[Block, slice]] = [(self.correlation, self.inner)] if self.correlation else []
+        # The functions' coordinates end where the correlation's begin.
+        parts += [
+            (function, slice(places[0], places[-1] + 1))
+            for function, places in self.variances.split(
+                np.arange(self.inner.start)[len(self.variances.columns) - self.split :]
+            )
+        ]
+        return [placed(path, x, part) for block, part in parts for path in block.scans(x[part])]
 
     def start(self, residuals: Array) -> Array:
         """Coordinates, without log(sigma), that suit these residuals."""
@@ -102,9 +109,18 @@ class Residual(Block):
         standard = residuals * np.exp(-self.variances.logs(x))
         return np.append(x, self.correlation.start(standard / np.sqrt(np.mean(standard**2))))
 
+    def is_at_edge(self, x: Array) -> bool:
+        functions = self.variances.split(self.variance_values(x)[len(self.variances.names) :])
+        has_run_off = self.correlation is not None and self.correlation.is_at_edge(x[self.inner])
+        return has_run_off or any(function.is_at_edge(values) for function, values in functions)
+
     def printed(self, x: Array) -> Array:
-        """The parameters as SAS prints them: variances, and covariances where the structure is linear in those."""
-        values, count = self.report(x), self.variances.sigmas
+        """The parameters as SAS prints them: variances, and covariances where the structure is linear in those.
+
+        Variance functions keep their coordinates, with the sigmas of a typical row, so that no unit matters.
+        """
+        values, count, levels = self.report(x), self.variances.sigmas, len(self.variances.columns)
+        values[: self.split + 1] = np.append(self.scales(x), x[levels : self.split])
         if self.correlation:
             sigmas = {name[6:-1]: sigma for name, sigma in zip(self.variances.names[:count], values)}
             values[self.split + 1 :] = self.correlation.printed(values[self.split + 1 :], sigmas)

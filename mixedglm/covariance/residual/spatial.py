@@ -54,6 +54,9 @@ class Spatial(Dense):
     def jacobian(self, x: Array) -> Array:
         return super().jacobian(np.append(x[:1], floored(x[1:])))
 
+    def is_at_edge(self, x: Array) -> bool:
+        return bool(x[0] > np.log(1e4 * max(own.max() for own in self.distances) + 1e-300))
+
     def printed(self, values: Array, sigmas: Mapping[str, float]) -> Array:
         return np.append(values[:1], values[1:] * sigmas.get("", 1.0) ** 2)
 

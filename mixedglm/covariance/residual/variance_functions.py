@@ -8,8 +8,9 @@ from typing import ClassVar
 
 import numpy as np
 
-from mixedglm._parameters import Block, Parameter
+from mixedglm._parameters import Block, Parameter, placed
 from mixedglm._types import Array
+from mixedglm.covariance.residual.base import FEW_ROWS
 from mixedglm.covariance.residual.by_arm import in_arm
 
 
@@ -59,6 +60,10 @@ class VarianceFunction(Block):
         """Each parameter as a number, or if by arm as an array over the rows."""
         table = values.reshape(self.count, -1).T
         return table[:, 0] if self.covariate.arms is None else table[:, self.covariate.arms]
+
+    def is_at_edge(self, values: Array) -> bool:
+        """Whether it has run to a limit where some parameter no longer matters."""
+        return False
 
     def separated(self, chosen: Array) -> "VarianceFunction":
         """In coordinates of which each `chosen` parameter has its own."""
@@ -153,5 +158,15 @@ class ConstantPower(VarianceFunction):
         powers = self._powers(power)
         return [1 / (constant + powers), powers * self.logs / (constant + powers)]
 
-    def elsewhere(self, x: Array, rng: np.random.Generator) -> Array:
-        return rng.normal(0, 1, self.size) if self.is_relative else x
+    def scans(self, x: Array) -> list[Array]:
+        """A steep power of either sign can fit a few rows at one end, with the constant for the rest."""
+        if not self.is_relative or len(self.logs) > FEW_ROWS:
+            return []
+        constants = np.array([-6.0, -2, 0, 2, 5, 10, 20])
+        paths = [np.column_stack([constants, np.full(len(constants), power)]) for power in (-8, -2.5, -0.7, 0.7, 3, 10)]
+        return [placed(path, x, slice(2 * at, 2 * at + 2)) for at in range(self.count) for path in paths]
+
+    def is_at_edge(self, values: Array) -> bool:
+        shares = self.by_row(values)[0] * np.exp(-self.log_factor(values))
+        arms = np.zeros(len(shares)) if self.covariate.arms is None else self.covariate.arms
+        return any(own.max() < 1e-4 or own.min() > 1 - 1e-4 for own in (shares[arms == at] for at in range(self.count)))

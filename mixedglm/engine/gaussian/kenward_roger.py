@@ -31,15 +31,17 @@ def kenward_roger(point: GaussianPoint) -> tuple[Sensitivity, Array]:
     return _first_order(point, stacks, theta_covariance)
 
 
-def kenward_roger_sas(point: GaussianPoint, theta_covariance: Array, is_linear: bool) -> tuple[Sensitivity, Array]:
-    """`theta_covariance` is from the observed information. Unless it `is_linear`, V's second derivatives count too."""
+def kenward_roger_sas(
+    point: GaussianPoint, theta_covariance: Array, is_linear: bool
+) -> tuple[Sensitivity, Array, Array | None]:
+    """From the observed information: the linear form, and unless `is_linear` that with V's second derivatives."""
     # A residual correlation on its boundary is held there. Its coordinates lie one before its parameters.
     free = np.ones(len(theta_covariance), bool)
     residual, part = point.objective.residual, point.layout.slices["residual"]
     free[len(free) - residual.size :] = np.roll(~residual.on_boundary(point.x[part]), -1)
     theta_covariance = theta_covariance * np.outer(free, free)
     found, adjusted = _first_order(point, point.term_derivatives(), theta_covariance)
-    return found, adjusted if is_linear else adjusted - _second_derivatives(point, theta_covariance) / 2
+    return found, adjusted, None if is_linear else adjusted - _second_derivatives(point, theta_covariance) / 2
 
 
 def _axes(covariance: Array) -> Array:

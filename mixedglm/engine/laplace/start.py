@@ -121,11 +121,11 @@ def with_effects(layout: Layout, pooled: Array, moments: list[Array]) -> Array:
     x = np.empty((*pooled.shape[:-1], layout.size))
     x[..., : layout.random.start], x[..., layout.random.stop :] = np.split(pooled, [layout.random.start], axis=-1)
     for (structure, part), own in zip(layout.structures, moments):
-        excess, squares, information, levels = own.swapaxes(0, -2)
+        excess, squares, information, levels = own[..., :4, :].swapaxes(0, -2)
         with np.errstate(all="ignore"):
             variance = np.nan_to_num(excess / squares)
         floor = np.minimum(0.3 / (information / levels), 0.25)
-        x[..., part] = structure.start(np.sqrt(np.log1p(np.clip(variance, floor, 50))))
+        x[..., part] = structure.start_like(np.sqrt(np.log1p(np.clip(variance, floor, 50))), own[..., 4:, :])
     return x
 
 
@@ -147,6 +147,7 @@ def score_moments(random: RandomDesign, point: Point) -> list[Array]:
     """For each term, (4, q) sums over its levels at a point of the pooled model.
 
     They are of how far the squared score exceeds the information, of the information's square, of itself, and of one.
+    Outside a batch, q more rows hold the sums of the scores' products.
     """
     assert isinstance(point, LaplacePoint)
     scores = random.sums({a: point.mode.derivative(a)[..., None, :] for a in random.predictors})
@@ -154,6 +155,7 @@ def score_moments(random: RandomDesign, point: Point) -> list[Array]:
     for term, place in zip(random.terms, random.arrangement.places):
         rows = np.maximum(-point.mode.derivative(term.predictor, term.predictor), 0)
         weight = random.cells[place.factor, place.factor].sum(term.columns**2 * rows[..., None, :]) + 1e-300
-        excess = scores[place.factor][..., place.effects, 0, :] ** 2 - weight
-        moments.append(np.stack([part.sum(-1) for part in (excess, weight**2, weight, np.ones(weight.shape))], -2))
+        own = scores[place.factor][..., place.effects, 0, :]
+        sums = np.stack([part.sum(-1) for part in (own**2 - weight, weight**2, weight, np.ones(weight.shape))], -2)
+        moments.append(np.vstack([sums, own @ own.T]) if own.ndim == 2 else sums)
     return moments

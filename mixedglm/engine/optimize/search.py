@@ -15,37 +15,46 @@ from mixedglm.engine.optimize.objective import Objective, Point, invert
 
 # A variance whose removal the curvature prices below this, in log-likelihood, may hide a second optimum.
 _WEAK = 2.0
-# How many dips of a scan are followed, and how far above the optimum they may lie.
-_MOST_DIPS, _DEEPEST_FALL = 10, 25.0
+# How many dips of a scan are followed, how far above the optimum they may lie, and how many scans are made.
+_MOST_DIPS, _DEEPEST_FALL, _MOST_SCANS = 16, 25.0, 4
 SCIPY_METHODS = {"bfgs": "BFGS", "lbfgs": "L-BFGS-B", "cg": "CG", "powell": "Powell", "nm": "Nelder-Mead"}
 
 
 def search(objective: Objective, start: Array, maxiter: int = MAXITER, restarts: int = 0) -> Optimum:
     """Minimise from `start`, and from up to `restarts` other points if a variance is weakly determined."""
     best = _settle(objective, minimize(objective, start, maxiter), maxiter)
-    others = _scanned(objective, best.point) if restarts and best.iterations < maxiter else []
-    if restarts and best.iterations < maxiter and (not best.converged or _is_weak(objective, best.point)):
-        others += other_starts(objective.layout, best.point.x, start, restarts)
-    if others:
-        for other in others:
-            try:
-                rough = minimize(objective, other, 40, tolerance=1e-4)
-                if rough.point.is_spurious and (best.converged or not rough.converged):
-                    continue
-                if best.converged:
-                    margin = -1e-6
-                elif best.point.is_spurious:
-                    margin = np.inf
-                else:
-                    margin = 1e-2
-                if rough.point.value + rough.point.noise < best.point.value + margin:
-                    rival = _settle(objective, minimize(objective, rough.point.x, maxiter), maxiter)
-                    if rival.converged:
-                        best = rival
-            except np.linalg.LinAlgError:
-                continue
-        best.point.resume()
+    if restarts and best.iterations < maxiter:
+        if not best.converged or _is_weak(objective, best.point):
+            best = _best_of(objective, best, other_starts(objective.layout, best.point.x, start, restarts), maxiter)
+        # A scan moves one block at a time, so from a better optimum it may find a better one still.
+        for _ in range(_MOST_SCANS):
+            last, best = best, _best_of(objective, best, _scanned(objective, best.point), maxiter)
+            if best is last:
+                break
     return replace(best, converged=False) if best.converged and _has_stalled(objective, best.point) else best
+
+
+def _best_of(objective: Objective, best: Optimum, others: list[Array], maxiter: int) -> Optimum:
+    """`best`, or a lower optimum that one of the `others` starts leads to."""
+    for other in others:
+        try:
+            rough = minimize(objective, other, 40, tolerance=1e-4)
+            if rough.point.is_spurious and (best.converged or not rough.converged):
+                continue
+            if best.converged:
+                margin = -1e-6
+            elif best.point.is_spurious:
+                margin = np.inf
+            else:
+                margin = 1e-2
+            if rough.point.value + rough.point.noise < best.point.value + margin:
+                rival = _settle(objective, minimize(objective, rough.point.x, maxiter), maxiter)
+                if rival.converged:
+                    best = rival
+        except np.linalg.LinAlgError:
+            continue
+    best.point.resume()
+    return best
 
 
 def _scanned(objective: Objective, point: Point) -> list[Array]:

@@ -7,7 +7,8 @@ import numpy as np
 import pandas as pd
 
 from mixedglm._types import Array
-from mixedglm.covariance.residual.combined import Residual, Variances
+from mixedglm.covariance.residual.combined import Residual
+from mixedglm.covariance.residual.variances import Variances
 from mixedglm.engine.gaussian.objective import GaussianObjective
 from mixedglm.engine.linalg.conditioning import basis_from_triangle, merge_triangles
 from mixedglm.engine.linalg.system import Vectors

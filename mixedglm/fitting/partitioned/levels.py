@@ -10,6 +10,7 @@ from mixedglm._types import Array
 from mixedglm.covariance.effects import STRUCTURES
 from mixedglm.fitting.partitioned.passes import Partitions, join_frames
 from mixedglm.fitting.partitioned.rows import usable_rows
+from mixedglm.formula.arms import split_by_arm
 from mixedglm.formula.coding import check_booleans
 from mixedglm.formula.columns import Labels
 from mixedglm.formula.design import Design, Spec
@@ -32,7 +33,7 @@ def _labellings(spec: Spec, table: Table) -> tuple[list[list[Labels]], list[Labe
     labellings = []
     timed: set[Expression] = set()
     for bar in (bar for side in spec.request.sides.values() for bar in side.bars):
-        labellings.append([evaluator.labels(expression) for expression in bar.group])
+        labellings.append([evaluator.labels(expression) for expression in (*bar.group, *(bar.by or ()))])
         if STRUCTURES[bar.structure].needs_positions:
             timed.update(*bar.terms)
     booleans = []
@@ -100,7 +101,7 @@ def learn_levels(partitions: Partitions, spec: Spec) -> tuple[dict[str, Matrix],
     for predictor, side in spec.request.sides.items():
         matrices[predictor] = Matrix.learn(side.terms, evaluator)
         for bar in side.bars:
-            spec.random.append(learn_term(design, evaluator, bar, predictor))
+            spec.random += split_by_arm(learn_term(design, evaluator, bar, predictor), design, evaluator)
     check_levels(design)
     check_booleans(spec, list(matrices.values()), evaluator)
     return matrices, table

@@ -16,6 +16,7 @@ from mixedglm.engine.linalg.system import Pattern
 from mixedglm.engine.random import Arrangement, Place
 from mixedglm.fitting.partitioned.keyed import Keyed
 from mixedglm.fitting.partitioned.rows import known_codes, read_rows
+from mixedglm.formula.arms import term_columns
 from mixedglm.formula.columns import as_labels
 from mixedglm.formula.design import Design, Spec
 from mixedglm.formula.matrix import Evaluator, Matrix
@@ -27,7 +28,7 @@ def _read(spec: Spec, matrix: Matrix, frame: pd.DataFrame) -> tuple[Design, Eval
     if not design.size:
         return design, evaluator, []
     data = np.vstack([matrix.build(evaluator), design.y - design.offsets.get("mean", 0.0)])
-    return design, evaluator, [data, *(term.matrix.build(evaluator) for term in spec.random)]
+    return design, evaluator, [data, *(term_columns(term, evaluator) for term in spec.random)]
 
 
 @dataclass

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from mixedglm._warnings import DataWarning, silenced
+from mixedglm.formula.arms import term_columns
 from mixedglm.formula.build import add_offsets, complete_rows, drops_unexposed, informative_rows
 from mixedglm.formula.design import Design, Spec
 from mixedglm.formula.matrix import Evaluator
@@ -55,7 +56,7 @@ def partition_design(spec: Spec, frame: pd.DataFrame, with_codes: bool = True) -
     if design.size:
         for predictor, part in spec.parts.items():
             design.add_fixed(predictor, part.matrix.build(evaluator))
-        design.effects = {at: term.matrix.build(evaluator) for at, term in enumerate(spec.random)}
+        design.effects = {at: term_columns(term, evaluator) for at, term in enumerate(spec.random)}
         design.codes = known_codes(spec, evaluator) if with_codes else {}
     return design
 

@@ -6,9 +6,12 @@ import numpy as np
 
 from mixedglm._progress import showing_progress
 from mixedglm._types import Array
+from mixedglm._warnings import InferenceWarning, warn
 from mixedglm.fitting.fit import Fit, memoized
 from mixedglm.fitting.likelihood import Sensitivity
 from mixedglm.inference.covariance.sandwich import BIAS_REDUCED, bias_reduced, sandwich_covariance
+
+_LARGE_CORRECTION = 1.25
 
 
 @dataclass
@@ -73,8 +76,42 @@ def kenward_roger_parts(fit: Fit) -> tuple[Sensitivity, Array]:
     likelihood, point = fit.likelihood.exactly(fit.point)
     if fit.settings.ddf == "kenward-roger":
         return likelihood.kenward_roger(point)
+    found, linear, full = _sas_forms(fit)
+    if doubt := kenward_roger_doubt(fit):
+        warn(doubt, InferenceWarning)
+    return found, full if full is not None and _second_order_ratios(linear, full).min(initial=1) > 0 else linear
+
+
+@memoized
+def _sas_forms(fit: Fit) -> tuple[Sensitivity, Array, Array | None]:
+    likelihood, point = fit.likelihood.exactly(fit.point)
     theta_covariance = information(fit).covariance[fit.fixed :, fit.fixed :]
     return likelihood.kenward_roger_sas(point, theta_covariance, fit.settings.ddf == "kenward-roger-linear")
+
+
+def _second_order_ratios(linear: Array, full: Array) -> Array:
+    """The extremes, over all contrasts, of the variance with V's second derivatives over that without."""
+    sizes, axes = np.linalg.eigh(linear)
+    whitener = axes[:, sizes > 1e-12 * sizes.max(initial=0)] / np.sqrt(sizes[sizes > 1e-12 * sizes.max(initial=0)])
+    return np.linalg.eigvalsh(whitener.T @ full @ whitener) if np.isfinite(full).all() else np.zeros(1)
+
+
+@memoized
+def kenward_roger_doubt(fit: Fit) -> str:
+    """The second derivatives are a small correction only where the variance parameters are well determined."""
+    _, linear, full = _sas_forms(fit)
+    ratios = np.ones(1) if full is None else np.append(_second_order_ratios(linear, full), 1)
+    if ratios.min() <= 0:
+        return (
+            "SAS's full Kenward-Roger gives a negative variance here, since a covariance parameter is poorly "
+            "determined. The linear form was used instead."
+        )
+    if (factor := max(ratios.max(), 1 / ratios.min()) ** 0.5) > _LARGE_CORRECTION:
+        return (
+            f"The second derivatives in SAS's Kenward-Roger change a standard error {factor:.2g}-fold, since a "
+            "covariance parameter is poorly determined. ddf='kenward-roger-linear' is safer."
+        )
+    return ""
 
 
 def _projector(fit: Fit, size: int | None = None) -> Array | None:

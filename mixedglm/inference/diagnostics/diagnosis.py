@@ -199,14 +199,12 @@ def _accuracy(fit: Fit) -> Iterator[Finding]:
                 "accuracy",
                 f"{parameter.name} has run to the edge of its range, where errors mean little. Choose another model.",
             )
-    if fit.request.correlation and fit.converged:
-        correlation, own = fit.likelihood.residual_correlation(x)
-        if correlation.is_at_edge(own):
-            yield Finding(
-                "accuracy",
-                f"The correlations of {fit.request.residual_text} have run to the edge of their range, where errors "
-                "mean little. Choose a structure with fewer parameters.",
-            )
+    if fit.request.residual_text and fit.converged and fit.likelihood.is_residual_at_edge(x):
+        yield Finding(
+            "accuracy",
+            f"The parameters of {fit.request.residual_text} have run to the edge of their range, where their errors "
+            "mean little. Choose a simpler structure.",
+        )
     if vanished := vanished_dispersion(fit):
         yield Finding(
             "accuracy",

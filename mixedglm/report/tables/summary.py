@@ -13,6 +13,7 @@ from mixedglm._checks import flag
 from mixedglm.families import QUASI
 from mixedglm.fitting.fit import Fit
 from mixedglm.fitting.priors import describe_priors
+from mixedglm.inference.covariance.estimates import kenward_roger_doubt
 from mixedglm.inference.diagnostics.diagnosis import findings
 from mixedglm.inference.hypotheses import ddf
 from mixedglm.inference.hypotheses.lrtest import criteria
@@ -137,6 +138,8 @@ def _notes(fit: Fit, limits: str) -> list[str]:
             f"The iterative solver used {fit.settings.probes} probes. The Monte Carlo error of the log-likelihood is "
             f"{fit.monte_carlo_error.llf:.2g}."
         )
+    if fit.settings.ddf == "kenward-roger-sas" and (doubt := kenward_roger_doubt(fit)):
+        notes.append(doubt)
     if fit.request.variance_follows_mean:
         notes.append(
             "The variances are held at the fitted means, so the likelihood and the errors take those as known."

@@ -54,6 +54,7 @@ def test_us_on_complete_data_gives_the_sample_covariance(orthodont):
         ("y ~ x", "ar1(t, x|g)", {}, "needs one time"),
         ("y ~ x", "ar1(t|g) + cs(1|g)", {}, "2 correlations"),
         ("y ~ x", "power(t)", {}, "'t' is zero in 2. of the rows"),
+        ("y ~ x", "exp(log(y + 20))", {}, "reads the response"),
         ("y ~ x", "power(w|arm)", {}, "by=arm"),
         ("y ~ 1", "power(fitted)", {}, "'fitted' does not vary"),
         ("y ~ x", "us(t|g) + exp(t)", {}, "repeats the variances"),
@@ -167,3 +168,9 @@ def test_holding_a_parameter_at_its_estimate_changes_nothing(residual, held):
     free = model.fit()
     assert_allclose(model.fit(fixed=free.params[[held]]).params, free.params, rtol=1e-4, atol=1e-6)
     assert free.update(". ~ .").llf == pytest.approx(free.llf)
+
+
+def test_categories_that_are_merely_alphabetical_get_a_warning():
+    visits = D["t"].map(dict(enumerate(["screening", "early", "middle", "late", "follow-up"]))).astype("category")
+    with pytest.warns(mg.DataWarning, match="in the order 'early', 'follow-up'"):
+        mg.lmm("y ~ x", D.assign(t=visits), residual="ar1(t|g)")

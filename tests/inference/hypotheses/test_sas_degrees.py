@@ -10,7 +10,7 @@ import mixedglm as mg
 
 D = panel()
 SAME, LAGS = dense.same(D["g"]), np.abs(D["t"].to_numpy() - D[["t"]].to_numpy())
-R = repeated(groups=15, copies=2)
+R, TYPICAL = repeated(groups=15, copies=2), np.exp(np.log(D["w"]).mean())
 
 
 def spatial(v):
@@ -38,12 +38,12 @@ def by_arm(v):
 # The random part, the residual, the data, SAS's parameters from ours, and V from SAS's.
 CASES = {
     "slope": (
-        "+ (t|g)",
+        "+ (x|g)",
         None,
         D,
         lambda p: [p[0] ** 2, p[1] ** 2, p[0] * p[1] * p[2], p[3] ** 2],
         lambda v: (
-            dense.between(D["g"], dense.columns(D, "t"), np.array([v[[0, 2]], v[[2, 1]]])) + v[3] * np.eye(len(D))
+            dense.between(D["g"], dense.columns(D, "x"), np.array([v[[0, 2]], v[[2, 1]]])) + v[3] * np.eye(len(D))
         ),
     ),
     "ar1 effects": ("+ ar1(0 + t|g)", None, R, lambda p: [p[0] ** 2, p[1], p[2] ** 2], serial_effects),
@@ -57,7 +57,13 @@ CASES = {
     "nugget": ("", "exp(t, x|g, nugget=True)", D, lambda p: [p[0] ** 2 * (1 - p[2]), p[1], p[0] ** 2 * p[2]], spatial),
     "arma": ("", "arma(t|g, p=1, q=1)", D, lambda p: [p[0] ** 2, p[1], gamma(p[1], p[2])], arma),
     "by arm": ("", "ar1(t|g, by=arm)", D, lambda p: [p[0] ** 2, p[1] ** 2, p[2], p[3]], by_arm),
-    "power": ("", "power(w)", D, lambda p: [p[0] ** 2, p[1]], lambda v: np.diag(v[0] * D["w"] ** (2 * v[1]))),
+    "power": (
+        "",
+        "power(w)",
+        D,
+        lambda p: [(p[0] * TYPICAL ** p[1]) ** 2, p[1]],
+        lambda v: np.diag(v[0] * (D["w"] / TYPICAL) ** (2 * v[1])),
+    ),
 }
 
 
@@ -122,3 +128,22 @@ def test_between_within_splits_the_residual_degrees_at_the_subjects(coding):
 def test_what_has_no_meaning_is_refused(formula, residual, options, message):
     with pytest.raises(ValueError, match=message):
         mg.lmm(formula, D, residual=residual).fit(**options).summary()
+
+
+@pytest.mark.parametrize("function", ["power", "exp"])
+def test_kenward_roger_does_not_depend_on_the_unit_of_a_variance_covariate(function):
+    first, second = (
+        mg.lmm("y ~ x", D.assign(w=D["w"] * unit), residual=f"ar1(t|g) + {function}(w)") for unit in (1, 168)
+    )
+    assert_allclose(*(model.fit(ddf="kenward-roger-sas").bse_fe for model in (first, second)), rtol=1e-6)
+
+
+@pytest.mark.filterwarnings("ignore::mixedglm.MixedGLMWarning")
+def test_an_unstable_second_order_term_is_never_silent():
+    notes = []
+    for seed in range(12):
+        model = mg.lmm("y ~ x + C(t) + (1|g)", panel(seed, groups=10), residual="exp(t|g, nugget=True)")
+        full, linear = (model.fit(ddf=f"kenward-roger-{form}") for form in ("sas", "linear"))
+        notes.append("Kenward-Roger" in "".join(full.summary().notes))
+        assert (full.bse_fe > 0).all() and (notes[-1] or (np.abs(np.log(full.bse_fe / linear.bse_fe)) < 0.23).all())
+    assert any(notes)
