@@ -9,6 +9,7 @@ from mixedglm._types import Array, PerRow
 from mixedglm.families.base import PHI, Family, Jet, Moments, Response, Support
 from mixedglm.families.calculus import chain
 from mixedglm.families.predictors import MEAN, Predictors, log_dispersion
+from mixedglm.families.smooth import Smooth, exp, log_gamma, softplus
 from mixedglm.families.special import polygammas
 
 
@@ -27,9 +28,15 @@ def two_sided(sides: list[list[Array]], mu: Array, rest: Array, sign: int) -> It
 class Beta(Family):
     scale = "logit"
     support = Support(0, 1, zero=False, whole=False)
-    predictors = (MEAN, log_dispersion(PHI))
+    predictors = (MEAN, log_dispersion(PHI, random=True))
     is_glm = False
     broadcasts = True
+
+    def log_density(self, response: Response, *eta: Smooth) -> Smooth:
+        m, d = eta
+        first, second = exp(d - softplus(-m)), exp(d - softplus(m))
+        normaliser = log_gamma(exp(d)) - log_gamma(first) - log_gamma(second)
+        return first * response.log + second * np.log1p(-response.y) + normaliser
 
     def kernel(self, response: Response, eta: Predictors) -> Iterator[Jet]:
         m, d = eta["mean"], eta["disp"]

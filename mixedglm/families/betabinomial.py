@@ -10,13 +10,20 @@ from mixedglm.families.base import ALPHA, Jet, Moments, Response
 from mixedglm.families.beta import two_sided
 from mixedglm.families.binomial import Binomial
 from mixedglm.families.predictors import MEAN, Predictors, log_dispersion
+from mixedglm.families.smooth import Smooth, log_rising, softplus
 from mixedglm.families.special import rising
 
 
 class BetaBinomial(Binomial):
-    predictors = (MEAN, log_dispersion(ALPHA))
+    predictors = (MEAN, log_dispersion(ALPHA, random=True))
     reduces_to = "binomial"
     is_glm = False
+
+    def log_density(self, response: Response, *eta: Smooth) -> Smooth:
+        (m, d), total = eta, -log_rising(response.size, eta[1])
+        for count, log_share in ((response.y, -softplus(-m)), (response.size - response.y, -softplus(m))):
+            total = total + count * log_share + log_rising(count, d - log_share)
+        return total
 
     def kernel(self, response: Response, eta: Predictors) -> Iterator[Jet]:
         m, d = eta["mean"], eta["disp"]

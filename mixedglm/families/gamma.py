@@ -8,13 +8,20 @@ from scipy.special import gammaincc
 from mixedglm._types import Array, PerRow
 from mixedglm.families.base import PHI, POSITIVE, Family, Jet, Moments, Response
 from mixedglm.families.predictors import MEAN, Predictors, log_dispersion
+from mixedglm.families.smooth import Smooth, exp, log_gamma
 from mixedglm.families.special import stirling_error
 
 
 class Gamma(Family):
     support = POSITIVE
-    predictors = (MEAN, log_dispersion(PHI))
+    predictors = (MEAN, log_dispersion(PHI, random=True))
+    at_unit_dispersion = "exponential"
     broadcasts = True
+
+    def log_density(self, response: Response, *eta: Smooth) -> Smooth:
+        m, d = eta
+        shape, log_ratio = exp(-d), response.log - m
+        return shape * (log_ratio - exp(log_ratio) - d) - log_gamma(shape)
 
     def kernel(self, response: Response, eta: Predictors) -> Iterator[Jet]:
         m, d = eta["mean"], eta["disp"]

@@ -3,19 +3,18 @@
 from collections.abc import Iterator
 
 import numpy as np
-from scipy.special import ndtr
 
-from mixedglm._parameters import Parameter
 from mixedglm._types import Array, PerRow
-from mixedglm.families.base import Family, Jet, Moments, Response, Support
-from mixedglm.families.predictors import MEAN, Predictors, log_dispersion
+from mixedglm.families.base import REAL, Jet, Moments, Response
+from mixedglm.families.errors import Normal
+from mixedglm.families.location_scale import LocationScale
+from mixedglm.families.predictors import Predictors
 
 
-class Gaussian(Family):
+class Gaussian(LocationScale):
+    errors = Normal()
     scale = "identity"
-    support = Support(-np.inf, np.inf, zero=True, whole=False)
-    predictors = (MEAN, log_dispersion(Parameter("sigma", "sigma", 0.0)))
-    broadcasts = True
+    support = REAL
 
     def kernel(self, response: Response, eta: Predictors) -> Iterator[Jet]:
         m, d = eta["mean"], eta["disp"]
@@ -35,14 +34,8 @@ class Gaussian(Family):
     def variance(self, at: Moments) -> PerRow:
         return at.dispersion**2 * np.ones(np.shape(at.mu))
 
-    def upper_tail(self, y: Array, at: Moments) -> Array:
-        return ndtr((at.mu - y) / at.dispersion)
-
     def draw(self, rng: np.random.Generator, at: Moments) -> Array:
         return np.asarray(rng.normal(at.mu, at.dispersion))
 
     def glm_scale(self, dispersion: PerRow) -> PerRow:
         return dispersion**2
-
-    def start_dispersion(self, response: Response, mu: Array) -> float:
-        return float(np.sqrt(np.mean((response.y - mu) ** 2)))

@@ -10,12 +10,17 @@ from mixedglm._types import Array, PerRow
 from mixedglm.families.base import ALPHA, Jet, Moments, Response
 from mixedglm.families.poisson import Poisson, gamma_frailty
 from mixedglm.families.predictors import MEAN, Predictors, log_dispersion
+from mixedglm.families.smooth import Smooth, exp, log_rising, softplus
 from mixedglm.families.special import log1p_less_ratio, rising
 
 
 class NegativeBinomial2(Poisson):
-    predictors = (MEAN, log_dispersion(ALPHA))
+    predictors = (MEAN, log_dispersion(ALPHA, random=True))
     reduces_to = "poisson"
+
+    def log_density(self, response: Response, *eta: Smooth) -> Smooth:
+        (m, d), y = eta, response.y
+        return log_rising(y, d) + y * m - (y + exp(-d)) * softplus(m + d)
 
     def kernel(self, response: Response, eta: Predictors) -> Iterator[Jet]:
         m, d = eta["mean"], eta["disp"]

@@ -31,10 +31,12 @@ class Distribution:
     @cached_property
     def moments(self) -> Moments:
         dispersion = np.exp(self.predictors["disp"]) if "disp" in self.predictors else None
-        shape = self.family.shape
-        power = None if shape is None else shape.lower + (shape.upper - shape.lower) * expit(self.predictors["shape"])
+        shape = None
+        if own := self.family.shape:
+            eta, width = self.predictors["shape"], own.upper - own.lower
+            shape = own.lower + (np.exp(eta) if np.isinf(width) else width * expit(eta))
         trials = 1.0 if self.trials is None else self.trials
-        return Moments(self.link.inverse(self.predictors["mean"]), dispersion, power, trials)
+        return Moments(self.link.inverse(self.predictors["mean"]), dispersion, shape, trials, self.predictors)
 
     @property
     def inflation(self) -> PerRow:
@@ -174,6 +176,9 @@ class Observation:
             if is_last and random_zeros:
                 others = [part.symbol for part in self.family.predictors if part is not MEAN]
                 names += ["mzz", "zzz", *(stem + symbol for symbol in others for stem in ("z", "mz", "zz"))]
+            if "dd" in inner:
+                # The dispersion has random effects too.
+                names += ["zd"] * (is_last != random_zeros) + ["mzd", "zdd"] * is_last
             result: Jet = {}
             for name in names:
                 result[name] = merged(jet.get(name, 0.0), structural if name == "z" else compose(outer, inner, name))

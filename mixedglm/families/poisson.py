@@ -7,11 +7,11 @@ from scipy import stats
 from scipy.special import gammainc
 
 from mixedglm._types import Array, PerRow
-from mixedglm.families.base import Family, Jet, Moments, Response
+from mixedglm.families.base import Counts, Jet, Moments, Response
 from mixedglm.families.predictors import Predictors
 
 
-class Poisson(Family):
+class Poisson(Counts):
     broadcasts = True
 
     def kernel(self, response: Response, eta: Predictors) -> Iterator[Jet]:

@@ -29,9 +29,12 @@ MEAN = Predictor("mean", "m", takes_random_terms=True)
 ZERO_PART = Predictor("zi", "z", takes_random_terms=True)
 
 
-def log_dispersion(parameter: Parameter) -> Predictor:
-    """`eta["disp"]` is the log of a parameter of the kind "dispersion", or "sigma" for a standard deviation."""
-    return Predictor("disp", "d", parameter)
+def log_dispersion(parameter: Parameter, random: bool = False) -> Predictor:
+    """`eta["disp"]` is the log of a parameter of the kind "dispersion", or "sigma" for a standard deviation.
+
+    It can have `random` terms if the family gives its `log_density`.
+    """
+    return Predictor("disp", "d", parameter, random)
 
 
 def logit_shape(parameter: Parameter) -> Predictor:

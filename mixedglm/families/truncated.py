@@ -5,10 +5,10 @@ from collections.abc import Iterator
 import numpy as np
 
 from mixedglm._types import Array, PerRow
-from mixedglm.families.base import Family, Jet, Moments, Response
+from mixedglm.families.base import Counts, Family, Jet, Moments, Response
 from mixedglm.families.calculus import compose
-from mixedglm.families.poisson import Poisson
 from mixedglm.families.predictors import Predictors
+from mixedglm.families.smooth import Smooth, log, log_any_event
 
 _ZERO = Response(np.zeros(1))
 
@@ -16,10 +16,15 @@ _ZERO = Response(np.zeros(1))
 class Truncated(Family):
     is_glm = False
 
-    def __init__(self, parent: Poisson) -> None:
+    def __init__(self, parent: Counts) -> None:
         self.parent, self.predictors, self.broadcasts = parent, parent.predictors, parent.broadcasts
         self.support = parent.support._replace(zero=False)
         self.reduces_to = f"truncated_{parent.reduces_to}" if parent.reduces_to else None
+        self.at_unit_dispersion = f"truncated_{parent.at_unit_dispersion}" if parent.at_unit_dispersion else None
+        self.may_have_several_modes = parent.may_have_several_modes
+
+    def log_density(self, response: Response, *eta: Smooth) -> Smooth:
+        return self.parent.log_density(response, *eta) - log_any_event(log(-self.parent.log_density(_ZERO, *eta)))
 
     def kernel(self, response: Response, eta: Predictors) -> Iterator[Jet]:
         """log p(y) - log(1 - p(0)), with p the parent's probabilities."""
@@ -77,3 +82,6 @@ class Truncated(Family):
 
     def start_dispersion(self, response: Response, mu: Array) -> float:
         return self.parent.start_dispersion(response, mu)
+
+    def doubts(self, at: Moments) -> list[str]:
+        return self.parent.doubts(at)

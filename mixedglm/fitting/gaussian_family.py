@@ -8,6 +8,7 @@ from mixedglm.engine.optimize.prior import Prior
 from mixedglm.fitting.gaussian import GaussianLikelihood, may_fit_exactly
 from mixedglm.fitting.generalized import GeneralizedLikelihood
 from mixedglm.fitting.likelihood import Estimate, Likelihood
+from mixedglm.formula.censoring import censoring_of
 from mixedglm.formula.design import Design
 
 
@@ -20,6 +21,7 @@ class GaussianFamilyLikelihood(GaussianLikelihood):
     def serves(design: Design) -> bool:
         request = design.request
         linear = (request.family, request.link, *request.sides) == ("gaussian", "identity", "mean")
+        linear = linear and not censoring_of(design.spec)
         return linear and design.weights is None and may_fit_exactly(design, design.size)
 
     def priors(self) -> list[Prior]:

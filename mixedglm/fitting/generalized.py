@@ -26,13 +26,17 @@ from mixedglm.engine.optimize.objective import Point
 from mixedglm.engine.random import RandomDesign, TermMatrix
 from mixedglm.families import FAMILIES, QUASI
 from mixedglm.families.base import Family, Response
+from mixedglm.families.censored import Censored
 from mixedglm.families.links import LINKS
+from mixedglm.families.location_scale import LocationScale
 from mixedglm.families.observation import Observation
+from mixedglm.families.random_dispersion import RandomDispersion
 from mixedglm.fitting.batches import LaplaceBatcher
 from mixedglm.fitting.identify import check_identified
 from mixedglm.fitting.likelihood import Estimate, Hat, Likelihood, Sandwich
 from mixedglm.fitting.random_terms import RandomTerms
 from mixedglm.fitting.settings import Settings
+from mixedglm.formula.censoring import bounds_of, censoring_of
 from mixedglm.formula.design import Design, Spec
 from mixedglm.formula.request import Request
 
@@ -41,9 +45,24 @@ def family_of(request: Request) -> Family:
     return FAMILIES[QUASI.get(request.family, request.family)]
 
 
+def has_random_dispersion(request: Request) -> bool:
+    return "disp" in request.sides and bool(request.sides["disp"].bars)
+
+
+def may_have_several_modes(request: Request) -> bool:
+    """Whether the random effects can, even under the default link."""
+    return "zi" in request.sides or has_random_dispersion(request) or family_of(request).may_have_several_modes
+
+
 def observation_of(design: Design) -> Observation:
     request, response = design.request, Response(design.y, design.trials)
-    return Observation(family_of(request), LINKS[request.link], response, design.weights, "zi" in request.sides)
+    family = family_of(request)
+    if bounds := bounds_of(design):
+        assert isinstance(family, LocationScale)
+        family, response = Censored(family, bounds.low, bounds.high), Response(bounds.recorded)
+    if has_random_dispersion(request):
+        family = RandomDispersion(family)
+    return Observation(family, LINKS[request.link], response, design.weights, "zi" in request.sides)
 
 
 def conditioned_mean(design: Design, observation: Observation) -> tuple[Coefficients, LinearPredictor, float]:
@@ -106,20 +125,22 @@ def may_leave_range(request: Request) -> bool:
 
 
 def has_additive_errors(request: Request) -> bool:
-    return request.family == "gaussian" and request.link == "identity"
+    """Whether normal errors add to the linear predictor that has all the random terms."""
+    is_normal = (request.family, request.link) in (("gaussian", "identity"), ("lognormal", "log"))
+    return is_normal and not any(side.bars for name, side in request.sides.items() if name != "mean")
 
 
-def _is_glm(request: Request) -> bool:
-    return family_of(request).is_glm and "zi" not in request.sides
+def _is_glm(spec: Spec) -> bool:
+    return family_of(spec.request).is_glm and "zi" not in spec.request.sides and not censoring_of(spec)
 
 
-def glm_bread(request: Request, information: Array, free: Array | None, covariance: Array) -> tuple[Array, Array]:
+def glm_bread(spec: Spec, information: Array, free: Array | None, covariance: Array) -> tuple[Array, Array]:
     """The bread of a model without random effects, and the inverse of X'WX along the `free` directions."""
     fixed = len(information)
     free = np.eye(fixed) if free is None else free
     inverse = free @ np.linalg.solve(free.T @ information @ free, free.T)
     # As in R's sandwich, a GLM takes the expected information, in which the mean is apart from the dispersion.
-    return block_diag(inverse, covariance[fixed:, fixed:]) if _is_glm(request) else covariance, inverse
+    return block_diag(inverse, covariance[fixed:, fixed:]) if _is_glm(spec) else covariance, inverse
 
 
 class GeneralizedLikelihood(Likelihood):
@@ -217,7 +238,7 @@ class GeneralizedLikelihood(Likelihood):
             return Sandwich(covariance)
         columns, weights = self.working_weights(point)
         information = row_products(columns * weights, columns)
-        bread, inverse = glm_bread(self.design.request, information, self._free_beta, covariance)
+        bread, inverse = glm_bread(self.design.spec, information, self._free_beta, covariance)
         return Sandwich(bread, weights * quadratic_forms(inverse, columns))
 
     def working_weights(self, point: Point) -> tuple[Columns, Array]:
@@ -225,7 +246,7 @@ class GeneralizedLikelihood(Likelihood):
         mode, observation = self.at_mode(point).mode, self.laplace.observation
         columns = self.laplace.linear["mean"].columns
         assert columns is not None
-        if _is_glm(self.design.request):
+        if _is_glm(self.design.spec):
             return columns, observation.expected_information(mode.predictors)
         return columns, -mode.derivative("mean", "mean")
 

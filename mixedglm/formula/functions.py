@@ -167,6 +167,36 @@ def _log(values: Any, base: float | None = None) -> Any:
     return logs if base is None else logs / np.log(base)
 
 
+def _side_by_side(**columns: Any) -> NamedColumns:
+    """The arguments of a censored response, which `formula/censoring.py` checks and reads."""
+    arrays = []
+    for name, values in columns.items():
+        array = np.asarray(values)
+        if array.dtype.kind == "m":
+            array = as_numbers(array, name)
+        elif array.dtype.kind not in "fiub" and pd.api.types.infer_dtype(array.ravel()) not in _NUMBERS:
+            raise TypeError(f"{name} must hold numbers")
+        arrays.append(array.astype(float))
+    if max(array.ndim for array in arrays) != 1:
+        raise ValueError("it needs a column")
+    return NamedColumns(np.array(np.broadcast_arrays(*arrays)), tuple(columns))
+
+
+def censored(y: Any, left: Any = None, right: Any = None) -> NamedColumns:
+    """A value at or beyond a limit is known only to be so."""
+    return _side_by_side(y=y, left=-np.inf if left is None else left, right=np.inf if right is None else right)
+
+
+def surv(time: Any, status: Any = True) -> NamedColumns:
+    return _side_by_side(time=time, status=status)
+
+
+def interval(low: Any, high: Any) -> NamedColumns:
+    return _side_by_side(low=low, high=high)
+
+
+_NUMBERS = ("integer", "floating", "mixed-integer-float", "boolean", "decimal")
+CENSORING = {"censored": censored, "Surv": surv, "interval": interval}
 STATEFUL = {
     **{name: _stateful(name) for name in ("center", "scale", "standardize")},
     **{name: _stateful(name, sized=True) for name in ("poly", "bs", "cr", "cs", "cc")},
@@ -176,7 +206,7 @@ STATEFUL = {
 _LABELLERS = {"C": categorical, "factor": factor, "as.factor": factor, "relevel": relevel, "ordered": ordered}
 LABEL_FUNCTIONS = frozenset({*_LABELLERS, "dummy"})
 # The names under which a function of the caller's wins. Every new name goes here, so that it breaks no program.
-YIELDING = frozenset({"dummy", "ordered"})
+YIELDING = frozenset({"dummy", "ordered", *CENSORING})
 FUNCTIONS: dict[str, Any] = {
     **{name: TRANSFORMS[name] for name in ("np", "contr", "Treatment", "Sum", "Helmert", "Poly", "Diff")},
     **{name: getattr(np, name) for name in ("log10", "log2", "log1p", "exp", "exp2", "expm1", "sqrt", "abs", "sign")},
@@ -184,6 +214,7 @@ FUNCTIONS: dict[str, Any] = {
     **{kind.__name__: kind for kind in (int, float, str, bool, list)},
     **STATEFUL,
     **_LABELLERS,
+    **CENSORING,
     "I": lambda values: values,
     "c": lambda *values: list(values),
     "log": _log,

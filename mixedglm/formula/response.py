@@ -6,6 +6,7 @@ from mixedglm._checks import listing
 from mixedglm._types import Array
 from mixedglm._warnings import DataWarning, warn
 from mixedglm.families import FAMILIES, QUASI
+from mixedglm.formula.censoring import censoring_of, read_censored
 from mixedglm.formula.columns import Labels, match_levels
 from mixedglm.formula.design import Spec
 from mixedglm.formula.functions import Categorical
@@ -17,6 +18,8 @@ from mixedglm.formula.request import Request
 def read_response(spec: Spec, evaluator: Evaluator, weights: Array | None) -> tuple[Array, Array | None, Array | None]:
     """The response, the trials and the weights. Weights beside a proportion are its trials, as in R."""
     request = spec.request
+    if censoring_of(spec):
+        return read_censored(spec, evaluator), None, weights
     has_trials = FAMILIES[QUASI.get(request.family, request.family)].has_trials
     most_columns = 2 if has_trials else 1
     if len(request.responses) > most_columns:
@@ -134,8 +137,11 @@ def check_support(request: Request, y: Array, trials: Array | None) -> Array:
     elif trials is not None:
         what = "negative failures, or more successes than trials,"
         refuse(y > trials, what, "Write cbind(successes, failures).", trials - y)
-    if support.upper == 1:
-        refuse(y >= 1, "a value of 1 or more", "Use binomial with the counts, or quasibinomial, which allows 0 and 1.")
+    if support.one:
+        refuse(y > 1, "a value above 1", "Divide it by its greatest possible value.")
+    elif support.upper == 1:
+        advice = "Use binomial with the counts, or quasibinomial or ordbeta, which allow 0 and 1."
+        refuse(y >= 1, "a value of 1 or more", advice)
     if not support.zero and "zi" not in request.sides:
         if support.whole:
             other = name.removeprefix("truncated_")
@@ -167,4 +173,6 @@ def placeholder_response(family: str, size: int, trials: Array | None = None) ->
     shares = np.random.RandomState(0).permutation(np.linspace(0.2, 0.8, size))
     if own.has_trials:
         return np.rint(shares * (1.0 if trials is None else np.floor(trials)))
+    if own.support.one:
+        return np.clip(2 * shares - 0.5, 0, 1)
     return np.rint(5 * shares) if own.support.whole else shares

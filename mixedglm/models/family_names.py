@@ -47,8 +47,9 @@ def resolve(family: Any, link: Any) -> tuple[str, str]:
         # By spelling, "negative_binomial" is nearest to "betabinomial".
         advice = suggestion("nbinom2" if str(name).startswith(("neg", "nb")) else family, known)
         raise ValueError(f"Unknown family {family!r}.{advice} The families are {listing(known, 30)}.")
-    scale = FAMILIES[QUASI.get(name, name)].scale
-    link = scale if link is None else _link_name(link)
-    if link not in _SUITABLE[scale]:
-        raise ValueError(f"The {link} link does not suit the {name} family, which takes {listing(_SUITABLE[scale])}.")
+    own_family = FAMILIES[QUASI.get(name, name)]
+    link = own_family.scale if link is None else _link_name(link)
+    suitable = own_family.links or _SUITABLE[own_family.scale]
+    if link not in suitable:
+        raise ValueError(f"The {link} link does not suit the {name} family, which takes {listing(suitable)}.")
     return name, link

@@ -1,21 +1,27 @@
 """The generalized linear mixed model."""
 
 from collections.abc import Mapping
+from contextlib import suppress
+from dataclasses import replace
 from typing import Any, cast
 
 from mixedglm._checks import count, one_of
+from mixedglm._warnings import InferenceWarning, silenced, warn
 from mixedglm.families import QUASI
 from mixedglm.families.predictors import ZERO_PART
 from mixedglm.fitting.generalized import check_quadrature, family_of
 from mixedglm.fitting.partitioned.generalized import PartitionedGeneralized
 from mixedglm.fitting.partitioned.likelihood import partitioned_spec
 from mixedglm.fitting.partitioned.passes import is_partitioned
+from mixedglm.fitting.recovery import has_broken_down, note_recovery, recovery_nodes
 from mixedglm.fitting.settings import Settings
 from mixedglm.formula.arrays import ArrayTable
+from mixedglm.formula.censoring import refuse_censored
 from mixedglm.formula.design import Design
 from mixedglm.formula.parse import Side, parse_formula, parse_side
 from mixedglm.formula.request import Request
 from mixedglm.formula.table import Source
+from mixedglm.inference.diagnostics.diagnosis import WARNINGS
 from mixedglm.inference.hypotheses.ddf import nested_factors
 from mixedglm.models.base import MixedModel
 from mixedglm.models.family_names import resolve
@@ -28,14 +34,14 @@ def _check_request(request: Request, exposure: Any) -> None:
     family, name, sides = family_of(request), request.family, request.sides
     if exposure is not None and request.link not in ("log", "cloglog"):
         raise ValueError(f"exposure needs the log link, not {request.link}. Use offset.")
-    if "zi" in sides and (name in QUASI or family.support.lower < 0):
+    if "zi" in sides and (name in QUASI or family.support.lower < 0 or family.support.one):
         raise ValueError(f"zi does not apply to the {name} family.")
     if "disp" in sides and (name in QUASI or family.dispersion is None):
         raise ValueError(f"disp does not apply to the {name} family, which has no dispersion in its likelihood.")
     for predictor in (ZERO_PART, *family.predictors[1:]):
         side = sides.get(predictor.name)
         if side and side.bars and not predictor.takes_random_terms:
-            raise ValueError(f"{predictor.name} takes fixed effects only.")
+            raise ValueError(f"{predictor.name} takes fixed effects only in the {name} family.")
         if side and not side.terms:
             raise ValueError(f"{predictor.name} has no terms. Leave it out, or write '1'.")
 
@@ -131,18 +137,22 @@ class GLMM(MixedModel, kind="glmm"):
         ----------
         formula : str
             Such as ``"claims ~ year + offset(log(payroll)) + (year|cls)"``. ``cbind(a, b) ~`` gives successes and
-            failures. A formula is code, so it must come from someone you trust.
+            failures. ``censored(y, left=, right=) ~``, ``Surv(time, status) ~`` and ``interval(low, high) ~`` give a
+            censored response. A formula is code, so it must come from someone you trust.
         data : DataFrame, polars or Arrow table, dict, or Dask DataFrame
             The table whose columns the formula names.
         family : str or statsmodels family
             gaussian, poisson, binomial, nbinom1, nbinom2, gamma, exponential, beta, betabinomial, tweedie,
-            truncated_poisson, truncated_nbinom2, quasipoisson, quasibinomial or quasigamma.
+            compois, genpois, student, inverse_gaussian, ordbeta, weibull, lognormal, truncated_poisson,
+            truncated_nbinom1, truncated_nbinom2, truncated_compois, truncated_genpois, quasipoisson, quasibinomial or
+            quasigamma.
         link : str or statsmodels link, optional
             identity, log, logit, probit, cloglog, inverse or sqrt.
         zi : str, optional
             A right-hand side for the logit of an extra zero. It may have random terms.
         disp : str, optional
-            A right-hand side for the log of the family's dispersion parameter.
+            A right-hand side for the log of the family's dispersion parameter. It may have random terms, except in
+            the tweedie and compois families.
         weights : str or array_like, optional
             They multiply each row's log-likelihood. Beside a binomial proportion they are its trials.
         offset, exposure : str or array_like, optional
@@ -224,6 +234,8 @@ class GLMM(MixedModel, kind="glmm"):
             self._settings = Settings("pql")
         if len(design.y):
             _check_trials(request, 1 if design.trials is None else design.trials.max())
+            if family_of(request).support.one and not ((design.y > 0) & (design.y < 1)).any():
+                raise ValueError(f"{request.response_name!r} has no value between 0 and 1. Use the binomial family.")
 
     def fit(
         self,
@@ -247,7 +259,8 @@ class GLMM(MixedModel, kind="glmm"):
         Parameters
         ----------
         approx : {"laplace", "agq", "pql"}, optional
-            Laplace by default; PQL for a quasi family; quadrature if `nagq` is given.
+            Laplace by default; PQL for a quasi family; quadrature if `nagq` is given. Where the default Laplace
+            approximation breaks down and quadrature applies, that takes its place.
         nagq : int, optional
             Quadrature nodes for each effect: by default 15, 9 or 7 for one, two or three effects.
         reml : bool
@@ -275,6 +288,8 @@ class GLMM(MixedModel, kind="glmm"):
             If a coefficient has no finite estimate.
         BoundaryWarning
             If the data show no overdispersion or no zero inflation.
+        InferenceWarning
+            If quadrature took the place of Laplace's method.
 
         Examples
         --------
@@ -285,6 +300,7 @@ class GLMM(MixedModel, kind="glmm"):
         (-92.03, -91.98)
         """
         design, name = self._design, self._design.request.family
+        spare_nodes = recovery_nodes(design.spec) if approx is None and nagq is None and not reml else None
         approx = approx or ("pql" if name in QUASI else "laplace" if nagq is None else "agq")
         one_of("approx", approx, ("laplace", "agq", "pql"))
         if name in QUASI and approx != "pql" and (design.spec.random or approx == "agq"):
@@ -303,14 +319,28 @@ class GLMM(MixedModel, kind="glmm"):
             self._check_pql()
             ddf = "containment" if nested_factors(design) is not None and cov_type in ("nonrobust", None) else None
         settings = Settings(approx, reml, nodes, ddf=ddf, solver=solver, seed=seed)
-        return cast(
-            GLMMResults,
-            self._fit(settings, cov_type, cov_kwds, start_params, method, maxiter, fixed, cov_prior, fe_prior),
-        )
+        options = (cov_type, cov_kwds, start_params, method, maxiter, fixed, cov_prior, fe_prior)
+        if spare_nodes:
+            return cast(GLMMResults, self._fit_or_recover(settings, spare_nodes, options))
+        return cast(GLMMResults, self._fit(settings, *options))
+
+    def _fit_or_recover(self, settings: Settings, nodes: int, options: tuple[Any, ...]) -> Any:
+        """By Laplace's method, or if that breaks down by quadrature. Only the fit that is kept gives its warnings."""
+        with silenced(*WARNINGS.values()):
+            first = kept = self._fit(settings, *options)
+            if has_broken_down(first._fit):
+                with suppress(ValueError):
+                    second = self._fit(replace(settings, approx="agq", nagq=nodes), *options)
+                    kept = second if second.converged else first
+        self._follow(kept._fit)
+        if kept is not first:
+            warn(note_recovery(kept._fit), InferenceWarning)
+        return kept._announced()
 
     def _check_pql(self) -> None:
         if self._partitioned:
             raise ValueError("approx='pql' cannot be fitted to a Dask DataFrame. Use Laplace or quadrature.")
+        refuse_censored(self._design.spec, "PQL", "Use Laplace or quadrature.")
         request = self._design.request
         family = family_of(request)
         if len(request.sides) > 1 or not family.is_glm or family.shape or family.reduces_to:

@@ -1,20 +1,27 @@
 """Every registered family and link."""
 
+from dataclasses import replace
+
 import dense
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from scipy import integrate, stats
-from scipy.special import expit
+from scipy import integrate, optimize, stats
+from scipy.special import expit, gammaln
 
 from mixedglm.families import FAMILIES
 from mixedglm.families.base import Response
 from mixedglm.families.links import LINKS
 from mixedglm.families.observation import Distribution, Observation
 from mixedglm.families.predictors import key
+from mixedglm.families.random_dispersion import RandomDispersion
 
 TRIALS = 12.0
-VARIANTS = [(name, zi) for name in FAMILIES for zi in (False, True) if not (zi and FAMILIES[name].support.lower < 0)]
+VARIANTS = [(name, False) for name in FAMILIES]
+VARIANTS += [(name, True) for name, own in FAMILIES.items() if own.support.lower == 0 and not own.support.one]
+RANDOM_DISPERSIONS = [
+    case for case in VARIANTS if any(own.takes_random_terms for own in FAMILIES[case[0]].predictors[1:])
+]
 LINKS_BY_SCALE = {"identity": ["identity", "log", "inverse"], "log": ["log", "identity", "sqrt", "inverse"]}
 LINKS_BY_SCALE["logit"] = ["logit", "probit", "cloglog", "log"]
 
@@ -23,7 +30,8 @@ def distribution(name, inflated, size, link=None, d=None):
     family = FAMILIES[name]
     link = LINKS[link or family.scale]
     predictors = {"mean": np.full(size, link(0.35 if family.scale == "logit" else 2.5))}
-    others = {"disp": d or (2.0 if name == "beta" else -0.7)}
+    others = {"disp": d or (2.0 if name in ("beta", "ordbeta") else -0.7), "lower_cut": -2.0, "upper_cut": 1.0}
+    others["shape"] = np.log(9) if name == "student" else -0.3
     predictors |= {own.name: others.get(own.name, -0.3) for own in family.predictors[1:]}
     if inflated:
         predictors["zi"] = -1.0
@@ -46,7 +54,8 @@ def test_density_derivatives_and_draws(name, inflated):
             values = np.arange(1, TRIALS + 1 if law.family.has_trials else 200)
             return sum((y / unit) ** order * law.density(y)[0] for y in values)
         limits = np.clip(mean + 60 * np.sqrt(variance) * np.array([-1, 1]), support.lower, support.upper)
-        return integrate.quad(lambda y: y**order * law.density(y)[0], *limits, points=[mean])[0]
+        one = law.density(1)[0] if support.one else 0.0
+        return one + integrate.quad(lambda y: y**order * law.density(y)[0], *limits, points=[mean])[0]
 
     assert zero + moment(0) == pytest.approx(1, abs=1e-7)
     assert (moment(1), moment(2) - mean**2) == pytest.approx((mean, variance), rel=1e-6)
@@ -61,12 +70,12 @@ def test_density_derivatives_and_draws(name, inflated):
         check_derivatives(distribution(name, inflated, 40, link), draws[:40] * unit)
 
 
-def check_derivatives(law, y):
+def check_derivatives(law, y, random=("mean", "zi")):
     model = observation(law, np.rint(y) if law.family.support.whole else y)
 
     def jet(moved="mean", step=0.0):
         predictors = law.predictors | {moved: law.predictors[moved] + step}
-        found = {name: values for stage in model.kernel(predictors, ["mean", "zi"]) for name, values in stage.items()}
+        found = {name: values for stage in model.kernel(predictors, random) for name, values in stage.items()}
         return found | {name: found[name] + values for name, values in model.normaliser(predictors).items()}
 
     here = jet()
@@ -76,6 +85,43 @@ def check_derivatives(law, y):
         at = next((at for at, own in enumerate(name) if own not in ("mean", "zi")), len(name) - 1)
         ahead, behind = (jet(name[at], step)[name[:at] + name[at + 1 :]] for step in (1e-6, -1e-6))
         assert_allclose(here[name], (ahead - behind) / 2e-6, rtol=1e-5, atol=1e-6, err_msg=f"{name}, {law.link.name}")
+
+
+@pytest.mark.parametrize(("name", "inflated"), RANDOM_DISPERSIONS)
+def test_a_random_dispersion_has_the_same_density_and_all_its_derivatives(name, inflated):
+    law = distribution(name, inflated, 40)
+    y, varied = law.draw(np.random.default_rng(0)).astype(float), replace(law, family=RandomDispersion(law.family))
+    assert_allclose(*(observation(own, y).log_density(law.predictors) for own in (varied, law)), rtol=1e-11)
+    for link in LINKS_BY_SCALE[law.family.scale][:2]:
+        for random in (["mean", "disp"], ["mean", "disp", "zi"]):
+            own = replace(distribution(name, inflated, 40, link), family=varied.family)
+            check_derivatives(own, y, random)
+
+
+def compois(y, mu, phi):
+    counts = np.arange(int(60 * (1 + mu)))
+
+    def logs(t):
+        terms = t * counts - gammaln(counts + 1) / phi
+        return terms - np.logaddexp.reduce(terms)
+
+    t = optimize.brentq(lambda t: np.exp(logs(t)) @ counts / mu - 1, -50, 400, xtol=1e-15)
+    return logs(t)[np.asarray(y, int)]
+
+
+def genpois(y, mu, phi):
+    theta, offspring = mu / np.sqrt(phi), 1 - 1 / np.sqrt(phi)
+    return np.log(theta / (theta + offspring * y)) + stats.poisson.logpmf(y, theta + offspring * y)
+
+
+def ordbeta(y, mu, phi):
+    above_zero, one = expit(np.log(mu / (1 - mu)) - np.array([[-2], [1]]))
+    inside = np.log(above_zero - one) + stats.beta.logpdf(np.where(y % 1, y, 0.5), mu * phi, (1 - mu) * phi)
+    return np.select([y == 0, y == 1], [np.log1p(-above_zero), np.log(one)], inside)
+
+
+def truncated(parent):
+    return lambda y, mu, phi: TEXTBOOK[parent](y, mu, phi) - np.log(-np.expm1(TEXTBOOK[parent](0 * y, mu, phi)))
 
 
 TEXTBOOK = {
@@ -91,7 +137,23 @@ TEXTBOOK = {
     "betabinomial": lambda y, mu, phi: stats.betabinom.logpmf(y, TRIALS, mu / phi, (1 - mu) / phi),
     "beta": lambda y, mu, phi: stats.beta.logpdf(y, mu * phi, (1 - mu) * phi),
     "tweedie": lambda y, mu, phi: dense.tweedie(y, mu, phi, 1 + expit(-0.3)),
+    "compois": lambda y, mu, phi: compois(y, mu[0], phi),
+    "genpois": genpois,
+    **{f"truncated_{parent}": truncated(parent) for parent in ("nbinom1", "compois", "genpois")},
+    "student": lambda y, mu, phi: stats.t.logpdf(y, 9, mu, phi),
+    "inverse_gaussian": lambda y, mu, phi: stats.invgauss.logpdf(y, mu * phi, scale=1 / phi),
+    "ordbeta": ordbeta,
+    "weibull": lambda y, mu, phi: stats.weibull_min.logpdf(y, 1 / phi, scale=mu),
+    "lognormal": lambda y, mu, phi: stats.lognorm.logpdf(y, phi, scale=mu),
 }
+
+
+@pytest.mark.parametrize("phi", [0.02, 0.3, 1, 4, 60, 1e7])
+@pytest.mark.parametrize("mu", [1e-9, 0.04, 0.9, 3, 47.5, 900])
+def test_compois_keeps_its_digits_over_the_range_of_its_parameters(mu, phi):
+    law = distribution("compois", False, 3, d=np.log(phi) or 1e-300)
+    law, y = replace(law, predictors=law.predictors | {"mean": np.full(3, np.log(mu))}), np.rint([0, mu, 2 * mu + 1])
+    assert_allclose(observation(law, y).log_density(law.predictors), compois(y, mu, phi), rtol=1e-9, atol=1e-15)
 
 
 @pytest.mark.parametrize("d", [-3.5, -0.7, 1.0])
@@ -108,7 +170,7 @@ def test_density_is_the_textbook_one(name, d):
 def test_derivatives_at_other_dispersions(name, d):
     law = distribution(name, False, 50, d=d)
     y = law.draw(np.random.default_rng(0)).astype(float)
-    check_derivatives(law, y.clip(1e-6, 1 - 1e-6) if law.family.support.upper == 1 else y)
+    check_derivatives(law, np.where(y % 1, y.clip(1e-6, 1 - 1e-6), y) if law.family.support.upper == 1 else y)
 
 
 @pytest.mark.parametrize("name", [name for name, family in FAMILIES.items() if family.is_glm])

@@ -7,6 +7,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import expit, gammaln, logit, logsumexp, ndtr, ndtri, xlogy
 
+from generator import parameters
+
 
 class Link(NamedTuple):
     apply: Callable
@@ -89,6 +91,106 @@ def tweedie(y, n, phi, power):
     return lambda mu: constant + (y / (1 - power) - mu / (2 - power)) * mu ** (1 - power) / phi
 
 
+def compois(y, n, phi, power):
+    """Newton's method finds the rate that gives the mean."""
+
+    def density(mu):
+        mu, nu = np.broadcast_arrays(mu, 1 / phi)
+        mu = np.where(mu < 500, mu, np.nan)
+        logs, norms = np.full((2, *mu.shape), np.nan)
+        reach = np.ceil(np.log2(mu + np.minimum(8 * np.sqrt(mu / nu) + 12 / nu, 36 * (1 + mu)) + 4))
+        for size in np.unique(reach[reach < 12]):
+            own, j = reach == size, np.arange(2**size)
+            m, fall = mu[own], np.outer(nu[own], gammaln(j + 1))
+            log = np.log(m) + (nu[own] - 1) * np.log(m + 0.5 + 0.5 / (1 + 2 * m))
+            for _ in range(40):
+                terms = np.outer(log, j) - fall
+                top = terms.max(1)
+                total, first, second = np.vander(j, 3, True).T @ np.exp(terms - top[:, None]).T
+                step = np.log(m * total / first) / (second / first - first / total)
+                log = log + np.clip(step, -2, 2)
+                if not np.any(np.abs(step) > 1e-7):
+                    break
+            logs[own], norms[own] = log, top + np.log(total) + step * (m + first / total) / 2
+        return y * logs - nu * gammaln(y + 1) - norms
+
+    return density
+
+
+def genpois(y, n, phi, power):
+    def density(mu):
+        theta = mu / np.sqrt(phi)
+        rate = theta + (1 - phi**-0.5) * y
+        return np.where(y > 0, np.log(theta) + (y - 1) * np.log(rate), 0) - rate - gammaln(y + 1)
+
+    return density
+
+
+def student(y, n, sigma, df):
+    half = np.minimum(df, 1e12) / 2
+    peak = np.where(half > 1e4, -1 / (8 * half), gammaln(half + 0.5) - gammaln(half) - np.log(half) / 2)
+    return lambda mu: (
+        peak - np.log(2 * np.pi * sigma**2) / 2 - (half + 0.5) * np.log1p(((y - mu) / sigma) ** 2 / 2 / half)
+    )
+
+
+def inverse_gaussian(y, n, phi, power):
+    constant = np.log(2 * np.pi * phi * y**3) / 2
+    return lambda mu: np.where(mu > 0, -((y / mu - 1) ** 2) / (2 * phi * y) - constant, np.nan)
+
+
+def ordbeta_ends(mu, cuts):
+    return expit(logit(cuts[:, :1]) - logit(mu)), expit(logit(mu) - logit(cuts[:, 1:]))
+
+
+def ordbeta(y, n, phi, cuts):
+    inside = beta(np.where((y > 0) & (y < 1), y, 0.5), n, phi, None)
+
+    def density(mu):
+        zero, one = ordbeta_ends(mu, cuts)
+        return np.where(y == 0, np.log(zero), np.where(y == 1, np.log(one), np.log(1 - zero - one) + inside(mu)))
+
+    return density
+
+
+def ordbeta_mean(mu, phi, cuts):
+    zero, one = ordbeta_ends(mu, cuts)
+    return (1 - zero - one) * mu + one
+
+
+def weibull(y, n, sigma, power):
+    return lambda mu: np.log(y / mu) / sigma - (y / mu) ** (1 / sigma) - np.log(sigma * y)
+
+
+def lognormal(y, n, sigma, power):
+    return lambda mu: gaussian(np.log(y), n, sigma, power)(np.log(mu)) - np.log(y)
+
+
+def by_inversion(density, least):
+    """Draws of counts from `least` on, from a table of their probabilities."""
+
+    def draw(rng, mu, n, d, power):
+        if not 0 < mu.min() <= mu.max() < 300:
+            raise ValueError("A mean is out of range.")
+        shares, y = rng.random(mu.shape), np.empty(mu.shape)
+        mu, d = np.broadcast_arrays(mu, d)
+        left, size = np.ones(mu.shape, bool), 32
+        while left.any():
+            counts = np.arange(least, size + 0.0)[:, None]
+            with np.errstate(all="ignore"):
+                chances = np.nan_to_num(np.exp(density(counts, n, d[left], power)(mu[left])))
+            y[left] = least + np.minimum(np.sum(chances.cumsum(0) < shares[left], 0), np.sum(chances > 0, 0) - 1)
+            left, size = left & (y == size - 1) & (size < 4096), 4 * size
+        return y
+
+    return draw
+
+
+def draw_ordbeta(rng, mu, n, phi, cuts):
+    (zero, one), shares = ordbeta_ends(mu, cuts), rng.random(mu.shape)
+    return np.where(shares < zero, 0, np.where(shares > 1 - one, 1, FAMILIES["beta"].draw(rng, mu, n, phi, None)))
+
+
 def draw_nbinom2(rng, mu, n, alpha, power):
     alpha = np.maximum(alpha, 1e-12)
     return rng.poisson(rng.gamma(1 / alpha, alpha * mu))
@@ -132,13 +234,14 @@ class Family:
     links: dict
     dispersion: Dispersion | None = None
     zeros: str | None = None  # What zi= means: "inflated" or "hurdle".
-    mean: Callable = lambda mu, d: mu
+    mean: Callable = lambda mu, d, power: mu
     variance: Callable | None = None  # The variance function, if PQL applies.
     has_unit: bool = False
     has_trials: bool = False
     has_power: bool = False
     is_continuous: bool = False
     is_quasi: bool = False
+    shapes: parameters.Block | None = None  # Further parameters, which take the place of the power.
 
 
 def truncated(family):
@@ -168,7 +271,7 @@ def truncated(family):
             large &= y == 0
         return y.reshape(mu.shape)
 
-    def mean(mu, d):
+    def mean(mu, d, power):
         return mu / np.exp(log_positive(mu, d))
 
     return Family(density, draw, {"log": (3, 0.5)}, family.dispersion, "hurdle", mean)
@@ -261,4 +364,71 @@ FAMILIES |= {
     "quasipoisson": quasi(FAMILIES["poisson"], FAMILIES["nbinom1"]),
     "quasibinomial": quasi(FAMILIES["binomial"], FAMILIES["betabinomial"]),
     "quasigamma": quasi(FAMILIES["gamma"], FAMILIES["gamma"]),
+}
+
+
+def tabled(density, links, dispersion):
+    return Family(density, by_inversion(density, 0), links, dispersion, "inflated")
+
+
+def tabled_truncated(family):
+    plain = truncated(family)
+    return replace(plain, draw=by_inversion(plain.density, 1))
+
+
+CUTS = parameters.Block(
+    ["lower_cut", "upper_cut"],
+    expit,
+    lambda values: logit(np.clip(values, 1e-6, 1 - 1e-6)),
+    lambda rng: rng.uniform([0.08, 0.8], [0.2, 0.92]),
+)
+TIMES = {"has_unit": True, "is_continuous": True, "zeros": "hurdle"}
+FAMILIES |= {
+    "compois": tabled(compois, {"log": (3, 0.4)}, Dispersion("phi", 0.9)),
+    "genpois": tabled(genpois, {"log": (4, 0.5), "sqrt": (16, 0.35)}, Dispersion("phi", 2)),
+}
+FAMILIES |= {
+    **{f"truncated_{name}": tabled_truncated(FAMILIES[name]) for name in ("nbinom1", "compois", "genpois")},
+    "student": Family(
+        student,
+        lambda rng, mu, n, sigma, df: mu + sigma * rng.standard_t(df, mu.shape),
+        {"identity": (3, 1), "log": (12, 0.2)},
+        Dispersion("sigma", 0.8, 1),
+        has_unit=True,
+        is_continuous=True,
+        shapes=parameters.positive("df", 5),
+    ),
+    "inverse_gaussian": Family(
+        inverse_gaussian,
+        lambda rng, mu, n, phi, power: rng.wald(mu, 1 / phi),
+        AMOUNTS,
+        Dispersion("phi", 0.05, -1),
+        variance=lambda mu: mu**3,
+        **TIMES,
+    ),
+    "ordbeta": Family(
+        ordbeta,
+        draw_ordbeta,
+        {"logit": SHARES["logit"]},
+        Dispersion("phi", 15),
+        mean=ordbeta_mean,
+        is_continuous=True,
+        shapes=CUTS,
+    ),
+    "weibull": Family(
+        weibull,
+        lambda rng, mu, n, sigma, power: mu * rng.weibull(1 / sigma, mu.shape),
+        {"log": (2, 0.5)},
+        Dispersion("sigma", 0.5),
+        mean=lambda mu, sigma, power: mu * np.exp(gammaln(1 + sigma)),
+        **TIMES,
+    ),
+    "lognormal": Family(
+        lognormal,
+        lambda rng, mu, n, sigma, power: rng.lognormal(np.log(mu), sigma),
+        {"log": (2, 0.5)},
+        Dispersion("sigma", 0.5),
+        mean=lambda mu, sigma, power: mu * np.exp(sigma**2 / 2),
+        **TIMES,
+    ),
 }

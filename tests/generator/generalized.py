@@ -147,7 +147,7 @@ class Laplace(ByDifferences):
 
     def fitted(self):
         design, (eta, zero) = self.design, self._predictors()
-        mean = design.family.mean(design.link.inverse(eta), design.family_parameters(self.theta[None])[0])
+        mean = design.family.mean(design.link.inverse(eta), *design.family_parameters(self.theta[None]))
         return (mean * expit(-zero))[0]
 
     def is_regular(self):
@@ -163,14 +163,14 @@ class Laplace(ByDifferences):
 class Quadrature(Laplace):
     """Adaptive Gauss-Hermite quadrature over one grouping factor."""
 
-    def __init__(self, design):
+    def __init__(self, design, nodes=None):
         super().__init__(design)
         self.levels, places, start = design.terms[0].levels, [], 0
         for term in design.terms:
             places.append(start + np.arange(self.levels.shape[1] * term.z.shape[1]).reshape(-1, term.z.shape[1]))
             start += places[-1].size
         self.places = np.hstack(places)
-        self.count = {1: 15, 2: 9, 3: 7}[self.places.shape[1]]
+        self.count = nodes or {1: 15, 2: 9, 3: 7}[self.places.shape[1]]
         self.turn = np.eye(self.places.shape[1])
 
     def _integral(self, rows, loadings, u, peak, hessian):

@@ -10,7 +10,9 @@ SAME_VALUE = 1e-5
 HIGHER = 2e-3
 
 
-def likelihood_of(design):
+def likelihood_of(design, settings=None):
+    if settings and settings.approx == "agq":  # Which may have taken the place of Laplace's method.
+        return Quadrature(design, settings.nagq)
     if design.is_linear:
         return Linear(design)
     if design.case.kind == "poisson_gamma":
@@ -35,7 +37,7 @@ def spread(design):
 
 def check_maximum(trial):
     design, fit, theta, rng = trial.design, trial.fit, trial.theta, trial.rng
-    dense = likelihood_of(design)
+    dense = likelihood_of(design, fit._fit.settings)
     trial.allowance = dense.error(theta) if isinstance(dense, Quadrature) else 0.0
     value = dense.value(theta)
     for _ in range(8 if isinstance(dense, Laplace) else 0):  # The effects can have several modes.

@@ -56,7 +56,7 @@ def first_fit(observation: Observation, columns: Columns, offset: Array | None) 
 
 
 def rough_constants(objective: Laplace) -> dict[str, float]:
-    """One value each for the linear predictors of the zero part and the dispersion, if the model has them."""
+    """One value each for the linear predictors other than the mean's, where the data suggest one."""
     observation, constants = objective.observation, {}
     response = observation.response
     if "zi" in objective.linear:
@@ -67,6 +67,7 @@ def rough_constants(objective: Laplace) -> dict[str, float]:
         mu = observation.link.inverse(np.asarray(objective.linear["mean"].offset)[rows])
         rough = observation.family.start_dispersion(Response(response.observed[rows]), mu)
         constants["disp"] = np.log(max(rough, 1e-300))
+        constants |= observation.family.start_constants(Response(response.observed[rows]), mu)
     return constants
 
 

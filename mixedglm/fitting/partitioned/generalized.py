@@ -139,7 +139,7 @@ class PartitionedGeneralized(PartitionedLikelihood):
             return Sandwich(covariance)
         free = self.subspace.part(self.layout.slices["mean"]).directions if self.subspace else None
         information = self._reduce(point, _OfShard.information, add)
-        return Sandwich(glm_bread(self.design.request, information, free, covariance)[0])
+        return Sandwich(glm_bread(self.design.spec, information, free, covariance)[0])
 
     def importance_sample(self, point: Point, draws: int, rng: np.random.Generator) -> tuple[Estimate, float]:
         task = partial(_OfShard.sample, draws=draws, seed=int(rng.integers(2**63)))

@@ -19,6 +19,7 @@ from mixedglm.fitting.partitioned.rows import partition_design, usable_rows
 from mixedglm.fitting.partitioned.statistics import PartitionedColumn, Statistics
 from mixedglm.fitting.partitioned.transforms import learn_states
 from mixedglm.fitting.random_terms import RandomTerms
+from mixedglm.formula.censoring import refuse_censored
 from mixedglm.formula.columns import as_numbers
 from mixedglm.formula.design import Spec
 from mixedglm.formula.matrix import Matrix
@@ -38,7 +39,9 @@ def partitioned_spec(request: Request, data: Any, subset: Any, eval_env: Any, **
         raise ValueError(f"{what} needs the rows at every step, so it cannot be fitted to a Dask DataFrame.")
     request, columns = replace(request, **expressions), Source(data._meta).names
     names = variables([*request.responses, *request.predictors()], columns)
-    return Spec(request, {}, capture_context(request, columns, None, eval_env), names)
+    spec = Spec(request, {}, capture_context(request, columns, None, eval_env), names)
+    refuse_censored(spec, "A fit to a Dask DataFrame", "Call compute() first.")
+    return spec
 
 
 class PartitionedLikelihood(Likelihood):

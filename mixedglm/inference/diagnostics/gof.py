@@ -12,6 +12,7 @@ from mixedglm._checks import count
 from mixedglm._types import Array
 from mixedglm.fitting.fit import Fit
 from mixedglm.fitting.generalized import family_of
+from mixedglm.formula.censoring import refuse_censored
 from mixedglm.inference.prediction.fitted import fitted_distribution, has_deviance, pearson_residuals, unit_deviances
 from mixedglm.inference.resampling.bootstrap import report_failures
 from mixedglm.inference.resampling.replicates import Draws, refit_all
@@ -35,6 +36,7 @@ def _replicates(fit: Fit, responses: Array) -> list[Array | None]:
 
 def gof(fit: Fit, nsim: int | None, seed: Any, n_jobs: Any) -> pd.DataFrame:
     design, family = fit.rows("gof"), family_of(fit.request)
+    refuse_censored(fit.spec, "gof", "Use residual_tests.")
     if not fit.of_kind("sigma").all():
         raise ValueError("gof needs residuals, but a residual variance is zero: the random effects fit those rows.")
     deviance, pearson, zeros, expected_zeros = observed = _statistics(fit)

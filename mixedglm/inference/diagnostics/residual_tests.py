@@ -68,7 +68,8 @@ def _dispersion(residuals: Residuals) -> Outcome | None:
     """The mean of r² - γr, with r a Pearson residual and γ its skewness. The second term has mean zero, and takes
     from r² the noise that small counts give it."""
     fit, fitted = residuals.fit, residuals.fitted
-    if is_binary(fit):
+    # Under a heavy tail the statistic has no cumulants to compare it with.
+    if is_binary(fit) or not fitted.family.has_all_moments:
         return None
     if fit.kind.has_gaussian_errors:
         size = residuals.scores.shape[1]
@@ -86,7 +87,7 @@ def _dispersion(residuals: Residuals) -> Outcome | None:
         with np.errstate(all="ignore"):
             return np.where(used, error * (error - slope) / variance - 1, 0.0), used.sum() / len(used)
 
-    observed, size = excess(residuals.y)
+    observed, size = excess(residuals.completed)
     simulated = np.concatenate([excess(fitted.draw(residuals.rng))[0] for _ in range(_SIMULATED // mean.size + 1)])
     squares = simulated**2
     second, third = squares.sum() / len(simulated), np.vdot(squares, simulated) / len(simulated)

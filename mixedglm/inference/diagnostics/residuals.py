@@ -14,9 +14,11 @@ from scipy.special import ndtr, ndtri
 
 from mixedglm._types import Array
 from mixedglm._warnings import InferenceWarning, warn
+from mixedglm.families.location_scale import LocationScale
 from mixedglm.families.observation import Distribution
 from mixedglm.fitting.fit import Fit
 from mixedglm.fitting.generalized import family_of
+from mixedglm.formula.censoring import Bounds, bounds_of
 from mixedglm.inference.prediction.fitted import distribution, linear_predictors
 
 # Nearer to 0 or 1 than this, a probability is rounding error.
@@ -70,15 +72,33 @@ class Residuals:
     def linear(self) -> Array:
         return np.asarray(self.fitted.predictors["mean"])
 
+    @cached_property
+    def _bounds(self) -> Bounds | None:
+        bounds = bounds_of(self.fit.design)
+        return bounds and Bounds(*(own[self.rows] for own in bounds))
+
+    @property
+    def completed(self) -> Array:
+        """`y`, with a draw between its bounds in the place of each censored value."""
+        family, bounds = self.fitted.family, self._bounds
+        if bounds is None:
+            return self.y
+        assert isinstance(family, LocationScale)
+        return np.clip(family.quantile(self.uniform, self.fitted.moments), bounds.low, bounds.high)
+
     @property
     def raw(self) -> Array:
-        return np.asarray(self.y / self.fitted.moments.trials - self.fitted.mean())
+        return np.asarray(self.completed / self.fitted.moments.trials - self.fitted.mean())
 
     @cached_property
     def uniform(self) -> Array:
         if self.fit.kind.has_gaussian_errors:
             return np.clip(ndtr(self.scores), _EDGE, 1 - _EDGE)
-        below, through = _limits(self.fitted, self.y) or _simulated_limits(self.fitted, self.y, self.rng)
+        if self._bounds:
+            tails: list[Any] = [self.fitted.family.upper_tail(end, self.fitted.moments) for end in self._bounds[:2]]
+            below, through = 1 - tails[0], 1 - tails[1]
+        else:
+            below, through = _limits(self.fitted, self.y) or _simulated_limits(self.fitted, self.y, self.rng)
         return np.clip(below + self.rng.random(self.linear.shape) * (through - below), _EDGE, 1 - _EDGE)
 
     @cached_property
@@ -125,7 +145,7 @@ def _limits(fitted: Distribution, y: Array) -> tuple[Array, Array] | None:
     above = family.upper_tail(y, fitted.moments)
     if above is None:
         return None
-    from_here: Any = above
+    from_here: Any = above + family.point_mass(y, fitted.moments)
     if family.support.whole:
         from_here = family.upper_tail(np.maximum(y - 1, 0), fitted.moments)
         from_here = np.where(y > 0, from_here, 1.0)

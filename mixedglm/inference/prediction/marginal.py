@@ -15,7 +15,7 @@ from mixedglm._types import Array
 from mixedglm.families.base import Family
 from mixedglm.families.links import LINKS, Link
 from mixedglm.fitting.fit import Fit
-from mixedglm.fitting.generalized import family_of
+from mixedglm.fitting.generalized import family_of, has_random_dispersion
 from mixedglm.formula.design import Design
 from mixedglm.formula.parse import bar_text
 from mixedglm.inference.covariance.estimates import covariance_for
@@ -40,7 +40,8 @@ def mean_predictors(fit: Fit) -> list[str]:
 def mean_terms(fit: Fit) -> list[int]:
     """The random terms on whose variance the marginal mean depends."""
     cancels = fit.kind.effects.is_multiplicative or (fit.request.link == "identity" and _is_inverse_link(fit))
-    return [at for at, term in enumerate(fit.spec.random) if term.predictor != "mean" or not cancels]
+    moved = set(mean_predictors(fit)) - ({"mean"} if cancels else set())
+    return [at for at, term in enumerate(fit.spec.random) if term.predictor in moved]
 
 
 def normal_mean(function: Callable[[Array], Any], centre: Array, variance: Any, link: Link, step: float = 0.35) -> Any:
@@ -129,6 +130,11 @@ class NormalPredictors:
     @classmethod
     def of(cls, fit: Fit, target: Target, with_gradient: bool = True) -> "NormalPredictors":
         design, slopes = target.design, {}
+        if has_random_dispersion(fit.request) and not _is_inverse_link(fit):
+            raise ValueError(
+                f"The marginal mean of the {fit.request.family} family is not available with random effects in disp. "
+                "Predict with re=True or re=False."
+            )
         terms = [at for at in mean_terms(fit) if at in design.effects]
         # The correlation of an effect whose variance is zero is NaN.
         values = np.nan_to_num(fit.values)
@@ -217,7 +223,8 @@ def mean_limits(fit: Fit, mean: Array, width: Array) -> Array:
 def _spread(fit: Fit, target: Target, predictors: NormalPredictors, which: str) -> Array:
     """The marginal variance, or the marginal probability of a zero."""
     design, centres, link = target.design, dict(predictors.centres), LINKS[fit.request.link]
-    variance = effect_variances(fit, target, list(design.effects)).get("mean", 0.0)
+    variances = effect_variances(fit, target, list(design.effects))
+    variance = variances.get("mean", 0.0)
     mean = predictors.share()[0] * predictors.main()[0]
     if fit.kind.effects.is_multiplicative:
         alpha = np.maximum(variance, 1e-100)
@@ -233,6 +240,12 @@ def _spread(fit: Fit, target: Target, predictors: NormalPredictors, which: str) 
         fitted = distribution(fit, design, centres | {"mean": eta})
         return fitted.variance() + (fitted.mean() - mean) ** 2 if which == "var" else fitted.zero_probability()
 
+    def given_dispersion(log_dispersion: Array) -> Array:
+        centres["disp"] = log_dispersion
+        return normal_mean(given, centres["mean"], variance, link, 0.1)
+
+    if "disp" in variances:
+        return normal_mean(given_dispersion, centres["disp"], variances["disp"], LINKS["log"])
     return normal_mean(given, centres["mean"], variance, link, 0.1)
 
 

@@ -16,6 +16,7 @@ from mixedglm.families.links import LINKS, Link
 from mixedglm.fitting.fit import Fit, memoized
 from mixedglm.fitting.partitioned.rows import usable_rows
 from mixedglm.fitting.partitioned.statistics import PartitionedColumn
+from mixedglm.formula.censoring import is_of_columns
 from mixedglm.formula.design import Spec
 from mixedglm.formula.expression import Caller, Expression
 from mixedglm.formula.functions import NamedColumns
@@ -159,7 +160,7 @@ def _ranges(fit: Fit, response: Expression) -> Array:
 def _scale_of(fit: Fit, response: Expression) -> Scale:
     link, spec = LINKS[fit.request.link], fit.spec
     as_written = Scale(response.label, link, ratio={"log": "ratio", "logit": "odds ratio"}.get(link.name))
-    if response.code is None:
+    if response.code is None or is_of_columns(spec):
         return as_written
     for (outer, inner), (low, high) in zip(_splits(spec, response), _ranges(fit, response)):
         function, points = _outer_function(spec, outer, inner), np.linspace(low, high, 9)
