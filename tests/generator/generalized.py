@@ -42,13 +42,17 @@ class Laplace(ByDifferences):
         """Each row's log-likelihood as a function of shifts in its predictors, and the loadings of those on u."""
         design, y = self.design, self.design.y
         hurdle = design.case.zi and design.family.zeros == "hurdle"
-        density = design.family.density(
-            np.where(y == 0, y.max(), y) if hurdle else y, design.trials, *design.family_parameters(theta)
-        )
+        dispersion, power = design.family_parameters(theta)
+        density = design.family.density(np.where(y == 0, y.max(), y) if hurdle else y, design.trials, dispersion, power)
         eta, zero = design.predictor("mean", theta), design.case.zi and design.predictor("zi", theta)
 
         def rows(shift, zero_shift):
-            value = density(design.link.inverse(eta + design.unit * shift))
+            mu = design.link.inverse(eta + design.unit * shift)
+            if self.random_zeros and not design.case.zi:  # The second predictor is then the log dispersion.
+                return design.weights * design.family.density(y, design.trials, dispersion * np.exp(zero_shift), power)(
+                    mu
+                )
+            value = density(mu)
             if design.case.zi:
                 odds = zero + zero_shift
                 value = np.where(y == 0, odds if hurdle else np.logaddexp(odds, value), value) - np.logaddexp(0, odds)
@@ -66,12 +70,12 @@ class Laplace(ByDifferences):
 
     def _expand(self, rows, loadings, u):
         """The log of the integrand, its gradient and minus its Hessian."""
-        shift, zero_shift = self._shifts(loadings, u)
+        (shift, zero_shift), width = self._shifts(loadings, u), getattr(self.design, "width", WIDTH)
 
         def along(a, b):
-            values = rows(shift + a * WIDTH * POINTS, zero_shift + b * WIDTH * POINTS if b else zero_shift)
+            values = rows(shift + a * width * POINTS, zero_shift + b * width * POINTS if b else zero_shift)
             first, second = (DIFFERENCES @ (values - values[2]).reshape(5, -1)).reshape(2, *shift.shape)
-            return values[2], first[:, None] / WIDTH, second[:, None] / WIDTH**2
+            return values[2], first[:, None] / width, second[:, None] / width**2
 
         a = loadings[0]
         value, first, second = along(1, 0)
@@ -147,8 +151,10 @@ class Laplace(ByDifferences):
 
     def fitted(self):
         design, (eta, zero) = self.design, self._predictors()
-        mean = design.family.mean(design.link.inverse(eta), *design.family_parameters(self.theta[None]))
-        return (mean * expit(-zero))[0]
+        dispersion, power = design.family_parameters(self.theta[None])
+        if self.random_zeros and not design.case.zi:
+            dispersion = dispersion * np.exp(self._shifts(self.loadings, self.u[None])[1])
+        return (design.family.mean(design.link.inverse(eta), dispersion, power) * expit(-zero))[0]
 
     def is_regular(self):
         """False where a higher value means nothing: a mode about to split, separation, or a spike in the density."""

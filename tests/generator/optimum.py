@@ -11,7 +11,7 @@ HIGHER = 2e-3
 
 
 def likelihood_of(design, settings=None):
-    if settings and settings.approx == "agq":  # Which may have taken the place of Laplace's method.
+    if settings and settings.approx == "agq" and not design.is_linear:  # It may have replaced Laplace's method.
         return Quadrature(design, settings.nagq)
     if design.is_linear:
         return Linear(design)

@@ -64,6 +64,10 @@ class RestrictedPoint(Point):
         self.value = self.criterion.value + self.here.value - self.best.value
         self.noise = 3 * self.criterion.noise
 
+    @property
+    def is_spurious(self) -> bool:
+        return self.criterion.is_spurious
+
     def resume(self) -> None:
         self.criterion.resume()
         self.here.resume()

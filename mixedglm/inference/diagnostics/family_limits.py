@@ -9,7 +9,7 @@ from mixedglm.families.base import Family
 from mixedglm.families.links import LINKS
 from mixedglm.fitting.fit import Fit
 from mixedglm.fitting.generalized import family_of
-from mixedglm.formula.censoring import censoring_of
+from mixedglm.formula.censoring import bounds_of, censoring_of
 from mixedglm.formula.design import Design
 from mixedglm.inference.prediction.fitted import distribution, fitted_distribution
 
@@ -20,6 +20,8 @@ def family_findings(fit: Fit) -> Iterator[tuple[str, str]]:
         yield from (("accuracy", message) for message in _doubts(fit))
     if censoring_of(fit.spec) and not LINKS[fit.request.link].is_unitless:
         yield from _censored_throughout(fit)
+    if censoring_of(fit.spec) and fit.spec.random and fit.settings.approx == "laplace" and fit.converged:
+        yield from _loosely_bounded(fit)
 
 
 def _doubts(fit: Fit) -> list[str]:
@@ -49,4 +51,19 @@ def _censored_throughout(fit: Fit) -> Iterator[tuple[str, str]]:
             "separation",
             f"The term {listing(dict.fromkeys(terms))} picks out rows that are all censored on one side, so its "
             "estimate is not finite and Wald errors mean nothing. Merge levels or drop it, or pass fe_prior.",
+        )
+
+
+def _loosely_bounded(fit: Fit) -> Iterator[tuple[str, str]]:
+    """Where sigma is small beside the uncertainty in a censored row's effects, its likelihood is a step, not a peak."""
+    design, fitted, bounds = fit.design, fitted_distribution(fit, "Diagnosis"), bounds_of(fit.design)
+    assert bounds is not None
+    slope = np.ones(design.size) * fitted.link.on_scale(fitted.predictors["mean"], fitted.family.scale)[1]
+    variances = fit.likelihood.effect_errors(fit.point, design, {"mean": slope})[0]
+    is_loose = (bounds.low < bounds.high) & (variances > (2 * fitted.moments.dispersion) ** 2)
+    if is_loose.mean() > 0.1:
+        yield (
+            "accuracy",
+            f"In {is_loose.sum():,} censored rows the random effects are far less certain than sigma, so the Laplace "
+            "approximation is poor. Use nagq= if there is one grouping factor, or check it with importance_sampling.",
         )
