@@ -78,21 +78,27 @@ class Normal(Errors):
         return special.ndtri(share)
 
 
+def _cumulative_hazard(z: Smooth) -> Smooth:
+    """exp(z), which stops short of overflow where the probability has long been zero."""
+    value = np.exp(np.minimum(z.value, 500))
+    return z.through(value, lambda: (value, value, value))
+
+
 class ExtremeValue(Errors):
     """The logarithm of a standard exponential."""
 
     def log_density(self, z: Smooth) -> Smooth:
-        return z - exp(z)
+        return z - _cumulative_hazard(z)
 
     def log_above(self, z: Smooth) -> Smooth:
-        return -exp(z)
+        return -_cumulative_hazard(z)
 
     def log_below(self, z: Smooth) -> Smooth:
         return log_any_event(z)
 
     def log_between(self, low: Smooth, high: Smooth, log_width: Smooth) -> Smooth:
         """Survive to `low`, then fail under the hazard exp(high) - exp(low)."""
-        return log_any_event(high + log_any_event(log_width)) - exp(low)
+        return log_any_event(high + log_any_event(log_width)) - _cumulative_hazard(low)
 
     def upper_tail(self, z: Array) -> Array:
         return np.exp(-np.exp(np.minimum(z, 50)))

@@ -92,7 +92,7 @@ class Observation:
     def _weighted(self, values: PerRow) -> Array:
         """Weighted, and without the rows that a hurdle keeps from the family."""
         if self._family_weights is None:
-            return np.broadcast_to(values, self.response.y.shape)
+            return np.broadcast_to(values, np.broadcast_shapes(np.shape(values), self.response.y.shape))
         return values * self._family_weights
 
     @cached_property

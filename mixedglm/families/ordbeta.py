@@ -69,6 +69,8 @@ class OrderedBeta(Family):
         return zero * (y == 0) + one * (y == 1)
 
     def draw(self, rng: np.random.Generator, at: Moments) -> Array:
+        if not at.others["lower_cut"] < at.others["upper_cut"]:
+            raise ValueError("lower_cut must be below upper_cut.")
         (zero, _, one), share = _chances(at), rng.random(np.shape(at.mu))
         return np.where(share < zero, 0.0, np.where(1 - share <= one, 1.0, _BETA.draw(rng, at)))
 

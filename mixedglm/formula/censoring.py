@@ -6,7 +6,7 @@ into a subset, a resample or a saved file.
 
 import ast
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -16,9 +16,10 @@ from mixedglm._warnings import DataWarning, warn
 from mixedglm.families import FAMILIES
 from mixedglm.families.location_scale import LocationScale
 from mixedglm.formula.design import Design, Spec
+from mixedglm.formula.expression import Expression
 from mixedglm.formula.functions import CENSORING
 from mixedglm.formula.matrix import Evaluator
-from mixedglm.formula.names import resolve
+from mixedglm.formula.names import Ours, choose_names, resolve
 
 _NOTE = "Censored rows: "
 
@@ -166,3 +167,13 @@ def recounted(design: Design) -> Design:
 def refuse_censored(spec: Spec, what: str, advice: str) -> None:
     if censoring_of(spec):
         raise ValueError(f"{what} is not available for the censored response {spec.request.response_name!r}. {advice}")
+
+
+def refuse_planned_censoring(response: Expression, environment: Any) -> None:
+    """A plan takes its response as a mere name, which would drop the censoring."""
+    name = (response.code or "").partition("(")[0]
+    if name in CENSORING and isinstance(choose_names([name], [], environment)[name], Ours):
+        raise ValueError(
+            f"assume does not take the censored response {response.label!r}. Simulate without the censoring, fit "
+            "censored(y, left=, right=) to one draw, and pass that fit to power with params=."
+        )

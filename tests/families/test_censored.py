@@ -170,6 +170,7 @@ def test_what_has_no_meaning_is_refused():
         (lambda: mg.glmm(formula, data(), "gaussian").fit(approx="pql"), "PQL is not available"),
         (lambda: mg.glmm(formula, dd.from_pandas(data(), 2), "weibull"), "Dask DataFrame is not available"),
         (lambda: mg.fit_many(formula, data(), ["amount"], "weibull"), "right-hand side"),
+        (lambda: mg.assume("censored(u, left=0) ~ x", data(), {}), "assume does not take"),
         (fit.simulate, "Simulation needs the limits"),
         (fit.bootstrap, "Simulation needs the limits"),
         (lambda: fit.refit(data()["amount"]), "refit needs the limits"),

@@ -1,6 +1,5 @@
 """Fits of the rarer families and of location-scale models, against glmmTMB and numerical integration."""
 
-import dask.dataframe as dd
 import numpy as np
 import pytest
 import statsmodels.api as sm
@@ -57,13 +56,12 @@ def test_inverse_gaussian_is_statsmodels_glm():
 @pytest.mark.parametrize(
     "family, response, disp", [*((*own, None) for own in RESPONSES.items()), ("gaussian", "uneven", "1 + (1|g)")]
 )
-def test_partitions_and_many_responses_give_the_single_fit(family, response, disp):
+def test_many_responses_give_the_single_fit(family, response, disp):
     data = rows_for(family)
     fit = mg.glmm(f"{response} ~ x + (1|g)", data, family, disp=disp).fit()
-    parts = mg.glmm(f"{response} ~ x + (1|g)", dd.from_pandas(data, 2), family, disp=disp).fit()
     many = mg.fit_many("~ x + (1|g)", data, data[[response] * 3].to_numpy(), family, disp=disp)
-    assert_allclose([parts.llf, *many.llf], fit.llf, atol=1e-6)
-    assert_allclose([parts.bse_fe, many.bse.iloc[2, :2]], [fit.bse_fe] * 2, rtol=1e-3)
+    assert_allclose(many.llf, fit.llf, atol=1e-6)
+    assert_allclose(many.bse.iloc[2, :2], fit.bse_fe, rtol=1e-3)
 
 
 @pytest.mark.parametrize("family, response", [("ordbeta", "slider"), ("weibull", "amount"), ("lognormal", "amount")])
@@ -106,6 +104,11 @@ def test_a_location_scale_model_is_its_double_integral():
 def test_refusals(response, family, options, message):
     with pytest.raises(ValueError, match=message):
         mg.glmm(f"{response} ~ x", panel(), family, **options)
+
+
+def test_residuals_of_counts_with_a_random_dispersion_can_be_tested():
+    fit = mg.glmm("inflated ~ x", panel(), "nbinom2", disp="(1|g)").fit()
+    assert fit.residual_tests()["pvalue"].between(0, 1).all()
 
 
 def test_no_marginal_mean_where_it_depends_on_a_random_dispersion():

@@ -88,7 +88,7 @@ def is_unbounded(trial):
     fitted = trial.fit.predict(which="mean-main") if "zi" in trial.case.keywords else trial.fit.fittedvalues
     is_exact = np.abs(flat(design, fitted) - design.y) < 1e-3 * spread(design)
     # The rows of one level of a factor in `disp` have a sigma of their own.
-    factors = [design.column(name) for name in trial.case.disp if name != "x"]
+    factors = [design.column(name) for name in trial.case.disp if name != "x" and "|" not in name]
     subsets = [is_exact, *(is_exact & (labels == level) for labels in factors for level in set(labels))]
     return design.family.is_continuous and any(np.sum(design.weights[rows] - 1) > 0 for rows in subsets)
 

@@ -47,7 +47,7 @@ class Survival(Estimates):
         >>> fit.predict_survival([300, 400], {"Days": [0, 9]}, re="marginal").round(1)
         time  300.0  400.0
         0       0.1    0.0
-        1       0.8    0.2
+        1       0.8    0.1
         """
         return survival_curves(self._fit, times, new, re, new_levels, offset=offset, exposure=exposure)
 
@@ -88,6 +88,6 @@ class Survival(Estimates):
         >>> fit.predict_quantiles([0.5, 0.9], {"Days": [0, 9]}, re="marginal").round(-1)
         q    0.5    0.9
         0  250.0  310.0
-        1  340.0  420.0
+        1  340.0  410.0
         """
         return quantiles(self._fit, q, new, re, new_levels, offset=offset, exposure=exposure)
