@@ -241,6 +241,7 @@ class Family:
     has_power: bool = False
     is_continuous: bool = False
     is_quasi: bool = False
+    width: float = 0.02  # Of the differences that give its derivatives, in typical effects.
     shapes: parameters.Block | None = None  # Further parameters, which take the place of the power.
 
 
@@ -397,6 +398,7 @@ FAMILIES |= {
         has_unit=True,
         is_continuous=True,
         shapes=parameters.positive("df", 5),
+        width=0.004,
     ),
     "inverse_gaussian": Family(
         inverse_gaussian,

@@ -12,7 +12,6 @@ STEP = 1e-6
 # Five-point differences give each row's first and second derivatives.
 POINTS = np.arange(-2.0, 3.0)[:, None, None]
 DIFFERENCES = np.array([[1, -8, 0, 8, -1], [-1, 16, -30, 16, -1]]) / 12
-WIDTH = 0.02
 
 
 class ByDifferences:
@@ -70,7 +69,7 @@ class Laplace(ByDifferences):
 
     def _expand(self, rows, loadings, u):
         """The log of the integrand, its gradient and minus its Hessian."""
-        (shift, zero_shift), width = self._shifts(loadings, u), getattr(self.design, "width", WIDTH)
+        (shift, zero_shift), width = self._shifts(loadings, u), self.design.family.width
 
         def along(a, b):
             values = rows(shift + a * width * POINTS, zero_shift + b * width * POINTS if b else zero_shift)

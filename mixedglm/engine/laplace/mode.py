@@ -136,6 +136,7 @@ def find_mode(
     return _maximize(observation, Mode(observation, random, fixed, roots, random.zeros()), slack)
 
 
+@np.errstate(all="ignore")  # A trial step may overflow, or put a mean out of range.
 def _maximize(observation: Observation, mode: Mode, slack: float) -> Mode:
     previous, invalid = np.inf, 0
     for _ in range(_ITERATIONS):
