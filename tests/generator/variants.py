@@ -59,7 +59,7 @@ def censored(seed):
         return at
 
     # A censored row is no parabola, and sigma can be small beside the unit.
-    design.family, design.width = replace(design.family, density=density), 0.003
+    design.family = replace(design.family, density=density, width=0.003)
     return case, design
 
 
