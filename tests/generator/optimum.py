@@ -10,7 +10,9 @@ SAME_VALUE = 1e-5
 HIGHER = 2e-3
 
 
-def likelihood_of(design):
+def likelihood_of(design, settings=None):
+    if settings and settings.approx == "agq" and not design.is_linear:  # It may have replaced Laplace's method.
+        return Quadrature(design, settings.nagq)
     if design.is_linear:
         return Linear(design)
     if design.case.kind == "poisson_gamma":
@@ -35,7 +37,7 @@ def spread(design):
 
 def check_maximum(trial):
     design, fit, theta, rng = trial.design, trial.fit, trial.theta, trial.rng
-    dense = likelihood_of(design)
+    dense = likelihood_of(design, fit._fit.settings)
     trial.allowance = dense.error(theta) if isinstance(dense, Quadrature) else 0.0
     value = dense.value(theta)
     for _ in range(8 if isinstance(dense, Laplace) else 0):  # The effects can have several modes.
@@ -86,7 +88,7 @@ def is_unbounded(trial):
     fitted = trial.fit.predict(which="mean-main") if "zi" in trial.case.keywords else trial.fit.fittedvalues
     is_exact = np.abs(flat(design, fitted) - design.y) < 1e-3 * spread(design)
     # The rows of one level of a factor in `disp` have a sigma of their own.
-    factors = [design.column(name) for name in trial.case.disp if name != "x"]
+    factors = [design.column(name) for name in trial.case.disp if name != "x" and "|" not in name]
     subsets = [is_exact, *(is_exact & (labels == level) for labels in factors for level in set(labels))]
     return design.family.is_continuous and any(np.sum(design.weights[rows] - 1) > 0 for rows in subsets)
 
