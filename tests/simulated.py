@@ -33,7 +33,16 @@ def panel(seed=0, groups=24, times=5, drop=0.15):
     data["wait"] = rng.exponential(mu**2)
     for name in ("amount", "share", "k"):
         data[f"{name}0"] = data[name] * kept
-    return data[rng.uniform(size=size) >= drop].reset_index(drop=True)
+    # From a stream of their own, so that the other columns and the dropped rows stay as they are.
+    own = np.random.RandomState(seed + 1000)
+    data["heavy"] = 2 * eta + own.standard_t(3, size)
+    data["uneven"] = eta + np.exp(own.normal(-0.3, 0.8, groups))[g] * own.normal(size=size)
+    latent = eta - 0.5 + own.logistic(size=size)
+    data["slider"] = np.select([latent < -2, latent > 2], [0, 1], data["share"])
+    data, own = data[rng.uniform(size=size) >= drop].reset_index(drop=True), np.random.RandomState(seed + 13)
+    # Heavy enough to tell from the normal, and light enough to have the moments that tests of draws need.
+    data["tailed"] = 0.5 * data["x"] + 0.8 * own.normal(size=groups)[data["g"]] + own.standard_t(4, len(data))
+    return data
 
 
 def repeated(seed=0, groups=40, times=(0, 1, 2, 4), copies=3):

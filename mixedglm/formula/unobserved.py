@@ -10,6 +10,7 @@ from mixedglm._checks import listing
 from mixedglm._types import Array
 from mixedglm._warnings import DataWarning, warn
 from mixedglm.families import FAMILIES, QUASI
+from mixedglm.formula.censoring import refuse_planned_censoring
 from mixedglm.formula.columns import as_numbers, read_column
 from mixedglm.formula.expression import Expression
 from mixedglm.formula.matrix import Evaluator
@@ -30,6 +31,7 @@ def with_placeholder(
     if isinstance(formula, str) and formula.lstrip().startswith("~"):
         formula = f"{'y' if 'y' not in source.names else '`(response)`'} {formula}"
     responses, side = parse_formula(formula, tuple(source.names))
+    refuse_planned_censoring(responses[0], environment)
     names, size = [response.label.replace("`", "") for response in responses], len(source.index)
     if clash := set(names) & set(variables(side.expressions(), source.names)):
         raise ValueError(f"The response {listing(clash)} is to be simulated, so it cannot be a predictor too.")

@@ -186,7 +186,7 @@ def test_quadrature_is_advised_where_laplace_breaks_down_and_gets_past_it():
     assert fit.converged
     assert fit.llf == pytest.approx(dense.integral(density, eta, data["g"], z, sigma, 61), abs=0.05)
     with pytest.warns(mg.ConvergenceWarning, match="breaks down.*Try approx='agq'"):
-        model.fit(maxiter=14)
+        model.fit(approx="laplace", maxiter=14)
 
 
 def small_counts(seed):

@@ -50,6 +50,8 @@ class Design:
                 self.dispersion = self.add(parameters.positive(name, typical, may_vanish))
         if self.family.has_power:
             self.power = self.add(parameters.between(["power"], 1, 2, (1.49, 1.51)))
+        elif self.family.shapes:
+            self.power = self.add(self.family.shapes)
 
     def column(self, name):
         return self.case.data[name].to_numpy()[self.row]
@@ -152,7 +154,8 @@ class Design:
         mean = self.covariance(theta, weights if additive else None) / (self.unit[i] * self.unit[j])
         both = np.hstack([mean, self.covariance(theta, in_zero_part=True)])
         tangents = both[: len(own)] - both[len(own) :]
-        if (self.case.family, self.case.link) == ("gaussian", "identity") and not additive:
+        is_normal = (self.case.family, self.case.link) in (("gaussian", "identity"), ("lognormal", "log"))
+        if is_normal and not additive:
             tangents = np.vstack([tangents, 1e-5 * np.append(i == j, 0 * i)])
         sizes = np.linalg.svd(tangents, compute_uv=False)
         return bool(sizes[-1] > 1e-8 * sizes[0])

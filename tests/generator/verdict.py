@@ -44,6 +44,11 @@ class Trial:
     def warned(self, kinds):
         return [str(warning.message) for warning in self.caught if issubclass(warning.category, kinds)]
 
+    def checks(self, every):
+        first = optimum.check_fixed_point if self.case.method == "pql" else optimum.check_maximum
+        costly = [check for at, check in enumerate(afterwards.COSTLY_CHECKS) if (self.case.seed + at) % every == 0]
+        return [first, *afterwards.CHECKS, *costly]
+
     def run(self, every):
         try:
             fit = self.fit = self.fit_to(self.case)
@@ -70,12 +75,10 @@ class Trial:
         if "fitted" in self.case.variance_function:
             self.design.residuals.covariate = optimum.flat(self.design, fit.fittedvalues)
         reasons = []
-        first = optimum.check_fixed_point if self.case.method == "pql" else optimum.check_maximum
-        costly = [check for at, check in enumerate(afterwards.COSTLY_CHECKS) if (self.case.seed + at) % every == 0]
-        for check in [first, *afterwards.CHECKS, *costly]:
+        for at, check in enumerate(self.checks(every)):
             try:
                 # Only the dense search may overflow unremarked.
-                with np.errstate(all="ignore" if check is first else None):
+                with np.errstate(all=None if at else "ignore"):
                     reasons += check(self)
             except Exception as error:
                 reasons.append(crash(check.__name__, error))
@@ -120,11 +123,11 @@ def crash(where, error):
     return f"crash in {where}: {error!r} ({Path(frame.filename).name}:{frame.lineno})"
 
 
-def judge(case, report=None, every=1):
+def judge(case, report=None, every=1, trial_class=Trial):
     """`report`, if given, is called with the finished trial. Each costly check is made on one seed in `every`."""
     with warnings.catch_warnings(record=True) as caught, sparse_columns() if case.is_sparse else nullcontext():
         warnings.simplefilter("always")
-        trial = Trial(case, caught)
+        trial = trial_class(case, caught)
         try:
             verdict = trial.run(every)
         except Exception as error:

@@ -5,7 +5,7 @@ import numpy as np
 from mixedglm.families.links import LINKS
 from mixedglm.fitting.fit import Fit
 from mixedglm.fitting.gaussian import GaussianLikelihood, may_fit_exactly
-from mixedglm.fitting.generalized import family_of, may_leave_range
+from mixedglm.fitting.generalized import family_of, may_have_several_modes, may_leave_range
 from mixedglm.inference.prediction.fitted import fitted_distribution, fitted_effects, linear_predictors
 
 # A residual standard deviation that is so many times smaller than another is on its way to zero.
@@ -57,11 +57,13 @@ def advice(fit: Fit) -> str:
 
 
 def breakdown(fit: Fit) -> str:
-    if "zi" not in fit.spec.parts:
+    if not may_have_several_modes(fit.request):
         return "The Laplace approximation breaks down for some group. Try the default link"
     spec, settings = fit.spec, fit.settings
     is_small = len(spec.groupings) == 1 and sum(len(term.effects.names) for term in spec.random) <= 3
     quadrature = "approx='agq', " if is_small and settings.approx == "laplace" and not settings.reml else ""
+    if "zi" not in spec.parts:
+        return f"The Laplace approximation breaks down for some group. Try {quadrature}another family or fewer terms"
     return (
         "The Laplace approximation breaks down for some group, whose zeros its random effect and the zero "
         f"part explain equally well. Try {quadrature}a hurdle model, or no zi"

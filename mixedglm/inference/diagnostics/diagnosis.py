@@ -15,11 +15,12 @@ from mixedglm._warnings import (
 )
 from mixedglm.families.links import LINKS
 from mixedglm.fitting.fit import Fit, memoized
-from mixedglm.fitting.generalized import family_of
+from mixedglm.fitting.generalized import family_of, may_have_several_modes
 from mixedglm.fitting.solving import SMALL_SHARE
 from mixedglm.formula.arms import term_text
 from mixedglm.inference.covariance.estimates import information
 from mixedglm.inference.diagnostics.convergence import advice, breakdown, means_reach_limit, vanished_dispersion
+from mixedglm.inference.diagnostics.family_limits import family_findings
 
 WARNINGS = {
     "convergence": ConvergenceWarning,
@@ -42,7 +43,8 @@ class Finding(NamedTuple):
 @memoized
 def immediate_findings(fit: Fit) -> list[Finding]:
     """Those that cost next to nothing, so that `fit` can warn of them."""
-    return [*_convergence(fit), *_separation(fit), *_boundaries(fit), *_accuracy(fit), *_solver(fit)]
+    of_family = map(Finding._make, family_findings(fit))
+    return [*_convergence(fit), *_separation(fit), *_boundaries(fit), *_accuracy(fit), *of_family, *_solver(fit)]
 
 
 def curvature_findings(fit: Fit) -> list[Finding]:
@@ -79,7 +81,7 @@ def _convergence(fit: Fit) -> Iterator[Finding]:
             f"Under the {fit.request.link} link some fitted means are at the limit of their range, so standard errors "
             "and tests are unreliable. Use the family's default link.",
         )
-    elif "zi" in fit.spec.parts and fit.settings.approx == "laplace" and fit.point.is_spurious:
+    elif may_have_several_modes(fit.request) and fit.settings.approx == "laplace" and fit.point.is_spurious:
         yield Finding("accuracy", f"{breakdown(fit)}.")
 
 

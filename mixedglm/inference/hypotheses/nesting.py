@@ -14,6 +14,7 @@ from mixedglm.fitting.constraints import Constraints
 from mixedglm.fitting.fit import Fit
 from mixedglm.fitting.generalized import family_of
 from mixedglm.fitting.partitioned.spanning import spanning_designs
+from mixedglm.formula.censoring import bounds_of
 from mixedglm.formula.design import Design
 from mixedglm.formula.parse import bar_text
 from mixedglm.formula.residual import same_partition
@@ -45,6 +46,11 @@ def designs_to_compare(fits: Sequence[Fit]) -> list[Design]:
     return [fit.rows("Comparing fits") for fit in fits]
 
 
+def _ends(design: Design) -> Array:
+    bounds = bounds_of(design)
+    return np.array(bounds[:2]) if bounds else design.y
+
+
 def check_same_data(a: Design, b: Design) -> None:
     if a.size != b.size:
         dropped = " Drop the rows that either lacks before fitting." if a.table.dropped or b.table.dropped else ""
@@ -53,6 +59,7 @@ def check_same_data(a: Design, b: Design) -> None:
         raise ValueError("The fits use different rows, or the same rows in another order.")
     for what, left, right in (
         ("responses", a.y, b.y),
+        ("censoring", _ends(a), _ends(b)),
         ("trials", a.trials, b.trials),
         ("weights", a.weights, b.weights),
     ):
@@ -137,7 +144,7 @@ def _compare_families(small: Design, large: Design, found: Difference) -> None:
         raise NotNested(f"their links are {a.link} and {b.link}")
     if a.family == family_of(b).reduces_to:
         (found.awkward if "disp" in parts and not parts["disp"].is_constant else found.simple).append("overdispersion")
-    elif a.family != b.family and (a.family, b.family) != ("exponential", "gamma"):
+    elif a.family != b.family and a.family != family_of(b).at_unit_dispersion:
         raise NotNested(f"their families are {a.family} and {b.family}")
     elif not _linear_nested(small, large, "disp"):
         raise NotNested("the second lacks a dispersion term of the first")

@@ -106,10 +106,10 @@ def _first_spellings(fit: Fit) -> dict[str, str]:
 
 def level_coefficients(fit: Fit, factor: str | None) -> pd.DataFrame:
     grouping = grouping_named(fit, factor)
-    names = fit.spec.parts["mean"].names
-    if any(term.predictor == "zi" for term in fit.spec.random):
-        names = names + fit.spec.parts["zi"].names
-    table = pd.DataFrame(np.tile(fit.values[: len(names)], (grouping.size, 1)), grouping.levels, names)
+    varying = {"mean", *(term.predictor for term in fit.spec.random)}
+    places = [at for at, parameter in enumerate(fit.parameters) if parameter.kind in varying]
+    names = [fit.names[at] for at in places]
+    table = pd.DataFrame(np.tile(fit.values[places], (grouping.size, 1)), grouping.levels, names)
     spellings = _first_spellings(fit)
     own = [
         (term, values) for term, values in zip(fit.spec.random, predicted_effects(fit)) if term.group == grouping.name

@@ -5,12 +5,13 @@ from scipy.special import logit
 
 from mixedglm._parameters import Parameter
 from mixedglm._types import Array, PerRow
-from mixedglm.families.base import Response
+from mixedglm.families.base import Family, Response
 from mixedglm.families.links import LINKS
 from mixedglm.families.observation import Distribution, Observation
 from mixedglm.fitting.fit import Fit, memoized
 from mixedglm.fitting.generalized import family_of
 from mixedglm.fitting.residuals import variance_model
+from mixedglm.formula.censoring import censoring_of
 from mixedglm.formula.design import Design
 from mixedglm.inference.prediction.by_row import row_total
 from mixedglm.inference.prediction.effects import (
@@ -93,8 +94,12 @@ def scale(fit: Fit) -> float:
     return float(family.glm_scale(values[0] if len(values) == 1 and not fit.request.variance_functions else np.nan))
 
 
-def is_truncated(fit: Fit) -> bool:
+def has_own_mean(fit: Fit) -> bool:
     """Whether the mean differs from the inverse link of its predictor even without a zero part."""
+    return type(family_of(fit.request)).mean is not Family.mean
+
+
+def is_truncated(fit: Fit) -> bool:
     support = family_of(fit.request).support
     return support.whole and not support.zero
 
@@ -133,7 +138,8 @@ def normalized_residuals(fit: Fit) -> Array:
 
 
 def has_deviance(fit: Fit) -> bool:
-    return family_of(fit.request).is_glm and "zi" not in fit.spec.parts and fit.design.blocks is None
+    is_glm = family_of(fit.request).is_glm and not censoring_of(fit.spec)
+    return is_glm and "zi" not in fit.spec.parts and fit.design.blocks is None
 
 
 def unit_deviances(fit: Fit, fitted: Distribution) -> Array:
@@ -175,8 +181,8 @@ def response_covariance(fit: Fit, rows: Array) -> Array:
     """The covariance of some responses, with the random effects integrated out."""
     if fit.kind.has_gaussian_errors:
         return fit.likelihood.marginal_covariance(fit.point.x, rows)
-    if any(term.predictor == "zi" for term in fit.spec.random):
-        raise ValueError("marginal_cov does not cover random effects in the zero part; use simulate.")
+    if any(term.predictor != "mean" for term in fit.spec.random):
+        raise ValueError("marginal_cov does not cover random effects in the zero part or in disp; use simulate.")
     design = fit.design
     fixed = {name: value[rows] for name, value in linear_predictors(fit, design, None).items()}
     covariance, own = fit.likelihood.random_covariance(fit.point.x, rows), Design(fit.spec, design.table.take(rows))

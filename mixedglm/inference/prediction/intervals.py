@@ -14,7 +14,7 @@ from mixedglm._display import Displayed
 from mixedglm._types import Array, PerRow
 from mixedglm.families.links import LINKS
 from mixedglm.fitting.fit import Fit
-from mixedglm.fitting.generalized import family_of
+from mixedglm.fitting.generalized import family_of, has_random_dispersion
 from mixedglm.inference.covariance.estimates import coefficient_covariance, parameter_covariance
 from mixedglm.inference.hypotheses.ddf import mean_degrees, method, row_degrees, satterthwaite_parts
 from mixedglm.inference.hypotheses.wald import critical
@@ -22,7 +22,7 @@ from mixedglm.inference.prediction.effects import normal_nodes, term_roots, term
 from mixedglm.inference.prediction.fitted import (
     distribution,
     fitted_effects,
-    is_truncated,
+    has_own_mean,
     linear_predictors,
     residual_deviations,
 )
@@ -45,22 +45,23 @@ class _Variances:
         return self.mean + self.left_out + self.residual
 
 
-def _dispersion_in_mean(fit: Fit) -> int | None:
-    """The position of an estimated, constant dispersion on which the mean depends, as it does under truncation."""
-    dispersion = family_of(fit.request).dispersion
-    if dispersion is None or not is_truncated(fit) or "disp" in fit.spec.parts:
-        return None
-    at = fit.names.index(dispersion.name, fit.fixed)
-    return None if fit.on_boundary[at] or fit.is_given[at] else at
+def _constants_in_mean(fit: Fit) -> dict[str, int]:
+    """By predictor, the position of each estimated constant on which the mean depends, as it does under truncation."""
+    found = {}
+    for name, _, constant, _ in family_of(fit.request).predictors if has_own_mean(fit) else ():
+        if constant and name not in fit.spec.parts:
+            found[name] = fit.names.index(constant.name, fit.fixed)
+    return {name: at for name, at in found.items() if not (fit.on_boundary[at] or fit.is_given[at])}
 
 
-def _with_dispersion(fit: Fit, at: int, rows: Columns, weights: Array) -> tuple[Columns, Array]:
-    """Contrasts of the coefficients' coordinates, joined by `weights` on the log dispersion; and their covariance."""
-    whole = parameter_covariance(fit)
-    own = np.abs(whole.basis[at]).argmax()
-    used = [*range(len(rows)), own]
-    rates = weights * whole.basis[at, own] / fit.values[at]
-    return stacked([rows, rates]), whole.covariance[np.ix_(used, used)]
+def _with_constants(fit: Fit, rows: Columns, weights: dict[int, Array]) -> tuple[Columns, Array]:
+    """Contrasts of the coefficients' coordinates and of the constants' logs or logits; and their covariance."""
+    whole, used, rates = parameter_covariance(fit), list(range(len(rows))), []
+    for at, weight in weights.items():
+        used.append(int(np.abs(whole.basis[at]).argmax()))
+        slope = fit.values[at] * (1 - fit.values[at] / fit.parameters[at].upper)
+        rates.append(weight * whole.basis[at, used[-1]] / slope)
+    return stacked([rows, *rates]), whole.covariance[np.ix_(used, used)]
 
 
 class Prediction(Displayed):
@@ -95,7 +96,7 @@ class Prediction(Displayed):
         self._fit, self._target, self._groups, self._which, self.variance = fit, target, target.groups, which, variance
         self._link = LINKS["identity" if which == "linear" else fit.request.link]
         self._predictors = linear_predictors(fit, target.design, fitted_effects(fit))
-        self._dispersion = _dispersion_in_mean(fit)
+        self._constants = _constants_in_mean(fit)
         self._centre, self._weights = self._linearise()
         self._variances = self._variances_at(None)
         with np.errstate(all="ignore"):
@@ -112,7 +113,7 @@ class Prediction(Displayed):
     def _linearise(self) -> tuple[Array, dict[str, Array]]:
         """The link of the mean, and its derivative in each linear predictor."""
         fit, design, predictors = self._fit, self._target.design, self._predictors
-        if self._which == "linear" or ("zi" not in predictors and not is_truncated(fit)):
+        if self._which == "linear" or ("zi" not in predictors and not has_own_mean(fit)):
             return predictors["mean"], {"mean": np.ones(design.size)}
 
         fitted = distribution(fit, design, predictors)
@@ -122,7 +123,7 @@ class Prediction(Displayed):
             with np.errstate(all="ignore"):
                 return self._link(replace(fitted, predictors=moved).mean())
 
-        steps = dict.fromkeys(predictors if self._dispersion is None else [*predictors, "disp"], 1e-06)
+        steps = dict.fromkeys([*predictors, *self._constants], 1e-06)
         steps["mean"] *= 1 if self._link.is_unitless else np.abs(predictors["mean"])
         with np.errstate(invalid="ignore"):
             derivatives = {a: np.nan_to_num((linked(a, h) - linked(a, -h)) / (2 * h)) for a, h in steps.items()}
@@ -164,8 +165,8 @@ class Prediction(Displayed):
             added = unseen if term.group in self._groups else left_out
             added += prior * ~known + target.innovations.get(at, 0.0) * weight**2
         rows = combined(coefficient_covariance(fit).basis.T, self._contrasts(weights))
-        if self._dispersion is not None and "disp" in weights:
-            rows, covariance = _with_dispersion(fit, self._dispersion, rows, weights["disp"])
+        if constants := {at: weights[name] for name, at in self._constants.items() if name in weights}:
+            rows, covariance = _with_constants(fit, rows, constants)
         conditional, falls = np.zeros(design.size), None
         if seen.any():
             if not fit.has_likelihood:
@@ -238,17 +239,16 @@ class Prediction(Displayed):
         limits = np.full((2, design.size), np.nan)
         if fit.is_quasi or self._target.lacks_sizes:
             return limits
-        sd, zero_sd = self._deviation("mean"), None
-        if "zi" in self._predictors:
-            zero_sd = self._deviation("zi")
+        drawn = ["zi"] * ("zi" in self._predictors) + ["disp"] * has_random_dispersion(fit.request)
+        sd, others = self._deviation("mean"), {name: self._deviation(name) for name in drawn}
         shift = fit.kind.effects.link_mean(self._variances.left_out)
         normal = ndtri((np.arange(_DRAWS) + 0.5) / _DRAWS)[:, None]
         known = np.flatnonzero(np.isfinite(sd) & (True if design.trials is None else design.trials > 0))
         for rows in np.array_split(known, 1 + len(known) // 250):
             predictors = {predictor: values[rows] for predictor, values in self._predictors.items()}
             predictors["mean"] = predictors["mean"] + shift[rows] + sd[rows] * normal
-            if zero_sd is not None:
-                predictors["zi"] = predictors["zi"] + zero_sd[rows] * rng.permutation(normal)
+            for name, own in others.items():
+                predictors[name] = predictors[name] + own[rows] * rng.permutation(normal)
             if not LINKS[fit.request.link].is_unitless and family_of(fit.request).support.lower >= 0:
                 predictors["mean"] = np.maximum(predictors["mean"], 1e-12 * sd[rows])
             if family_of(fit.request).scale == "logit":

@@ -20,7 +20,7 @@ from mixedglm.formula.new_rows import apply_spec
 from mixedglm.formula.parse import bar_text
 from mixedglm.formula.table import Table
 from mixedglm.inference.prediction.effects import term_structures
-from mixedglm.inference.prediction.fitted import distribution, fitted_effects, is_truncated, linear_predictors, quantity
+from mixedglm.inference.prediction.fitted import distribution, fitted_effects, has_own_mean, linear_predictors, quantity
 from mixedglm.inference.prediction.forecast import Forecast, forecast, needed_to_forecast
 
 # What `which` can ask for, and the linear predictors that each needs.
@@ -104,7 +104,7 @@ def find_target(
     if arguments.get("exposure") is not None and fit.request.link not in ("log", "cloglog"):
         raise ValueError(f"exposure needs the log link, not {fit.request.link}.")
     needed = set(spec.parts if with_variance else QUANTITIES[which])
-    if is_truncated(fit):
+    if has_own_mean(fit):
         needed.add("disp")
     if (integrates := is_marginal(fit, re)) and which == "linear":
         raise ValueError("re='marginal' averages on the scale of the response. For which='linear', pass re=False.")

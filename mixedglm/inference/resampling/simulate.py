@@ -11,6 +11,7 @@ from mixedglm._types import Array
 from mixedglm._warnings import InferenceWarning, warn
 from mixedglm.families.links import LINKS
 from mixedglm.fitting.fit import Fit
+from mixedglm.formula.censoring import as_recorded, recounted
 from mixedglm.formula.columns import as_labels, as_numbers, match_levels, read_column
 from mixedglm.formula.design import Design
 from mixedglm.formula.response import check_support, check_varies
@@ -44,7 +45,7 @@ def draw_responses(fit: Fit, draws: int, rng: np.random.Generator, conditional: 
                 f"A mean count of {np.max(fitted.moments.mu):.2g} is too large to draw from. The parameters are on the "
                 f"scale of the {fit.request.link} link."
             )
-    return draw_quasi(fit, fitted, rng) if fit.is_quasi else fitted.draw(rng)
+    return draw_quasi(fit, fitted, rng) if fit.is_quasi else as_recorded(design, fitted.draw(rng), "Simulation")
 
 
 def warn_of_weights(fit: Fit) -> None:
@@ -100,9 +101,10 @@ def with_new_response(fit: Fit, endog: Any) -> Design:
     if fit.spec.response_levels is not None and not isinstance(column, np.ndarray):
         labels = as_labels(column)
         column = match_levels(labels.levels, fit.spec.response_levels)[labels.codes]
-    y = as_numbers(column, "endog", "the response").copy()
+    y = as_numbers(column, "endog", "the response")
+    y = as_recorded(design, y.copy(), "refit")
     if not np.isfinite(y).all():
         raise ValueError("endog has an infinite value.")
     y = check_support(request, y * trials if fit.spec.is_proportion and trials is design.trials else y, trials)
     check_varies(y, trials, "endog", design.offsets.get("mean"))
-    return design.with_response(y, trials)
+    return recounted(design.with_response(y, trials))

@@ -21,6 +21,7 @@ from mixedglm.models.results.prediction import Predictions
 from mixedglm.models.results.random_effects import RandomEffects
 from mixedglm.models.results.reports import Reports
 from mixedglm.models.results.resampling import Resampling
+from mixedglm.models.results.survival import Survival
 from mixedglm.models.results.tests import Tests
 
 
@@ -68,7 +69,7 @@ class LMMResults(MixedResults):
         return criteria.conditional_aic(self._fit)
 
 
-class GLMMResults(MixedResults):
+class GLMMResults(MixedResults, Survival):
     """The results of a generalized linear mixed model, which add to `MixedResults`.
 
     Examples

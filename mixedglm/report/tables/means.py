@@ -13,7 +13,7 @@ from mixedglm.fitting.fit import Fit
 from mixedglm.inference.hypotheses import ddf
 from mixedglm.inference.prediction.comparisons import Hypothesis
 from mixedglm.inference.prediction.emmeans import Means
-from mixedglm.inference.prediction.fitted import is_truncated
+from mixedglm.inference.prediction.fitted import has_own_mean, is_truncated
 from mixedglm.inference.prediction.response_scale import Scale
 from mixedglm.report.tables.render import Document, TextTable, fixed, number, probability
 
@@ -140,6 +140,8 @@ def _model_notes(means: Means) -> list[str]:
         notes.append(f"The zero part is {'included' if which == 'mean' else 'left out'}.")
     if is_truncated(fit):
         notes.append("Means allow for the truncation at zero." if which else "Means are those before truncation.")
+    elif has_own_mean(fit) and not which:
+        notes.append(f"These are not the {fit.request.family} family's expected responses; which='mean' gives those.")
     return notes
 
 

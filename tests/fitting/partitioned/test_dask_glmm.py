@@ -38,6 +38,16 @@ MODELS = {
     "beta": ("share0 ~ x + (1|g)", {"zi": "1"}, {"cov_type": "CR0"}),
     "tweedie": ("claim ~ x + (1|g)", {}, {}),
     "gaussian": ("y ~ x + (1|site/g)", {"disp": "f"}, {}),
+    "compois": ("count ~ x + (1|g)", {}, {}),
+    "genpois": ("over ~ x + (1|g)", {"disp": "arm"}, {}),
+    "truncated_nbinom1": ("inflated ~ x + (1|g)", {"zi": "1"}, {}),
+    "truncated_compois": ("I(count + 1) ~ x", {}, {}),
+    "truncated_genpois": ("positive ~ x + (1|g)", {}, {}),
+    "student": ("heavy ~ x + (1|g)", {}, {"nagq": 5}),
+    "inverse_gaussian": ("amount ~ x", {}, CLUSTERED),
+    "ordbeta": ("slider ~ x + (1|g)", {}, {}),
+    "weibull": ("amount ~ x + (1|g)", {"weights": "w"}, {}),
+    "lognormal": ("exp(uneven) ~ x + (1|g)", {"disp": "1 + (1|g)"}, {}),
 }
 
 
