@@ -42,6 +42,11 @@ def panel(seed=0, groups=24, times=5, drop=0.15):
     data, own = data[rng.uniform(size=size) >= drop].reset_index(drop=True), np.random.RandomState(seed + 13)
     # Heavy enough to tell from the normal, and light enough to have the moments that tests of draws need.
     data["tailed"] = 0.5 * data["x"] + 0.8 * own.normal(size=groups)[data["g"]] + own.standard_t(4, len(data))
+    effects = own.normal(size=(groups, 3))[data["g"]]
+    latent = 0.9 * data["x"] + 0.5 * (data["f"] == "b") + 1.3 * effects[:, 0] + own.logistic(size=len(data))
+    data["rating"] = 1 + np.searchsorted([-1.2, 0.2, 1.5], latent)
+    utilities = np.outer(data["x"], [0, 0.8, -0.6]) + 1.4 * effects + own.gumbel(size=(len(data), 3))
+    data["choice"] = np.array(["bus", "car", "train"])[utilities.argmax(1)]
     return data
 
 

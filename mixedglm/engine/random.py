@@ -30,7 +30,8 @@ from mixedglm.families.predictors import Derivatives, key
 class TermMatrix:
     """Conditioned (q, rows) `columns` whose effects vary by `codes`. They add to the linear predictor `predictor`.
 
-    With `copies` above one, a level holds that many independent copies of the effects, one after another.
+    With `copies` above one, a level holds that many independent copies of the effects, one after another. Where the
+    effects add to different linear predictors, `predictors` names that of each.
     """
 
     group: str
@@ -39,6 +40,11 @@ class TermMatrix:
     columns: Array
     predictor: str = "mean"
     copies: int = 1
+    predictors: tuple[str, ...] = ()
+
+    @property
+    def by_effect(self) -> tuple[str, ...]:
+        return self.predictors or (self.predictor,) * len(self.columns)
 
 
 class Place(NamedTuple):
@@ -144,13 +150,15 @@ class _Nonzero(NamedTuple):
 def _nonzeros(term: TermMatrix, first: int, compressed: bool) -> list[_Nonzero]:
     columns = term.columns
     # The indicators of a factor have one nonzero in a row between them.
-    is_sparse = compressed and len(columns) > 2 and np.count_nonzero(columns) <= columns.shape[1]
+    is_sparse = (
+        compressed and not term.predictors and len(columns) > 2 and np.count_nonzero(columns) <= columns.shape[1]
+    )
     if is_sparse and (columns != 0).sum(0).max() == 1:
         return [_Nonzero(columns.sum(0), first + np.argmax(columns != 0, 0), term.predictor)]
     nonzeros = []
-    for effect, column in enumerate(columns, first):
+    for effect, (column, predictor) in enumerate(zip(columns, term.by_effect), first):
         is_intercept = column[0] == 1 and np.all(column == 1)
-        nonzeros.append(_Nonzero(None if is_intercept else column, effect, term.predictor))
+        nonzeros.append(_Nonzero(None if is_intercept else column, effect, predictor))
     return nonzeros
 
 
@@ -189,7 +197,7 @@ class RandomDesign:
         effects = [max(place.effects.stop for place in places if place.factor == f) for f in range(len(order))]
         self.arrangement = Arrangement(places, Pattern(effects, [term.levels for term in leaders], links))
         self.pattern = self.arrangement.pattern
-        self.predictors = sorted({term.predictor for term in terms})
+        self.predictors = sorted({name for term in terms for name in term.predictors or [term.predictor]})
         self._is_compressed = True
         self._set_terms(terms)
 
@@ -248,7 +256,7 @@ class RandomDesign:
         """Z' for each effect of one factor, as (levels, rows). It is zero for another predictor's effect."""
         cells = self.cells[f, f]
         terms = [term for term, place in zip(self.terms, self.arrangement.places) if place.factor == f]
-        columns = [column * (term.predictor == predictor) for term in terms for column in term.columns]
+        columns = [column * (own == predictor) for term in terms for column, own in zip(term.columns, term.by_effect)]
         return [by_level(own, cells.codes, cells.size) for own in columns]
 
     def sums(self, vectors: Mapping[str, Columns]) -> Vectors:

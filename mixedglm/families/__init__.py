@@ -10,9 +10,11 @@ from mixedglm.families.gaussian import Gaussian
 from mixedglm.families.genpois import GeneralizedPoisson
 from mixedglm.families.inverse_gaussian import InverseGaussian
 from mixedglm.families.lognormal import LogNormal
+from mixedglm.families.multinomial import Multinomial
 from mixedglm.families.nbinom1 import NegativeBinomial1
 from mixedglm.families.nbinom2 import NegativeBinomial2
 from mixedglm.families.ordbeta import OrderedBeta
+from mixedglm.families.ordinal import Ordinal
 from mixedglm.families.poisson import Poisson
 from mixedglm.families.student import Student
 from mixedglm.families.truncated import Truncated
@@ -42,6 +44,8 @@ FAMILIES: dict[str, Family] = {
     "ordbeta": OrderedBeta(),
     "weibull": Weibull(),
     "lognormal": LogNormal(),
+    "ordinal": Ordinal(),
+    "multinomial": Multinomial(),
 }
 # A quasi-likelihood borrows a family's variance function and frees its scale.
 QUASI = {"quasipoisson": "poisson", "quasibinomial": "binomial", "quasigamma": "exponential"}

@@ -158,7 +158,35 @@ class CLogLog(Link):
         return (-np.exp(np.minimum(eta, 100)),) * 4
 
 
+class LogLog(Link):
+    name = "loglog"
+
+    def __call__(self, mu: PerRow) -> PerRow:
+        return -np.log(-np.log(mu))
+
+    def inverse(self, eta: PerRow) -> PerRow:
+        return np.exp(-np.exp(np.minimum(-eta, 700)))
+
+    def mean(self, eta: Array) -> Derivatives:
+        _, first, second, third = CLogLog().mean(-eta)
+        return self.inverse(eta), first, -second, third
+
+
+class Cauchit(Link):
+    name = "cauchit"
+
+    def __call__(self, mu: PerRow) -> PerRow:
+        return np.tan(np.pi * (mu - 0.5))
+
+    def inverse(self, eta: PerRow) -> PerRow:
+        return np.arctan2(1, -eta) / np.pi
+
+    def mean(self, eta: Array) -> Derivatives:
+        share = 1 / (1 + eta * eta)
+        return self.inverse(eta), share / np.pi, -2 * eta * share**2 / np.pi, (6 * eta * eta - 2) * share**3 / np.pi
+
+
+_POWERS = Power("identity", 1), Power("inverse", -1), Power("sqrt", 2)
 LINKS: dict[str, Link] = {
-    link.name: link
-    for link in (Power("identity", 1), Log(), Logit(), Probit(), CLogLog(), Power("inverse", -1), Power("sqrt", 2))
+    link.name: link for link in (_POWERS[0], Log(), Logit(), Probit(), CLogLog(), *_POWERS[1:], LogLog(), Cauchit())
 }

@@ -27,6 +27,13 @@ class Predictor(NamedTuple):
 
 MEAN = Predictor("mean", "m", takes_random_terms=True)
 ZERO_PART = Predictor("zi", "z", takes_random_terms=True)
+# An ordinal model's thresholds are the intercepts of its `nominal` part.
+THRESHOLDS = Predictor("nominal", "t")
+
+
+def copy_of(name: str, at: int) -> str:
+    """The name of one of the linear predictors of a part that has one for each category or threshold."""
+    return f"{name} {at}" if at else name
 
 
 def log_dispersion(parameter: Parameter, random: bool = False) -> Predictor:

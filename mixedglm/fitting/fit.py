@@ -113,7 +113,7 @@ class Fit:
     def df_resid(self) -> int:
         if self.spec.random or self.request.correlation:
             return self.nobs - self.estimated
-        zero_part = np.array([parameter.kind == "zi" for parameter in self.parameters], bool)
+        zero_part = np.array([parameter.kind in ("zi", "nominal") for parameter in self.parameters], bool)
         return self.nobs - self.estimated_fixed - int(np.sum(zero_part & ~self.is_given))
 
     def of_kind(self, kind: str) -> Array:

@@ -26,6 +26,7 @@ from mixedglm.engine.optimize.objective import Point
 from mixedglm.engine.random import RandomDesign, TermMatrix
 from mixedglm.families import FAMILIES, QUASI
 from mixedglm.families.base import Family, Response
+from mixedglm.families.categorical import Categorical
 from mixedglm.families.censored import Censored
 from mixedglm.families.links import LINKS
 from mixedglm.families.location_scale import LocationScale
@@ -42,7 +43,8 @@ from mixedglm.formula.request import Request
 
 
 def family_of(request: Request) -> Family:
-    return FAMILIES[QUASI.get(request.family, request.family)]
+    family = FAMILIES[QUASI.get(request.family, request.family)]
+    return family.of(request.link, request.categories) if isinstance(family, Categorical) else family
 
 
 def has_random_dispersion(request: Request) -> bool:

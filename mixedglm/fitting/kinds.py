@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 
+from mixedglm.fitting.categorical import CategoricalLikelihood
 from mixedglm.fitting.effect_distributions import GammaEffects, NormalEffects
 from mixedglm.fitting.frailty import FrailtyLikelihood
 from mixedglm.fitting.gaussian import GaussianLikelihood
@@ -39,6 +40,8 @@ class Kind:
 
 
 def _generalized(design: Design, settings: Settings) -> Likelihood:
+    if design.request.categories:
+        return CategoricalLikelihood(design, settings)
     chosen = GaussianFamilyLikelihood if GaussianFamilyLikelihood.serves(design) else GeneralizedLikelihood
     return chosen(design, settings)
 

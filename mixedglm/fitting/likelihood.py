@@ -356,7 +356,7 @@ class Likelihood(ABC):
             if point := objective.attempt(trial, slack=1.0):
                 return point.x
             trial = np.where(is_correlation, rng.uniform(-1.4, 1.4, len(start)) * min(attempt / 20, 1), start)
-        if is_correlation.any() and (found := approach(objective, free)) is not None:
+        if (found := approach(objective, free)) is not None:
             return found
         held = self.settings.constraints.describe(self.design.spec.parts["mean"].names)
         raise ValueError(f"No valid model was found with {held}.")

@@ -19,6 +19,7 @@ from mixedglm.engine.linalg.conditioning import basis_from_triangle, triangle
 from mixedglm.engine.linalg.row_variances import RowEffects, row_variances
 from mixedglm.engine.linalg.system import Factorization, Vectors
 from mixedglm.engine.random import Arrangement, Place, TermMatrix
+from mixedglm.families.predictors import copy_of
 from mixedglm.fitting.constraints import Constraints
 from mixedglm.formula.design import Design, RandomTerm
 from mixedglm.formula.parse import bar_text
@@ -91,9 +92,12 @@ class RandomTerms:
             codes = design.codes[term.group]
             levels = design.spec.groupings[term.group].size
             rough = columns if scale is None else columns * scale
-            built.structures.append(
-                make_structure(term, triangle(rough), rough.mean(1), units.get(term.predictor, 1.0))
-            )
+            upper, means = triangle(rough), rough.mean(1)
+            if term.copies > 1:
+                # Each category has these columns, in a linear predictor of its own.
+                upper, means = np.kron(np.eye(term.copies), upper), np.zeros(term.copies * len(means))
+                columns = np.tile(columns, (term.copies, 1))
+            built.structures.append(make_structure(term, upper, means, units.get(term.predictor, 1.0)))
             merger = None if design.blocks is None else MergedLevels.around(codes, levels, design.blocks.codes)
             built.mergers.append(merger)
             if merger:
@@ -116,7 +120,8 @@ class RandomTerms:
         basis = self.structures[at].basis
         # An intercept's column needs no copy.
         columns = columns if basis.size == 1 and basis.item() == 1 else premultiply(basis.T, columns)
-        plain = TermMatrix(term.group, codes, levels, columns, term.predictor)
+        names = [copy_of(term.predictor, own) for own in range(term.copies) for _ in range(term.matrix.size)]
+        plain = TermMatrix(term.group, codes, levels, columns, term.predictor, 1, tuple(names) * (term.copies > 1))
         merger = self.mergers[at]
         return merger.merge(plain) if merger else plain
 

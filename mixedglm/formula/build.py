@@ -14,8 +14,10 @@ from mixedglm._types import Array
 from mixedglm._warnings import CollinearityWarning, warn
 from mixedglm.engine.linalg.conditioning import Basis, find_basis
 from mixedglm.families import FAMILIES, QUASI
-from mixedglm.families.predictors import prefix_of
+from mixedglm.families.categorical import Categorical
+from mixedglm.families.predictors import THRESHOLDS
 from mixedglm.formula.arms import split_by_arm, term_columns
+from mixedglm.formula.categories import check_apart, read_categories, without_intercept
 from mixedglm.formula.coding import check_booleans
 from mixedglm.formula.design import Design, Part, Spec
 from mixedglm.formula.expression import Expression
@@ -66,7 +68,7 @@ def build_design(request: Request, table: Table, context: dict[str, Any]) -> Des
     if not design.size:
         reasons = "; ".join(f"{count:,} have {reason}" for reason, count in design.table.dropped.items())
         raise ValueError(f"No rows are left to fit{': ' + reasons if reasons else ''}.")
-    for at, name in enumerate(request.outcomes or [request.response_name]):
+    for at, name in enumerate(() if spec.request.categories else request.outcomes or [request.response_name]):
         rows = design.outcome == at if request.outcomes else slice(None)
         if not len(design.y[rows]):
             raise ValueError(f"The response {name!r} has no values.")
@@ -81,6 +83,8 @@ def build_design(request: Request, table: Table, context: dict[str, Any]) -> Des
             for term in split_by_arm(learn_term(design, evaluator, bar, predictor), design, evaluator):
                 design.effects[len(spec.random)] = design.stack_columns(term_columns(term, evaluator))
                 spec.random.append(term)
+    if THRESHOLDS.name in spec.parts:
+        check_apart(design)
     check_levels(design)
     check_booleans(spec, [part.matrix for part in spec.parts.values()], evaluator)
     learn_residual(design, evaluator)
@@ -89,11 +93,13 @@ def build_design(request: Request, table: Table, context: dict[str, Any]) -> Des
 
 def add_part(spec: Spec, predictor: str, matrix: Matrix, basis: Basis) -> None:
     """Record a linear predictor's fixed effects in `spec`, and warn of columns that are dropped as collinear."""
-    spec.parts[predictor] = part = Part(matrix, basis, prefix_of(predictor), spec.request.outcomes)
+    has_thresholds = THRESHOLDS.name in spec.request.sides and predictor != THRESHOLDS.name
+    part = Part(matrix, basis).placed(spec.request, predictor)
+    spec.parts[predictor] = part = part.with_basis(without_intercept(basis) if has_thresholds else basis)
     if twice := [name for name, count in Counter(part.all_names).items() if count > 1]:
         raise ValueError(f"Two columns of the design are both called {twice[0]!r}; rename one.")
     if basis.null.shape[1]:
-        dropped = listing((name for name in part.all_names if name not in set(part.names)), 20)
+        dropped = listing((name for name in part.all_names[has_thresholds:] if name not in set(part.names)), 20)
         spec.notes.append(f"Dropped as collinear with earlier columns: {dropped}.")
         warn(spec.notes[-1], CollinearityWarning)
 
@@ -114,6 +120,8 @@ def informative_rows(spec: Spec, table: Table) -> tuple[Design, Evaluator]:
         if request.outcomes:
             _stack_responses(design, evaluator)
             design.weights = None if weights is None else design.stack(weights)
+        elif isinstance(FAMILIES.get(request.family), Categorical):
+            design.y, design.weights = read_categories(spec, evaluator), weights
         else:
             y, design.trials, design.weights = read_response(spec, evaluator, weights)
             design.y = check_support(request, y, design.trials)

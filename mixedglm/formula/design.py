@@ -14,6 +14,7 @@ from mixedglm.covariance.levels import IndependentLevels
 from mixedglm.covariance.residual.base import Blocks
 from mixedglm.covariance.residual.variance_functions import Covariate
 from mixedglm.engine.linalg.conditioning import Basis, find_basis
+from mixedglm.families.predictors import THRESHOLDS, prefix_of
 from mixedglm.formula.column_types import ColumnType
 from mixedglm.formula.groups import Grouping
 from mixedglm.formula.matrix import Evaluator, Factor, Matrix
@@ -30,15 +31,60 @@ def by_outcome(names: list[str], outcomes: tuple[str, ...]) -> list[str]:
 
 @dataclass
 class Part:
-    """The fixed effects of one linear predictor. `basis.independent` picks the columns that are not collinear."""
+    """The fixed effects of one linear predictor. `basis.independent` picks the columns that are not collinear.
+
+    Where it `is_joint`, its outcomes are categories or thresholds. They share the rows, so a design holds the columns
+    once, and each outcome has a linear predictor.
+    """
 
     matrix: Matrix
     basis: Basis
     prefix: str = ""
     outcomes: tuple[str, ...] = ()
+    is_joint: bool = False
+
+    def placed(self, request: Request, predictor: str) -> "Part":
+        """With the names that it has as this predictor of the model."""
+        outcomes = request.outcomes_of(predictor)
+        return replace(
+            self, prefix=prefix_of(predictor), outcomes=outcomes, is_joint=bool(outcomes and request.categories)
+        )
+
+    @property
+    def copies(self) -> int:
+        """How many linear predictors it gives."""
+        return len(self.outcomes) if self.is_joint else 1
+
+    @property
+    def own_basis(self) -> Basis:
+        """That of the columns which a design holds."""
+        if self.copies == 1:
+            return self.basis
+        size, nulls = len(self.basis.independent) // self.copies, self.basis.null.shape[1] // self.copies
+        return Basis(
+            self.basis.independent[:size], self.basis.matrix[:size, :size], self.basis.null[: self.matrix.size, :nulls]
+        )
+
+    def with_basis(self, own: Basis) -> "Part":
+        """The inverse of `own_basis`."""
+        if self.copies == 1:
+            return replace(self, basis=own)
+        independent, identity = (
+            (own.independent + self.matrix.size * np.arange(self.copies)[:, None]).ravel(),
+            np.eye(self.copies),
+        )
+        return replace(self, basis=Basis(independent, np.kron(identity, own.matrix), np.kron(identity, own.null)))
+
+    @property
+    def lacks_intercept(self) -> bool:
+        """Whether thresholds take the place of its first column."""
+        return len(self.all_names) > len(self.basis.independent) + self.basis.null.shape[1]
 
     @property
     def all_names(self) -> list[str]:
+        if self.prefix == prefix_of(THRESHOLDS.name):
+            effects = ["", *(f":{name}" for name in self.matrix.names[1:])]
+            return [f"threshold({cut}){effect}" for cut in self.outcomes for effect in effects]
         return [self.prefix + name for name in by_outcome(self.matrix.names, self.outcomes)]
 
     @cached_property
@@ -54,7 +100,7 @@ class Part:
     def rebased(self, columns: Columns) -> "Part | None":
         """Conditioned for other rows of its independent columns; None if they are collinear there."""
         basis = find_basis(columns)
-        return None if basis.null.shape[1] else replace(self, basis=replace(self.basis, matrix=basis.matrix))
+        return None if basis.null.shape[1] else self.with_basis(replace(self.own_basis, matrix=basis.matrix))
 
     @property
     def is_constant(self) -> bool:
@@ -70,6 +116,8 @@ class RandomTerm:
     effects: Effects
     predictor: str = "mean"
     levels: IndependentLevels = field(default_factory=IndependentLevels)
+    # How many linear predictors it adds to, each with effects of its own.
+    copies: int = 1
 
     @property
     def group(self) -> str:
@@ -152,7 +200,7 @@ class Design:
         return TermMap(self.effects[at], self.codes[term.group], self.spec.groupings[term.group].size, term.levels)
 
     def add_fixed(self, predictor: str, columns: Columns) -> None:
-        independent = self.spec.parts[predictor].basis.independent
+        independent = self.spec.parts[predictor].own_basis.independent
         self.columns[predictor] = columns if len(independent) == len(columns) else columns[independent]
 
     @property

@@ -196,7 +196,7 @@ def fill_design(design: Design, evaluator: Evaluator, predictors: Collection[str
     for predictor in predictors:
         columns = design.fixed_columns(spec.parts[predictor].matrix, evaluator)
         design.add_fixed(predictor, columns)
-        if not (estimable := _are_estimable(spec.parts[predictor].basis, columns)).all():
+        if not (estimable := _are_estimable(spec.parts[predictor].own_basis, columns)).all():
             warn(
                 f"{np.sum(~estimable):,} of the rows break the relation by which collinear columns were dropped, so "
                 "their predictions are arbitrary.",

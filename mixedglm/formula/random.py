@@ -31,9 +31,11 @@ def learn_term(design: Design, evaluator: Evaluator, bar: Bar, predictor: str) -
         time = _time_factor(bar, evaluator)
         terms = ((time,),)
     matrix = Matrix.learn(terms, evaluator)
-    outcomes = spec.request.outcomes
+    outcomes = spec.request.outcomes_of(predictor)
     if outcomes and bar.structure not in ("us", "diag"):
-        raise ValueError(f"With several responses a random term is unstructured or diagonal, which {text} is not.")
+        raise ValueError(
+            f"With several responses or categories a random term is unstructured or diagonal, which {text} is not."
+        )
     size = matrix.size * max(len(outcomes), 1)
     advice = "Write a factor with many levels as a nested term, such as (1|g:f)."
     advice = "For so many times use residual='car1(t|g)', or round them." if structure.needs_positions else advice
@@ -54,7 +56,8 @@ def learn_term(design: Design, evaluator: Evaluator, bar: Bar, predictor: str) -
     prefix = prefix_of(predictor)
     names = tuple(prefix + name for name in by_outcome(matrix.names, outcomes))
     title = bar.title or "+".join(term_name(term) for term in bar.terms if term) or "Intercept"
-    return RandomTerm(bar, matrix, Effects(names, group, prefix + title, positions, spacing), predictor)
+    copies = len(outcomes) if spec.request.categories and outcomes else 1
+    return RandomTerm(bar, matrix, Effects(names, group, prefix + title, positions, spacing), predictor, copies=copies)
 
 
 def _time_factor(bar: Bar, evaluator: Evaluator) -> Expression:

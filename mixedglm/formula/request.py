@@ -2,9 +2,12 @@
 
 from collections.abc import Collection, Iterable, Iterator
 from dataclasses import dataclass, replace
+from itertools import pairwise
 from typing import Any
 
 from mixedglm._checks import one_of, suggestion
+from mixedglm.families.predictors import THRESHOLDS
+from mixedglm.formula.columns import label_text
 from mixedglm.formula.expression import Expression
 from mixedglm.formula.functions import FUNCTIONS
 from mixedglm.formula.headers import explain_absence
@@ -33,6 +36,8 @@ class Request:
     like_mixedlm: bool = False
     further_variance_by: tuple[Term, ...] = ()
     variance_functions: tuple[VarianceTerm, ...] = ()
+    # Those of an ordinal or a multinomial response, in order. They alone are filled in from the data.
+    categories: tuple[Any, ...] = ()
 
     def __post_init__(self) -> None:
         one_of("missing", self.missing, ("drop", "raise", "none"))
@@ -42,6 +47,13 @@ class Request:
         """The responses of a multivariate model; empty for any other."""
         several = self.kind == "lmm" and len(self.responses) > 1
         return tuple(response.label for response in self.responses) if several else ()
+
+    def outcomes_of(self, predictor: str) -> tuple[str, ...]:
+        """What has its own coefficients in a part: each response, category but the baseline, or threshold."""
+        labels = list(map(label_text, self.categories))
+        if predictor == THRESHOLDS.name:
+            return tuple(f"{low}|{high}" for low, high in pairwise(labels))
+        return tuple(labels[1:]) if self.family == "multinomial" else self.outcomes
 
     @property
     def response_name(self) -> str:

@@ -1,5 +1,6 @@
 """A formula and a table that have no response yet, completed so that the model can be built."""
 
+import re
 from numbers import Real
 from typing import Any
 
@@ -10,6 +11,7 @@ from mixedglm._checks import listing
 from mixedglm._types import Array
 from mixedglm._warnings import DataWarning, warn
 from mixedglm.families import FAMILIES, QUASI
+from mixedglm.families.categorical import Categorical
 from mixedglm.formula.censoring import refuse_planned_censoring
 from mixedglm.formula.columns import as_numbers, read_column
 from mixedglm.formula.expression import Expression
@@ -21,10 +23,11 @@ from mixedglm.formula.table import Source, read_table
 from mixedglm.formula.update import side_text
 
 _FAILURES = "(failures)"
+_THRESHOLD = re.compile(r"threshold\((.*)\|(.*)\)")
 
 
 def with_placeholder(
-    formula: Any, data: Any, family: str, trials: Any, exposure: Any, environment: Any
+    formula: Any, data: Any, family: str, trials: Any, exposure: Any, environment: Any, params: Any = ()
 ) -> tuple[str, pd.DataFrame]:
     """The formula with each response as a bare column, and a copy of the table that has those columns."""
     source = Source(data)
@@ -52,6 +55,8 @@ def with_placeholder(
             raise ValueError(f"The trials must be whole numbers, not {listing(totals[bad][:1])}.")
         successes = exposed * placeholder_response(family, size, np.rint(totals))
         names, columns = [*names, _FAILURES][:2], [successes, np.rint(totals) - successes]
+    elif isinstance(own, Categorical):
+        columns = [_categories(names[0], source, params)]
     else:
         columns = [exposed * np.roll(placeholder_response(family, size), at) for at in range(len(names))]
     data = source.data
@@ -62,6 +67,28 @@ def with_placeholder(
         table[name] = column
     left = ", ".join(f"`{name}`" for name in names)
     return f"{f'cbind({left})' if len(names) > 1 else left} ~ {side_text(side)}", table
+
+
+def _categories(name: str, source: Source, params: Any) -> Any:
+    """A column with each category in turn: those that the thresholds among `params` name, or the design's own."""
+    pairs = [found.groups() for key in getattr(params, "keys", list)() if (found := _THRESHOLD.fullmatch(str(key)))]
+    if pairs:
+        following = {low: high for low, high in pairs}
+        categories = [next((low for low in following if low not in following.values()), pairs[0][0])]
+        for _ in pairs:
+            categories += (
+                [following[categories[-1]]] if following.get(categories[-1], categories[0]) not in categories else []
+            )
+        if all(re.fullmatch(r"-?\d+", own) for own in categories):
+            categories = list(map(int, categories))
+    elif name in source.names:
+        categories = list(pd.Categorical(pd.Series(source[name])).categories)
+    else:
+        raise ValueError(
+            f"The categories of {name!r} are unknown. Give the design a Categorical of that name, "
+            "or name the thresholds in params."
+        )
+    return pd.Categorical.from_codes(np.resize(np.arange(len(categories)), len(source.index)), categories, ordered=True)
 
 
 def _warn_of_gaps(source: Source, responses: list[str]) -> None:

@@ -13,7 +13,7 @@ _FAMILIES = {"Gaussian": "gaussian", "Poisson": "poisson", "Binomial": "binomial
 _FAMILIES |= {"NegativeBinomial": "nbinom2", "Tweedie": "tweedie"}
 _POWERS = {1.0: "identity", -1.0: "inverse", 0.5: "sqrt", 0.0: "log"}
 _SUITABLE = {
-    "identity": tuple(LINKS),
+    "identity": ("identity", "log", "logit", "probit", "cloglog", "inverse", "sqrt"),
     "log": ("log", "identity", "inverse", "sqrt"),
     "logit": ("logit", "probit", "cloglog", "log", "identity"),
 }
@@ -23,7 +23,7 @@ def _link_name(link: Any) -> str:
     link = link() if isinstance(link, type) else link
     if isinstance(link, sm_families.links.Link):
         # By the exact class: Probit and CLogLog are subclasses of Logit.
-        name = type(link).__name__.lower()
+        name = type(link).__name__.lower().replace("cauchy", "cauchit")
         link = _POWERS.get(link.power, name) if isinstance(link, sm_families.links.Power) else name
     if not isinstance(link, str) or link not in LINKS:
         raise ValueError(f"link must be one of {listing(LINKS, 10)} or its statsmodels object, not {link!r}.")

@@ -8,6 +8,7 @@ from typing import Any, cast
 from mixedglm._checks import count, one_of
 from mixedglm._warnings import InferenceWarning, silenced, warn
 from mixedglm.families import QUASI
+from mixedglm.families.categorical import Categorical
 from mixedglm.families.predictors import ZERO_PART
 from mixedglm.fitting.generalized import check_quadrature, family_of
 from mixedglm.fitting.partitioned.generalized import PartitionedGeneralized
@@ -16,6 +17,7 @@ from mixedglm.fitting.partitioned.passes import is_partitioned
 from mixedglm.fitting.recovery import has_broken_down, note_recovery, recovery_nodes
 from mixedglm.fitting.settings import Settings
 from mixedglm.formula.arrays import ArrayTable
+from mixedglm.formula.categories import with_thresholds
 from mixedglm.formula.censoring import refuse_censored
 from mixedglm.formula.design import Design
 from mixedglm.formula.parse import Side, parse_formula, parse_side
@@ -32,11 +34,13 @@ _DEFAULT_NODES = {1: 15, 2: 9, 3: 7}
 
 def _check_request(request: Request, exposure: Any) -> None:
     family, name, sides = family_of(request), request.family, request.sides
+    if exposure is not None and isinstance(family, Categorical):
+        raise ValueError(f"exposure does not apply to the {name} family.")
     if exposure is not None and request.link not in ("log", "cloglog"):
         raise ValueError(f"exposure needs the log link, not {request.link}. Use offset.")
     if "zi" in sides and (name in QUASI or family.support.lower < 0 or family.support.one):
         raise ValueError(f"zi does not apply to the {name} family.")
-    if "disp" in sides and (name in QUASI or family.dispersion is None):
+    if "disp" in sides and (name in QUASI or not any(own.name == "disp" for own in family.predictors)):
         raise ValueError(f"disp does not apply to the {name} family, which has no dispersion in its likelihood.")
     for predictor in (ZERO_PART, *family.predictors[1:]):
         side = sides.get(predictor.name)
@@ -111,7 +115,7 @@ class GLMM(MixedModel, kind="glmm"):
             if values is not None:
                 sides[predictor] = Side(arrays.terms(values, f"exog_{predictor}", stem))
         request = Request("glmm", "", arrays.responses, sides, *resolve(family, link), missing=missing)
-        _check_request(request, exposure)
+        _check_request(request := with_thresholds(request, None), exposure)
         self._read(request, arrays.source(), None, {}, weights=weights, offset=offset, exposure=exposure)
 
     @classmethod
@@ -124,6 +128,7 @@ class GLMM(MixedModel, kind="glmm"):
         *,
         zi: str | None = None,
         disp: str | None = None,
+        nominal: str | None = None,
         weights: Any = None,
         offset: Any = None,
         exposure: Any = None,
@@ -144,15 +149,17 @@ class GLMM(MixedModel, kind="glmm"):
         family : str or statsmodels family
             gaussian, poisson, binomial, nbinom1, nbinom2, gamma, exponential, beta, betabinomial, tweedie,
             compois, genpois, student, inverse_gaussian, ordbeta, weibull, lognormal, truncated_poisson,
-            truncated_nbinom1, truncated_nbinom2, truncated_compois, truncated_genpois, quasipoisson, quasibinomial or
-            quasigamma.
+            truncated_nbinom1, truncated_nbinom2, truncated_compois, truncated_genpois, quasipoisson, quasibinomial,
+            quasigamma, ordinal or multinomial.
         link : str or statsmodels link, optional
-            identity, log, logit, probit, cloglog, inverse or sqrt.
+            identity, log, logit, probit, cloglog, inverse or sqrt. The ordinal family also takes loglog and cauchit.
         zi : str, optional
             A right-hand side for the logit of an extra zero. It may have random terms.
         disp : str, optional
             A right-hand side for the log of the family's dispersion parameter. It may have random terms, except in
-            the tweedie and compois families.
+            the tweedie and compois families. In the ordinal family it is the log of the latent scale.
+        nominal : str, optional
+            A right-hand side for the effects that differ by threshold, in the ordinal family.
         weights : str or array_like, optional
             They multiply each row's log-likelihood. Beside a binomial proportion they are its trials.
         offset, exposure : str or array_like, optional
@@ -212,11 +219,16 @@ class GLMM(MixedModel, kind="glmm"):
             if text is not None
         }
         request = Request("glmm", formula, responses, {"mean": side, **others}, *resolve(family, link), missing=missing)
+        request = with_thresholds(
+            request, None if nominal is None else parse_side(nominal, "nominal", formula, tuple(source.names))
+        )
         _check_request(request, exposure)
         per_row = {"weights": weights, "offset": offset, "exposure": exposure}
         if not is_partitioned(data):
             model._read(request, source, subset, eval_env, **per_row)
             return model
+        if isinstance(family_of(request), Categorical):
+            raise ValueError(f"The {request.family} family cannot be fitted to a Dask DataFrame. Call compute().")
         if request.family in QUASI:
             raise ValueError(f"The {request.family} family needs PQL, which cannot be fitted to a Dask DataFrame.")
         likelihood = PartitionedGeneralized(
@@ -232,6 +244,8 @@ class GLMM(MixedModel, kind="glmm"):
         self.family, self.link = request.family, request.link
         if request.family in QUASI:
             self._settings = Settings("pql")
+        if request.family == "multinomial" and design.offsets:
+            raise ValueError("An offset does not apply to the multinomial family, which has a logit for each category.")
         if len(design.y):
             _check_trials(request, 1 if design.trials is None else design.trials.max())
             if family_of(request).support.one and not ((design.y > 0) & (design.y < 1)).any():
@@ -310,6 +324,8 @@ class GLMM(MixedModel, kind="glmm"):
             raise ValueError(f"nagq applies to approx='agq', not {approx!r}.")
         if reml and (approx != "laplace" or cov_type not in ("nonrobust", None)):
             raise ValueError("reml=True needs approx='laplace' and cov_type='nonrobust'.")
+        if design.request.categories and (reml or approx == "pql"):
+            raise ValueError(f"{'reml=True' if reml else 'PQL'} is not available for the {name} family.")
         nodes, ddf = 1, None
         if approx == "agq":
             effects = sum(len(term.effects.names) for term in design.spec.random)

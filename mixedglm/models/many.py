@@ -13,6 +13,7 @@ from mixedglm._checks import count, flag, listing, suggestion
 from mixedglm._types import Array
 from mixedglm._warnings import ConvergenceWarning, InferenceWarning, silenced, warn
 from mixedglm.families import FAMILIES, QUASI
+from mixedglm.families.categorical import Categorical
 from mixedglm.fitting.fit import Fit
 from mixedglm.fitting.settings import Settings
 from mixedglm.formula.build import complete_rows
@@ -136,7 +137,10 @@ def fit_many(
     if totals is not None and not isinstance(trials, str):
         table, trials = with_column(table, _TRIALS, totals), _TRIALS
     build = partial(model_class.from_formula, f"{left_side(STAND_IN, trials)} ~ {right_side}", **of_model)
-    model = _stand_in_model(build, table, placeholder_response(family, len(table), totals), matrix)
+    stand_in = placeholder_response(family, len(table), totals)
+    if isinstance(FAMILIES.get(family), Categorical):
+        stand_in = _all_categories(matrix, len(table))
+    model = _stand_in_model(build, table, stand_in, matrix)
     fit, start = _unfitted(model, of_fit)
     arrays = per_row_arguments(**{name: value for name, value in model._given.items() if name != "subset"})[1]
     template = Template(
@@ -166,7 +170,7 @@ def _sorted_options(model_class: Any, options: dict[str, Any]) -> tuple[dict[str
     of_model = set(inspect.signature(model_class.from_formula).parameters) - {"formula", "data"}
     of_fit = set(inspect.signature(model_class.fit).parameters) - {"self"}
     for name in sorted(options.keys() - of_model - of_fit):
-        if options[name] is not None or name not in ("exposure", "zi", "disp", "residual"):
+        if options[name] is not None or name not in ("exposure", "zi", "disp", "nominal", "residual"):
             function = model_class.__name__.lower()
             raise ValueError(
                 f"{name!r} is no argument of {function} or of its fit.{suggestion(name, of_model | of_fit)}"
@@ -184,6 +188,12 @@ def _read_trials(trials: Any, source: Source, family: str) -> Array:
     if (bad := (totals < 0) | np.isinf(totals) | is_fraction).any():
         raise ValueError(f"trials must be whole numbers of at least 0, not {listing(totals[bad][:1])}.")
     return totals
+
+
+def _all_categories(responses: Responses, rows: int) -> Array:
+    """A response that has every category of any of them."""
+    found = np.unique(np.concatenate([np.unique(chunk.dense()) for chunk in responses.chunks(1 + 2**20 // rows)]))
+    return np.random.RandomState(0).permutation(np.resize(found[np.isfinite(found)], rows))
 
 
 def _stand_in_model(build: Any, table: pd.DataFrame, stand_in: Array, responses: Responses) -> Any:

@@ -17,7 +17,6 @@ from mixedglm.covariance.residual.variance_functions import Covariate
 from mixedglm.engine.linalg.conditioning import Basis
 from mixedglm.families import FAMILIES, QUASI
 from mixedglm.families.links import LINKS
-from mixedglm.families.predictors import prefix_of
 from mixedglm.fitting.constraints import Constraints
 from mixedglm.fitting.fit import Fit
 from mixedglm.fitting.kinds import KINDS
@@ -134,6 +133,7 @@ MODEL = Record(
     variance_by=("residual variance by", TERM),
     missing="missing",
     like_mixedlm="labelled as MixedLM",
+    categories=("categories", Many(VALUE)),
     further_variance_by=("residual variance also by", Many(TERM)),
     variance_functions=(
         "variance functions",
@@ -202,6 +202,7 @@ RANDOM_EFFECTS = Record(
     predictor="predictor",
     matrix=("columns", COLUMNS),
     effects=("effects", EFFECTS),
+    copies="linear predictors",
 )
 GROUPING = Record(Grouping, name="name", expressions=("variables", TERM), components=("labels", Many(COLUMN, list)))
 LEARNT = Record(
@@ -315,8 +316,8 @@ def read_fit(document: dict[str, Any], arrays: list[Array]) -> Fit:
     _check_known(sections.request)
     spec = Spec(sections.request, **sections.learnt)
     for predictor, part in spec.parts.items():
-        part.prefix, part.outcomes = prefix_of(predictor), spec.request.outcomes
         part.matrix.factors = spec.factors
+        spec.parts[predictor] = part.placed(spec.request, predictor)
     for term in spec.random:
         term.matrix.factors = spec.factors
     fit = Fit(Design(spec, sections.table, **sections.observations), sections.settings, **sections.estimates)

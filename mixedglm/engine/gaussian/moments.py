@@ -33,7 +33,8 @@ def starting_structures(layout: Layout, arrangement: Arrangement, products: Cros
         start = structure.start_at(roots[place.factor]) if is_found.any() else np.nan
         if not is_found.all():
             sd = deviations[place.factor][..., place.effects]
-            sd = sd.reshape(*sd.shape[:-1], place.copies, -1).mean(-2)
+            # A copy that lacks an effect, as one of another arm does, has no say in it.
+            sd = np.nanmean(sd.reshape(*sd.shape[:-1], place.copies, -1), axis=-2)
             if structure.has_loadings:
                 scores = products.zy[place.factor][:, -1]
                 start = np.where(is_found, start, structure.start_like(sd, place.collect(scores @ scores.T)))
@@ -48,6 +49,7 @@ def _floor(products: CrossProducts, f: int) -> Array:
     return 0.3 * products.zz[f, f].shape[-1] / np.einsum("...iil->...i", products.zz[f, f])
 
 
+@np.errstate(divide="ignore", invalid="ignore")
 def _plain_deviations(products: CrossProducts) -> list[Array]:
     """Each conditioned effect's standard deviation in units of σ, as if it were the only effect."""
     total = (products.dd[..., -1, -1] / products.rows)[..., None]
@@ -57,7 +59,7 @@ def _plain_deviations(products: CrossProducts) -> list[Array]:
         weight = np.einsum("...iil->...il", products.zz[f, f])
         excess = vecdot(score, score) - total * weight.sum(-1)
         variances.append(np.maximum(excess / vecdot(weight, weight), 0) / total)
-    left = np.maximum(1 - sum(part.sum(-1, keepdims=True) for part in variances), 0.25)
+    left = np.maximum(1 - sum(np.nansum(part, -1, keepdims=True) for part in variances), 0.25)
     return [np.sqrt(np.maximum(part / left, _floor(products, f))) for f, part in enumerate(variances)]
 
 

@@ -6,7 +6,7 @@ through the mode. docs/mathematics.md has the formulas.
 In a batch, `x` and the response have a first axis that counts the responses, and so has all that follows from them.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
@@ -29,18 +29,28 @@ _MOST_VARIANCE_RATIO = 3.0
 
 @dataclass(frozen=True)
 class LinearPredictor:
-    """A linear predictor's conditioned columns, or None for a constant, and its offset."""
+    """A linear predictor's conditioned columns, or None for a constant, and its offset.
+
+    Its coordinates are the `part` of a `block` that others may share. By default they are all of the block of its name.
+    """
 
     columns: Columns | None = None
     offset: Array | None = None
+    block: str = ""
+    part: slice = field(default_factory=lambda: slice(None))
+
+    def coordinates(self, layout: Layout, name: str) -> slice:
+        whole = layout.slices[self.block or name]
+        own = range(whole.start, whole.stop)[self.part]
+        return slice(own.start, own.stop)
 
 
 def predictors_at(layout: Layout, linear: dict[str, LinearPredictor], x: Array) -> dict[str, PerRow]:
     """Each linear predictor without Zb, as (rows,) or one number."""
     predictors = {}
     for name, part in linear.items():
-        values = x[..., layout.slices[name]]
-        if isinstance(layout.blocks[name], NonNegative):
+        values = x[..., part.coordinates(layout, name)]
+        if isinstance(layout.blocks.get(name), NonNegative):
             values = np.log(floored(values) ** 2)
         if x.ndim == 1:
             value = values[0] if part.columns is None else values @ part.columns
@@ -62,7 +72,7 @@ class Laplace(Objective):
         integrated: bool = True,
     ) -> None:
         self.layout, self.observation, self.linear, self.random = layout, observation, linear, random
-        self.integrated = integrated
+        self.integrated, self.places = integrated, {name: own.coordinates(layout, name) for name, own in linear.items()}
         self.constant: PerResponse = observation.constant.sum(-1)
         self.tolerance = self.tolerance_for(bool(random.terms))
         self.last_mode: Mode | None = None
@@ -191,7 +201,7 @@ class LaplacePoint(Point):
 
     def _coefficient_slope(self, name: str) -> PerResponse:
         """The derivative of a predictor's coefficients in their coordinates."""
-        is_squared = isinstance(self.layout.blocks[name], NonNegative)
+        is_squared = isinstance(self.layout.blocks.get(name), NonNegative)
         return 2 / floored(self.x.T[self.layout.slices[name].start]) if is_squared else 1.0
 
     def _times_columns(self, name: str, values: Array) -> Columns:
@@ -211,9 +221,9 @@ class LaplacePoint(Point):
 
     @cached_property
     def whole_gradient(self) -> Array:
-        gradient = np.empty(self.x.shape)
+        gradient = np.zeros(self.x.shape)
         for name, scores in self.row_scores.items():
-            gradient[..., self.layout.slices[name]] = -self._sum_with_columns(name, scores)
+            gradient[..., self.objective.places[name]] -= self._sum_with_columns(name, scores)
         gradient[..., self.layout.random] = chain_structures(self.layout, self.x, self.covariance_gradients)
         return gradient
 
@@ -224,8 +234,8 @@ class LaplacePoint(Point):
         """Each cluster's score, as (coordinates, clusters). Every random effect must lie within one cluster."""
         scores = np.zeros((self.layout.size, size))
         for name, rows in self.row_scores.items():
-            for at, values in enumerate(self._times_columns(name, rows), self.layout.slices[name].start):
-                scores[at] = np.bincount(codes, values, size)
+            for at, values in enumerate(self._times_columns(name, rows), self.objective.places[name].start):
+                scores[at] += np.bincount(codes, values, size)
         by_level = self.level_scores() if self.random.terms else []
         places = self.random.arrangement.places
         for (structure, part), place, term in zip(self.layout.structures, places, self.random.terms):
@@ -236,17 +246,28 @@ class LaplacePoint(Point):
         return scores
 
     def mode_derivatives(self, names: list[str]) -> Vectors:
-        """CZ'WX, with a column for each coordinate of these predictors: how fast b falls as it rises."""
+        """CZ'WX, with a column for each coordinate of these blocks: how fast b falls as it rises."""
         factor, random = self.mode.factor, self.random
-        sums = [
-            random.sums({a: self._times_columns(b, -self._second_derivative(a, b)) for a in random.predictors})
-            for b in names
-        ]
-        return factor.effects(factor.solve(factor.scale([np.concatenate(parts, axis=1) for parts in zip(*sums)])))
+        sums = {
+            b: random.sums({a: self._times_columns(b, -self._second_derivative(a, b)) for a in random.predictors})
+            for block in names
+            for b, own in self.objective.linear.items()
+            if (own.block or b) == block
+        }
+        joined = [np.concatenate(parts, axis=1) for parts in zip(*self._by_place(sums).values())]
+        return factor.effects(factor.solve(factor.scale(joined)))
+
+    def _by_place(self, vectors: dict[str, Vectors]) -> dict[range, Vectors]:
+        """Those of predictors that share their coordinates are summed."""
+        found: dict[range, Vectors] = {}
+        for name, own in vectors.items():
+            place = range(self.layout.size)[self.objective.places[name]]
+            found[place] = [a + b for a, b in zip(found[place], own)] if place and place in found else own
+        return found
 
     def _second_derivative(self, first: str, second: str) -> Array:
         """Each row's second derivative, or minus the product of its scores where the family gives none."""
-        is_squared = first == second and isinstance(self.layout.blocks[first], NonNegative)
+        is_squared = first == second and isinstance(self.layout.blocks.get(first), NonNegative)
         if not is_squared and self.mode.has(first, second):
             return self.mode.derivative(first, second)
         weights = self.objective.observation.weights
@@ -256,7 +277,7 @@ class LaplacePoint(Point):
     @cached_property
     def _curvature(self) -> Array:
         """X'WX - X'WZCZ'WX for the coefficients, and the average information for θ, in the free coordinates."""
-        layout = self.layout
+        layout, places = self.layout, self.objective.places
         names = list(self.objective.linear)
         varying = {name for name in names if self.objective.linear[name].columns is not None}
         hessian = np.zeros((*self.x.shape, layout.size))
@@ -271,11 +292,12 @@ class LaplacePoint(Point):
                 else:
                     sums = self._sum_with_columns(first, self._second_derivative(first, second))
                     block = -(self._coefficient_slope(second) * sums.T).T[..., None]
-                hessian[..., layout.slices[first], layout.slices[second]] = block
-                hessian[..., layout.slices[second], layout.slices[first]] = block.swapaxes(-1, -2)
+                hessian[..., places[first], places[second]] += block
+                if second != first:
+                    hessian[..., places[second], places[first]] += block.swapaxes(-1, -2)
             if self.random.terms:
                 self.couplings.append(self.random.sums({a: weighted[a] for a in self.random.predictors}))
-            if isinstance(layout.blocks[first], NonNegative):
+            if isinstance(layout.blocks.get(first), NonNegative):
                 index = layout.slices[first].start
                 hessian[..., index, index] += self.whole_gradient[..., index] * self._coefficient_slope(first) / 2
         if self.random.terms:
@@ -288,9 +310,10 @@ class LaplacePoint(Point):
         derivatives = [structure.derivatives(self.x[..., part]) for structure, part in layout.structures]
         v = self.random.arrangement.embed(derivatives, self.mode.scores)
         gram_v = factor.multiply(v)
-        scaled = factor.scale([np.concatenate(parts, axis=-2) for parts in zip(*couplings, gram_v)])
+        by_place = self._by_place(dict(zip(self.objective.linear, couplings)))
+        scaled = factor.scale([np.concatenate(parts, axis=-2) for parts in zip(*by_place.values(), gram_v)])
         products = factor.solve_with_products(scaled)[1]
-        coefficients = np.concatenate([np.arange(layout.size)[layout.slices[name]] for name in self.objective.linear])
+        coefficients = np.array([at for place in by_place for at in place], np.intp)
         count = len(coefficients)
         hessian[..., coefficients[:, None], coefficients] -= products[..., :count, :count]
         hessian[..., layout.random, layout.random] = (inner(v, gram_v) - products[..., count:, count:]) / 2

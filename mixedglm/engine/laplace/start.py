@@ -63,7 +63,7 @@ def rough_constants(objective: Laplace) -> dict[str, float]:
         inflation = np.mean(response.y == 0) * (1 if observation.is_hurdle else 0.5)
         constants["zi"] = logit(np.clip(inflation, 0.02, 0.98))
     rows = response.y != 0 if observation.inflated else slice(None)
-    if "disp" in objective.linear and len(response.y[rows]):
+    if "disp" in objective.linear and observation.family.dispersion and len(response.y[rows]):
         mu = observation.link.inverse(np.asarray(objective.linear["mean"].offset)[rows])
         rough = observation.family.start_dispersion(Response(response.observed[rows]), mu)
         constants["disp"] = np.log(max(rough, 1e-300))
@@ -154,8 +154,10 @@ def score_moments(random: RandomDesign, point: Point) -> list[Array]:
     scores = random.sums({a: point.mode.derivative(a)[..., None, :] for a in random.predictors})
     moments = []
     for term, place in zip(random.terms, random.arrangement.places):
-        rows = np.maximum(-point.mode.derivative(term.predictor, term.predictor), 0)
-        weight = random.cells[place.factor, place.factor].sum(term.columns**2 * rows[..., None, :]) + 1e-300
+        rows = np.stack(
+            [np.maximum(-point.mode.derivative(name, name), 0) for name in term.predictors or [term.predictor]], -2
+        )
+        weight = random.cells[place.factor, place.factor].sum(term.columns**2 * rows) + 1e-300
         own = scores[place.factor][..., place.effects, 0, :]
         sums = np.stack([part.sum(-1) for part in (own**2 - weight, weight**2, weight, np.ones(weight.shape))], -2)
         moments.append(np.vstack([sums, own @ own.T]) if own.ndim == 2 else sums)

@@ -133,6 +133,11 @@ class Layout:
     def broadcasts(self) -> bool:
         return all(block.broadcasts for block in self.blocks.values())
 
+    @cached_property
+    def shifts(self) -> Array:
+        """How each reported parameter moves with coordinates of other blocks, apart from sigma."""
+        return np.zeros((self.size, self.size))
+
     def sigma(self, x: Array) -> float:
         return float(np.exp(x[-1])) if self.relative else 1.0
 
@@ -198,3 +203,25 @@ class Layout:
 
     def interior(self, x: Array, distance: float) -> Array:
         return np.concatenate([block.interior(x[..., part], distance) for block, part in self.parts], axis=-1)
+
+
+class ShiftedLayout(Layout):
+    """The coefficients of the block `moved` rise by `rates` times the coordinates of the block `by`."""
+
+    def __init__(self, blocks: dict[str, Block], moved: str, by: str, rates: Array) -> None:
+        super().__init__(blocks)
+        self.shifts[self.slices[moved], self.slices[by]] = rates
+        self.moved = self.slices[moved]
+
+    def report(self, x: Array) -> Array:
+        return super().report(x) + self.shifts @ x
+
+    def internal(self, values: Array) -> Array:
+        return super().internal(values - self.shifts @ np.nan_to_num(super().internal(values)))
+
+    def jacobian(self, x: Array) -> Array:
+        return super().jacobian(x) + self.shifts
+
+    def score(self, x: Array, gradient: Array, covariance_gradients: list[Array]) -> Array:
+        of_moved = super().score(x, gradient, covariance_gradients)[self.moved]
+        return super().score(x, gradient - of_moved @ self.shifts[self.moved], covariance_gradients)

@@ -28,6 +28,7 @@ class NormalPrior(Prior):
         for block, part in layout.parts:
             if isinstance(block, Coefficients):
                 self.shift[part], self.basis[part, part] = block.shift, block.basis
+        self.basis += layout.shifts
         self.shift *= np.sqrt(precisions)
         self.basis *= np.sqrt(precisions)[:, None]
 

@@ -20,7 +20,7 @@ def vif(fit: Fit) -> pd.DataFrame:
     terms, constant = np.array(part.column_terms), spanned_constant(fit)
     intercepts = {f"{outcome}:Intercept" for outcome in part.outcomes} or {"Intercept"}
     is_intercept = np.isin(terms, list(intercepts)) | ((constant != 0) & (np.count_nonzero(constant) == 1))
-    if not is_intercept.any():
+    if not is_intercept.any() and not part.lacks_intercept:
         warn("The model has no intercept, so variance inflation factors mean little.", InferenceWarning)
     covariance = coefficient_covariance(fit).matrix()[: fit.fixed, : fit.fixed]
     covariance, terms = covariance[np.ix_(~is_intercept, ~is_intercept)], terms[~is_intercept]

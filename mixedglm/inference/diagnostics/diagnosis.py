@@ -100,7 +100,9 @@ def _separation(fit: Fit) -> Iterator[Finding]:
         directions = basis @ (axes / np.sqrt(np.maximum(np.abs(sizes), 1e-30)))[:, np.abs(sizes) < 1e-3 * fit.nobs]
         if directions.size:
             directions = directions[:, np.abs(fit.likelihood.extremes(predictor, directions)).max(0) > _RUNAWAY]
-        if directions.size and (family_of(fit.request).support.lower >= 0 or predictor != "mean"):
+        if directions.size and (
+            family_of(fit.request).support.lower >= 0 or predictor != "mean" or fit.request.categories
+        ):
             ranges = np.ptp(fit.likelihood.extremes(predictor, np.eye(len(directions))), axis=0)
             influence = np.abs(directions) * ranges[:, None]
             involved = (influence > 0.01 * influence.max(0)).any(1)
@@ -111,6 +113,7 @@ def _separation(fit: Fit) -> Iterator[Finding]:
             cause = {
                 "mean": "predicts some responses perfectly (separation)",
                 "zi": "drives the zero part to 0 or 1 for some rows",
+                "nominal": "drives a threshold to a limit for some rows",
                 "disp": "drives the dispersion to a limit for some rows",
             }[predictor]
             yield Finding(

@@ -6,20 +6,25 @@ import numpy as np
 import pandas as pd
 
 from mixedglm._types import Array
+from mixedglm.families.latent import LATENT
 from mixedglm.fitting.fit import Fit, memoized
 from mixedglm.fitting.generalized import family_of
 from mixedglm.formula.design import Design
 from mixedglm.inference.hypotheses.deletion import fit_instead
 from mixedglm.inference.prediction.effects import term_roots
-from mixedglm.inference.prediction.fitted import distribution, linear_predictors, residual_deviations
-
-_LATENT_VARIANCES = {"logit": np.pi**2 / 3, "probit": 1.0, "cloglog": np.pi**2 / 6}
+from mixedglm.inference.prediction.fitted import (
+    distribution,
+    linear_predictors,
+    refuse_multinomial,
+    residual_deviations,
+)
 
 
 @memoized
 def variance_shares(fit: Fit) -> Array:
     """On the link scale, a row for each response: the fixed part, each random term, and the residual."""
     design = fit.rows("Each of r2 and icc")
+    refuse_multinomial(fit, "Each of r2 and icc")
     parts = [fit.values[: fit.fixed] @ design.columns["mean"]]
     for at, (term, root) in enumerate(zip(fit.spec.random, term_roots(fit))):
         variance = np.sum((root.T @ design.effects[at]) ** 2, axis=0)
@@ -35,17 +40,18 @@ def _residual_variance(fit: Fit, design: Design) -> Array | float:
         return residual_deviations(fit, replace(design, weights=None)) ** 2
     family = family_of(fit.request)
     predictors = linear_predictors(fit, design, None)
-    if family.has_trials and fit.request.link in _LATENT_VARIANCES:
-        return _LATENT_VARIANCES[fit.request.link]
+    if (family.has_trials or fit.request.categories) and fit.request.link in LATENT:
+        if np.isinf(variance := LATENT[fit.request.link].variance):
+            raise ValueError(f"r2 and icc need a latent variance, which the {fit.request.link} link lacks.")
+        return variance * (np.exp(2 * predictors.get("disp", 0.0)) if fit.request.categories else 1)
     # The distribution's own variance is taken at the mean of a model without predictors.
     sides = fit.request.sides
     null = fit_instead(fit, replace(fit.request, sides=sides | {"mean": replace(sides["mean"], terms=((),))}))
     typical = null.values[0] + np.mean(design.offsets.get("mean", 0.0))
     fitted = distribution(fit, design, predictors | {"mean": np.full(design.size, typical)})
-    variance = fitted.variance()
     if fit.request.link == "log":
-        return np.log1p(variance / fitted.mean() ** 2)
-    return variance / fitted.link.mean(fitted.predictors["mean"])[1] ** 2
+        return np.log1p(fitted.variance() / fitted.mean() ** 2)
+    return fitted.variance() / fitted.link.mean(fitted.predictors["mean"])[1] ** 2
 
 
 def _labelled(fit: Fit, shares: dict[str, Array]) -> pd.Series | pd.DataFrame:

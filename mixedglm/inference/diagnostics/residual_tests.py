@@ -37,6 +37,9 @@ def residual_tests(fit: Fit, seed: Any) -> dict[str, Outcome]:
     residuals = draw_residuals(fit, "residual_tests", seed, draws_for(fit), MOST_ROWS)
     tests = {"uniformity": _uniformity, "dispersion": _dispersion, "zeros": _zeros}
     tests |= {"curvature": _curvature, "spread": _spread}
+    if fit.request.family == "multinomial":
+        # The others need a mean, or one linear predictor.
+        tests = {"uniformity": _uniformity}
     return {name: outcome for name, test in tests.items() if (outcome := test(residuals))}
 
 

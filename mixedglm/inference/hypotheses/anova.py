@@ -29,12 +29,17 @@ def part_positions(fit: Fit, predictor: str) -> Array:
     return np.flatnonzero([parameter.kind == predictor for parameter in fit.parameters])
 
 
+def _apart(part: Part) -> tuple[str, ...]:
+    """The outcomes that are tested one by one. Categories and thresholds are tested together."""
+    return () if part.is_joint else part.outcomes
+
+
 def term_names(fit: Fit) -> list[str]:
     """Those that `anova` tests."""
     return [
         part.prefix + name
         for part in fit.spec.parts.values()
-        for name in by_outcome([term for term in part.matrix.terms if term != "Intercept"], part.outcomes)
+        for name in by_outcome([term for term in part.matrix.terms if term != "Intercept"], _apart(part))
     ]
 
 
@@ -46,8 +51,8 @@ def term_hypotheses(fit: Fit, typ: int, only: str | None = None) -> Iterator[tup
         raise ValueError(f"Tests of type {typ} need free coefficients, but some are constrained. Use typ=3 or lrtest.")
     for predictor, part in fit.spec.parts.items():
         own = part_positions(fit, predictor)
-        names = by_outcome(list(part.matrix.terms), part.outcomes)
-        for at, (name, term) in enumerate(zip(names, list(part.matrix.terms) * max(len(part.outcomes), 1))):
+        names = by_outcome(list(part.matrix.terms), _apart(part))
+        for at, (name, term) in enumerate(zip(names, list(part.matrix.terms) * max(len(_apart(part)), 1))):
             if term != "Intercept" and only in (None, part.prefix + name):
                 outcome = at // len(part.matrix.terms)
                 rows = (_type_one, _type_two, _type_three)[typ - 1](fit, predictor, term, outcome)
@@ -55,7 +60,9 @@ def term_hypotheses(fit: Fit, typ: int, only: str | None = None) -> Iterator[tup
 
 
 def _of_outcome(part: Part, outcome: int, values: Array) -> Array:
-    """From the columns of the matrix to those of all responses, with zeros for the others."""
+    """From the matrix's columns to those of all responses, with zeros for the others; or to all of a joint part."""
+    if part.is_joint:
+        return np.tile(values, part.copies) if values.ndim == 1 else np.kron(np.eye(part.copies), values)
     return np.kron(np.eye(max(len(part.outcomes), 1), dtype=int)[outcome], values)
 
 
@@ -112,7 +119,7 @@ def _estimable_coordinates(part: Part, coordinates: Array, rank: Array) -> tuple
     what those of rank 1 add to them."""
     basis = part.basis
     if not basis.null.shape[1]:
-        return coordinates[rank == 1], coordinates[rank == 2]
+        return coordinates[rank == 1][:, basis.independent], coordinates[rank == 2][:, basis.independent]
     # In units of the columns' lengths, one tolerance serves all.
     lengths = np.linalg.norm(
         np.linalg.solve(basis.matrix, on_independent_columns(part, np.linalg.inv(coordinates))), axis=0
@@ -148,7 +155,7 @@ def _type_three(fit: Fit, predictor: str, term: str, outcome: int) -> Array:
     rows, is_complete = _estimable_marginal(part, term, outcome)
     if is_complete:
         return rows
-    if len(rows) < np.linalg.matrix_rank(marginal_contrasts(part.matrix, term)):
+    if len(rows) < part.copies * np.linalg.matrix_rank(marginal_contrasts(part.matrix, term)):
         warn(f"Columns were dropped, so only {len(rows)} contrasts of {term!r} can be tested.", InferenceWarning)
     return _orthonormal(rows, part.basis.matrix)
 

@@ -13,7 +13,7 @@ def on_independent_columns(part: Part, coefficients: Array) -> Array:
     basis = part.basis
     if len(basis.independent) == len(coefficients):
         return coefficients
-    dropped = np.delete(coefficients, basis.independent, axis=0)
+    dropped = np.delete(coefficients, basis.independent, axis=0)[part.lacks_intercept :]
     return coefficients[basis.independent] - basis.null[basis.independent] @ dropped
 
 
@@ -31,7 +31,7 @@ def constant_of(design: Design) -> Array:
     """The fixed effects that give one in every row; all zero if there are none."""
     part = design.spec.parts["mean"]
     found = _from_formula(part)
-    if found.any() or not len(found):
+    if found.any() or not len(found) or design.request.categories:
         return found
     if not len(design.y):
         return 1.0 * (np.array(part.names) == "const")

@@ -10,6 +10,7 @@ from scipy.optimize import least_squares
 from mixedglm._columns import combined, stacked
 from mixedglm._types import Array
 from mixedglm.covariance.effects.base import Structure
+from mixedglm.families.predictors import THRESHOLDS
 from mixedglm.fitting.constraints import Constraints
 from mixedglm.fitting.fit import Fit
 from mixedglm.fitting.generalized import family_of
@@ -74,7 +75,7 @@ def free_design(design: Design, constraints: Constraints) -> Design:
     free = replace(design, columns=dict(design.columns), offsets=dict(design.offsets))
     for predictor, columns in design.columns.items():
         matrix, targets = constraints.on(design.spec.parts[predictor].names, predictor == "mean")
-        if len(targets) and np.isfinite(targets).all():
+        if len(targets) and np.isfinite(targets).all() and not design.spec.parts[predictor].is_joint:
             involved = matrix.any(0)
             shift = np.linalg.lstsq(matrix, targets, rcond=None)[0] @ columns
             directions = combined(null_space(matrix[:, involved]).T, columns[involved])
@@ -94,10 +95,11 @@ def same_fixed_effects(a: Design, b: Design) -> bool:
 def _linear_nested(small: Design, large: Design, predictor: str) -> bool:
     constant = np.ones((1, small.size))
     shift = (small.offsets.get(predictor, 0.0) - large.offsets.get(predictor, 0.0)) * constant
-    return (
-        express(stacked([small.columns.get(predictor, constant), shift]), large.columns.get(predictor, constant))
-        is not None
-    )
+    within = large.columns.get(predictor, constant)
+    if THRESHOLDS.name in large.columns and predictor != THRESHOLDS.name:
+        # Thresholds span the constant, and their effects hold any that is the same for all of them.
+        within = stacked([within, large.columns[THRESHOLDS.name] if predictor == "mean" else constant])
+    return express(stacked([small.columns.get(predictor, constant), shift]), within) is not None
 
 
 def difference(small: Fit, large: Fit) -> Difference:
@@ -105,6 +107,8 @@ def difference(small: Fit, large: Fit) -> Difference:
     a, b = (free_design(fit.design, fit.settings.constraints) for fit in (small, large))
     if not _linear_nested(a, b, "mean"):
         raise NotNested("the second lacks a fixed effect or an offset of the first")
+    if len(large.settings.constraints.targets) and large.spec.parts["mean"].is_joint:
+        raise NotNested("the second has linear constraints across categories")
     _compare_families(a, b, found)
     _compare_held(small, large, found)
     try:
@@ -128,7 +132,9 @@ def _compare_held(small: Fit, large: Fit, found: Difference) -> None:
     first, second = small.settings.constraints.values, large.settings.constraints.values
     same_effects = {own.name for own in small.parameters if own.kind == "sd"} <= set(large.names)
     for name, kind, lower, upper, _ in large.parameters:
-        if name in second and not (kind in large.spec.parts and np.isfinite(second[name])):
+        if name in second and not (
+            kind in large.spec.parts and np.isfinite(second[name]) and not large.spec.parts[kind].is_joint
+        ):
             absent = name not in small.names and same_effects and second[name] in (0, lower) and kind != "sigma"
             if first.get(name) != second[name] and not absent:
                 raise NotNested(f"the second holds {name} at {second[name]:g}")
@@ -148,6 +154,8 @@ def _compare_families(small: Design, large: Design, found: Difference) -> None:
         raise NotNested(f"their families are {a.family} and {b.family}")
     elif not _linear_nested(small, large, "disp"):
         raise NotNested("the second lacks a dispersion term of the first")
+    if not _linear_nested(small, large, THRESHOLDS.name):
+        raise NotNested("the second lacks a nominal term of the first")
     if "zi" in small.spec.parts:
         if "zi" not in parts or not _linear_nested(small, large, "zi"):
             raise NotNested("the second lacks a zero-inflation term of the first")
@@ -230,7 +238,12 @@ def _check_covariance_nested(small: Fit, own: list[int], large: Fit, bundle: lis
     """Can the larger structures reproduce an arbitrary covariance of the smaller ones?"""
     inner, outer = _structures(small, own), _structures(large, bundle)
     columns = [
-        np.vstack([s.basis.T @ fit.design.effects[at] for s, at in zip(structures, terms)])
+        np.vstack(
+            [
+                s.basis.T @ np.kron(np.eye(fit.spec.random[at].copies), fit.design.effects[at])
+                for s, at in zip(structures, terms)
+            ]
+        )
         for fit, structures, terms in ((small, inner, own), (large, outer, bundle))
     ]
     weights, rng = express(*columns), np.random.default_rng(0)

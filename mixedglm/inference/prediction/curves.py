@@ -14,7 +14,15 @@ from mixedglm.inference.hypotheses.wald import critical
 from mixedglm.inference.prediction.grid import read_values
 from mixedglm.inference.prediction.marginal import delta_errors, mean_limits
 from mixedglm.inference.prediction.predictors import combinations
-from mixedglm.inference.prediction.scenario import Scenario, Variables, estimable, like, row_weights, shares_within
+from mixedglm.inference.prediction.scenario import (
+    Scenario,
+    Variables,
+    estimable,
+    like,
+    outcomes_of,
+    row_weights,
+    shares_within,
+)
 
 _POINTS, _CURVES = 100, 10
 
@@ -108,4 +116,4 @@ class Curves:
                 width = critical(alpha, mean_degrees(fit, gradient)) * delta_errors(fit, gradient)
                 is_unknown = shares @ ~estimable(fit, scenario.columns) > 0
                 found.append(np.where(is_unknown, np.nan, [mean, *mean_limits(fit, mean, width)]))
-        return np.hstack(found).reshape(3, -1, len(self.grid), len(fit.request.outcomes) or 1)
+        return np.hstack(found).reshape(3, -1, len(self.grid), len(outcomes_of(fit)) or 1)

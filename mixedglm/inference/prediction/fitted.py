@@ -8,6 +8,7 @@ from mixedglm._types import Array, PerRow
 from mixedglm.families.base import Family, Response
 from mixedglm.families.links import LINKS
 from mixedglm.families.observation import Distribution, Observation
+from mixedglm.families.predictors import copy_of
 from mixedglm.fitting.fit import Fit, memoized
 from mixedglm.fitting.generalized import family_of
 from mixedglm.fitting.residuals import variance_model
@@ -20,6 +21,11 @@ from mixedglm.inference.prediction.effects import (
 )
 
 
+def refuse_multinomial(fit: Fit, purpose: str) -> None:
+    if fit.request.family == "multinomial":
+        raise ValueError(f"{purpose} is not available for the multinomial family, which has a logit for each category.")
+
+
 def fitted_effects(fit: Fit) -> list[Array]:
     """The predicted effects on the scale of the linear predictor."""
     return [fit.kind.effects.on_link_scale(effects) for effects in predicted_effects(fit)]
@@ -29,11 +35,13 @@ def linear_predictors(fit: Fit, design: Design, effects: list[Array] | None) -> 
     """`effects` has a (..., effects, levels) array for each term. An unseen level has no effect."""
     predictors: dict[str, PerRow] = {}
     for predictor, columns in design.columns.items():
-        predictors[predictor] = fit.of_kind(predictor) @ columns + design.offsets.get(predictor, 0.0)
-    if effects:
-        for at in design.effects:
-            predictor = fit.spec.random[at].predictor
-            predictors[predictor] = predictors[predictor] + design.term_map(at).times(effects[at])
+        for at, own in enumerate(np.split(fit.of_kind(predictor), fit.spec.parts[predictor].copies)):
+            predictors[copy_of(predictor, at)] = own @ columns + design.offsets.get(predictor, 0.0)
+    for at in design.effects if effects else ():
+        term = fit.spec.random[at]
+        for copy, own in enumerate(np.split((effects or [])[at], term.copies, axis=-2)):
+            name = copy_of(term.predictor, copy)
+            predictors[name] = predictors[name] + design.term_map(at).times(own)
     return predictors
 
 
@@ -122,6 +130,7 @@ def deviance_residuals(fit: Fit) -> Array:
 
 
 def pearson_residuals(fit: Fit) -> Array:
+    refuse_multinomial(fit, "resid_pearson")
     fitted, design = fitted_distribution(fit, "resid_pearson"), fit.design
     weights = 1.0 if design.weights is None or fit.kind.has_gaussian_errors else design.weights
     # As in statsmodels and R, a quasi-likelihood's free scale is left in.
@@ -183,6 +192,7 @@ def response_covariance(fit: Fit, rows: Array) -> Array:
         return fit.likelihood.marginal_covariance(fit.point.x, rows)
     if any(term.predictor != "mean" for term in fit.spec.random):
         raise ValueError("marginal_cov does not cover random effects in the zero part or in disp; use simulate.")
+    refuse_multinomial(fit, "marginal_cov")
     design = fit.design
     fixed = {name: value[rows] for name, value in linear_predictors(fit, design, None).items()}
     covariance, own = fit.likelihood.random_covariance(fit.point.x, rows), Design(fit.spec, design.table.take(rows))

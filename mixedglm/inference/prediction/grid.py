@@ -211,12 +211,12 @@ class Grid:
             total += evaluator.finite(evaluator.numbers(expression, "an offset"), expression.label)
         return total
 
-    def slopes(self, name: str) -> Array:
+    def slopes(self, name: str, part: str = "mean") -> Array:
         """The derivatives of the averaged columns; per day if `name` holds times or durations."""
         column, spread = self.table.columns.get(name), self._reference.spreads.get(name)
         is_numeric = isinstance(column, np.ndarray) and column.dtype.kind in "fiumM"
         if not is_numeric or not spread or name not in self._covariates:
             raise ValueError(f"slope={name!r} must name a numeric predictor among the fixed effects.")
         ahead, behind = (shifted(np.asarray(column), sign * 1e-4 * spread) for sign in (1, -1))
-        rise = self.columns(moved={name: ahead}) - self.columns(moved={name: behind})
+        rise = self.columns(part, {name: ahead}) - self.columns(part, {name: behind})
         return self.average(rise) / as_numbers(ahead - behind, name).mean()

@@ -15,6 +15,7 @@ from mixedglm._types import Array, PerRow
 from mixedglm.families.links import LINKS
 from mixedglm.fitting.fit import Fit
 from mixedglm.fitting.generalized import family_of, has_random_dispersion
+from mixedglm.formula.design import Design
 from mixedglm.inference.covariance.estimates import coefficient_covariance, parameter_covariance
 from mixedglm.inference.hypotheses.ddf import mean_degrees, method, row_degrees, satterthwaite_parts
 from mixedglm.inference.hypotheses.wald import critical
@@ -62,6 +63,18 @@ def _with_constants(fit: Fit, rows: Columns, weights: dict[int, Array]) -> tuple
         slope = fit.values[at] * (1 - fit.values[at] / fit.parameters[at].upper)
         rates.append(weight * whole.basis[at, used[-1]] / slope)
     return stacked([rows, *rates]), whole.covariance[np.ix_(used, used)]
+
+
+def conditional_errors(
+    fit: Fit, step: Array | None, design: Design, weights: dict[str, Array]
+) -> tuple[Array, Columns]:
+    """`Likelihood.effect_errors`, at the estimates or a `step` away in the coordinates of the variances."""
+    if not fit.has_likelihood:
+        raise ValueError("Intervals for known groups need the data, which this fit does not hold. Pass re=False.")
+    point = fit.point
+    if step is not None and step.any():
+        point = fit.likelihood.objective.evaluate(point.x + np.pad(step, (fit.fixed, 0)))
+    return fit.likelihood.effect_errors(point, design, weights)
 
 
 class Prediction(Displayed):
@@ -169,14 +182,7 @@ class Prediction(Displayed):
             rows, covariance = _with_constants(fit, rows, constants)
         conditional, falls = np.zeros(design.size), None
         if seen.any():
-            if not fit.has_likelihood:
-                raise ValueError(
-                    "Intervals for known groups need the data, which this fit does not hold. Pass re=False."
-                )
-            point = fit.point
-            if step is not None and step.any():
-                point = fit.likelihood.objective.evaluate(point.x + np.pad(step, (fit.fixed, 0)))
-            conditional, falls = fit.likelihood.effect_errors(point, design, weights)
+            conditional, falls = conditional_errors(fit, step, design, weights)
         error = quadratic_forms(covariance, rows if falls is None else rows - falls) + conditional + unseen
         residual = self._residual_variance(values, step, left_out + unseen) if fit.kind.has_gaussian_errors else 0.0
         if self.variance == "sampling":
@@ -288,6 +294,8 @@ class Prediction(Displayed):
         >>> fit.get_prediction({"Days": [9], "Subject": [308]}).conf_int(obs=True).round().tolist()
         [[373.0, 488.0]]
         """
+        if obs and self._fit.request.categories:
+            raise ValueError("obs=True has no meaning for a response in categories. Use its probabilities.")
         return np.column_stack([np.ravel(self._target.labelled(limit)) for limit in self._interval(obs, alpha)])
 
     def _interval(self, obs: bool, alpha: float) -> Array:
@@ -332,7 +340,7 @@ class Prediction(Displayed):
         columns: dict[str, Any] = {"mean": self.predicted_mean, "mean_se": self.se_mean}
         for name, pair in (("mean", self._interval(False, alpha)), ("obs", self._interval(True, alpha))):
             columns |= {f"{name}_ci_{end}": self._target.labelled(v) for end, v in zip(("lower", "upper"), pair)}
-        index, outcomes = self._target.whole.index, self._fit.request.outcomes
+        index, outcomes = self._target.whole.index, self._target.outcomes
         if outcomes:
             index = pd.MultiIndex.from_product([index.to_flat_index(), outcomes], names=[index.name, "response"])
         frame = pd.DataFrame({name: np.ravel(values) for name, values in columns.items()}, index)

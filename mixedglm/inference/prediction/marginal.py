@@ -102,7 +102,7 @@ def effect_variances(fit: Fit, target: Target, terms: list[int], values: Array |
     return found
 
 
-def _moves(fit: Fit, positions: Any) -> dict[int, Array]:
+def small_moves(fit: Fit, positions: Any) -> dict[int, Array]:
     """A small step that stays in range, for each of these parameters that is free to move."""
     moves = {}
     for at in positions:
@@ -140,7 +140,7 @@ class NormalPredictors:
         values = np.nan_to_num(fit.values)
         for at in terms if with_gradient else []:
             name, part = fit.spec.random[at].predictor, term_structures(fit)[at][1]
-            for place, move in _moves(fit, range(part.start, part.stop)).items():
+            for place, move in small_moves(fit, range(part.start, part.stop)).items():
                 ahead, behind = (effect_variances(fit, target, [at], values + own)[name] for own in (move, -move))
                 slopes[name, place] = (ahead - behind) / (2 * move[place])
         centres = linear_predictors(fit, design, None)
@@ -194,7 +194,7 @@ class NormalPredictors:
                 by_centre[name] = share * (ahead - behind) / 2e-4
             constants = [own.constant for own in family_of(fit.request).predictors if own.constant]
             places = [at for at, own in enumerate(fit.parameters) if own.name in {each.name for each in constants}]
-            for place, move in _moves(fit, [at for at in places if not fit.parameters[at].is_coefficient]).items():
+            for place, move in small_moves(fit, [at for at in places if not fit.parameters[at].is_coefficient]).items():
                 ahead, behind = (self._family_mean(replace(fit, values=fit.values + own)) for own in (move, -move))
                 gradient[:, place] = share * (ahead - behind) / (2 * move[place])
         for name in by_centre.keys() & self.columns.keys():
@@ -212,7 +212,7 @@ def delta_errors(fit: Fit, gradient: Array) -> Array:
 
 def mean_limits(fit: Fit, mean: Array, width: Array) -> Array:
     """`mean` ± `width`, carried to the link scale and back so that the limits stay in range."""
-    link = LINKS[fit.request.link]
+    link = LINKS["logit" if fit.request.categories else fit.request.link]
     with np.errstate(all="ignore"):
         centre = link(mean)
         ends = centre + np.array([[-1], [1]]) * width / np.abs(link.mean(centre)[1])

@@ -18,7 +18,15 @@ from mixedglm.formula.table import Source
 from mixedglm.inference.prediction.grid import read_values
 from mixedglm.inference.prediction.marginal import mean_predictors, mean_terms
 from mixedglm.inference.prediction.predictors import combinations, shifted
-from mixedglm.inference.prediction.scenario import Scenario, Variables, estimable, like, row_weights, shares_within
+from mixedglm.inference.prediction.scenario import (
+    Scenario,
+    Variables,
+    estimable,
+    like,
+    outcomes_of,
+    row_weights,
+    shares_within,
+)
 
 METHODS = {"dydx": "dy/dx", "eyex": "d(lny)/d(lnx)", "dyex": "dy/d(lnx)", "eydx": "d(lny)/dx"}
 _STEP = 1e-4
@@ -104,7 +112,7 @@ class Margins:
     @property
     def labels(self) -> pd.DataFrame:
         """What each effect is of. The last column names the change."""
-        outcomes = list(self.fit.request.outcomes)
+        outcomes = list(outcomes_of(self.fit))
         group, outcome, change = np.indices((len(self.groups), len(outcomes) or 1, len(self.names))).reshape(3, -1)
         parts = [self.groups.iloc[group].reset_index(drop=True)]
         parts += [pd.Series(np.array(outcomes)[outcome], name="response")] if outcomes else []
@@ -265,7 +273,7 @@ class Margins:
         """For each group and response: the effect, and then its gradient."""
         fit, shares, ends = self.fit, self._shares, []
         is_averaged = self.options.at in ("overall", "all")
-        run = np.repeat(np.broadcast_to(change.run, len(self._codes)), len(fit.request.outcomes) or 1)
+        run = np.repeat(np.broadcast_to(change.run, len(self._codes)), len(outcomes_of(fit)) or 1)
         for scenario in (change.ahead, change.behind):
             predictors = scenario.predictors()
             mean, gradient = (predictors if is_averaged else predictors.averaged(shares)).mean()

@@ -12,7 +12,7 @@ from mixedglm._types import Array
 from mixedglm.covariance.correlations import semidefinite_cholesky
 from mixedglm.fitting.fit import Fit
 from mixedglm.inference.prediction.effects import predicted_effects, term_roots
-from mixedglm.inference.prediction.fitted import observed
+from mixedglm.inference.prediction.fitted import observed, refuse_multinomial
 
 NAMES = ("X", "y", "beta", "Z", "Zt", "Lambda", "Lambdat", "theta", "b", "u", "sigma")
 
@@ -99,6 +99,8 @@ def model_matrix(fit: Fit, name: str) -> Any:
     one_of("name", name, NAMES)
     if name == "sigma" and fit.models_variance.sum() > 1:
         raise ValueError("The model has several residual standard deviations, so no one sigma. See params.")
+    if name not in ("y", "beta"):
+        refuse_multinomial(fit, f"getME({name!r})")
     names = fit.names[: fit.fixed]
     return {
         "X": lambda: pd.DataFrame(np.asarray(fit.rows("X").columns["mean"]).T, fit.design.index, names, copy=True),

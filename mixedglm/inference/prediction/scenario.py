@@ -16,6 +16,7 @@ from mixedglm.formula.functions import Categorical
 from mixedglm.formula.matrix import Evaluator, Factor, Matrix
 from mixedglm.formula.new_rows import evaluate_rows, is_estimable
 from mixedglm.formula.table import Table
+from mixedglm.inference.prediction.categories import CategoryPredictors
 from mixedglm.inference.prediction.marginal import NormalPredictors, mean_predictors, mean_terms
 from mixedglm.inference.prediction.predictors import (
     factor_levels,
@@ -155,16 +156,23 @@ class Scenario:
         """All columns of each linear predictor, those dropped as collinear too."""
         return self._built[1]
 
-    def predictors(self, integrate: bool = True) -> NormalPredictors:
+    def predictors(self, integrate: bool = True) -> NormalPredictors | CategoryPredictors:
         """Without `integrate` the random effects are zero."""
         target = self._built[0]
         target = target if integrate else replace(target, design=target.design.with_terms([]), unseen_times={})
-        return NormalPredictors.of(self.variables.fit, target)
+        fit = self.variables.fit
+        return CategoryPredictors.of(fit, target) if fit.request.categories else NormalPredictors.of(fit, target)
 
 
 def estimable(fit: Fit, columns: dict[str, Array]) -> Array:
     """Which observations have linear predictors that the data determine."""
-    return np.all([is_estimable(fit.spec.parts[name].basis, own.T) for name, own in columns.items()], axis=0)
+    by_part = [is_estimable(fit.spec.parts[name].own_basis, own.T) for name, own in columns.items()]
+    return np.repeat(np.all(by_part, axis=0), len(fit.request.categories) or 1)
+
+
+def outcomes_of(fit: Fit) -> tuple[Any, ...]:
+    """What each row has a marginal mean of: several responses, or the categories."""
+    return fit.request.categories or fit.request.outcomes
 
 
 def row_weights(fit: Fit) -> Array:
@@ -179,7 +187,7 @@ def shares_within(fit: Fit, groups: Array, weights: Array) -> Any:
     """The matrix that averages observations within each group, and there for each response."""
     shares = weights / np.bincount(groups, weights)[groups]
     by_row = sparse.csr_array((shares, (groups, np.arange(len(groups)))))
-    return sparse.kron(by_row, sparse.identity(max(len(fit.request.outcomes), 1)), "csr")
+    return sparse.kron(by_row, sparse.identity(max(len(outcomes_of(fit)), 1)), "csr")
 
 
 def like(column: Array, numbers: Array, name: str) -> Array:

@@ -46,6 +46,12 @@ class Target:
     unseen_times: dict[int, Array] = field(default_factory=dict)
     innovations: dict[int, Array] = field(default_factory=dict)
     forecast: Forecast | None = None
+    # Those for which each row has a value.
+    categories: tuple[Any, ...] = ()
+
+    @property
+    def outcomes(self) -> tuple[Any, ...]:
+        return self.categories or self.design.request.outcomes
 
     @property
     def _has_precisions(self) -> bool:
@@ -69,11 +75,12 @@ class Target:
             warn(f"The new rows lack {source!r}, so each has {what}. {advice}.", InferenceWarning)
 
     def labelled(self, values: Array, name: str | None = None) -> Any:
-        outcomes, rows = list(self.design.request.outcomes), self.design.table
-        if rows is self.whole:
+        outcomes, rows = list(self.outcomes), self.design.table
+        if rows is self.whole and not self.categories:
             return self.design.labelled(np.broadcast_to(values, self.design.size), name)
         full = np.full((len(self.whole), max(len(outcomes), 1)), np.nan)
-        full[rows.positions] = np.broadcast_to(values, self.design.size).reshape(len(rows), full.shape[1])
+        values = np.broadcast_to(values, len(rows) * full.shape[1]).reshape(len(rows), full.shape[1])
+        full[slice(None) if rows is self.whole else rows.positions] = values
         index = self.whole.index
         return pd.DataFrame(full, index, outcomes) if outcomes else pd.Series(full[:, 0], index, name=name)
 
@@ -94,7 +101,8 @@ def find_target(
     **arguments: Any,
 ) -> Target:
     """With `with_variance`, all that the variance of a new observation needs is built too."""
-    one_of("which", which, QUANTITIES)
+    if not fit.request.categories:
+        one_of("which", which, QUANTITIES)
     one_of("new_levels", new_levels, ("raise", "population"))
     spec, family = fit.spec, family_of(fit.request)
     if which == "prob-inflate" and "zi" not in spec.parts:
@@ -103,8 +111,8 @@ def find_target(
         raise ValueError(f"which='prob-zero' has no meaning for this {fit.request.family} fit.")
     if arguments.get("exposure") is not None and fit.request.link not in ("log", "cloglog"):
         raise ValueError(f"exposure needs the log link, not {fit.request.link}.")
-    needed = set(spec.parts if with_variance else QUANTITIES[which])
-    if has_own_mean(fit):
+    needed = set(spec.parts if with_variance or (fit.request.categories and which != "linear") else QUANTITIES[which])
+    if has_own_mean(fit) and not fit.request.categories:
         needed.add("disp")
     if (integrates := is_marginal(fit, re)) and which == "linear":
         raise ValueError("re='marginal' averages on the scale of the response. For which='linear', pass re=False.")
@@ -130,7 +138,7 @@ def find_target(
         target = Target(design.with_terms(terms + loose), design.table, list(groups))
     else:
         if not spec.request.formula and isinstance(new, np.ndarray | list):
-            new = positional_table(new, spec.parts["mean"].matrix.names)
+            new = positional_table(new, spec.parts["mean"].matrix.names[spec.parts["mean"].lacks_intercept :])
         variances = with_variance or use_residuals or which in ("var", "prob-zero")
         built = apply_spec(spec, new, needed, terms, loose, variances, also=also, **arguments)
         target = bridged(fit, Target(built.design, built.whole, list(groups), built.unseen_times), fit.values)

@@ -36,7 +36,7 @@ class ProfileScale:
         self.layout, self.parameter = fit.likelihood.layout, fit.parameters[at]
         self.block, self.part = next((b, part) for b, part in self.layout.parts if part.start <= at < part.stop)
         self.inner = at - self.part.start
-        self.scaled = self.layout.scaled[at]
+        self.scaled, self.shift = self.layout.scaled[at], self.layout.shifts[at]
         subspace = fit.likelihood.subspace
         self.along = np.eye(self.layout.size) if subspace is None else subspace.projector
         lower, upper = self.parameter.lower, self.parameter.upper
@@ -54,7 +54,7 @@ class ProfileScale:
     def __call__(self, x: Array) -> float:
         if isinstance(self.block, NonNegative):
             return abs(x[self.part.start])
-        value = self.block.report(x[self.part])[self.inner]
+        value = self.block.report(x[self.part])[self.inner] + self.shift @ x
         return float(self.forward(value * self.layout.sigma(x) if self.scaled else value))
 
     def gradient(self, x: Array) -> Array:
@@ -62,7 +62,7 @@ class ProfileScale:
         return self.along @ self._gradient(x)
 
     def _gradient(self, x: Array) -> Array:
-        gradient = np.zeros(len(x))
+        gradient = self.shift.copy()
         coordinates = x[self.part]
         if isinstance(self.block, NonNegative):
             gradient[self.part] = np.sign(coordinates)

@@ -11,6 +11,7 @@ from mixedglm._types import Array
 from mixedglm._warnings import InferenceWarning, warn
 from mixedglm.families.links import LINKS
 from mixedglm.fitting.fit import Fit
+from mixedglm.formula.categories import as_categories, scores_for
 from mixedglm.formula.censoring import as_recorded, recounted
 from mixedglm.formula.columns import as_labels, as_numbers, match_levels, read_column
 from mixedglm.formula.design import Design
@@ -38,7 +39,7 @@ def draw_responses(fit: Fit, draws: int, rng: np.random.Generator, conditional: 
         return with_errors(fit, predictors["mean"], rng.standard_normal((draws, design.size)))
     fitted = distribution(fit, design, predictors)
     with np.errstate(all="ignore"):
-        if np.isnan(LINKS[fitted.family.scale](fitted.moments.mu)).any():
+        if not fit.request.categories and np.isnan(LINKS[fitted.family.scale](fitted.moments.mu)).any():
             raise ValueError(f"Under the {fit.request.link} link, some simulated random effects give an invalid mean.")
         if fitted.family.support.whole and np.max(fitted.moments.mu) > 1e18:
             raise ValueError(
@@ -64,6 +65,7 @@ def simulate(fit: Fit, nsim: int, seed: Any, re: str) -> pd.DataFrame:
     draws = np.concatenate(
         [draw_responses(fit, min(step, nsim - at), rng, re == "fitted") for at in range(0, nsim, step)]
     )
+    draws = as_categories(fit.request, draws) if fit.request.categories else draws
     return pd.DataFrame((draws / design.trials if fit.spec.is_proportion else draws).T, design.index, copy=False)
 
 
@@ -98,6 +100,8 @@ def with_new_response(fit: Fit, endog: Any) -> Design:
     column, missing = read_column(values.ravel(), "endog")
     if missing is not None:
         raise ValueError(f"endog is missing in {missing.sum():,} of the rows that the model uses.")
+    if request.categories:
+        return design.with_response(scores_for(request, column, "endog"))
     if fit.spec.response_levels is not None and not isinstance(column, np.ndarray):
         labels = as_labels(column)
         column = match_levels(labels.levels, fit.spec.response_levels)[labels.codes]

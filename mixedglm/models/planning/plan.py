@@ -223,7 +223,7 @@ def assume(
         known = sorted(of_model | of_fit)
         advice = suggestion(unknown, known) or f" They are {listing(known, 30)}."
         raise ValueError(f"{unknown!r} is no option of assume for the family {family!r}.{advice}")
-    text, table = with_placeholder(formula, design, name, trials, options.get("exposure"), eval_env)
+    text, table = with_placeholder(formula, design, name, trials, options.get("exposure"), eval_env, params)
     model = kind.from_formula(
         text, table, eval_env=eval_env, **{key: options[key] for key in of_model & options.keys()}
     )

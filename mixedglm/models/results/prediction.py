@@ -5,10 +5,13 @@ from functools import partial
 from typing import Any
 
 from mixedglm._checks import significance
+from mixedglm.families.categorical import scores_of
 from mixedglm.fitting.fit import Fit
 from mixedglm.fitting.partitioned.passes import is_partitioned, map_rows
 from mixedglm.inference.prediction import fitted
 from mixedglm.inference.prediction.by_row import row_values
+from mixedglm.inference.prediction.categories import labels_of, quantity_of
+from mixedglm.inference.prediction.category_intervals import CategoryPrediction, predict_categories
 from mixedglm.inference.prediction.effects import term_roots
 from mixedglm.inference.prediction.emmeans import Means, Question
 from mixedglm.inference.prediction.intervals import Prediction
@@ -19,7 +22,10 @@ from mixedglm.models.results.marginal_means import MarginalMeans
 
 
 def _predict(fit: Fit, re: Any, which: str, new_levels: str, arguments: dict[str, Any], new: Any) -> Any:
+    which = quantity_of(fit, which) if fit.request.categories else which
     target = find_target(fit, new, re, which, new_levels, **arguments)
+    if fit.request.categories:
+        return predict_categories(fit, target, which, is_marginal(fit, re))
     return target.labelled((predict_marginal if is_marginal(fit, re) else predict)(fit, target, which))
 
 
@@ -40,12 +46,20 @@ def _names(given: Any) -> list[str]:
 class Predictions(Estimates):
     @property
     def fittedvalues(self) -> Any:
-        """The mean of the response given the random effects; a proportion for successes out of trials."""
+        """The mean of the response given the random effects; a proportion for successes out of trials.
+
+        For an ordinal response it is the mean score, and for a multinomial one the probability of each category.
+        """
+        if self._fit.request.family == "multinomial":
+            self._fit.rows("fittedvalues")
+            return self.predict()
         return row_values(self._fit, "fittedvalues", fitted.fitted_values)
 
     @property
     def resid(self) -> Any:
-        """The response less `fittedvalues`."""
+        """The response less `fittedvalues`; for a multinomial one, the indicator of each category less them."""
+        if self._fit.request.family == "multinomial":
+            return (self._fit.rows("resid").y[:, None] == scores_of(self._fit.request.categories)) - self.predict()
         return row_values(self._fit, "resid", fitted.response_residuals)
 
     @property
@@ -77,7 +91,8 @@ class Predictions(Estimates):
             gives the population's mean, variance or probability, unless a grouping factor has that name.
         which : {"mean", "linear", "mean-main", "prob-zero", "prob-inflate", "var"}
             The response's mean; the linear predictor; the mean without the zero part; the probability of a zero; that
-            of the zero part alone; or the variance given the random effects.
+            of the zero part alone; or the variance given the random effects. A response in categories also has "prob",
+            a column for each, and if it is ordinal "cumulative". Its "mean" is the mean score, or the probabilities.
         new_levels : {"raise", "population"}
             What to do with a group that the fit has not seen.
         offset, exposure : str or array_like, optional
@@ -118,7 +133,9 @@ class Predictions(Estimates):
         if is_partitioned(new):
             fitted.fitted_effects(self._fit)
             term_roots(self._fit)
-            return map_rows(new, partial(_predict, self._fit.without_rows(), *options), self._fit.request.outcomes)
+            request = self._fit.request
+            outcomes = labels_of(self._fit, quantity_of(self._fit, which)) if request.categories else request.outcomes
+            return map_rows(new, partial(_predict, self._fit.without_rows(), *options), outcomes)
         return _predict(self._fit, *options, new)
 
     def get_prediction(
@@ -146,7 +163,7 @@ class Predictions(Estimates):
         new, re, new_levels, offset, exposure, weights, use_residuals, exog
             As for `predict`.
         which : {"mean", "linear"}
-            The response or the link scale.
+            The response or the link scale. A response in categories also has "prob" and "cumulative".
         variance : {"prediction-error", "sampling"}
             The variance of the prediction less the group's true value, from the mixed-model equations; or, for a
             linear model, that of the fitted trajectory itself over repeated samples.
@@ -170,7 +187,8 @@ class Predictions(Estimates):
         """
         arguments = {"offset": offset, "exposure": exposure, "weights": weights, "use_residuals": use_residuals}
         target = find_target(self._fit, _new_data(new, exog), re, which, new_levels, True, **arguments)
-        return Prediction(self._fit, target, which, variance, is_marginal(self._fit, re))
+        kind = CategoryPrediction if self._fit.request.categories else Prediction
+        return kind(self._fit, target, which, variance, is_marginal(self._fit, re))
 
     def emmeans(
         self,
@@ -205,9 +223,11 @@ class Predictions(Estimates):
             In place of the whole offset. By default one in the formula is taken at the grid, an argument at its mean.
         alpha : float
             One minus the confidence level.
-        which : {"mean", "mean-main"}, optional
+        which : {"mean", "mean-main", "prob", "cumulative"}, optional
             Average the expected response instead of the linear predictor. As in `predict`, both allow for truncation,
             and only the first includes a zero part. On the link scale the result is the link of that average.
+            A response in categories has "prob", "cumulative" and "mean" instead, as in `predict`. Its link scale is
+            the latent one, and its response scale that of "prob".
 
         Returns
         -------

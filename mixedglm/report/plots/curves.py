@@ -5,14 +5,18 @@ from typing import Any
 
 import numpy as np
 
+from mixedglm._checks import listing
 from mixedglm._plotting import BLUE, GREY, LEGEND_BESIDE, axes_for, finish, told_apart, wrapped
 from mixedglm._types import Array
+from mixedglm.families.categorical import scores_of
 from mixedglm.formula.columns import Column, as_labels, as_numbers
 from mixedglm.inference.prediction.curves import Curves
 from mixedglm.inference.prediction.fitted import observed
 from mixedglm.inference.prediction.margins import level_labels
 from mixedglm.inference.prediction.predictors import positions
+from mixedglm.inference.prediction.scenario import outcomes_of
 from mixedglm.report.plots.marks import label_levels
+from mixedglm.report.plots.stacked import plot_stacked
 
 _POINTS, _BINS = 3_000, 10
 
@@ -39,7 +43,9 @@ def _observations(curves: Curves, outcome: int) -> tuple[Array, Array, Array]:
         elif np.mean(curve < 0) > 0.5:
             curve[:] = -1
     rows = design.stack(is_shown) & (True if design.outcome is None else design.outcome == outcome)
-    return design.stack(place)[rows], observed(design)[rows], design.stack(curve)[rows]
+    categories = design.request.categories
+    y = 1.0 * (design.y == scores_of(categories)[outcome]) if categories else observed(design)
+    return design.stack(place)[rows], y[rows], design.stack(curve)[rows]
 
 
 def _binned(place: Array, y: Array) -> tuple[Array, Array, Array]:
@@ -74,13 +80,33 @@ def _draw_data(ax: Any, curves: Curves, outcome: int, colours: list[str], shifts
     return f"Points are {_POINTS:,} of {len(y):,} rows" * (len(y) > _POINTS)
 
 
+def _plot_all_categories(curves: Curves, integrate: bool, alpha: float, ax: Any) -> Any:
+    table, is_discrete = curves.table(integrate, alpha)[0], curves.is_discrete(curves.x)
+    names, axis = _names(curves.grid), curves.x
+    if curves.levels is not None:
+        if not is_discrete:
+            raise ValueError(f"Stacked bands along {curves.x!r} have no room for by=. Pick a category with response=.")
+        names, axis = [f"{own} {level}" for level in _names(curves.levels) for own in names], f"{axis} {curves.by}"
+    title = (
+        "Population probabilities"
+        if integrate or not curves.fit.spec.random
+        else "Probabilities at random effects of zero"
+    )
+    x = names if is_discrete else np.asarray(curves.grid)
+    return plot_stacked(curves.fit.request, table.reshape(-1, table.shape[-1]).T, x, (axis, title), ax)
+
+
 def plot_curves(curves: Curves, integrate: bool, response: str | None, data: bool, alpha: float, ax: Any) -> Any:
     request = curves.fit.request
-    if response is not None and response not in request.outcomes:
+    outcomes = outcomes_of(curves.fit)
+    if response is not None and response not in outcomes:
         raise ValueError(
-            f"response={response!r} must be one of several responses; the model has {request.response_name}."
+            f"response={response!r} must be one of several responses or categories; the model has "
+            f"{listing(outcomes) or request.response_name}."
         )
-    outcome = 0 if response is None else request.outcomes.index(response)
+    if request.categories and response is None:
+        return _plot_all_categories(curves, integrate, alpha, ax)
+    outcome = 0 if response is None else outcomes.index(response)
     table = curves.table(integrate, alpha)[..., outcome]
     count, is_discrete = table.shape[1], curves.is_discrete(curves.x)
     ax = axes_for(ax, (6.4 if curves.by is None else 7.8, 4.6))
@@ -100,6 +126,7 @@ def plot_curves(curves: Curves, integrate: bool, response: str | None, data: boo
     elif np.asarray(curves.grid).dtype.kind == "M":
         ax.tick_params("x", labelrotation=30)
     name = request.outcomes[outcome] if request.outcomes else request.response_name
+    name = f"Probability that {name} is {response}" if request.categories else name
     name += ", as a proportion" * (len(request.responses) > 1 and not request.outcomes)
     what = (
         "Mean" if not curves.fit.spec.random else "Population mean" if integrate else "Mean at random effects of zero"

@@ -9,12 +9,20 @@ import pandas as pd
 from mixedglm._plotting import LEGEND_BESIDE, axes_for, finish, told_apart
 from mixedglm.inference.hypotheses.contrasts import cell_names
 from mixedglm.inference.prediction.emmeans import Means
+from mixedglm.inference.prediction.grid import OUTCOME
 from mixedglm.report.plots.marks import label_levels
+from mixedglm.report.plots.stacked import plot_stacked
 
 _LEGEND_ROWS = 15
 
 
 def plot_means(means: Means, table: pd.DataFrame, title: str, ax: Any) -> Any:
+    if means.question.which == "prob":
+        cells = means.labels.drop(columns=OUTCOME).iloc[: len(means.grid.labels)]
+        probabilities = table.iloc[:, means.labels.shape[1]].to_numpy().reshape(-1, len(cells))
+        return plot_stacked(
+            means.fit.request, probabilities, cell_names(cells), (" ".join(cells), "Marginal probabilities"), ax
+        )
     families, numbers = means.families(), table.iloc[:, means.labels.shape[1] :]
     labels = [", ".join(f"{name} = {means.labels[name].iloc[rows[0]]}" for name in means.by) for rows in families]
     labels = told_apart(labels, 22, 4 if len(families) < 6 else 2)

@@ -122,6 +122,14 @@ def subject(means: Means, as_fitted: bool = False) -> str:
 
 def fitted_scale(means: Means) -> str:
     request = means.fit.request
+    if request.categories:
+        linear = "the latent scale, less the average threshold" if request.family == "ordinal" else "the logit scale"
+        names = {
+            "prob": "the scale of probabilities",
+            "cumulative": "the scale of cumulative probabilities",
+            "mean": "the scale of the mean score",
+        }
+        return names.get(means.question.which or "", linear)
     if request.link != "identity":
         return f"the {request.link} scale" + f" of {request.response_name}" * bool(request.responses[0].code)
     return f"the scale of {request.response_name}"
@@ -140,7 +148,7 @@ def _model_notes(means: Means) -> list[str]:
         notes.append(f"The zero part is {'included' if which == 'mean' else 'left out'}.")
     if is_truncated(fit):
         notes.append("Means allow for the truncation at zero." if which else "Means are those before truncation.")
-    elif has_own_mean(fit) and not which:
+    elif has_own_mean(fit) and not which and not fit.request.categories:
         notes.append(f"These are not the {fit.request.family} family's expected responses; which='mean' gives those.")
     return notes
 

@@ -13,6 +13,7 @@ from mixedglm._checks import flag
 from mixedglm.families import QUASI
 from mixedglm.fitting.fit import Fit
 from mixedglm.fitting.priors import describe_priors
+from mixedglm.formula.columns import label_text
 from mixedglm.inference.covariance.estimates import kenward_roger_doubt
 from mixedglm.inference.diagnostics.diagnosis import findings
 from mixedglm.inference.hypotheses import ddf
@@ -99,6 +100,8 @@ def _facts(fit: Fit, response: str) -> TextTable:
     left = [("Response:", response), ("Method:", method_name(fit))]
     if not fit.kind.has_gaussian_errors:
         left.append(("Family:", f"{request.family} ({request.link})"))
+    if request.family == "multinomial":
+        left.append(("Baseline:", label_text(request.categories[0])))
     if request.residual_text:
         left.append(("Residuals:", request.residual_text))
     left.append(("Observations:", Number(fit.nobs)))

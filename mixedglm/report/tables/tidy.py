@@ -19,6 +19,7 @@ _EFFECTS = {
     "mean": "fixed",
     "zi": "zi",
     "disp": "disp",
+    "nominal": "threshold",
     "sigma": "residual",
     "rho": "residual",
     "variance function": "residual",
@@ -62,7 +63,7 @@ def intervals(fit: Fit, alpha: float, which: list[int], method: str, **options: 
 
 
 def tidy(fit: Fit, alpha: float, exponentiate: bool, method: str, **options: Any) -> pd.DataFrame:
-    if exponentiate and fit.request.link not in ("log", "logit", "cloglog"):
+    if exponentiate and fit.request.link not in ("log", "logit", "cloglog", "loglog"):
         raise ValueError(f"exponentiate gives ratios under a log, logit or cloglog link, not under {fit.request.link}.")
     limits = intervals(fit, alpha, list(range(len(fit.values))), method, **options)
     statistic, degrees, pvalue = coefficient_tests(fit)
