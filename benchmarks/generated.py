@@ -2,6 +2,7 @@
 
 python -m benchmarks.generated --count 5000 --start 0 --jobs 2
 python -m benchmarks.generated --seeds 1 2 3
+python -m benchmarks.generated --count 500 --variant categorical
 """
 
 import argparse
@@ -17,6 +18,7 @@ from threadpoolctl import threadpool_limits
 
 sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
 from generator import draw, judge
+from generator.variants import VARIANTS
 
 OUTCOMES = ["ok", "refused", "no maximum", "not converged", "miss"]
 _STRIDE = 1_000_000
@@ -27,10 +29,11 @@ def matching(seed, pattern):
     return next(filter(None, (draw(seed + _STRIDE * at, pattern=pattern) for at in range(10_000))))
 
 
-def run(seed, report=None, every=1, pattern=""):
-    start, case = time.process_time(), matching(seed, pattern)
-    verdict = judge(case, report, every)
-    return case.seed, f"{case.kind} {case.method}", str(case), verdict, time.process_time() - start
+def run(seed, report=None, every=1, pattern="", variant=None):
+    start = time.process_time()
+    case, design = VARIANTS[variant](seed) if variant else (matching(seed, pattern), None)
+    verdict, seed = judge(case, report, every, design), seed if variant else case.seed
+    return seed, f"{case.kind} {case.method}", str(case), verdict, time.process_time() - start
 
 
 def describe(trial):
@@ -71,13 +74,17 @@ def main():
     parser.add_argument("--every", type=int, default=1, help="make each costly check on one seed in so many")
     parser.add_argument("--seeds", type=int, nargs="+", help="replay these, in detail")
     parser.add_argument("--only", default="", help="a regular expression that each model's call must have")
+    parser.add_argument("--variant", choices=VARIANTS, help="models that have a stream of seeds to themselves")
     options = parser.parse_args()
+    if options.variant and options.only:
+        parser.error("--only does not apply to a variant")
     threadpool_limits(1)
     if options.seeds:
-        return tally((run(seed, describe) for seed in options.seeds), True)
+        return tally((run(seed, describe, variant=options.variant) for seed in options.seeds), True)
     with Pool(options.jobs, threadpool_limits, (1,)) as pool:
         seeds = range(options.start, options.start + options.count)
-        return tally(pool.imap_unordered(partial(run, every=options.every, pattern=options.only), seeds), False)
+        each = partial(run, every=options.every, pattern=options.only, variant=options.variant)
+        return tally(pool.imap_unordered(each, seeds), False)
 
 
 if __name__ == "__main__":

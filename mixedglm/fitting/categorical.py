@@ -5,6 +5,7 @@ import numpy as np
 from mixedglm import _limits
 from mixedglm._columns import combined, extremes
 from mixedglm._types import Array
+from mixedglm.engine.laplace.deletion import working_rows
 from mixedglm.engine.laplace.objective import Laplace, LinearPredictor
 from mixedglm.engine.linalg.conditioning import find_basis
 from mixedglm.engine.optimize.layout import Coefficients, Layout, ShiftedLayout
@@ -124,10 +125,28 @@ class CategoricalLikelihood(GeneralizedLikelihood):
         return curvature
 
     def sandwich(self, point: Point, covariance: Array) -> Sandwich:
-        return Sandwich(covariance, self.hat(point).leverage if self.settings.cov_type in ("HC2", "HC3") else None)
+        return Sandwich(covariance)
 
     def hat(self, point: Point) -> Hat:
-        """A row's leverage is the trace of its block of the hat matrix. Its columns, being several, are left zero."""
+        return self._latent_hat(point) if THRESHOLDS.name in self.design.spec.parts else self._logit_hat(point)
+
+    def _latent_hat(self, point: Point) -> Hat:
+        """Of the working model for the latent mean, in which the thresholds move together as an intercept."""
+        found, part = self.at_mode(point), self.design.spec.parts[THRESHOLDS.name]
+        weights = np.maximum(-found.mode.derivative("mean", "mean"), 0)
+        nominal = part.own_basis.matrix.T @ np.asarray(self.design.columns[THRESHOLDS.name])
+        columns, size = np.asarray(self.laplace.linear["mean"].columns), len(nominal)
+        adjusted, variances = working_rows(found, np.vstack([nominal, columns]), weights)
+        solved = np.linalg.pinv(adjusted[:size] * weights @ nominal.T, hermitian=True) @ adjusted[:size]
+        shares, variances = columns @ (solved * weights).T, variances + np.sum(solved * adjusted[:size], axis=0)
+        rest = adjusted[size:] - shares @ adjusted[:size]
+        return self._working_hat(point.x, columns - shares @ nominal, weights, rest, variances)
+
+    def _logit_hat(self, point: Point) -> Hat:
+        """A row's leverage is the trace of its block of the hat matrix, over the number of logits.
+
+        Its columns, being several, are left zero.
+        """
         found, linear, rows = self.at_mode(point), self.laplace.linear, self.design.size
         size, random = sum(parameter.is_coefficient for parameter in self.layout.parameters), found.random
         covariance = np.linalg.pinv(self.as_searched(found.curvature(), point.x)[:size, :size], hermitian=True)
@@ -144,4 +163,4 @@ class CategoricalLikelihood(GeneralizedLikelihood):
             leverage -= np.sum(covariance @ columns[name] * weighted, axis=0)
         fixed = self.layout.slices["mean"]
         zeros = np.zeros((fixed.stop, rows))
-        return Hat(leverage, np.ones(rows), zeros, zeros, covariance[fixed, fixed])
+        return Hat(leverage / len(linear), np.ones(rows), zeros, zeros, covariance[fixed, fixed])

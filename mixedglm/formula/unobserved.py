@@ -71,9 +71,11 @@ def with_placeholder(
 
 def _categories(name: str, source: Source, params: Any) -> Any:
     """A column with each category in turn: those that the thresholds among `params` name, or the design's own."""
-    pairs = [found.groups() for key in getattr(params, "keys", list)() if (found := _THRESHOLD.fullmatch(str(key)))]
+    pairs = [
+        (found[1], found[2]) for key in getattr(params, "keys", list)() if (found := _THRESHOLD.fullmatch(str(key)))
+    ]
     if pairs:
-        following = {low: high for low, high in pairs}
+        following: dict[str, str] = dict(pairs)
         categories = [next((low for low in following if low not in following.values()), pairs[0][0])]
         for _ in pairs:
             categories += (

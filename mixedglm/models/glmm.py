@@ -324,8 +324,9 @@ class GLMM(MixedModel, kind="glmm"):
             raise ValueError(f"nagq applies to approx='agq', not {approx!r}.")
         if reml and (approx != "laplace" or cov_type not in ("nonrobust", None)):
             raise ValueError("reml=True needs approx='laplace' and cov_type='nonrobust'.")
-        if design.request.categories and (reml or approx == "pql"):
-            raise ValueError(f"{'reml=True' if reml else 'PQL'} is not available for the {name} family.")
+        if design.request.categories and (reml or approx == "pql" or cov_type in ("HC2", "HC3")):
+            asked = "reml=True" if reml else "PQL" if approx == "pql" else f"cov_type={cov_type!r}"
+            raise ValueError(f"{asked} is not available for the {name} family.")
         nodes, ddf = 1, None
         if approx == "agq":
             effects = sum(len(term.effects.names) for term in design.spec.random)

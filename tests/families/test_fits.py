@@ -177,4 +177,4 @@ def test_generated_model_of_each_family(family):
 @pytest.mark.parametrize("variant", [variants.censored, variants.random_dispersion])
 def test_generated_variant(variant, seed):
     case, design = variant(seed)
-    assert judge(case, trial_class=variants.trial_of(case, design)) == ("ok", ())
+    assert judge(case, design=design) == ("ok", ())

@@ -26,6 +26,7 @@ class Case:
     random: tuple = ()
     zi: tuple = ()
     disp: tuple = ()
+    nominal: tuple = ()
     correlation: str | None = None
     correlation_options: dict = field(default_factory=dict)
     by_arm: bool = False
@@ -47,7 +48,7 @@ class Case:
 
     @property
     def keywords(self):
-        sides = {"zi": self.zi, "disp": self.disp, "residual": residual_text(self)}
+        sides = {"zi": self.zi, "disp": self.disp, "nominal": self.nominal, "residual": residual_text(self)}
         family = {"family": self.family, "link": self.link} if self.kind == "glmm" else {}
         return family | {name: " + ".join(terms) for name, terms in sides.items() if terms} | self.arguments
 

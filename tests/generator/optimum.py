@@ -1,5 +1,7 @@
 """Are the estimates those of the dense likelihood? Each check yields what is wrong."""
 
+from copy import copy
+
 import numpy as np
 
 from generator.generalized import Frailty, Laplace, Quadrature
@@ -11,6 +13,8 @@ HIGHER = 2e-3
 
 
 def likelihood_of(design, settings=None):
+    if hasattr(design, "likelihood"):
+        return design.likelihood(settings)
     if settings and settings.approx == "agq" and not design.is_linear:  # It may have replaced Laplace's method.
         return Quadrature(design, settings.nagq)
     if design.is_linear:
@@ -44,7 +48,7 @@ def check_maximum(trial):
         if not abs(value - fit.llf) < SAME_VALUE + trial.allowance:
             dense.u = rng.normal(size=len(dense.u)) * dense.prior
             value = min(value, dense.value(theta), key=lambda found: abs(found - fit.llf))
-    trial.is_regular = bool(np.isfinite(value) and dense.is_regular())
+    trial.is_regular, trial.dense_at_estimates = bool(np.isfinite(value) and dense.is_regular()), copy(dense)
     if not abs(value - fit.llf) < (SAME_VALUE if trial.is_regular else HIGHER) + trial.allowance:
         if trial.is_regular or not trial.doubts:
             yield f"value: llf is {fit.llf:.6f}, but the dense likelihood at the estimates is {value:.6f}"

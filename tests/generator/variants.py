@@ -7,10 +7,10 @@ import numpy as np
 from scipy import stats
 
 from generator import afterwards, cases, optimum
+from generator.categories import categorical
 from generator.design import Design
 from generator.families import FAMILIES
 from generator.terms import Term
-from generator.verdict import Trial
 
 LAWS = {
     "gaussian": lambda mu, sigma: (stats.norm, {"loc": mu, "scale": sigma}),
@@ -19,7 +19,8 @@ LAWS = {
 }
 VARIED = ["gaussian", "gamma", "beta", "nbinom2", "nbinom1", "genpois", "student", "ordbeta", "weibull", "lognormal"]
 # The others know only the plain model.
-CHECKS = [afterwards.summary, afterwards.loglike, afterwards.residuals, afterwards.influence, afterwards.saving]
+CHECKS = [optimum.check_maximum, afterwards.summary, afterwards.loglike]
+CHECKS += [afterwards.residuals, afterwards.influence, afterwards.saving]
 
 
 def _plain(seed, families, suits):
@@ -59,7 +60,7 @@ def censored(seed):
         return at
 
     # A censored row is no parabola, and sigma can be small beside the unit.
-    design.family = replace(design.family, density=density, width=0.003)
+    design.family, design.checks = replace(design.family, density=density, width=0.003), CHECKS
     return case, design
 
 
@@ -82,7 +83,7 @@ def random_dispersion(seed):
     case.types.setdefault("g", next(iter(cases.columns.TYPES["g"])))
     design = Design(case)
     design.terms.append(Term(design, "us", "1", "g", True))
-    design.names[-1] = "sd(disp_Intercept|g)"
+    design.names[-1], design.checks = "sd(disp_Intercept|g)", CHECKS
     return case, design
 
 
@@ -90,15 +91,4 @@ def _rng(seed):
     return np.random.default_rng([seed, 3])
 
 
-def trial_of(case, design):
-    """What `judge` is to make in the place of a plain trial."""
-
-    class Variant(Trial):
-        def __init__(self, case, caught):
-            super().__init__(case, caught)
-            self.design = design
-
-        def checks(self, every):
-            return [optimum.check_maximum, *CHECKS]
-
-    return Variant
+VARIANTS = {"censored": censored, "location-scale": random_dispersion, "categorical": categorical}

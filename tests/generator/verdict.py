@@ -29,8 +29,8 @@ class Verdict(NamedTuple):
 class Trial:
     """A case, its fit, and what the checks learn about them."""
 
-    def __init__(self, case, caught):
-        self.case, self.design, self.caught = case, Design(case), caught
+    def __init__(self, case, caught, design=None):
+        self.case, self.design, self.caught = case, design or Design(case), caught
         self.rng = np.random.default_rng([case.seed, 1])
         self.rows = self.rng.permutation(len(case.data))[:9]
         self.new = case.table(self.rows)
@@ -45,6 +45,8 @@ class Trial:
         return [str(warning.message) for warning in self.caught if issubclass(warning.category, kinds)]
 
     def checks(self, every):
+        if hasattr(self.design, "checks"):
+            return self.design.checks
         first = optimum.check_fixed_point if self.case.method == "pql" else optimum.check_maximum
         costly = [check for at, check in enumerate(afterwards.COSTLY_CHECKS) if (self.case.seed + at) % every == 0]
         return [first, *afterwards.CHECKS, *costly]
@@ -123,11 +125,14 @@ def crash(where, error):
     return f"crash in {where}: {error!r} ({Path(frame.filename).name}:{frame.lineno})"
 
 
-def judge(case, report=None, every=1, trial_class=Trial):
-    """`report`, if given, is called with the finished trial. Each costly check is made on one seed in `every`."""
+def judge(case, report=None, every=1, design=None):
+    """`report`, if given, is called with the finished trial. Each costly check is made on one seed in `every`.
+
+    A variant brings its own `design`, which lists the checks that know it.
+    """
     with warnings.catch_warnings(record=True) as caught, sparse_columns() if case.is_sparse else nullcontext():
         warnings.simplefilter("always")
-        trial = trial_class(case, caught)
+        trial = Trial(case, caught, design)
         try:
             verdict = trial.run(every)
         except Exception as error:

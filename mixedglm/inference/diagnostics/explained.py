@@ -24,7 +24,7 @@ from mixedglm.inference.prediction.fitted import (
 def variance_shares(fit: Fit) -> Array:
     """On the link scale, a row for each response: the fixed part, each random term, and the residual."""
     design = fit.rows("Each of r2 and icc")
-    refuse_multinomial(fit, "Each of r2 and icc")
+    refuse_multinomial(fit, "Explained variance (r2, icc)")
     parts = [fit.values[: fit.fixed] @ design.columns["mean"]]
     for at, (term, root) in enumerate(zip(fit.spec.random, term_roots(fit))):
         variance = np.sum((root.T @ design.effects[at]) ** 2, axis=0)

@@ -11,6 +11,7 @@ import pandas as pd
 
 from mixedglm._checks import listing, suggestion
 from mixedglm._types import Array
+from mixedglm.families.categorical import scores_of
 from mixedglm.fitting.fit import Fit
 from mixedglm.fitting.kinds import KINDS
 from mixedglm.fitting.likelihood import Likelihood
@@ -37,6 +38,8 @@ class Assumed(Fit):
     def of(cls, design: Design, settings: Settings) -> "Assumed":
         """With no values yet."""
         y = placeholder_response(design.request.family, design.size, design.trials)
+        if categories := design.request.categories:
+            y = np.resize(scores_of(categories), design.size)
         empty = np.empty(0)
         model = cls(design.with_response(y), settings, [], empty, empty, empty, np.nan, design.size, True, 0)
         model.parameters = model.likelihood.layout.parameters
