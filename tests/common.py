@@ -9,8 +9,10 @@ import pandas as pd
 from simulated import panel
 
 import mixedglm as mg
+from mixedglm.families import FAMILIES
 
 D = panel()
+NUMERIC_FAMILIES = {name: own for name, own in FAMILIES.items() if name not in ("ordinal", "multinomial")}
 
 
 def lmm(right, data=D, reml=True, **options):

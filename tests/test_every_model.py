@@ -10,12 +10,13 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import optimize, stats
 from statsmodels.base.model import LikelihoodModel, LikelihoodModelResults
 from statsmodels.iolib.summary2 import summary_col
-from zoo import MODELS, QUASI, WITH_LIKELIHOOD, data_of, fit_afresh, fitted, free
+from zoo import MODELS, QUASI, WITH_LIKELIHOOD, WITH_MEAN, data_of, fit_afresh, fitted, free
 
 import mixedglm as mg
 from mixedglm.inference.prediction.predictors import whole_reference
 
 every = pytest.mark.parametrize("name", MODELS)
+with_mean = pytest.mark.parametrize("name", WITH_MEAN)
 with_likelihood = pytest.mark.parametrize("name", WITH_LIKELIHOOD)
 SANDWICHES = ("cr2", "arma", "hc3", "poisson-cr1")
 SEVERAL = ("multivariate", "separable")
@@ -101,7 +102,7 @@ def test_reports_agree_with_the_estimates(name):
     assert f"{result.params.iloc[1]:.3f}" in str(mg.model_table(result))
 
 
-@every
+@with_mean
 def test_single_column_terms_test_as_their_coefficient(name):
     result = fitted(name)
     term = result.params.index[1]
@@ -111,7 +112,7 @@ def test_single_column_terms_test_as_their_coefficient(name):
         assert list(result.anova(typ).index) == list(result.anova().index)
 
 
-@every
+@with_mean
 def test_prediction_for_the_same_rows_gives_the_fitted_values(name):
     result, new = fitted(name), data_of(name).iloc[[7, 3, 40]]
     assert_allclose(result.predict(new), result.fittedvalues.loc[new.index])
@@ -161,7 +162,7 @@ def test_contrasts_of_marginal_means_agree_with_the_coefficient(name):
             means.effect_size()
 
 
-@every
+@with_mean
 def test_marginal_prediction_has_the_moments_of_draws_with_new_effects(name):
     result, count = fitted(name), 2000
     trials = data_of(name)[["n"]].to_numpy() if "cbind(k" in result.model.formula else 1
@@ -179,7 +180,8 @@ def test_marginal_effects_are_differences_of_marginal_predictions(name):
     result, data = fitted(name), data_of(name)
 
     def mean(**values):
-        return np.atleast_1d(result.predict(data.assign(**values), re="marginal").mean())
+        which = "prob" if "ordinal" in name else "mean"
+        return np.atleast_1d(result.predict(data.assign(**values), which=which, re="marginal").mean())
 
     table = result.get_margeff(new=data).summary_frame()
     effects, names = table.iloc[:, 0].to_numpy(), table.index.get_level_values(-1)
@@ -194,7 +196,7 @@ def test_marginal_effects_are_differences_of_marginal_predictions(name):
     assert np.isfinite(result.get_margeff(by=data["g"] % 2).contrast()[["estimate", "se"]]).all().all()
 
 
-@every
+@with_mean
 def test_draws_given_the_effects_have_the_fitted_mean_and_variance(name):
     result, count = fitted(name), 4000
     draws = result.simulate(count, seed=1, re="fitted")
@@ -227,11 +229,11 @@ def test_bootstrap_spread_is_near_the_standard_error(name):
 @with_likelihood
 def test_deleting_a_fixed_term_costs_one_degree_for_each_column(name):
     table = fitted(name).drop1()
-    assert table.loc["x", "df"] == 1 + (name in SEVERAL)
+    assert table.loc["x", "df"] == 1 + (name in (*SEVERAL, "multinomial"))
     assert (table["statistic"] >= 0).all() and table["pvalue"].between(0, 1).all()
 
 
-@every
+@with_mean
 @pytest.mark.filterwarnings("ignore:.*simulations failed")
 def test_goodness_of_fit_uses_pearson_residuals(name):
     result = fitted(name)
@@ -239,7 +241,7 @@ def test_goodness_of_fit_uses_pearson_residuals(name):
     assert table.loc["pearson", "statistic"] == pytest.approx(np.sum(result.resid_pearson.to_numpy() ** 2))
 
 
-@every
+@with_mean
 def test_explained_variance_is_a_share(name):
     shares = np.asarray(fitted(name).r2()).reshape(2, -1)
     assert np.all((shares[0] > 0) & (shares[0] <= shares[1] + 1e-12) & (shares[1] < 1))
@@ -267,7 +269,7 @@ def test_saved_fit_summarises_and_predicts(name, remove_data, tmp_path):
                 loaded.plot_effect("x")
 
 
-@every
+@with_mean
 @pytest.mark.usefixtures("close_figures")
 def test_plots_draw_on_the_given_axes(name):
     from matplotlib import pyplot
@@ -283,7 +285,7 @@ def test_plots_draw_on_the_given_axes(name):
         assert plot(ax=ax) is figure and ax.has_data()
 
 
-@every
+@with_mean
 def test_quantile_residuals_are_uniform_and_tested_or_refused(name):
     result = fitted(name)
     assert all(isinstance(message, str) for message in result.diagnose())
@@ -302,7 +304,7 @@ def test_quantile_residuals_are_uniform_and_tested_or_refused(name):
     assert again.residual_tests()["pvalue"].min() > 0.001
 
 
-@every
+@with_mean
 @pytest.mark.usefixtures("close_figures")
 def test_patterns_of_residuals_are_found_and_drawn(name):
     result, data = fitted(name), data_of(name)

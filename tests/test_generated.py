@@ -1,7 +1,7 @@
 """A seeded slice of the generated models. `python -m benchmarks.generated` runs thousands, and replays a seed."""
 
 import pytest
-from generator import columns, draw, judge, menu
+from generator import categories, columns, draw, judge, menu
 from generator.families import FAMILIES, LINKS
 from generator.residuals import RESIDUALS, VARIANCE_FUNCTIONS
 from generator.structures import STRUCTURES
@@ -86,8 +86,8 @@ def test_every_layout_can_be_drawn(layout):
 
 
 def test_tables_hold_all_that_is_offered():
-    assert set(FAMILIES) == {*families.FAMILIES, *families.QUASI}
-    assert set(LINKS) == set(links.LINKS)
+    assert {*FAMILIES, *categories.FAMILIES} == {*families.FAMILIES, *families.QUASI}
+    assert {*LINKS, *categories.LATENT} == set(links.LINKS)
     assert set(STRUCTURES) == set(effects.STRUCTURES)
     assert set(RESIDUALS) == set(residual.CORRELATIONS)
     assert set(VARIANCE_FUNCTIONS) == set(residual.VARIANCE_FUNCTIONS)

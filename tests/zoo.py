@@ -84,8 +84,8 @@ MODELS = {
     "weibull": _glmm("amount ~ x + f + (1|g)", "weibull"),
     "lognormal": _glmm("amount ~ x + f + (1|g)", "lognormal", disp="z"),
     "location-scale": _glmm("uneven ~ x + f + (1|g)", "gaussian", disp="z + (1|g)"),
-    "ordinal": _glmm("rating ~ x + f + (1|g)", "ordinal"),
-    "ordinal-full": _glmm("rating ~ x + f + (1|g)", "ordinal", {"nagq": 5}, link="probit", disp="z", nominal="arm"),
+    "ordinal": _glmm("rating ~ t + x + f + (1|g)", "ordinal"),
+    "ordinal-full": _glmm("rating ~ t + x + f + (1|g)", "ordinal", {"nagq": 5}, link="probit", disp="z", nominal="arm"),
     "multinomial": _glmm("choice ~ x + f + (1|g)", "multinomial"),
     "poisson-gamma": (lambda: mg.poisson_gamma("count ~ x + f + (1|g)", panel(), exposure="expo"), {}),
     "poisson-gamma-laplace": (lambda: mg.poisson_gamma("count ~ x + f + (1|g)", panel()), {"approx": "laplace"}),
@@ -99,6 +99,7 @@ MODELS = {
     "pql": _glmm("count ~ x + f + (1|g)", "poisson", {"approx": "pql"}),
 }
 QUASI = ["quasi", "quasi-pql", "quasigamma", "pql"]
+WITH_MEAN = [name for name in MODELS if name != "multinomial"]
 WITH_PRIOR = ["prior", "prior-glmm"]
 # The fits that are at a maximum of their likelihood.
 WITH_LIKELIHOOD = [name for name in MODELS if name not in QUASI + WITH_PRIOR]

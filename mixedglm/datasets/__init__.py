@@ -19,6 +19,7 @@ _SOURCES = {
     "owls": "Begging calls of barn owl nestlings. Roulin and Bersier (2007), Animal Behaviour 74; from R's glmmTMB.",
     "toenail": "A trial of two treatments for toenail infection. De Backer et al. (1998); from R's HSAUR3.",
     "fev": "A simulated trial of lung function at 4 visits, with dropout. Sabanés Bové et al. (2022); from R's mmrm.",
+    "wine": "Nine judges' ratings of the bitterness of wine. Randall (1989), Biometrical Journal 31; from R's ordinal.",
 }
 
 

@@ -5,6 +5,7 @@ from typing import Any
 
 from mixedglm._types import Array
 from mixedglm.fitting.fit import Fit
+from mixedglm.fitting.generalized import may_have_several_modes
 from mixedglm.fitting.likelihood import Sensitivity
 from mixedglm.inference.covariance import estimates, sandwich
 from mixedglm.inference.diagnostics import criteria, diagnosis, explained, misfit
@@ -90,8 +91,12 @@ def without_rows(fit: Fit) -> Fit:
 
 
 def write_derived(fit: Fit, arrays: list[Array]) -> dict[str, Any]:
-    """Nothing for a fit with rows, from which all this is computed again."""
-    return {} if fit.has_rows else write_memo(fit.memo, arrays)
+    """A fit with rows computes all this again, but for effects with several modes, where it might find another."""
+    if not fit.has_rows:
+        return write_memo(fit.memo, arrays)
+    if fit.spec.random and not fit.kind.is_linear and may_have_several_modes(fit.request):
+        return write_memo({effects.predicted_effects.__name__: effects.predicted_effects(fit)}, arrays)
+    return {}
 
 
 def write_memo(memo: dict[str, Any], arrays: list[Array]) -> dict[str, Any]:

@@ -5,11 +5,11 @@ from dataclasses import replace
 import dense
 import numpy as np
 import pytest
+from common import NUMERIC_FAMILIES as FAMILIES
 from numpy.testing import assert_allclose
 from scipy import integrate, optimize, stats
 from scipy.special import expit, gammaln
 
-from mixedglm.families import FAMILIES
 from mixedglm.families.base import Response
 from mixedglm.families.links import LINKS
 from mixedglm.families.observation import Distribution, Observation

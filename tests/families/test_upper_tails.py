@@ -2,9 +2,9 @@
 
 import numpy as np
 import pytest
+from common import NUMERIC_FAMILIES as FAMILIES
 from numpy.testing import assert_allclose
 
-from mixedglm.families import FAMILIES
 from mixedglm.families.base import Moments
 
 

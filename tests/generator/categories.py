@@ -4,7 +4,7 @@ from dataclasses import replace
 from itertools import combinations, count
 
 import numpy as np
-from scipy import special
+from scipy import special, stats
 
 from generator import afterwards, cases, menu, optimum, parameters
 from generator.design import Design
@@ -20,7 +20,7 @@ LATENT = {
     "cauchit": (
         lambda z: np.arctan2(1, -z) / np.pi,
         lambda z: np.arctan2(1, z) / np.pi,
-        lambda p: -1 / np.tan(np.pi * p),
+        stats.cauchy.ppf,
     ),
 }
 FAMILIES = ("ordinal", "multinomial")
@@ -163,6 +163,7 @@ def _choose(rng, case):
         if effects > (3 if case.method == "agq" else 4) or menu.RANDOM[case.layout].is_saturated:
             return None
     case.family = family
+    case.holes = tuple(name for name in case.holes if name in case.used)
     return scores
 
 

@@ -84,6 +84,9 @@ def test_every_model_of_one_response(name, monkeypatch, tmp_path):
             patch.setattr(mg, function, lambda *given, **options: (given, options))
         (formula, data, *family), options = build()
     left, right = formula.split("~")
+    if name == "multinomial":
+        data["choice"] = data["choice"].astype("category").cat.codes
+        single = mg.glmm(formula, data, *family).fit()
     if left.startswith("cbind"):
         left, options = left[6:].split(",")[0], options | {"trials": "n"}
     many = mg.fit_many(right, data, [left.strip()], *family, **options, **of_fit)

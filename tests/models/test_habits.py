@@ -8,7 +8,7 @@ import pytest
 from numpy.testing import assert_allclose
 from simulated import panel
 from statsmodels.stats.outliers_influence import variance_inflation_factor
-from zoo import MODELS, data_of, fitted
+from zoo import WITH_MEAN, data_of, fitted
 
 import mixedglm as mg
 
@@ -81,7 +81,7 @@ def test_update_refusals(ask, message):
         ask(mg.lmm("y ~ x + (1|g)", D, subset=D["t"] > 0).fit())
 
 
-@pytest.mark.parametrize("name", MODELS)
+@pytest.mark.parametrize("name", WITH_MEAN)
 def test_on_every_model(name):
     result = fitted(name)
     if name == "mixedlm":

@@ -18,6 +18,7 @@ if __name__ == "__main__":
         datasets = HERE.parents[1] / "mixedglm" / "datasets"
         subprocess.run(["Rscript", HERE / "generate.R", folder, datasets, HERE / "values.json"], check=True)
         subprocess.run(["Rscript", HERE / "residuals.R", folder, HERE / "residuals.json"], check=True)
+        subprocess.run(["Rscript", HERE / "categories.R", folder, HERE / "categories.json"], check=True)
         for at, data in enumerate(imputed(panel(), ["x", "f"]), 1):
             data.to_csv(Path(folder) / f"imputed{at}.csv", index=False, float_format="%.17g")
         subprocess.run(["Rscript", HERE / "pooled.R", folder, HERE / "pooled.json"], check=True)

@@ -74,7 +74,13 @@ def assert_same(result, expected):
 
 
 def test_every_family_has_a_model():
-    assert MODELS.keys() == FAMILIES.keys()
+    assert MODELS.keys() == FAMILIES.keys() - {"ordinal", "multinomial"}
+
+
+@pytest.mark.parametrize("family", ["ordinal", "multinomial"])
+def test_categories_are_refused(family):
+    with pytest.raises(ValueError, match=family):
+        mg.glmm("rating ~ x + (1|g)", dd.from_pandas(panel(), 2), family).fit()
 
 
 @pytest.mark.parametrize("family", MODELS)

@@ -38,6 +38,8 @@ def test_a_plan_draws_what_the_fit_draws(name):
     if name == "quasi":
         params["sigma"] = fit.scale**0.5
     design = data.drop(columns=[response.label for response in request.responses], errors="ignore")
+    if name == "multinomial":
+        design["choice"] = data["choice"].astype("category")
     plan = mg.assume(request.formula, design, params, eval_env={"xp": np}, **options, **MODELS[name][1])
     assert list(plan.params.index[: len(fit.params)]) == list(fit.params.index)
     assert plan._model.settings.criterion == fit._fit.settings.criterion

@@ -85,12 +85,13 @@ def test_the_size_for_a_wanted_power(curve):
 def test_every_model_gives_the_p_values_of_single_fits(name, drawn):
     pilot = fitted(name)
     term = "y:x" if name == "multivariate" else "x"
+    effect = "car:x" if name == "multinomial" else term
     factor = "site" if name in ("mixedlm", "nested", "ar1") else "g"
     has_groups = name not in ("lm", "glm", "hc3", "quasi")
     sizes = {"levels": {factor: 9 if factor == "site" else 30}} if name != "zi-binomial" else {"levels": {"h": 8}}
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", mg.MixedGLMWarning)
-        found = mg.power(pilot, term, params={term: 0.1}, nrep=1, seed=5, **sizes if has_groups else {"rows": 150})
+        found = mg.power(pilot, term, params={effect: 0.1}, nrep=1, seed=5, **sizes if has_groups else {"rows": 150})
         (plan,), (y,) = found.plans, drawn
         assert len(y) == found.table["nobs"].item() != pilot.nobs
         if name in ("splines", "few-levels", "mixedlm", "multivariate"):
