@@ -216,6 +216,16 @@ def wide(size: float = 1, seed: int = 13) -> Workload:
     return Workload("y ~ x + factor(site) + (1|g)", pd.DataFrame({"y": y, "x": x, "site": site, "g": g}))
 
 
+def likert(size: float = 1, seed: int = 10) -> Workload:
+    """Ten answers on a five-point scale from each of 3,000 people. `benchmarks.families` times it."""
+    rng, people = np.random.RandomState(seed), int(3_000 * size)
+    who = np.arange(10 * people) // 10
+    data = pd.DataFrame({"who": who, "x": rng.normal(size=len(who)), "treat": rng.binomial(1, 0.5, people)[who]})
+    latent = 0.5 * data["x"] + 0.4 * data["treat"] + rng.normal(size=people)[who] + rng.logistic(size=len(who))
+    data["y"] = 1 + np.searchsorted([-2, -0.5, 0.7, 2.2], latent)
+    return Workload("y ~ x + treat + (1|who)", data, "ordinal")
+
+
 WORKLOADS: dict[str, Callable[..., Workload]] = {
     "sleepstudy": real("sleepstudy", "Reaction ~ Days + (Days|Subject)"),
     "growth": growth,

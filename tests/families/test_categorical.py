@@ -25,7 +25,6 @@ MODELS = {
     "scale": ("", {"link": "probit", "disp": "z"}, {}),
     "nominal": ("", {"nominal": "arm", "weights": "n"}, {}),
     "offset": ("", {"link": "loglog", "offset": "z"}, {}),
-    "cauchit": ("", {"link": "cauchit"}, {}),
     "quadrature": ("+ (1|g)", {}, {"nagq": 15}),
     "probit": ("+ (1|g)", {"link": "probit"}, {}),
     "crossed": ("+ (1|g) + (1|site)", {}, {}),
@@ -150,9 +149,8 @@ def test_an_empty_category_is_dropped_with_a_warning():
 def test_nominal_effects_test_proportional_odds():
     small = mg.glmm("rating ~ x + f + arm + (1|g)", panel(), "ordinal").fit()
     large = small.update(nominal="arm")
-    table = mg.lrtest(small, large)
-    assert table["df"].iloc[-1] == 2
-    assert table["pvalue"].iloc[-1] == pytest.approx(stats.chi2.sf(2 * (large.llf - small.llf), 2))
+    test = mg.lrtest(small, large)
+    assert (test.df, test.pvalue) == pytest.approx((2, stats.chi2.sf(2 * (large.llf - small.llf), 2)))
 
 
 def test_a_covariate_far_from_zero_moves_only_the_thresholds():

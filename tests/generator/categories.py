@@ -100,6 +100,7 @@ class CategoryLaplace(Laplace):
 
     def _prepare(self, theta):
         design, self.random_zeros = self.design, True
+        self.width = 0.01 * np.exp(np.minimum(design.predictor("disp", theta[:1])[0], 0)) if design.case.disp else 0.01
 
         def rows(*shifts):
             return design.weights * np.log(np.choose(design.codes, design.probabilities(theta, shifts)))
@@ -107,7 +108,7 @@ class CategoryLaplace(Laplace):
         return rows, design.loadings(theta)
 
     def _expand(self, rows, loadings, u):
-        shifts, width = self._shifts(loadings, u), 0.01
+        shifts, width = self._shifts(loadings, u), self.width
 
         def along(*moved):
             values = rows(*(own + width * POINTS * (at in moved) for at, own in enumerate(shifts)))

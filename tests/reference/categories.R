@@ -7,11 +7,11 @@ of <- function(m) list(llf = as.numeric(logLik(m)), params = as.list(coef(m)),
                        se = as.list(sqrt(diag(vcov(m)))[names(coef(m))]))
 plain <- clm(rating ~ x + f, data = d)
 mixed <- clmm(rating ~ x + f + (1 | g), d, nAGQ = 15)
+# No cauchit: clm ends the scale at 1e5, which so heavy a tail still feels.
 fits <- list(
   scale = of(clm(rating ~ x + f, scale = ~ z, data = d, link = "probit")),
   nominal = of(clm(rating ~ x + f, nominal = ~ arm, data = d, weights = n)),
   offset = of(clm(rating ~ x + f + offset(z), data = d, link = "loglog")),
-  cauchit = of(clm(rating ~ x + f, data = d, link = "cauchit")),
   quadrature = of(mixed),
   probit = of(clmm(rating ~ x + f + (1 | g), d, link = "probit")),
   crossed = of(clmm(rating ~ x + f + (1 | g) + (1 | site), d)),
