@@ -119,6 +119,8 @@ class Family(ABC):
     # Whether the log-likelihood can curve upward in the mean under the default link, and Laplace's method break down.
     may_have_several_modes = False
     has_all_moments = True
+    # The variance of ε, where the response on the link scale is η + sigma ε.
+    latent_variance: float | None = None
     # Whether it takes a batch, in which the response is (responses, rows) and each predictor that or (responses, 1).
     broadcasts = False
 

@@ -14,6 +14,7 @@ class Weibull(LocationScale):
     support = POSITIVE
     links = ("log",)
     is_glm = False
+    latent_variance = np.pi**2 / 6
     at_unit_dispersion = "exponential"
 
     def mean(self, at: Moments) -> PerRow:

@@ -156,6 +156,8 @@ class Fit:
         valid = len(self.x) == layout.size and np.allclose(
             layout.report(self.x)[: len(self.values)][~self.is_given], self.values[~self.is_given], 1e-9, 0
         )
+        if valid and spherical_mode.__name__ in self.memo:
+            self.likelihood.begin_at(spherical_mode(self))
         return self.likelihood.objective.evaluate(self.x if valid else layout.internal(self.all_values))
 
     @property
@@ -204,6 +206,11 @@ def memoized(function: Callable[[Fit], T]) -> Callable[[Fit], T]:
         return fit.memo[function.__name__]
 
     return remembered
+
+
+@memoized
+def spherical_mode(fit: Fit) -> list[Array]:
+    return fit.likelihood.mode_of(fit.point)
 
 
 def estimate(

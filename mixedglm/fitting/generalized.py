@@ -212,6 +212,14 @@ class GeneralizedLikelihood(Likelihood):
         assert isinstance(found, LaplacePoint)
         return found
 
+    def mode_of(self, point: Point) -> list[Array]:
+        return list(point.mode.target) if isinstance(point, LaplacePoint) else []
+
+    def begin_at(self, mode: list[Array]) -> None:
+        shapes = [own.shape for own in self.laplace.random.zeros()]
+        if isinstance(self.objective, Laplace) and shapes == [own.shape for own in mode]:
+            self.objective.first_effects = mode
+
     def effects(self, point: Point) -> list[Array]:
         mode = self.at_mode(point).mode
         vectors = [root.times(part) for root, part in zip(mode.roots, mode.target)]

@@ -128,6 +128,13 @@ class Likelihood(ABC):
     def cluster_scores(self, point: Point, clusters: Array) -> Array:
         """Each cluster's score, as (coordinates, clusters). No random effect may span two clusters."""
 
+    def mode_of(self, point: Point) -> list[Array]:
+        """Where the search for the random effects' mode ended, in the engine's own terms; empty if there is none."""
+        return []
+
+    def begin_at(self, mode: list[Array]) -> None:  # noqa: B027 (most likelihoods have no such search)
+        """Start the next search for the mode from what `mode_of` gave."""
+
     def draw_effects(self, point: Point, draws: int, rng: np.random.Generator) -> list[Array]:
         """Each term's effects drawn given the data and the parameters, as (draws, effects, levels)."""
         self._refuse("Drawing the random effects given the data")

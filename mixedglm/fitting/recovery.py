@@ -28,7 +28,8 @@ def note_recovery(fit: Fit) -> str:
     """Add to the fit's notes why it is by quadrature, and give that note."""
     note = (
         f"Laplace's method broke down over the levels of {fit.spec.random[0].group!r}, so the model was fitted by "
-        f"quadrature instead. Pass nagq={fit.settings.nagq} to the fits that you compare it to."
+        f"quadrature instead. Pass nagq={fit.settings.nagq} to the fits that you compare it to. A level's effects may "
+        "have two modes, so check the fit with more nodes, and read its ranef with care."
     )
     fit.design = replace(fit.design, spec=replace(fit.spec, notes=[*fit.spec.notes, note]))
     return note

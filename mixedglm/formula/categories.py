@@ -115,7 +115,7 @@ def codes_of(design: Design) -> Array:
         )
     if not (counts := np.bincount(codes, minlength=len(categories))).all():
         empty = listing(own for own, count in zip(categories, counts) if not count)
-        raise ValueError(f"No row of {name!r} is in the category {empty}, so its parameters have no estimate.")
+        raise ValueError(f"The response {name!r} has no row in the category {empty}, which the model needs.")
     return codes
 
 

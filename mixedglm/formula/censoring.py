@@ -98,8 +98,9 @@ def _note(bounds: Bounds) -> str:
 def _check_model(spec: Spec) -> None:
     request = spec.request
     if request.kind != "glmm" or not isinstance(FAMILIES.get(request.family), LocationScale):
+        function = "glmm, with " * (request.kind != "glmm")
         able = listing(name for name, family in FAMILIES.items() if isinstance(family, LocationScale))
-        raise ValueError(f"The censored response {request.response_name!r} needs glmm, with a family among {able}.")
+        raise ValueError(f"The censored response {request.response_name!r} needs {function}a family among {able}.")
     if "zi" in request.sides:
         raise ValueError(f"zi does not apply to the censored response {request.response_name!r}.")
 

@@ -94,7 +94,8 @@ class Part:
 
     @cached_property
     def column_terms(self) -> list[str]:
-        terms = by_outcome(self.matrix.column_terms, self.outcomes)
+        terms = self.matrix.column_terms
+        terms = list(terms) * self.copies if self.is_joint else by_outcome(terms, self.outcomes)
         return [self.prefix + terms[at] for at in self.basis.independent]
 
     def rebased(self, columns: Columns) -> "Part | None":

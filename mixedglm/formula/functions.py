@@ -187,8 +187,11 @@ def censored(y: Any, left: Any = None, right: Any = None) -> NamedColumns:
     return _side_by_side(y=y, left=-np.inf if left is None else left, right=np.inf if right is None else right)
 
 
-def surv(time: Any, status: Any = True) -> NamedColumns:
-    return _side_by_side(time=time, status=status)
+def surv(time: Any, status: Any = None, *more: Any, event: Any = None) -> NamedColumns:
+    """`event` is R's name for the status."""
+    if more or (status is not None and event is not None):
+        raise ValueError("Surv takes a time and a status, but no start time. For a censoring interval use interval().")
+    return _side_by_side(time=time, status=next(own for own in (status, event, True) if own is not None))
 
 
 def interval(low: Any, high: Any) -> NamedColumns:

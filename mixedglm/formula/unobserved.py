@@ -88,7 +88,7 @@ def _categories(name: str, source: Source, params: Any) -> Any:
     else:
         raise ValueError(
             f"The categories of {name!r} are unknown. Give the design a Categorical of that name, "
-            "or name the thresholds in params."
+            "or for an ordinal model name the thresholds in params."
         )
     return pd.Categorical.from_codes(np.resize(np.arange(len(categories)), len(source.index)), categories, ordered=True)
 

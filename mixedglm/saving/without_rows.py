@@ -4,8 +4,7 @@ from collections.abc import Callable
 from typing import Any
 
 from mixedglm._types import Array
-from mixedglm.fitting.fit import Fit
-from mixedglm.fitting.generalized import may_have_several_modes
+from mixedglm.fitting.fit import Fit, spherical_mode
 from mixedglm.fitting.likelihood import Sensitivity
 from mixedglm.inference.covariance import estimates, sandwich
 from mixedglm.inference.diagnostics import criteria, diagnosis, explained, misfit
@@ -52,6 +51,7 @@ DERIVED: dict[str, tuple[Callable[[Fit], Any], Codec]] = {
     "reference grid of all parts": (predictors.whole_reference, _GRID),
     "nested factors of all parts": (predictors.whole_nesting, VALUE),
     "range of each response": (response_scale.response_ranges, Named(VALUE)),
+    "mode": (spherical_mode, Many(VALUE, list)),
     "ranef": (effects.predicted_effects, Many(VALUE, list)),
     "conditional covariances": (effects.effect_covariances, Named(VALUE)),
     "roots of the covariances": (effects.term_roots, Many(VALUE, list)),
@@ -91,12 +91,11 @@ def without_rows(fit: Fit) -> Fit:
 
 
 def write_derived(fit: Fit, arrays: list[Array]) -> dict[str, Any]:
-    """A fit with rows computes all this again, but for effects with several modes, where it might find another."""
+    """A fit with rows computes all this again. It keeps only its mode, since a new search might find another."""
     if not fit.has_rows:
         return write_memo(fit.memo, arrays)
-    if fit.spec.random and not fit.kind.is_linear and may_have_several_modes(fit.request):
-        return write_memo({effects.predicted_effects.__name__: effects.predicted_effects(fit)}, arrays)
-    return {}
+    has_mode = fit.spec.random and not fit.kind.is_linear and not fit.is_quasi
+    return write_memo({spherical_mode.__name__: spherical_mode(fit)} if has_mode else {}, arrays)
 
 
 def write_memo(memo: dict[str, Any], arrays: list[Array]) -> dict[str, Any]:

@@ -107,7 +107,8 @@ def test_a_saved_fit_keeps_the_mode_that_it_found(tmp_path):
     fit = mg.glmm(case.formula, case.data, **case.keywords).fit()
     fit.save(tmp_path / "fit.mg")
     assert case.link == "cauchit"
-    assert_allclose(mg.load(tmp_path / "fit.mg").predict(), fit.predict())
+    loaded = mg.load(tmp_path / "fit.mg")
+    assert_allclose([*loaded.predict(), *loaded.bse], [*fit.predict(), *fit.bse], rtol=1e-4)
 
 
 @pytest.mark.parametrize("link", LATENT)
@@ -151,6 +152,25 @@ def test_nominal_effects_test_proportional_odds():
     large = small.update(nominal="arm")
     test = mg.lrtest(small, large)
     assert (test.df, test.pvalue) == pytest.approx((2, stats.chi2.sf(2 * (large.llf - small.llf), 2)))
+
+
+def test_counts_as_weights_are_repeated_rows():
+    data = panel()
+    weighted = mg.glmm("rating ~ f + arm", data, "ordinal", weights="n").fit()
+    repeated = mg.glmm("rating ~ f + arm", data.loc[data.index.repeat(data["n"])], "ordinal").fit()
+    tables = [fit.emmeans("arm", which="mean", weights="proportional") for fit in (weighted, repeated)]
+    assert_allclose(*(own.table[["estimate", "se"]] for own in tables), rtol=1e-5)
+    assert "scored 1, 2, 3, 4" in str(tables[0].summary())
+
+
+def test_nominal_effects_count_in_r2_and_warn_where_they_cross():
+    data = panel()
+    fit = mg.glmm("rating ~ x", data, "ordinal", nominal="x").fit()
+    explained = fit.params.filter(like=":x").mean() ** 2 * data["x"].var()
+    assert fit.r2()["marginal"] == pytest.approx(explained / (explained + np.pi**2 / 3))
+    with pytest.warns(mg.InferenceWarning, match="out of order in 1 of the rows"):
+        found = fit.predict({"x": [-1e3, 0, 1e3]}, which="prob")
+    assert found.isna().all(axis=1).sum() == 1 and found.loc[1].sum() == pytest.approx(1)
 
 
 def test_a_covariate_far_from_zero_moves_only_the_thresholds():
@@ -221,6 +241,8 @@ def test_what_has_no_meaning_is_refused(family, options, of_fit, message):
         lambda fit: fit.resid_pearson,
         lambda fit: fit.r2(),
         lambda fit: fit.gof(),
+        lambda fit: fit.emmeans("f", offset=1),
+        lambda fit: fit.predict(panel(), offset="z"),
         lambda fit: fit.getME("X"),
         lambda fit: fit.binned_residuals(),
         lambda fit: fit.predict(which="var"),

@@ -256,3 +256,16 @@ def test_the_bounds_follow_the_rows(form, family, tmp_path):
     assert loaded.model.loglike(fit.params) == pytest.approx(fit.llf) and str(loaded.summary()) == str(fit.summary())
     loaded.save(tmp_path / "fit.mg", remove_data=True)
     assert_allclose(mg.load(tmp_path / "fit.mg").predict_survival(2, data()), fit.predict_survival(2))
+
+
+def test_weibull_icc_uses_the_variance_of_its_errors():
+    fit = mg.glmm("amount ~ x + (1|g)", panel(), "weibull").fit()
+    between, within = fit.params["sd(Intercept|g)"] ** 2, (fit.params["sigma"] * np.pi) ** 2 / 6
+    assert fit.icc()["adjusted"] == pytest.approx(between / (between + within))
+
+
+def test_surv_takes_rs_name_for_the_status_but_no_start_time():
+    named, plain = (mg.glmm(f"Surv(amount, {own}binary) ~ x", panel(), "weibull").fit() for own in ("event=", ""))
+    assert named.llf == plain.llf
+    with pytest.raises(ValueError, match="no start time"):
+        mg.glmm("Surv(w, amount, binary) ~ x", panel(), "weibull")

@@ -385,7 +385,7 @@ CUTS = parameters.Block(
 )
 TIMES = {"has_unit": True, "is_continuous": True, "zeros": "hurdle"}
 FAMILIES |= {
-    "compois": tabled(compois, {"log": (3, 0.4)}, Dispersion("phi", 0.9)),
+    "compois": replace(tabled(compois, {"log": (3, 0.4)}, Dispersion("phi", 0.9)), width=0.005),
     "genpois": tabled(genpois, {"log": (4, 0.5), "sqrt": (16, 0.35)}, Dispersion("phi", 2)),
 }
 FAMILIES |= {

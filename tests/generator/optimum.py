@@ -39,26 +39,20 @@ def spread(design):
     return np.array([y[design.outcome == at].std() for at in range(len(design.case.units))])[design.outcome]
 
 
-def at_highest_mode(dense, theta, rng):
-    """Quadrature replaces Laplace's method where effects have several modes. Its value does not tell them apart."""
-    found = [copy(dense)]
-    for _ in range(20):
-        dense.u = found[0].u + rng.normal(size=len(dense.u))
-        found += [copy(dense)] * bool(np.isfinite(dense.value(theta)))
-    return max(found, key=lambda own: own._expand(*own._prepare(theta[None]), own.u[None])[0][0])
-
-
 def check_maximum(trial):
     design, fit, theta, rng = trial.design, trial.fit, trial.theta, trial.rng
     dense = likelihood_of(design, fit._fit.settings)
     trial.allowance = dense.error(theta) if isinstance(dense, Quadrature) else 0.0
+    has_several_modes = isinstance(dense, Quadrature) and trial.case.method != "agq"
+    if trial.case.family == "ordinal" and (has_several_modes or not np.isfinite(dense.value(theta))):
+        # From zero the dense search would find another mode, or probabilities that underflow.
+        shifts = flat(design, fit.predict(which="linear") - fit.predict(which="linear", re=False))
+        dense.u = np.linalg.lstsq(design.loadings(theta[None])[0][0], shifts, rcond=1e-9)[0]
     value = dense.value(theta)
     for _ in range(8 if isinstance(dense, Laplace) else 0):  # The effects can have several modes.
         if not abs(value - fit.llf) < SAME_VALUE + trial.allowance:
             dense.u = rng.normal(size=len(dense.u)) * dense.prior
             value = min(value, dense.value(theta), key=lambda found: abs(found - fit.llf))
-    if isinstance(dense, Quadrature) and np.isfinite(value) and fit._fit.settings.approx != trial.case.method:
-        dense = at_highest_mode(dense, theta, rng)
     trial.is_regular, trial.dense_at_estimates = bool(np.isfinite(value) and dense.is_regular()), copy(dense)
     if not abs(value - fit.llf) < (SAME_VALUE if trial.is_regular else HIGHER) + trial.allowance:
         if trial.is_regular or not trial.doubts:

@@ -126,11 +126,13 @@ def find_mode(
     roots: list[Root],
     last: Mode | None,
     slack: float,
+    start: Vectors | None = None,
 ) -> Mode:
-    """Start from where the `last` mode predicts, and from zero if that fails."""
-    if last is not None and random.terms:
+    """Start from `start`, or from where the `last` mode predicts; and from zero if that fails."""
+    if (start or last) and random.terms:
         try:
-            return _maximize(observation, Mode(observation, random, fixed, roots, last.predict(fixed, roots)), slack)
+            u = start or (last.predict(fixed, roots) if last else random.zeros())
+            return _maximize(observation, Mode(observation, random, fixed, roots, u), slack)
         except np.linalg.LinAlgError:
             pass
     return _maximize(observation, Mode(observation, random, fixed, roots, random.zeros()), slack)

@@ -76,6 +76,7 @@ class Laplace(Objective):
         self.constant: PerResponse = observation.constant.sum(-1)
         self.tolerance = self.tolerance_for(bool(random.terms))
         self.last_mode: Mode | None = None
+        self.first_effects: Vectors | None = None
 
     @staticmethod
     def tolerance_for(has_effects: bool) -> float:
@@ -86,7 +87,8 @@ class Laplace(Objective):
 
     def mode(self, x: Array, slack: float) -> Mode:
         fixed = predictors_at(self.layout, self.linear, x)
-        self.last_mode = find_mode(self.observation, self.random, fixed, self.roots(x), self.last_mode, slack)
+        first, self.first_effects = self.first_effects, None
+        self.last_mode = find_mode(self.observation, self.random, fixed, self.roots(x), self.last_mode, slack, first)
         return self.last_mode
 
     def evaluate(self, x: Array, slack: float = 0.0) -> "LaplacePoint":

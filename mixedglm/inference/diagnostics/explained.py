@@ -7,6 +7,7 @@ import pandas as pd
 
 from mixedglm._types import Array
 from mixedglm.families.latent import LATENT
+from mixedglm.families.predictors import THRESHOLDS
 from mixedglm.fitting.fit import Fit, memoized
 from mixedglm.fitting.generalized import family_of
 from mixedglm.formula.design import Design
@@ -26,6 +27,9 @@ def variance_shares(fit: Fit) -> Array:
     design = fit.rows("Each of r2 and icc")
     refuse_multinomial(fit, "Explained variance (r2, icc)")
     parts = [fit.values[: fit.fixed] @ design.columns["mean"]]
+    if part := fit.spec.parts.get(THRESHOLDS.name):
+        # An effect that differs by threshold counts at its average.
+        parts[0] -= fit.of_kind(THRESHOLDS.name).reshape(part.copies, -1).mean(0) @ design.columns[THRESHOLDS.name]
     for at, (term, root) in enumerate(zip(fit.spec.random, term_roots(fit))):
         variance = np.sum((root.T @ design.effects[at]) ** 2, axis=0)
         parts.append(fit.kind.effects.link_variance(variance) if term.predictor == "mean" else np.zeros(design.size))
@@ -44,6 +48,8 @@ def _residual_variance(fit: Fit, design: Design) -> Array | float:
         if np.isinf(variance := LATENT[fit.request.link].variance):
             raise ValueError(f"r2 and icc need a latent variance, which the {fit.request.link} link lacks.")
         return variance * (np.exp(2 * predictors.get("disp", 0.0)) if fit.request.categories else 1)
+    if family.latent_variance:
+        return family.latent_variance * np.asarray(distribution(fit, design, predictors).moments.dispersion) ** 2
     # The distribution's own variance is taken at the mean of a model without predictors.
     sides = fit.request.sides
     null = fit_instead(fit, replace(fit.request, sides=sides | {"mean": replace(sides["mean"], terms=((),))}))

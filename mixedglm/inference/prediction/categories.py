@@ -14,11 +14,14 @@ from scipy.stats import norm, qmc
 
 from mixedglm._checks import one_of
 from mixedglm._types import Array, PerRow
+from mixedglm._warnings import InferenceWarning, warn
+from mixedglm.families.base import Moments
 from mixedglm.families.categorical import Categorical
 from mixedglm.families.links import LINKS
-from mixedglm.families.predictors import copy_of
+from mixedglm.families.predictors import THRESHOLDS, copy_of
 from mixedglm.fitting.fit import Fit
 from mixedglm.fitting.generalized import family_of, has_random_dispersion
+from mixedglm.formula.parse import Side
 from mixedglm.inference.hypotheses.anova import part_positions
 from mixedglm.inference.prediction.effects import term_roots, term_structures
 from mixedglm.inference.prediction.fitted import linear_predictors
@@ -71,6 +74,12 @@ def given(fit: Fit, centres: Centres, which: str) -> Array:
     if which == "linear":
         return np.array([centres[name] for name in _logit_names(fit)])
     return from_probabilities(fit, _family(fit).probabilities(centres), which)
+
+
+def warn_if_crossed(fit: Fit, centres: Centres) -> None:
+    if len(fit.request.sides.get(THRESHOLDS.name, Side(())).terms) > 1:
+        for message in _family(fit).doubts(Moments(np.nan, others=centres)):
+            warn(message, InferenceWarning)
 
 
 def slopes(function: Callable[[Centres], Array], centres: Centres) -> dict[str, Array]:

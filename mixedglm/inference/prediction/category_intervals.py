@@ -18,6 +18,7 @@ from mixedglm.inference.prediction.categories import (
     labels_of,
     quantity_of,
     slopes,
+    warn_if_crossed,
     weighted_columns,
 )
 from mixedglm.inference.prediction.effects import term_roots
@@ -34,7 +35,8 @@ def _only(target: Target, is_wanted: bool) -> Target:
 
 
 def predict_categories(fit: Fit, target: Target, which: str, marginal: bool) -> object:
-    which = quantity_of(fit, which)
+    if (which := quantity_of(fit, which)) != "linear":
+        warn_if_crossed(fit, linear_predictors(fit, target.design, None))
     if marginal:
         values = CategoryPredictors.of(fit, target, which, with_gradient=False).values()
     else:
@@ -75,6 +77,8 @@ class CategoryPrediction(Prediction):
         one_of(f"variance, in the {fit.request.family} family,", variance, ("prediction-error",))
         if (which := quantity_of(fit, which)) == "var":
             raise ValueError("get_prediction does not take which='var'. Use predict.")
+        if which != "linear":
+            warn_if_crossed(fit, linear_predictors(fit, target.design, None))
         self._fit, self._which, self.variance = fit, which, variance
         self._target = replace(target, categories=labels_of(fit, which))
         if marginal:

@@ -8,7 +8,7 @@ from mixedglm._types import Array
 from mixedglm.families.predictors import THRESHOLDS
 from mixedglm.fitting.fit import Fit
 from mixedglm.formula.design import Design
-from mixedglm.inference.prediction.categories import given, slopes, weighted_columns
+from mixedglm.inference.prediction.categories import given, slopes, warn_if_crossed, weighted_columns
 from mixedglm.inference.prediction.combinations import Combinations
 from mixedglm.inference.prediction.fitted import linear_predictors
 from mixedglm.inference.prediction.grid import Grid
@@ -37,6 +37,7 @@ def probability_means(fit: Fit, grid: Grid, which: str, offset: float | None) ->
         design.add_fixed(name, columns[name])
         design.offsets[name] = grid.offsets(name) if offset is None or name != "mean" else np.array(float(offset))
     centres = linear_predictors(fit, design, None)
+    warn_if_crossed(fit, centres)
     values, rates = given(fit, centres, which), slopes(lambda own: given(fit, own, which), centres)
     by_value = [{name: own[at] for name, own in rates.items()} for at in range(len(values))]
     weights = {

@@ -15,8 +15,11 @@ from mixedglm.inference.prediction.categories import labels_of, quantity_of
 from mixedglm.inference.prediction.category_means import latent_means, probability_means
 from mixedglm.inference.prediction.combinations import Combinations
 from mixedglm.inference.prediction.expected import expected_means
+from mixedglm.inference.prediction.fitted import refuse_multinomial
 from mixedglm.inference.prediction.grid import OUTCOME, Grid
 from mixedglm.inference.prediction.response_scale import Scale, response_scales
+
+_SLOPES_ON_LINK = "Slopes are on the link scale, so scale='response' does not apply. See get_margeff."
 
 
 @dataclass(frozen=True)
@@ -63,7 +66,7 @@ class Means:
         outcomes, self.scales = self._category_scales() if fit.request.categories else self._response_scales()
         question = self.question
         if question.slope is not None and not all(own.is_linear for own in self.scales):
-            raise ValueError("Slopes are on the link scale, so scale='response' does not apply. See get_margeff.")
+            raise ValueError(_SLOPES_ON_LINK)
         if question.slope is not None and question.offset is not None:
             raise ValueError("Slopes are on the link scale, and no offset affects them.")
         shown = [name for name in question.by + question.specs if not (outcomes and name == OUTCOME)]
@@ -98,6 +101,10 @@ class Means:
     def _category_scales(self) -> tuple[tuple[Any, ...], list[Scale]]:
         """The response scale is that of the probabilities, which are averaged and compared as they are."""
         fit, question = self.fit, self.question
+        if question.offset is not None:
+            refuse_multinomial(fit, "offset")
+        if question.slope is not None and question.scale == "response":
+            raise ValueError(_SLOPES_ON_LINK)
         which = quantity_of(fit, question.which or ("prob" if question.scale == "response" else "linear"))
         self.question = replace(question, which=None if which == "linear" else which)
         outcomes = labels_of(fit, which)

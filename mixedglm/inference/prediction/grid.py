@@ -34,6 +34,7 @@ from mixedglm.inference.prediction.predictors import (
     whole_nesting,
     whole_reference,
 )
+from mixedglm.inference.prediction.scenario import row_weights
 
 OUTCOME = "response"
 
@@ -175,7 +176,7 @@ class Grid:
                 own = as_labels(values)
                 codes.append(np.append(own.codes[points[name]], positions(row_labels(spec, table, name), own.levels)))
         joint = combinations(codes, size + len(table))
-        counts = np.bincount(joint[size:], minlength=joint.max() + 1)[joint[:size]]
+        counts = np.bincount(joint[size:], row_weights(self.fit), joint.max() + 1)[joint[:size]]
         if not counts.any():
             raise ValueError("weights='proportional' needs values in at= that occur in the data.")
         return counts

@@ -20,7 +20,14 @@ from mixedglm.formula.new_rows import apply_spec
 from mixedglm.formula.parse import bar_text
 from mixedglm.formula.table import Table
 from mixedglm.inference.prediction.effects import term_structures
-from mixedglm.inference.prediction.fitted import distribution, fitted_effects, has_own_mean, linear_predictors, quantity
+from mixedglm.inference.prediction.fitted import (
+    distribution,
+    fitted_effects,
+    has_own_mean,
+    linear_predictors,
+    quantity,
+    refuse_multinomial,
+)
 from mixedglm.inference.prediction.forecast import Forecast, forecast, needed_to_forecast
 
 # What `which` can ask for, and the linear predictors that each needs.
@@ -109,8 +116,12 @@ def find_target(
         raise ValueError("which='prob-inflate' needs a model with zi=.")
     if which == "prob-zero" and (fit.is_quasi or family.support.lower < 0):
         raise ValueError(f"which='prob-zero' has no meaning for this {fit.request.family} fit.")
-    if arguments.get("exposure") is not None and fit.request.link not in ("log", "cloglog"):
+    if arguments.get("offset") is not None:
+        refuse_multinomial(fit, "offset")
+    if arguments.get("exposure") is not None and (fit.request.link not in ("log", "cloglog")):
         raise ValueError(f"exposure needs the log link, not {fit.request.link}.")
+    if arguments.get("exposure") is not None and fit.request.categories:
+        raise ValueError(f"exposure does not apply to the {fit.request.family} family.")
     needed = set(spec.parts if with_variance or (fit.request.categories and which != "linear") else QUANTITIES[which])
     if has_own_mean(fit) and not fit.request.categories:
         needed.add("disp")

@@ -92,7 +92,8 @@ class Predictions(Estimates):
         which : {"mean", "linear", "mean-main", "prob-zero", "prob-inflate", "var"}
             The response's mean; the linear predictor; the mean without the zero part; the probability of a zero; that
             of the zero part alone; or the variance given the random effects. A response in categories also has "prob",
-            a column for each, and if it is ordinal "cumulative". Its "mean" is the mean score, or the probabilities.
+            a column for each, and if it is ordinal "cumulative". Its "mean" is the probabilities, or the mean score:
+            of the categories' own numbers if those rise, and otherwise of their ranks from 1.
         new_levels : {"raise", "population"}
             What to do with a group that the fit has not seen.
         offset, exposure : str or array_like, optional
@@ -218,7 +219,7 @@ class Predictions(Estimates):
         scale : {"link", "response"}
             The second undoes the link and the formula's transformation. Random effects are zero on both.
         weights : {"equal", "proportional"}
-            How the averaged levels count.
+            How the averaged levels count. In a generalized model, a row counts as often as its weight and its trials.
         offset : float, optional
             In place of the whole offset. By default one in the formula is taken at the grid, an argument at its mean.
         alpha : float
@@ -227,7 +228,7 @@ class Predictions(Estimates):
             Average the expected response instead of the linear predictor. As in `predict`, both allow for truncation,
             and only the first includes a zero part. On the link scale the result is the link of that average.
             A response in categories has "prob", "cumulative" and "mean" instead, as in `predict`. Its link scale is
-            the latent one, and its response scale that of "prob".
+            the latent one, and its response scale that of "prob". With `which`, its means are on the response scale.
 
         Returns
         -------

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from mixedglm._checks import listing
+from mixedglm.families.categorical import scores_of
 from mixedglm.fitting.fit import Fit
 from mixedglm.inference.hypotheses import ddf
 from mixedglm.inference.prediction.comparisons import Hypothesis
@@ -112,7 +113,7 @@ def contrast_table(table: pd.DataFrame, title: str, notes: list[str], **attrs: A
 
 def measured(means: Means, as_fitted: bool = False) -> str:
     request = means.fit.request
-    return request.response_name if as_fitted else ", ".join(own.name for own in means.scales)
+    return request.response_name if as_fitted or request.categories else ", ".join(own.name for own in means.scales)
 
 
 def subject(means: Means, as_fitted: bool = False) -> str:
@@ -123,7 +124,9 @@ def subject(means: Means, as_fitted: bool = False) -> str:
 def fitted_scale(means: Means) -> str:
     request = means.fit.request
     if request.categories:
-        linear = "the latent scale, less the average threshold" if request.family == "ordinal" else "the logit scale"
+        linear = "the latent scale, less the average threshold"
+        if request.family == "multinomial":
+            linear = f"the scale of logits against {request.categories[0]!r}"
         names = {
             "prob": "the scale of probabilities",
             "cumulative": "the scale of cumulative probabilities",
@@ -144,6 +147,9 @@ def scale_note(means: Means, is_back_transformed: bool) -> str:
 def _model_notes(means: Means) -> list[str]:
     fit, which = means.fit, means.question.which
     notes = ["Random effects are zero."] * (bool(fit.spec.random) and fit.request.link != "identity")
+    if fit.request.categories and which == "mean":
+        scores = [int(own) if own.is_integer() else own for own in scores_of(fit.request.categories).tolist()]
+        notes.append(f"The categories are scored {listing(scores, 12)}.")
     if "zi" in fit.spec.parts:
         notes.append(f"The zero part is {'included' if which == 'mean' else 'left out'}.")
     if is_truncated(fit):
