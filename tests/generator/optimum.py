@@ -1,6 +1,7 @@
 """Are the estimates those of the dense likelihood? Each check yields what is wrong."""
 
 from copy import copy
+from dataclasses import replace
 
 import numpy as np
 
@@ -49,6 +50,13 @@ def check_maximum(trial):
         shifts = flat(design, fit.predict(which="linear") - fit.predict(which="linear", re=False))
         dense.u = np.linalg.lstsq(design.loadings(theta[None])[0][0], shifts, rcond=1e-9)[0]
     value = dense.value(theta)
+    if isinstance(dense, Laplace) and not abs(value - fit.llf) < SAME_VALUE + trial.allowance:
+        # A sharp density needs finer differences, and a flat one is noisy with them.
+        usual, design.family = design.family, replace(design.family, width=design.family.width / 8)
+        if not abs((finer := dense.value(theta)) - fit.llf) < SAME_VALUE + trial.allowance:
+            design.family = usual
+            finer = dense.value(theta)
+        value = finer
     for _ in range(8 if isinstance(dense, Laplace) else 0):  # The effects can have several modes.
         if not abs(value - fit.llf) < SAME_VALUE + trial.allowance:
             dense.u = rng.normal(size=len(dense.u)) * dense.prior
