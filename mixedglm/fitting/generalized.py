@@ -9,7 +9,7 @@ from scipy.linalg import block_diag
 from mixedglm import _limits
 from mixedglm._columns import Columns, quadratic_forms
 from mixedglm._parameters import Block, Parameter
-from mixedglm._types import Array
+from mixedglm._types import Array, PerRow
 from mixedglm.engine.laplace.deletion import row_predictive, working_rows
 from mixedglm.engine.laplace.importance import sample_normal_effects
 from mixedglm.engine.laplace.objective import Laplace, LaplacePoint, LinearPredictor
@@ -41,6 +41,8 @@ from mixedglm.formula.censoring import bounds_of, censoring_of
 from mixedglm.formula.design import Design, Spec
 from mixedglm.formula.request import Request
 
+_WIDEST_LOG_DISPERSION = 25.0
+
 
 def family_of(request: Request) -> Family:
     family = FAMILIES[QUASI.get(request.family, request.family)]
@@ -49,6 +51,13 @@ def family_of(request: Request) -> Family:
 
 def has_random_dispersion(request: Request) -> bool:
     return "disp" in request.sides and bool(request.sides["disp"].bars)
+
+
+def has_collapsed(request: Request, predictors: dict[str, PerRow]) -> bool:
+    """Whether random effects in disp have let some rows' density become a spike, where the likelihood has no bound."""
+    if not has_random_dispersion(request) or family_of(request).support.whole or request.categories:
+        return False
+    return bool(np.ptp(predictors["disp"]) > _WIDEST_LOG_DISPERSION)
 
 
 def may_have_several_modes(request: Request) -> bool:
@@ -193,6 +202,8 @@ class GeneralizedLikelihood(Likelihood):
         if start is None and may_leave_range(self.design.request):
             first = within_range(searched, first)
         optimum = self.search(searched, first, thorough)
+        if has_collapsed(self.design.request, self.at_mode(optimum.point).mode.predictors):
+            optimum = replace(optimum, converged=False)
         if not isinstance(objective, RestrictedLikelihood):
             return optimum
         end = optimum.point

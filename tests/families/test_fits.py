@@ -173,6 +173,13 @@ def test_generated_model_of_each_family(family):
     assert judge(draw(1, {"glmm": 1}, families=[family]), every=9) == ("ok", ())
 
 
+def test_a_dispersion_that_collapses_in_some_rows_is_no_maximum():
+    model = mg.glmm("uneven ~ x + (1|g)", panel(), "gaussian", disp="z + (1|g)")
+    with pytest.warns(mg.MixedGLMWarning) as caught:
+        fit = model.fit(fixed={"disp_z": -6}, approx="laplace")
+    assert not fit.converged and "runs to zero" in str(caught[0].message)
+
+
 @pytest.mark.parametrize("seed", range(2))
 @pytest.mark.parametrize("variant", [variants.censored, variants.random_dispersion])
 def test_generated_variant(variant, seed):

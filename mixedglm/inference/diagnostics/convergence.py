@@ -5,7 +5,13 @@ import numpy as np
 from mixedglm.families.links import LINKS
 from mixedglm.fitting.fit import Fit
 from mixedglm.fitting.gaussian import GaussianLikelihood, may_fit_exactly
-from mixedglm.fitting.generalized import family_of, may_have_several_modes, may_leave_range
+from mixedglm.fitting.generalized import (
+    family_of,
+    has_collapsed,
+    has_random_dispersion,
+    may_have_several_modes,
+    may_leave_range,
+)
 from mixedglm.inference.prediction.fitted import fitted_distribution, fitted_effects, linear_predictors
 
 # A residual standard deviation that is so many times smaller than another is on its way to zero.
@@ -16,6 +22,12 @@ _EXTREME = 30.0
 
 def advice(fit: Fit) -> str:
     """More iterations are advised only where nothing shows that the search is running to a limit."""
+    is_location_scale = has_random_dispersion(fit.request) and fit.has_rows
+    if is_location_scale and has_collapsed(fit.request, linear_predictors(fit, fit.design, fitted_effects(fit))):
+        return (
+            "The dispersion of some rows runs to zero, since the mean fits them exactly. Drop a term of disp, or use "
+            "larger groups"
+        )
     if _weights_may_reward_exact_fit(fit):
         return (
             "The likelihood may have no maximum: the random effects can fit rows exactly, and weights above 1 "
