@@ -18,6 +18,7 @@ class GeneralizedPoisson(Tabled):
     predictors = (MEAN, log_dispersion(PHI, random=True))
     may_have_several_modes = True
 
+    @np.errstate(invalid="ignore")  # Under-dispersed counts have a largest possible value.
     def log_density(self, response: Response, *eta: Smooth) -> Smooth:
         (m, d), y = eta, response.y
         log_theta = m - 0.5 * d

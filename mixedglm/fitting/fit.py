@@ -229,7 +229,13 @@ def estimate(
         likelihood = likelihood or KINDS[design.request.kind].likelihood(design, settings)
         x = None if start is None else likelihood.layout.interior(likelihood.layout.internal(start), nudge)
         with threads_for_model(likelihood.layout.size):
-            likelihood, optimum = maximize(likelihood, x, thorough)
+            try:
+                likelihood, optimum = maximize(likelihood, x, thorough)
+            except np.linalg.LinAlgError:
+                # A nudged start is an earlier fit's, at which these rows may have no likelihood.
+                if x is None or not nudge:
+                    raise
+                likelihood, optimum = maximize(likelihood, None, thorough)
             if design.request.variance_follows_mean:
                 likelihood, optimum = reweight(likelihood, optimum, thorough)
                 design = likelihood.design

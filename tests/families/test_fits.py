@@ -185,3 +185,12 @@ def test_a_dispersion_that_collapses_in_some_rows_is_no_maximum():
 def test_generated_variant(variant, seed):
     case, design = variant(seed)
     assert judge(case, design=design) == ("ok", ())
+
+
+@pytest.mark.filterwarnings("ignore:With phi below 1")
+def test_a_refit_starts_afresh_where_the_estimates_rule_out_a_row():
+    """Under-dispersed generalized Poisson counts are bounded."""
+    data = panel().assign(tight=lambda own: 3 + own["binary"] + own["g"] % 3 + own["t"] % 2)
+    fit = mg.glmm("tight ~ x + (1|g)", data, "genpois").fit()
+    assert fit.params["phi"] < 0.5
+    assert fit.refit(data["over"]).llf == pytest.approx(mg.glmm("over ~ x + (1|g)", data, "genpois").fit().llf)

@@ -40,15 +40,21 @@ def spread(design):
     return np.array([y[design.outcome == at].std() for at in range(len(design.case.units))])[design.outcome]
 
 
+def start_from_fit(dense, fit, theta):
+    """For where the dense search, from zero, would find another mode or rows without probability."""
+    design, loadings = dense.design, dense._prepare(theta[None])[1]
+    if len(loadings) == 1 and not dense.reml:
+        shifts = flat(design, fit.predict(which="linear") - fit.predict(which="linear", re=False))
+        dense.u = np.linalg.lstsq(loadings[0][0], shifts / design.unit, rcond=1e-9)[0]
+
+
 def check_maximum(trial):
     design, fit, theta, rng = trial.design, trial.fit, trial.theta, trial.rng
     dense = likelihood_of(design, fit._fit.settings)
     trial.allowance = dense.error(theta) if isinstance(dense, Quadrature) else 0.0
-    has_several_modes = isinstance(dense, Quadrature) and trial.case.method != "agq"
-    if trial.case.family == "ordinal" and (has_several_modes or not np.isfinite(dense.value(theta))):
-        # From zero the dense search would find another mode, or probabilities that underflow.
-        shifts = flat(design, fit.predict(which="linear") - fit.predict(which="linear", re=False))
-        dense.u = np.linalg.lstsq(design.loadings(theta[None])[0][0], shifts, rcond=1e-9)[0]
+    has_several_modes = isinstance(dense, Quadrature) and trial.case.method != "agq" and trial.case.family == "ordinal"
+    if isinstance(dense, Laplace) and (has_several_modes or not np.isfinite(dense.value(theta))):
+        start_from_fit(dense, fit, theta)
     value = dense.value(theta)
     if isinstance(dense, Laplace) and not abs(value - fit.llf) < SAME_VALUE + trial.allowance:
         # A sharp density needs finer differences, and a flat one is noisy with them.
