@@ -16,6 +16,9 @@ from mixedglm._warnings import (
     MixedGLMWarning,
     SeparationWarning,
 )
+from mixedglm.formula.related.matrices import adjacency, precision
+from mixedglm.formula.related.pedigrees import pedigree
+from mixedglm.formula.related.trees import phylogeny
 from mixedglm.models.functions import compare, lrtest, model_table, plot_coefficients, simulation_study
 from mixedglm.models.glmm import GLMM
 from mixedglm.models.lmm import LMM
@@ -58,6 +61,7 @@ __all__ = [
     "PowerCurve",
     "SeparationWarning",
     "__version__",
+    "adjacency",
     "assume",
     "compare",
     "datasets",
@@ -68,9 +72,12 @@ __all__ = [
     "lrtest",
     "mixedlm",
     "model_table",
+    "pedigree",
+    "phylogeny",
     "plot_coefficients",
     "poisson_gamma",
     "pool",
     "power",
+    "precision",
     "simulation_study",
 ]

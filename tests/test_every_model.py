@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import optimize, stats
 from statsmodels.base.model import LikelihoodModel, LikelihoodModelResults
 from statsmodels.iolib.summary2 import summary_col
-from zoo import MODELS, QUASI, WITH_LIKELIHOOD, WITH_MEAN, data_of, fit_afresh, fitted, free
+from zoo import MODELS, QUASI, RELATED, WITH_LIKELIHOOD, WITH_MEAN, data_of, fit_afresh, fitted, free
 
 import mixedglm as mg
 from mixedglm.inference.prediction.predictors import whole_reference
@@ -62,6 +62,10 @@ def test_standard_errors_invert_the_information(name):
 def test_profile_limits_lie_on_the_cutoff(name):
     result = fitted(name)
     at = len(result.params) - 1
+    if not free(name)[at]:
+        with pytest.raises(ValueError, match="sigma"):
+            result.profile("sigma")
+        return
     profile = result.profile(result.params.index[at])
     limits = profile.conf_int()
     assert limits[0] < profile.estimate < limits[1]
@@ -338,6 +342,10 @@ def test_influence_of_a_level_is_the_change_without_it(name):
 def test_one_step_influence_follows_the_refit_or_is_refused(name):
     result, crossed = fitted(name), ("crossed", "iterative", "poisson", "iterative-glmm", "zi-binomial", "zi-random")
     for by in (None, "g"):
+        if by and name in RELATED:
+            with pytest.raises(ValueError, match="'one-step' by level needs independent groups"):
+                result.get_influence(by, method="one-step")
+            continue
         if by and name in (*crossed, "few-levels", "nested", "ar1"):
             with pytest.raises(ValueError, match="'one-step' needs the levels of 'g' to be independent"):
                 result.get_influence(by, method="one-step")

@@ -6,6 +6,7 @@ from generator.families import FAMILIES, LINKS
 from generator.residuals import RESIDUALS, VARIANCE_FUNCTIONS
 from generator.structures import STRUCTURES
 from generator.terms import bars
+from generator.variants import VARIANTS
 from threadpoolctl import threadpool_limits
 
 from mixedglm import families
@@ -91,3 +92,11 @@ def test_tables_hold_all_that_is_offered():
     assert set(STRUCTURES) == set(effects.STRUCTURES)
     assert set(RESIDUALS) == set(residual.CORRELATIONS)
     assert set(VARIANCE_FUNCTIONS) == set(residual.VARIANCE_FUNCTIONS)
+
+
+@pytest.mark.parametrize("variant, seed", [*(("related", seed) for seed in range(8)), ("meta-analysis", 0)])
+def test_generated_model_with_related_levels(variant, seed):
+    case, design = VARIANTS[variant](seed)
+    with threadpool_limits(1):
+        outcome, reasons = judge(case, design=design)
+    assert outcome == "ok", f"{case}: {reasons}"

@@ -16,6 +16,15 @@ def _glmm(formula, family, fit=None, data=panel, **options):
     return lambda: mg.glmm(formula, data(), family, **options), fit or {}
 
 
+def _sibs():
+    """The groups are full sibs in pairs, and half sibs in fours."""
+    return mg.pedigree([(g, 100 + g // 4, 200 + g // 2) for g in range(24)])
+
+
+def _ring():
+    return mg.adjacency([(g, (g + 1) % 24) for g in range(24)])
+
+
 MODELS = {
     "lm": _lmm("y ~ x + f"),
     "slope": _lmm("y ~ x + f + (x|g)"),
@@ -93,6 +102,9 @@ MODELS = {
     "held-glmm": _glmm("over ~ x + f + z + (1|g)", "nbinom2", {"fixed": {"z": 0.0, "sd(Intercept|g)": 0.5}}),
     "prior": _lmm("y ~ x + f + (x|g)", {"cov_prior": "wishart", "fe_prior": 2.0}),
     "prior-glmm": _glmm("binary ~ x + f + (1|g)", "binomial", {"cov_prior": "wishart", "fe_prior": {"x": 1.0}}),
+    "meta-analysis": _lmm("y ~ x + f + (1|g)", {"scale": 2.0}, weights="w"),
+    "pedigree": _lmm("y ~ x + f + (x|g)", {"ddf": "kenward-roger"}, cov={"g": _sibs()}),
+    "map-glmm": _glmm("count ~ x + f + (1|g)", "poisson", cov={"g": _ring()}),
     "quasi": _glmm("over ~ x + f", "quasipoisson"),
     "quasi-pql": _glmm("cbind(k, n - k) ~ x + f + (1|g)", "quasibinomial"),
     "quasigamma": _glmm("amount ~ x + f + (1|g)", "quasigamma"),
@@ -100,6 +112,7 @@ MODELS = {
 }
 QUASI = ["quasi", "quasi-pql", "quasigamma", "pql"]
 WITH_MEAN = [name for name in MODELS if name != "multinomial"]
+RELATED = ["pedigree", "map-glmm"]
 WITH_PRIOR = ["prior", "prior-glmm"]
 # The fits that are at a maximum of their likelihood.
 WITH_LIKELIHOOD = [name for name in MODELS if name not in QUASI + WITH_PRIOR]
@@ -119,4 +132,5 @@ def data_of(name):
 
 def free(name):
     """Which of the parameters are estimated."""
-    return ~fitted(name).params.index.isin(list(MODELS[name][1].get("fixed", ())))
+    options = MODELS[name][1]
+    return ~fitted(name).params.index.isin([*options.get("fixed", ()), *["sigma"] * ("scale" in options)])

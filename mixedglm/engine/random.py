@@ -17,6 +17,7 @@ from mixedglm import _limits
 from mixedglm._codes import parents
 from mixedglm._columns import Columns, SparseColumns, by_level
 from mixedglm._types import Array, PerRow
+from mixedglm.covariance.levels import RelatedLevels
 from mixedglm.engine.linalg.blocks import transposed
 from mixedglm.engine.linalg.cells import Cells, combinations
 from mixedglm.engine.linalg.links import Link
@@ -31,7 +32,7 @@ class TermMatrix:
     """Conditioned (q, rows) `columns` whose effects vary by `codes`. They add to the linear predictor `predictor`.
 
     With `copies` above one, a level holds that many independent copies of the effects, one after another. Where the
-    effects add to different linear predictors, `predictors` names that of each.
+    effects add to different linear predictors, `predictors` names that of each. Levels with a `relation` need no rows.
     """
 
     group: str
@@ -41,6 +42,7 @@ class TermMatrix:
     predictor: str = "mean"
     copies: int = 1
     predictors: tuple[str, ...] = ()
+    relation: RelatedLevels | None = None
 
     @property
     def by_effect(self) -> tuple[str, ...]:
@@ -186,7 +188,7 @@ class RandomDesign:
         self.cells = {(f, f): Cells(term.codes, term.levels) for f, term in enumerate(leaders)}
         links = {}
         for (f, fine), (g, coarse) in index_pairs(enumerate(leaders), 2):
-            parent = parents(fine.codes, fine.levels, coarse.codes)
+            parent = None if fine.relation else parents(fine.codes, fine.levels, coarse.codes)
             if parent is not None:
                 self.cells[f, g] = self.cells[f, f]
                 first, second = np.arange(fine.levels), parent
@@ -195,7 +197,8 @@ class RandomDesign:
                 self.cells[f, g] = Cells(codes, len(first))
             links[f, g] = Link(Cells(first, fine.levels), Cells(second, coarse.levels))
         effects = [max(place.effects.stop for place in places if place.factor == f) for f in range(len(order))]
-        self.arrangement = Arrangement(places, Pattern(effects, [term.levels for term in leaders], links))
+        relations = {f: term.relation for f, term in enumerate(leaders) if term.relation}
+        self.arrangement = Arrangement(places, Pattern(effects, [term.levels for term in leaders], links, relations))
         self.pattern = self.arrangement.pattern
         self.predictors = sorted({name for term in terms for name in term.predictors or [term.predictor]})
         self._is_compressed = True
@@ -215,7 +218,7 @@ class RandomDesign:
 
     def for_batches(self) -> "RandomDesign | None":
         """The same Z, whose solver, `times`, `sums`, `gram` and `leverage` take an axis of responses, if one can."""
-        if (solver := batch_solver(self.pattern)) is None:
+        if self.pattern.relations or (solver := batch_solver(self.pattern)) is None:
             return None
         other = copy.copy(self)
         other.arrangement = copy.copy(self.arrangement)
@@ -235,12 +238,12 @@ class RandomDesign:
         return parts[0] if len(parts) == 1 else np.concatenate(parts)
 
     def zeros(self, columns: int = 1, batch: tuple[int, ...] = ()) -> Vectors:
-        return [np.zeros((*batch, q, columns, size)) for q, size in zip(self.pattern.effects, self.pattern.levels)]
+        return [np.zeros((*batch, q, columns, size)) for q, size in zip(self.pattern.effects, self.pattern.nodes)]
 
     def times(self, vectors: Vectors) -> dict[str, Array]:
         """Z b for each predictor, as (columns, rows)."""
         result: dict[str, Array] = {}
-        for f, (nonzeros, vector) in enumerate(zip(self._nonzeros, vectors)):
+        for f, (nonzeros, vector) in enumerate(zip(self._nonzeros, self.pattern.colour(vectors))):
             cells = self.cells[f, f]
             for values, effect, predictor in nonzeros:
                 if isinstance(effect, int):
@@ -267,7 +270,7 @@ class RandomDesign:
         dense = {name: own for name, own in vectors.items() if not isinstance(own, SparseColumns)}
         if len(dense) < len(vectors):
             check_sums(int(np.dot(self.pattern.effects, self.pattern.levels)), shape[0])
-        result = self.zeros(shape[0])
+        result = [np.zeros((q, shape[0], size)) for q, size in zip(self.pattern.effects, self.pattern.levels)]
         for f, nonzeros in enumerate(self._nonzeros):
             cells = self.cells[f, f]
             target = result[f]
@@ -282,7 +285,7 @@ class RandomDesign:
                 if isinstance(own, SparseColumns):
                     for total, matrix in zip(target, self.matrices(f, name)):
                         total += (matrix @ own.by_row @ own.mix.T).T
-        return result
+        return self.pattern.gather(result)
 
     def _sums_of_batch(self, vectors: Mapping[str, Any], shape: tuple[int, ...]) -> Vectors:
         result = self.zeros(shape[1], shape[:1])

@@ -40,7 +40,7 @@ class CategoricalLikelihood(GeneralizedLikelihood):
         if random.terms:
             names = random.predictors
             gram = random.gram({key(a, b): np.full(design.size, float(a == b)) for a in names for b in names})
-            check_identified(design.spec, plain_structures, random.arrangement, gram, None)
+            check_identified(design.spec, plain_structures, random.arrangement, gram, None, random)
         self.subspace, self._free_beta = settings.constraints.subspace(self.layout), None
         self._choose_objective()
 

@@ -136,7 +136,11 @@ class GaussianLikelihood(Likelihood):
         """`residual_sd` is the root mean square of the least-squares residuals, scaled as at the start."""
         self._unconstrained = relative
         products = relative.cross_products(self.residual_start)
-        check_identified(self.design.spec, self.random.structures, relative.arrangement, products.zz, products.rows)
+        random = relative.whitened(self.residual_start)[1].random if self.design.spec.related else None
+        self._check = partial(
+            check_identified, self.design.spec, self.random.structures, relative.arrangement, products.zz, random=random
+        )
+        self._rows, self._is_checked = products.rows, False
         variances = self.residual.variances
         others = variances.columns[: variances.sigmas - 1] > 0
         levels: list[Any] = [~others.any(0), *others] if len(others) else []
@@ -153,6 +157,11 @@ class GaussianLikelihood(Likelihood):
 
     def _apply(self, settings: Settings) -> None:
         """Choose the criterion and the coordinates. A variance can be held only where it is not relative to sigma."""
+        if not self._is_checked:
+            # A term may repeat a residual variance that is known.
+            is_known = "sigma" in settings.constraints.values
+            self._check(None if is_known else self._rows)
+            self._is_checked = not is_known
         self._unconstrained = self._unconstrained.with_probes(settings.probes, settings.seed)
         relative, constraints = self._unconstrained, settings.constraints
         self.arrangement = relative.arrangement
@@ -186,7 +195,7 @@ class GaussianLikelihood(Likelihood):
     def why_exact(self) -> str:
         if self._sigma_may_vanish:
             return "the random effects can fit the rows exactly"
-        return "method='scoring' needs exact traces" if self.settings.method == "scoring" else ""
+        return "method='scoring' needs exact traces" if self.settings.method == "scoring" else super().why_exact
 
     def factorized(self, point: Point) -> tuple[Layout, Point, Factorization]:
         nearest = nearest_point(point)

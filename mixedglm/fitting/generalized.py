@@ -78,6 +78,7 @@ def conditioned_mean(design: Design, observation: Observation) -> tuple[Coeffici
 
 def check_quadrature(design: Design, nodes: int) -> None:
     spec = design.spec
+    spec.require_independent_levels("Quadrature", "Use approx='laplace'.")
     if len(spec.groupings) != 1:
         found = ", ".join(map(repr, spec.groupings)) or "none"
         raise ValueError(
@@ -119,7 +120,7 @@ def other_predictors(design: Design, layout: Layout) -> dict[str, LinearPredicto
 
 
 def may_be_unidentified(terms: list[TermMatrix], rows: int) -> bool:
-    return len(terms) > 1 or any(len(term.columns) > 1 or term.levels == rows for term in terms)
+    return len(terms) > 1 or any(len(term.columns) > 1 or term.levels == rows or term.relation for term in terms)
 
 
 def may_leave_range(request: Request) -> bool:
@@ -160,7 +161,7 @@ class GeneralizedLikelihood(Likelihood):
         self.laplace = Laplace(self.layout, observation, linear, random)
         if may_be_unidentified(random.terms, design.size):
             rows = design.size if has_additive_errors(design.request) else None
-            check_identified(design.spec, plain_structures, random.arrangement, random.gram(), rows)
+            check_identified(design.spec, plain_structures, random.arrangement, random.gram(), rows, random)
         self.subspace = settings.constraints.subspace(self.layout)
         self._free_beta = self.subspace.part(self.layout.slices["mean"]).directions if self.subspace else None
         self._choose_objective()

@@ -1,7 +1,7 @@
 """Refuse covariance parameters that the design cannot tell apart.
 
 They are identified if the matrices Z dΣ Z', with the identity for a residual variance, are linearly independent. The
-inner products of those matrices follow from Z'Z.
+inner products of those matrices follow from Z'Z. With related levels they are taken on a few random vectors instead.
 """
 
 from itertools import pairwise
@@ -12,7 +12,7 @@ from mixedglm._types import Array
 from mixedglm.covariance.effects.base import Structure
 from mixedglm.engine.linalg.blocks import pair_moments
 from mixedglm.engine.linalg.system import Gram
-from mixedglm.engine.random import Arrangement
+from mixedglm.engine.random import Arrangement, RandomDesign
 from mixedglm.formula.arms import term_text
 from mixedglm.formula.design import Spec
 
@@ -20,9 +20,17 @@ _LARGEST_CHECKED = 30
 
 
 def check_identified(
-    spec: Spec, structures: list[Structure], arrangement: Arrangement, gram: Gram, residual_rows: int | None
+    spec: Spec,
+    structures: list[Structure],
+    arrangement: Arrangement,
+    gram: Gram,
+    residual_rows: int | None,
+    random: RandomDesign | None = None,
 ) -> None:
-    """`residual_rows` is the number of rows if the model has a residual variance that a term could repeat."""
+    """`residual_rows` is the number of rows if the model has a residual variance that a term could repeat.
+
+    Related levels need `random`, the Z behind `gram`.
+    """
     if not structures or max(arrangement.pattern.effects) > _LARGEST_CHECKED:
         return
     tangents = []
@@ -31,6 +39,41 @@ def check_identified(
         tangents.append(np.zeros((structure.size, size, size)))
         generic = None if structure.is_linear else structure.start(np.linspace(0.8, 1.2, structure.dimension)) + 0.3
         tangents[-1][:, place.effects, place.effects] = place.repeat(structure.tangents(np.asarray(generic)))
+    bounds = np.cumsum([0, *map(len, tangents)])
+    if random is not None and random.pattern.relations:
+        products = _probed_products(tangents, random)
+    else:
+        products = _exact_products(spec, tangents, arrangement, gram, residual_rows or 0)
+    products = products if residual_rows else products[:-1, :-1]
+    # A diagonal structure is not rotated, so a far origin makes its variances nearly, but not truly, alike.
+    scale = np.sqrt(products.diagonal())
+    for start, stop in pairwise(bounds):
+        scale[start:stop] = np.maximum(scale[start:stop], 1e-4 * scale[start:stop].max())
+    sizes, axes = np.linalg.eigh(products / scale / scale[:, None])
+    if sizes[0] < 1e-14 * len(sizes):
+        _refuse(spec, np.abs(axes[:, 0]) > 1e-4, bounds, residual_rows)
+
+
+def _probed_products(tangents: list[Array], random: RandomDesign) -> Array:
+    """Matrices that are linearly independent stay so, almost surely, when each multiplies the same random vectors."""
+    places, rng = random.arrangement.places, np.random.default_rng(0)
+    count, products = sum(map(len, tangents)), np.zeros(())
+    stacks = [own[:, place.effects, place.effects] for own, place in zip(tangents, places)]
+    widest = max(random.pattern.effects)
+    for _ in range(2 + 2 * widest):
+        probes = {name: rng.standard_normal((1, random.rows)) for name in random.predictors}
+        sums = random.sums(probes)
+        changes = [np.zeros((len(part), count, part.shape[-1])) for part in sums]
+        for stack, place, stop in zip(stacks, places, np.cumsum([len(own) for own in stacks])):
+            own = stack @ sums[place.factor][place.effects, 0]
+            changes[place.factor][place.effects, stop - len(stack) : stop] = own.swapaxes(0, 1)
+        for name, images in random.times(changes).items():
+            images = np.vstack([images, probes[name]])
+            products = products + images @ images.T
+    return products
+
+
+def _exact_products(spec: Spec, tangents: list[Array], arrangement: Arrangement, gram: Gram, count: int) -> Array:
     bounds = np.cumsum([0, *map(len, tangents)])
     products = np.zeros((bounds[-1] + 1, bounds[-1] + 1))
     moments = {pair: pair_moments(cells) for pair, cells in gram.items()}
@@ -44,15 +87,8 @@ def check_identified(
                 columns = slice(bounds[t], bounds[t + 1])
                 products[rows, columns] = block
                 products[columns, rows] = block.T
-    products[-1, -1] = residual_rows or 0
-    products = products if residual_rows else products[:-1, :-1]
-    # A diagonal structure is not rotated, so a far origin makes its variances nearly, but not truly, alike.
-    scale = np.sqrt(products.diagonal())
-    for start, stop in pairwise(bounds):
-        scale[start:stop] = np.maximum(scale[start:stop], 1e-4 * scale[start:stop].max())
-    sizes, axes = np.linalg.eigh(products / scale / scale[:, None])
-    if sizes[0] < 1e-14 * len(sizes):
-        _refuse(spec, np.abs(axes[:, 0]) > 1e-4, bounds, residual_rows)
+    products[-1, -1] = count
+    return products
 
 
 def _refuse(spec: Spec, involved: Array, bounds: Array, rows: int | None) -> None:

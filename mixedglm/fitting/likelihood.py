@@ -11,6 +11,7 @@ from typing import NamedTuple, NoReturn
 
 import numpy as np
 
+from mixedglm._checks import listing
 from mixedglm._columns import Columns, combined, extremes
 from mixedglm._types import Array
 from mixedglm.covariance.residual.base import Correlation
@@ -165,7 +166,8 @@ class Likelihood(ABC):
     @property
     def why_exact(self) -> str:
         """What rules out the iterative solver, if anything does."""
-        return ""
+        related = self.design.spec.related
+        return f"the levels of {listing(related)} are related" if related else ""
 
     def factorized(self, point: Point) -> tuple[Layout, Point, Factorization]:
         """The engine's own layout and point, and the M whose determinant is in the likelihood."""

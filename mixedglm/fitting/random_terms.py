@@ -14,6 +14,7 @@ from mixedglm._types import Array
 from mixedglm._warnings import InferenceWarning, warn
 from mixedglm.covariance.effects import STRUCTURES
 from mixedglm.covariance.effects.base import Structure
+from mixedglm.covariance.levels import RelatedLevels
 from mixedglm.engine.linalg.blocks import congruence, premultiply
 from mixedglm.engine.linalg.conditioning import basis_from_triangle, triangle
 from mixedglm.engine.linalg.row_variances import RowEffects, row_variances
@@ -97,10 +98,16 @@ class RandomTerms:
                 # Each category has these columns, in a linear predictor of its own.
                 upper, means = np.kron(np.eye(term.copies), upper), np.zeros(term.copies * len(means))
                 columns = np.tile(columns, (term.copies, 1))
-            built.structures.append(make_structure(term, upper, means, units.get(term.predictor, 1.0)))
+            unit = units.get(term.predictor, 1.0)
+            if term.levels.are_related:
+                unit /= np.sqrt(term.levels.variances(codes).mean())
+            built.structures.append(make_structure(term, upper, means, unit))
             merger = None if design.blocks is None else MergedLevels.around(codes, levels, design.blocks.codes)
             built.mergers.append(merger)
             if merger:
+                purpose = f"{design.request.residual_text}, which correlates rows of different levels,"
+                if term.group in design.spec.related:
+                    design.spec.require_independent_levels(purpose, "Correlate the residuals within those levels only.")
                 what = f"Effects of {bar_text(term.bar)} that residual blocks tie together"
                 advice = "Use a grouping factor that is constant within the residual's groups."
                 _limits.check(what, merger.copies * len(columns), _limits.EFFECTS_PER_LEVEL, advice)
@@ -121,13 +128,15 @@ class RandomTerms:
         # An intercept's column needs no copy.
         columns = columns if basis.size == 1 and basis.item() == 1 else premultiply(basis.T, columns)
         names = [copy_of(term.predictor, own) for own in range(term.copies) for _ in range(term.matrix.size)]
-        plain = TermMatrix(term.group, codes, levels, columns, term.predictor, 1, tuple(names) * (term.copies > 1))
+        relation = term.levels if isinstance(term.levels, RelatedLevels) else None
+        predictors = tuple(names) * (term.copies > 1)
+        plain = TermMatrix(term.group, codes, levels, columns, term.predictor, 1, predictors, relation)
         merger = self.mergers[at]
         return merger.merge(plain) if merger else plain
 
     def predicted(self, arrangement: Arrangement, vectors: Vectors, roots: list[Array]) -> list[Array]:
         """Each term's part of the one column of `vectors`, on the user's scale, as (effects, levels)."""
-        result = []
+        result, vectors = [], arrangement.pattern.colour(vectors)
         for structure, place, merger, root in zip(self.structures, arrangement.places, self.mergers, roots):
             effects = vectors[place.factor][place.effects]
             if merger:
@@ -172,6 +181,7 @@ class RandomTerms:
 
     def falls(self, arrangement: Arrangement, derivatives: Vectors, rows: Design, weights: dict[str, Array]) -> Columns:
         """z' derivatives for each row, as (their columns, rows). Rows with sparse columns keep it as that product."""
+        derivatives = arrangement.pattern.colour(derivatives)
         parts = [(derivatives[a.factor][a.effects], term) for a, term in self._of_rows(arrangement, rows, weights)]
         if parts and any(isinstance(columns, SparseColumns) for columns in rows.columns.values()):
             stored = [by_level(column, term.codes, term.levels) for _, term in parts for column in term.columns]

@@ -12,7 +12,7 @@ _NODES = {1: 41, 2: 15, 3: 9}
 
 def recovery_nodes(spec: Spec) -> int | None:
     """None unless Laplace's method can break down for this model and quadrature applies to it."""
-    if len(spec.groupings) != 1 or not may_have_several_modes(spec.request):
+    if len(spec.groupings) != 1 or spec.related or not may_have_several_modes(spec.request):
         return None
     return _NODES.get(sum(len(term.effects.names) for term in spec.random))
 

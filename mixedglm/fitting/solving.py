@@ -62,7 +62,9 @@ def _seconds(likelihood: Likelihood, probes: int, steps: int) -> float:
 def _first_probes(likelihood: Likelihood) -> int:
     """Zero for the exact solver. A refit starts with as many as its fit ended with."""
     settings, arrangement = likelihood.settings, likelihood.arrangement
-    if settings.solver == "exact" or arrangement is None or arrangement.pattern.is_nested:
+    if settings.solver == "exact" or arrangement is None:
+        return 0
+    if arrangement.pattern.is_nested and not arrangement.pattern.relations:
         return 0
     probes, reason = settings.probes or FEWEST_PROBES, likelihood.why_exact
     if settings.solver == "iterative":

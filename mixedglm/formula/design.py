@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from mixedglm._checks import listing
 from mixedglm._columns import Columns
 from mixedglm._types import Array
 from mixedglm.covariance.effects.base import Effects
@@ -144,6 +145,17 @@ class Spec:
     types: dict[str, ColumnType] = field(default_factory=dict)
     # The arms of each `by=` in the residual structure, under its name.
     arms: dict[str, Grouping] = field(default_factory=dict)
+
+    @property
+    def related(self) -> list[str]:
+        """The grouping factors that do not split the rows into independent groups."""
+        return list(dict.fromkeys(term.group for term in self.random if term.levels.are_related))
+
+    def require_independent_levels(self, purpose: str, advice: str) -> None:
+        if self.related:
+            raise ValueError(
+                f"{purpose} needs independent groups, but those of {listing(self.related)} are related. {advice}"
+            )
 
     def evaluator(self, table: Table) -> Evaluator:
         """An evaluator that cannot change what was learnt, and that sees each column as the fit saw it."""

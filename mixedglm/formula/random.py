@@ -14,6 +14,7 @@ from mixedglm.formula.functions import Categorical
 from mixedglm.formula.groups import Grouping
 from mixedglm.formula.matrix import Evaluator, Matrix
 from mixedglm.formula.parse import Bar, bar_text, term_name
+from mixedglm.formula.related.argument import with_all_levels
 from mixedglm.formula.syntax import parse_expression
 from mixedglm.formula.times import Times, continuous_unit, lag_note, usual_lag, whole_steps
 
@@ -25,6 +26,8 @@ def learn_term(design: Design, evaluator: Evaluator, bar: Bar, predictor: str) -
     group = same[0] if same else bar.label or term_name(bar.group)
     if not same:
         spec.groupings[group], codes = Grouping.learn(group, bar.group, evaluator)
+        if group in spec.request.cov:
+            spec.groupings[group], codes = with_all_levels(spec.groupings[group], codes, spec.request.cov[group])
         design.codes[group] = design.stack(codes)
     terms, positions, spacing = bar.terms, None, 1.0
     if structure.needs_positions:
@@ -57,7 +60,8 @@ def learn_term(design: Design, evaluator: Evaluator, bar: Bar, predictor: str) -
     names = tuple(prefix + name for name in by_outcome(matrix.names, outcomes))
     title = bar.title or "+".join(term_name(term) for term in bar.terms if term) or "Intercept"
     copies = len(outcomes) if spec.request.categories and outcomes else 1
-    return RandomTerm(bar, matrix, Effects(names, group, prefix + title, positions, spacing), predictor, copies=copies)
+    effects = Effects(names, group, prefix + title, positions, spacing)
+    return RandomTerm(bar, matrix, effects, predictor, spec.request.levels_of(group), copies)
 
 
 def _time_factor(bar: Bar, evaluator: Evaluator) -> Expression:

@@ -1,11 +1,12 @@
 """What the user asked for, before any data are read."""
 
 from collections.abc import Collection, Iterable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from itertools import pairwise
 from typing import Any
 
 from mixedglm._checks import one_of, suggestion
+from mixedglm.covariance.levels import IndependentLevels
 from mixedglm.families.predictors import THRESHOLDS
 from mixedglm.formula.columns import label_text
 from mixedglm.formula.expression import Expression
@@ -13,6 +14,7 @@ from mixedglm.formula.functions import FUNCTIONS
 from mixedglm.formula.headers import explain_absence
 from mixedglm.formula.names import choose_names
 from mixedglm.formula.parse import Bar, Side, Term, term_name
+from mixedglm.formula.related.relationship import Relationship
 from mixedglm.formula.residual_syntax import ResidualModel, VarianceTerm
 
 
@@ -38,6 +40,8 @@ class Request:
     variance_functions: tuple[VarianceTerm, ...] = ()
     # Those of an ordinal or a multinomial response, in order. They alone are filled in from the data.
     categories: tuple[Any, ...] = ()
+    # K, for each grouping factor whose levels are related.
+    cov: dict[str, Relationship] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         one_of("missing", self.missing, ("drop", "raise", "none"))
@@ -79,6 +83,9 @@ class Request:
     @property
     def variance_follows_mean(self) -> bool:
         return any(term.covariate is None for term in self.variance_functions)
+
+    def levels_of(self, group: str) -> IndependentLevels:
+        return self.cov[group]._levels if group in self.cov else IndependentLevels()
 
     def predictors(self) -> Iterator[Expression]:
         """Every expression but the responses."""

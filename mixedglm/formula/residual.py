@@ -229,7 +229,7 @@ def _check_duplicates(design: Design, bar: Bar) -> None:
         return
     visits = blocks.when if absorbs == "visits" else np.zeros(design.size, np.intp)
     for term in design.spec.random:
-        if same_partition(blocks.codes, design.codes[term.group]):
+        if term.group not in design.spec.related and same_partition(blocks.codes, design.codes[term.group]):
             # Arms that hold whole groups add up to the term without by=.
             arms = [at for at, own in enumerate(design.spec.random) if own.bar is term.bar]
             members = [design.spec.random[at].effects.members for at in arms]

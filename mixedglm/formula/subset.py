@@ -37,6 +37,9 @@ def subset_of(design: Design, rows: Array) -> Design | None:
         if not np.bincount(codes[rows], minlength=codes.max() + 1).all():
             return None
     for name, codes in design.codes.items():
+        if name in design.spec.related:
+            other.codes[name], spec.groupings[name] = codes[rows], design.spec.groupings[name]
+            continue
         other.codes[name], levels = _renumbered(codes[rows])
         if len(levels) < min(2, design.spec.groupings[name].size):
             return None

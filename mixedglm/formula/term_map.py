@@ -30,10 +30,14 @@ class TermMap:
     def variances(self, covariance: Array) -> Array:
         """The diagonal of Z (K ⊗ Σ) Z', from Σ."""
         within = np.sum(covariance @ self.columns * self.columns, axis=0)
-        return np.maximum(within, 0) * self.levels.between(self.codes, self.codes)
+        return np.maximum(within, 0) * self.levels.variances(self.codes)
 
     def covariance(self, root: Array, rows: Array) -> Array:
         """Z (K ⊗ Σ) Z' among the rows along the last axis of `rows`, from a root of Σ."""
         loadings = np.moveaxis(self.columns[:, rows], 0, -1) @ root
         codes = self.codes[rows]
         return (loadings @ loadings.swapaxes(-1, -2)) * self.levels.between(codes[..., None], codes[..., None, :])
+
+    def between_rows_times(self, values: Array) -> Array:
+        """K between the rows' levels, times a value for each row."""
+        return self.levels.times(np.bincount(self.codes, values, self.size))[self.codes]

@@ -43,6 +43,8 @@ def with_sandwich(
 def _clusters(design: Design, source: Source | None, cov_type: str, groups: Any) -> Array | None:
     if cov_type != "nonrobust" and not len(design.y):
         raise ValueError(f"cov_type={cov_type!r} needs the rows of the data, which this model does not hold.")
+    if cov_type != "nonrobust":
+        design.spec.require_independent_levels(f"cov_type={cov_type!r}", "Use the model's own errors.")
     if cov_type in HETEROSCEDASTIC and dependence(design):
         raise ValueError(f"{cov_type} takes rows as independent, which they are not here. Use CR0, CR1, CR2 or CR3.")
     if cov_type not in CLUSTERED:

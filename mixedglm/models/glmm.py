@@ -21,6 +21,7 @@ from mixedglm.formula.categories import with_thresholds
 from mixedglm.formula.censoring import refuse_censored
 from mixedglm.formula.design import Design
 from mixedglm.formula.parse import Side, parse_formula, parse_side
+from mixedglm.formula.related.argument import read_cov
 from mixedglm.formula.request import Request
 from mixedglm.formula.table import Source
 from mixedglm.inference.diagnostics.diagnosis import WARNINGS
@@ -129,6 +130,7 @@ class GLMM(MixedModel, kind="glmm"):
         zi: str | None = None,
         disp: str | None = None,
         nominal: str | None = None,
+        cov: Mapping[str, Any] | None = None,
         weights: Any = None,
         offset: Any = None,
         exposure: Any = None,
@@ -164,7 +166,7 @@ class GLMM(MixedModel, kind="glmm"):
             They multiply each row's log-likelihood. Beside a binomial proportion they are its trials.
         offset, exposure : str or array_like, optional
             The log of the exposure is added to the offset.
-        subset, missing, eval_env
+        cov, subset, missing, eval_env
             As for `LMM.from_formula`.
 
         Returns
@@ -223,6 +225,7 @@ class GLMM(MixedModel, kind="glmm"):
             request, None if nominal is None else parse_side(nominal, "nominal", formula, tuple(source.names))
         )
         _check_request(request, exposure)
+        request = replace(request, cov=read_cov(cov, request.sides, is_partitioned(data)))
         per_row = {"weights": weights, "offset": offset, "exposure": exposure}
         if not is_partitioned(data):
             model._read(request, source, subset, eval_env, **per_row)

@@ -2,9 +2,11 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
+from numbers import Real
 from typing import Any, cast
 
 from mixedglm._checks import flag, one_of
+from mixedglm.fitting.constraints import Constraints, read_fixed
 from mixedglm.fitting.likelihood import Likelihood
 from mixedglm.fitting.partitioned.gaussian import PartitionedGaussian
 from mixedglm.fitting.partitioned.likelihood import partitioned_spec
@@ -12,6 +14,7 @@ from mixedglm.fitting.partitioned.passes import is_partitioned
 from mixedglm.fitting.settings import KENWARD_ROGER, Settings
 from mixedglm.formula.arrays import ArrayTable
 from mixedglm.formula.parse import parse_formula
+from mixedglm.formula.related.argument import read_cov
 from mixedglm.formula.request import Request, variables
 from mixedglm.formula.residual_syntax import ResidualModel, parse_residual
 from mixedglm.formula.table import Source
@@ -20,6 +23,10 @@ from mixedglm.inference.hypotheses.between_within import subjects
 from mixedglm.inference.hypotheses.ddf import METHODS, check_containment
 from mixedglm.models.base import MixedModel
 from mixedglm.models.results import LMMResults
+
+
+def _is_positive(value: Any) -> bool:
+    return isinstance(value, Real) and not isinstance(value, bool) and 0 < float(value) < float("inf")
 
 
 class LMM(MixedModel, kind="lmm"):
@@ -88,6 +95,7 @@ class LMM(MixedModel, kind="lmm"):
         weights: Any = None,
         offset: Any = None,
         residual: str | None = None,
+        cov: Mapping[str, Any] | None = None,
         subset: Any = None,
         missing: str = "drop",
         eval_env: int | Mapping[str, Any] = 0,
@@ -111,6 +119,10 @@ class LMM(MixedModel, kind="lmm"):
             Over time: ``car1(t|g)`` and ``arma(t|g, p=1, q=1)``. In space: ``exp``, ``gau`` and ``spher``, as in
             ``"exp(x, y, nugget=True)"``. For the variance: ``diag(f)``, and ``power``, ``exp`` or ``constpower`` of a
             covariate or of ``fitted``. Each takes ``by=arm`` for separate parameters in each arm.
+        cov : dict, optional
+            For grouping factors whose levels are related, the covariance K between levels: a DataFrame labelled by
+            them, or the result of `pedigree`, `phylogeny`, `adjacency` or `precision`. The effects then have the
+            covariance Σ ⊗ K, and every level of K gets a prediction.
         subset : array_like, optional
             A boolean mask or row labels.
         missing : {"drop", "raise"}
@@ -167,6 +179,7 @@ class LMM(MixedModel, kind="lmm"):
         grouping = variables(errors.correlation.group if errors.correlation else (), source.names)
         responses, side = parse_formula(formula, tuple(name for name in source.names if name not in grouping))
         request = Request("lmm", formula, responses, {"mean": side}, missing=missing).with_residual(errors)
+        request = replace(request, cov=read_cov(cov, request.sides, is_partitioned(data)))
         if is_partitioned(data):
             spec = partitioned_spec(request, data, subset, eval_env, weights=weights, offset=offset)
             model._adopt_partitioned(PartitionedGaussian(data, spec, cls._default))
@@ -198,6 +211,7 @@ class LMM(MixedModel, kind="lmm"):
         method: str | None = None,
         maxiter: int | None = None,
         *,
+        scale: float | None = None,
         fixed: Mapping[str, float] | None = None,
         cov_prior: str | None = None,
         fe_prior: Any = None,
@@ -224,6 +238,8 @@ class LMM(MixedModel, kind="lmm"):
             Newton steps by default. "scoring" is Fisher's. SciPy's optimisers are finished by Newton steps.
         maxiter : int, optional
             The most steps that the search may take.
+        scale : float, optional
+            A known sigma². With ``scale=1`` the residual variances are one over the weights, as in a meta-analysis.
         fixed : dict, optional
             Values at which to hold members of `params`. They count as no parameters, and their standard errors are 0.
         cov_prior : {"wishart"}, optional
@@ -273,10 +289,11 @@ class LMM(MixedModel, kind="lmm"):
             subjects(self._design)
         if ddf == "containment":
             check_containment(self._design)
+        fixed, known = self._with_scale(read_fixed(fixed), scale)
         return cast(
             LMMResults,
             self._fit(
-                Settings(reml=reml, ddf=ddf, solver=solver, seed=seed),
+                Settings(reml=reml, ddf=ddf, solver=solver, seed=seed, constraints=known),
                 cov_type,
                 cov_kwds,
                 start_params,
@@ -287,6 +304,20 @@ class LMM(MixedModel, kind="lmm"):
                 fe_prior,
             ),
         )
+
+    def _with_scale(self, fixed: Constraints, scale: Any) -> tuple[Any, Constraints]:
+        """All that is held, and a known sigma alone, which decides what the design must identify."""
+        request = self._design.request
+        if scale is not None:
+            if not _is_positive(scale):
+                raise ValueError(f"scale must be a positive number, not {scale!r}.")
+            if request.outcomes or request.variance_by:
+                raise ValueError("scale needs a model with one sigma. Hold each of several with fixed.")
+            if fixed.values.get("sigma", scale**0.5) != scale**0.5:
+                raise ValueError(f"scale={scale!r} contradicts the sigma in fixed.")
+            fixed = replace(fixed, values=fixed.values | {"sigma": float(scale**0.5)})
+        sigma = fixed.values.get("sigma")
+        return fixed, Constraints({"sigma": float(sigma)} if sigma and _is_positive(sigma) else {})
 
     def moment_estimates(self) -> MomentEstimates:
         """The sums of squares and moment estimates of a one-way layout, ``y ~ 1 + (1|group)``.

@@ -3,6 +3,7 @@
 import copy
 import inspect
 from collections import ChainMap
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,7 @@ from mixedglm.families import QUASI
 from mixedglm.fitting.fit import Fit
 from mixedglm.formula.functions import FUNCTIONS, YIELDING
 from mixedglm.formula.names import Ours, Unsaved, caller_scope
+from mixedglm.formula.parse import parse_formula, parse_side, term_name
 from mixedglm.formula.update import residual_text, side_text, updated_formula
 from mixedglm.inference.covariance.sandwich import CLUSTERED, dependence, straddling
 from mixedglm.models.registry import MODEL_CLASSES
@@ -34,10 +36,22 @@ def update(model: Any, fit: Fit, formula: str | None, data: Any, options: dict[s
         table = _data_of(model, fit) if data is None else data
         arguments = _model_arguments(model, fit, changes)
         arguments = {name: value for name, value in arguments.items() if name in of_model}
+        if "cov" in of_model and "cov" not in changes:
+            arguments["cov"] = _relationships(fit, text, arguments)
         other = model.from_formula(text, table, **arguments)
     changes = {name: value for name, value in options.items() if name in of_fit}
     arguments = _fit_arguments(fit, other, changes, same_rows=data is None and "subset" not in options)
     return other.fit(**{name: value for name, value in arguments.items() if name in of_fit})
+
+
+def _relationships(fit: Fit, formula: str, arguments: dict[str, Any]) -> dict[str, Any]:
+    """Those of the fit whose grouping factor the new model still has."""
+    if not fit.request.cov:
+        return {}
+    columns = tuple(fit.spec.variables)
+    sides = [parse_side(arguments[name], name, formula, columns) for name in ("zi", "disp") if arguments.get(name)]
+    groups = {term_name(bar.group) for side in (parse_formula(formula, columns)[1], *sides) for bar in side.bars}
+    return {name: own for name, own in fit.request.cov.items() if name in groups}
 
 
 def _data_of(model: Any, fit: Fit) -> Any:
@@ -88,7 +102,10 @@ def _fit_arguments(fit: Fit, model: Any, changes: dict[str, Any], same_rows: boo
         arguments["fe_prior"] = deviations[mean[0]] if is_common else deviations
     if len(settings.constraints.targets) and "fixed" not in changes and model._design.spec.parts["mean"].names != mean:
         raise ValueError("update cannot carry linear constraints to other fixed effects. Pass fixed={} to drop them.")
-    arguments |= {"fixed": settings.constraints} | changes
+    constraints = settings.constraints
+    if "scale" in changes:
+        constraints = replace(constraints, values={k: v for k, v in constraints.values.items() if k != "sigma"})
+    arguments |= {"fixed": constraints} | changes
     if settings.cov_type in CLUSTERED and arguments["cov_type"] in CLUSTERED and "cov_kwds" not in changes:
         arguments["cov_kwds"] = _clusters(fit, same_rows and model._design.table.index.equals(fit.design.table.index))
     return arguments

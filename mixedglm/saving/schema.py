@@ -11,6 +11,7 @@ from mixedglm._parameters import Parameter
 from mixedglm._types import Array
 from mixedglm.covariance.effects import STRUCTURES
 from mixedglm.covariance.effects.base import Effects
+from mixedglm.covariance.levels import RelatedLevels
 from mixedglm.covariance.residual import CORRELATIONS, VARIANCE_FUNCTIONS
 from mixedglm.covariance.residual.base import Blocks
 from mixedglm.covariance.residual.variance_functions import Covariate
@@ -30,6 +31,7 @@ from mixedglm.formula.groups import Grouping
 from mixedglm.formula.matrix import Factor, Matrix
 from mixedglm.formula.names import Module, Ours, Unsaved
 from mixedglm.formula.parse import Bar, Side
+from mixedglm.formula.related.relationship import Relationship
 from mixedglm.formula.request import Request
 from mixedglm.formula.residual_syntax import VarianceTerm
 from mixedglm.formula.table import Table
@@ -55,6 +57,18 @@ class _Design(Codec):
 
     def read(self, saved: Any, arrays: list[Array]) -> Any:
         return (VALUE if "array" in saved else self.product).read(saved, arrays)
+
+
+class _Loadings(Codec):
+    """A dense or a sparse matrix."""
+
+    stored = Record(_compressed_rows, data="values", indices="columns", indptr="starts", shape="shape")
+
+    def write(self, value: Any, arrays: list[Array]) -> Any:
+        return (self.stored if sparse.issparse(value) else VALUE).write(value, arrays)
+
+    def read(self, saved: Any, arrays: list[Array]) -> Any:
+        return (VALUE if "array" in saved else self.stored).read(saved, arrays)
 
 
 class _Variable(Codec):
@@ -118,6 +132,22 @@ RANDOM_TERM = Record(
 RIGHT_HAND_SIDE = Record(
     Side, terms=("terms", Many(TERM)), bars=("random terms", Many(RANDOM_TERM)), offsets=("offsets", Many(VARIABLE))
 )
+RELATIONSHIP = Record(
+    Relationship,
+    _kind="kind",
+    _labels="labels",
+    _levels=(
+        "covariance",
+        Record(
+            RelatedLevels,
+            diagonal="diagonal",
+            loadings=("loadings on the nodes", _Loadings()),
+            whitener=("root of the nodes' precision", _Loadings()),
+            precision=("precision of the nodes", _Loadings()),
+            centred=("sets that sum to zero", _Loadings()),
+        ),
+    ),
+)
 MODEL = Record(
     Request,
     kind="kind",
@@ -134,6 +164,7 @@ MODEL = Record(
     missing="missing",
     like_mixedlm="labelled as MixedLM",
     categories=("categories", Many(VALUE)),
+    cov=("cov", Named(RELATIONSHIP)),
     further_variance_by=("residual variance also by", Many(TERM)),
     variance_functions=(
         "variance functions",
@@ -319,7 +350,7 @@ def read_fit(document: dict[str, Any], arrays: list[Array]) -> Fit:
         part.matrix.factors = spec.factors
         spec.parts[predictor] = part.placed(spec.request, predictor)
     for term in spec.random:
-        term.matrix.factors = spec.factors
+        term.matrix.factors, term.levels = spec.factors, spec.request.levels_of(term.group)
     fit = Fit(Design(spec, sections.table, **sections.observations), sections.settings, **sections.estimates)
     if len(fit.parameters) != len(fit.values):
         raise ValueError("its parameters do not match")

@@ -38,6 +38,7 @@ class Case:
     holes: tuple = ()  # Each is a further row, which lacks this column.
     types: dict = field(default_factory=dict)
     container: str = "pandas"
+    cov: dict = field(default_factory=dict)  # The argument of that name.
     layout: str = ""
     balance: str = ""
     is_sparse: bool = False  # Whether the fixed effects' columns are held as those of a wide factor are.

@@ -113,10 +113,11 @@ class Design:
         """The pairs of rows that can be correlated, and what each term's covariance matrix adds to them."""
         groupings = [term.codes for term in self.terms] + [self.residuals.groups] * 1 if self.residuals else None
         groupings = groupings or [term.codes for term in self.terms] + [np.arange(len(self.y))]
-        shared = np.any([codes[:, None] == codes for codes in groupings], axis=0)
+        between = [term.levels @ term.levels.T for term in self.terms]
+        shared = np.any([codes[:, None] == codes for codes in groupings] + [k != 0 for k in between], axis=0)
         i, j = np.nonzero(shared)
         products = [
-            (t.z[i, :, None] * t.z[j, None]).reshape(len(i), -1).T * (t.codes[i] == t.codes[j]) for t in self.terms
+            (t.z[i, :, None] * t.z[j, None]).reshape(len(i), -1).T * k[i, j] for t, k in zip(self.terms, between)
         ]
         return i, j, products, np.flatnonzero(groupings[-1][i] == groupings[-1][j])
 
@@ -167,7 +168,7 @@ class Design:
         zero = self.predictor("zi", theta) if self.case.zi else -np.inf
         for term in self.terms:
             effects = rng.normal(size=(draws, term.levels.shape[1], term.z.shape[1]))
-            shift = np.einsum("dnk,nk->dn", effects[:, term.codes], term.loadings(theta)[0])
+            shift = np.einsum("dnk,nk->dn", term.levels @ effects, term.loadings(theta)[0])
             eta, zero = (eta, zero + shift) if term.in_zero_part else (eta + shift, zero)
         if self.is_linear:
             noise = np.zeros((size, size))

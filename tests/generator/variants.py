@@ -10,6 +10,7 @@ from generator import afterwards, cases, optimum
 from generator.categories import categorical
 from generator.design import Design
 from generator.families import FAMILIES
+from generator.related import known_scale, related
 from generator.terms import Term
 
 LAWS = {
@@ -92,3 +93,4 @@ def _rng(seed):
 
 
 VARIANTS = {"censored": censored, "location-scale": random_dispersion, "categorical": categorical}
+VARIANTS |= {"related": related, "meta-analysis": known_scale}

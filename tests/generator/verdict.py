@@ -39,7 +39,8 @@ class Trial:
 
     @staticmethod
     def fit_to(case):
-        return getattr(mg, case.kind)(case.formula, case.table(), **case.keywords).fit(**case.options)
+        keywords = case.keywords | ({"cov": case.cov} if case.cov else {})
+        return getattr(mg, case.kind)(case.formula, case.table(), **keywords).fit(**case.options)
 
     def warned(self, kinds):
         return [str(warning.message) for warning in self.caught if issubclass(warning.category, kinds)]

@@ -21,6 +21,9 @@ def starting_structures(layout: Layout, arrangement: Arrangement, products: Cros
     """The coordinates of each random term."""
     places, pattern = arrangement.places, arrangement.pattern
     structures = [structure for structure, _ in layout.structures]
+    if pattern.relations:
+        # The moments take levels as independent. Here the terms start with a residual's variance between them.
+        return [own.start(np.full(own.dimension, len(structures) ** -0.5)) for own in structures]
     deviations = _plain_deviations(products)
     nested = any(len(first.codes) == first.size for first, _ in pattern.links.values())
     alone = len(places) == len(deviations) and all(place.copies == 1 for place in places)

@@ -27,7 +27,7 @@ class SparseRows(Rows):
 
     def cross_products(self, logdet: float = 0.0) -> CrossProducts:
         pattern, data = self.random.pattern, self.data
-        if len(pattern.levels) == 1:
+        if len(pattern.levels) == 1 and not pattern.relations:
             sums = [effect @ data.by_row for effect in self.random.matrices(0, "mean")]
             counts = sum(np.diff(part.indptr).astype(float) for part in sums)
             pairs = np.sum(counts**2) / 2

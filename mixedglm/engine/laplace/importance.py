@@ -34,6 +34,8 @@ class Estimate:
 
 def independent_groups(pattern: Pattern) -> list[Array]:
     """For each factor, the connected component of each level."""
+    if pattern.relations:
+        return [np.zeros(size, np.intp) for size in pattern.nodes]
     offsets = np.cumsum([0, *pattern.levels])
     ends = [(offsets[f] + a.codes, offsets[g] + b.codes) for (f, g), (a, b) in pattern.links.items()]
     first, second = np.concatenate([np.empty((2, 0), np.intp), *ends], axis=1)

@@ -198,7 +198,7 @@ def _damped_step(mode: Mode) -> Vectors:
     """A long step overshoots on an exponential scale, where the right one is about its logarithm."""
     if (mode.step_length <= 1).all():
         return mode.newton
-    by_level = len(mode.step) == 1
+    by_level = len(mode.step) == 1 and not mode.random.pattern.relations
     length = np.abs(mode.step[0]).max(-3, keepdims=True) if by_level else mode.step_length[..., None, None, None]
     length = np.maximum(length, 1)
     return [part * ((1 + np.log(length)) / length) for part in mode.newton]

@@ -154,6 +154,12 @@ def score_moments(random: RandomDesign, point: Point) -> list[Array]:
     scores = random.sums({a: point.mode.derivative(a)[..., None, :] for a in random.predictors})
     moments = []
     for term, place in zip(random.terms, random.arrangement.places):
+        if term.relation:
+            # Related levels' scores are not independent, so these give a moderate variance instead.
+            moments.append(
+                np.vstack([np.outer([0.25, 1, 1, 1], np.ones(len(term.columns))), np.eye(len(term.columns))])
+            )
+            continue
         rows = np.stack(
             [np.maximum(-point.mode.derivative(name, name), 0) for name in term.predictors or [term.predictor]], -2
         )

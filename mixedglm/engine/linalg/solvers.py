@@ -6,6 +6,7 @@ from mixedglm._limits import LimitError
 from mixedglm.engine.linalg.crossed import CrossedSolver
 from mixedglm.engine.linalg.iterative import IterativeSolver
 from mixedglm.engine.linalg.nested import NestedSolver
+from mixedglm.engine.linalg.related import RelatedSolver
 from mixedglm.engine.linalg.schur import TooSlow
 from mixedglm.engine.linalg.system import Pattern, Solver
 
@@ -16,9 +17,12 @@ class Solvers:
     def __init__(self, pattern: Pattern) -> None:
         self.pattern = pattern
         self._crossed: CrossedSolver | None = None
+        self._related = RelatedSolver(pattern) if pattern.relations else None
 
     def get(self, probes: int, seed: int) -> Solver:
         """The exact solver, or with `probes` the iterative one. Nested factors leave nothing to iterate on."""
+        if self._related:
+            return self._related
         if self.pattern.is_nested:
             return NestedSolver(self.pattern)
         if probes:
@@ -28,7 +32,7 @@ class Solvers:
 
     def is_exact_within(self, seconds: float) -> bool:
         """Whether the exact solver fits in memory, and should factorise and invert in this time."""
-        if self.pattern.is_nested:
+        if self._related or self.pattern.is_nested:
             return True
         with suppress(TooSlow, LimitError):
             self._crossed = self._crossed or CrossedSolver(self.pattern, seconds)

@@ -7,6 +7,9 @@ A `Gram` holds a symmetric matrix over the random effects by its nonzero cells: 
 (q_f, q_g, cells) array. `Vectors` over the random effects are lists with a (q_f, columns, levels) array for each
 factor. In a batch, whatever depends on the response has one more axis in front, which counts the responses.
 
+Where a factor's levels are related, with K = RR', Z stands for ZR. Its `Vectors` then run over R's independent nodes,
+while a `Gram` stays on the cells of the levels.
+
 Λ is taken along the eigenvectors of Σ, with a zero scale raised to a negligible one. Every quantity that belongs to
 such a direction is then tiny but keeps its relative accuracy, so dividing by the scale gives the exact gradient in Σ on
 the boundary too.
@@ -14,13 +17,14 @@ the boundary too.
 
 import copy
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Protocol, TypeAlias
 
 import numpy as np
 
 from mixedglm._types import Array, PerResponse
+from mixedglm.covariance.levels import RelatedLevels
 from mixedglm.engine.linalg.blocks import congruence, premultiply, product, row_products, transposed
 from mixedglm.engine.linalg.links import Link, SparseLink
 
@@ -55,6 +59,20 @@ class Pattern:
     effects: list[int]
     levels: list[int]
     links: dict[tuple[int, int], Link]
+    relations: dict[int, RelatedLevels] = field(default_factory=dict)
+
+    @cached_property
+    def nodes(self) -> list[int]:
+        """The length of each factor's `Vectors`."""
+        return [self.relations[f].nodes if f in self.relations else size for f, size in enumerate(self.levels)]
+
+    def colour(self, vectors: Vectors) -> Vectors:
+        """R v: from the nodes to the levels."""
+        return [self.relations[f].colour(own) if f in self.relations else own for f, own in enumerate(vectors)]
+
+    def gather(self, vectors: Vectors) -> Vectors:
+        """R'v: from the levels to the nodes."""
+        return [self.relations[f].gather(own) if f in self.relations else own for f, own in enumerate(vectors)]
 
     @cached_property
     def sparse_links(self) -> dict[tuple[int, int], SparseLink]:
@@ -66,6 +84,9 @@ class Pattern:
 
     def multiply(self, gram: Gram, vectors: Vectors) -> Vectors:
         """A v, with A given as `gram`."""
+        return self.gather(self._multiply_levels(gram, self.colour(vectors)))
+
+    def _multiply_levels(self, gram: Gram, vectors: Vectors) -> Vectors:
         result = [product(gram[f, f], vector) for f, vector in enumerate(vectors)]
         for (f, g), (first, second) in self.links.items():
             is_full = first.size * second.size < len(first.codes) * min(vectors[f].shape[-2], _DENSE_ONE_IN)
@@ -130,6 +151,11 @@ class Elimination(ABC):
     def traces(self) -> list[Array]:
         """For each factor, the (q, q) sum over its levels of the diagonal blocks of I - M⁻¹."""
         return [shrinkage.sum(-1) for _, shrinkage in self.diagonal()]
+
+    @property
+    def largest_variance_ratio(self) -> float:
+        """The largest ratio of an effect's conditional variance to its prior one."""
+        return max(float(np.einsum("iil->il", blocks).max()) for blocks, _ in self.diagonal())
 
     def trace_deviations(self) -> list[Array]:
         """For each factor, (q, q, probes) values whose products sum to the Monte Carlo covariance of `traces`."""
@@ -213,8 +239,7 @@ class Factorization:
 
     @property
     def largest_variance_ratio(self) -> float:
-        """The largest ratio of an effect's conditional variance to its prior one."""
-        return max(float(np.einsum("iil->il", blocks).max()) for blocks, _ in self._elimination.diagonal())
+        return self._elimination.largest_variance_ratio
 
     @cached_property
     def covariance(self) -> Gram:

@@ -26,7 +26,8 @@ def covariance_root(covariance: Array) -> Array:
 def dependence(design: Design) -> dict[str, Array]:
     """The codes of every factor that makes observations dependent."""
     name = design.spec.blocks.name if design.spec.blocks else design.request.residual_text or "the row"
-    return design.codes | ({} if design.blocks is None else {name: design.blocks.codes})
+    related = {group: np.zeros(design.size, np.intp) for group in design.spec.related}
+    return design.codes | related | ({} if design.blocks is None else {name: design.blocks.codes})
 
 
 def straddling(design: Design, clusters: Array) -> list[str]:
@@ -36,6 +37,7 @@ def straddling(design: Design, clusters: Array) -> list[str]:
 
 def outermost(design: Design, purpose: str) -> Array:
     """The codes of the factor within which all others are nested."""
+    design.spec.require_independent_levels(purpose, "Use the model's own errors, or a parametric bootstrap.")
     factors = dependence(design)
     for codes in factors.values():
         if not straddling(design, codes):

@@ -60,7 +60,8 @@ def breakdown(fit: Fit) -> str:
     if not may_have_several_modes(fit.request):
         return "The Laplace approximation breaks down for some group. Try the default link"
     spec, settings = fit.spec, fit.settings
-    is_small = len(spec.groupings) == 1 and sum(len(term.effects.names) for term in spec.random) <= 3
+    effects = sum(len(term.effects.names) for term in spec.random)
+    is_small = len(spec.groupings) == 1 and effects <= 3 and not spec.related
     quadrature = "approx='agq', " if is_small and settings.approx == "laplace" and not settings.reml else ""
     if "zi" not in spec.parts:
         return f"The Laplace approximation breaks down for some group. Try {quadrature}another family or fewer terms"

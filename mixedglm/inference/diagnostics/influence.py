@@ -54,7 +54,9 @@ def _units(design: Design, by: Any, source: Source | None) -> tuple[Array, pd.In
     if not isinstance(by, str):
         raise ValueError(f"by must be the name of a grouping factor or a column, not a {type(by).__name__}.")
     if by in spec.groupings:
-        return design.codes[by], spec.groupings[by].levels
+        # A related level may have no rows.
+        occurring, codes = np.unique(design.codes[by], return_inverse=True)
+        return codes, spec.groupings[by].levels[occurring]
     if spec.blocks and design.blocks and by == spec.blocks.name:
         return design.blocks.codes, spec.blocks.levels
     if by in table.columns:
@@ -194,6 +196,8 @@ def deletions(
     if len(labels) < 2:
         raise ValueError(f"get_influence needs at least two {what}.")
     units = _chosen(labels, only, what)
+    if method == "one-step" and by is not None:
+        design.spec.require_independent_levels("method='one-step' by level", "Use method='refit'.")
     if method == "one-step" and by is not None and (split := straddling(design, codes)):
         raise ValueError(
             f"method='one-step' needs the {what} to be independent, but levels of {listing(split)} span several of "

@@ -60,6 +60,7 @@ class MomentEstimates(Displayed):
 
 def moment_estimates(design: Design) -> MomentEstimates:
     spec, request = design.spec, design.request
+    spec.require_independent_levels("moment_estimates", "Use fit.")
     one_way = len(spec.random) == 1 and spec.random[0].bar.terms == ((),) and spec.parts["mean"].is_constant
     if not one_way or request.residual_text or design.weights is not None or design.offsets:
         raise ValueError(

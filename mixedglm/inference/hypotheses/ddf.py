@@ -29,6 +29,8 @@ _NAMES = {
 
 def nested_factors(design: Design) -> list[Array] | None:
     """The codes of the grouping factors, outermost first, or None if some are crossed."""
+    if design.spec.related:
+        return None
     chain = sorted(design.codes.values(), key=np.max)
     return chain if all(parents(b, b.max() + 1, a) is not None for a, b in pairwise(chain)) else None
 
@@ -36,6 +38,7 @@ def nested_factors(design: Design) -> list[Array] | None:
 def check_containment(design: Design) -> None:
     if not len(design.y):
         raise ValueError("ddf='containment' needs the rows of the data, which this model does not hold.")
+    design.spec.require_independent_levels("ddf='containment'", "Use Satterthwaite.")
     if nested_factors(design) is None:
         raise ValueError(
             f"Containment needs nested factors, but {listing(design.codes)} are crossed. Use Satterthwaite."

@@ -55,7 +55,8 @@ def fit_instead(fit: Fit, request: Request, given: dict[str, float] | None = Non
     design = design.with_response(fit.design.y, fit.design.trials)
     settings = Settings(approx, fit.settings.reml, fit.settings.nagq)
     if given:
-        names = KINDS[request.kind].likelihood(design, settings).layout.names
+        known = Constraints({"sigma": given["sigma"]} if "sigma" in given and fit.kind.is_linear else {})
+        names = KINDS[request.kind].likelihood(design, replace(settings, constraints=known)).layout.names
         settings = replace(settings, constraints=Constraints({name: given[name] for name in names if name in given}))
     return estimate(design, settings)
 

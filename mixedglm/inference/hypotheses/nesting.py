@@ -20,6 +20,7 @@ from mixedglm.formula.design import Design
 from mixedglm.formula.parse import bar_text
 from mixedglm.formula.residual import same_partition
 from mixedglm.formula.spans import express
+from mixedglm.formula.term_map import TermMap
 from mixedglm.inference.covariance.sandwich import dependence
 from mixedglm.inference.hypotheses.effect_overlap import meeting_effects, membership
 from mixedglm.inference.hypotheses.residual_nesting import added_correlation, contains_correlation, lacks_variances
@@ -214,7 +215,18 @@ def _alike(small: Fit, first: int, large: Fit, second: int) -> bool:
     a, b = small.spec.random[first], large.spec.random[second]
     if small.is_partitioned:
         return (a.predictor, a.group) == (b.predictor, b.group)
+    if a.levels.are_related or b.levels.are_related:
+        return a.predictor == b.predictor and _same_relatedness(
+            small.design.term_map(first), large.design.term_map(second)
+        )
     return a.predictor == b.predictor and same_partition(small.design.codes[a.group], large.design.codes[b.group])
+
+
+def _same_relatedness(first: TermMap, second: TermMap) -> bool:
+    """Whether the two K are the same between the rows, up to a factor. A random vector tells."""
+    probe = np.random.default_rng(0).standard_normal(len(first.codes))
+    a, b = first.between_rows_times(probe), second.between_rows_times(probe)
+    return bool(np.linalg.norm(a / np.linalg.norm(a) - b / np.linalg.norm(b)) < 1e-6)
 
 
 def _structures(fit: Fit, bundle: list[int]) -> list[Structure]:

@@ -165,6 +165,7 @@ def _refuse(label: str, why: str) -> None:
 
 def find_scheme(fit: Fit, hypothesis: Hypothesis, label: str) -> Scheme:
     design, refuse = fit.rows("A permutation test"), partial(_refuse, label)
+    fit.spec.require_independent_levels("A permutation test", "Use test.")
     involved = [name for name in fit.spec.parts if hypothesis.contrasts[:, part_positions(fit, name)].any()]
     if len(involved) != 1:
         raise ValueError(f"A permutation test needs a hypothesis within one linear predictor, which {label} is not.")

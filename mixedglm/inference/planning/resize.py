@@ -83,6 +83,8 @@ class Study:
 
 def resized(study: Study, levels: Mapping[str, int], rows: Mapping[str | None, int]) -> Study:
     """`levels` has the number of levels of some factors. `rows` has the rows in each level of one, or in all (None)."""
+    if levels or rows:
+        study.design.spec.require_independent_levels("Resizing a study", "Write each size into a design for assume.")
     factors = study.factors()
     for name in levels:
         _check_factor(study, name)

@@ -29,6 +29,9 @@ def _description(fit: Fit) -> dict[str, Any]:
         "family": request.family,
         "link": request.link,
         "random terms": [bar_text(term.bar) for term in spec.random],
+        "related levels": [
+            f"{name}: {own!r}, of mean diagonal {own._levels.typical:.6g}" for name, own in request.cov.items()
+        ],
         "residual structure": request.residual_text or None,
         "parameters": fit.names,
         "offsets": [offset.label for offset in (*offsets, request.offset) if offset],

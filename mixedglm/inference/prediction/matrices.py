@@ -99,6 +99,8 @@ def model_matrix(fit: Fit, name: str) -> Any:
     one_of("name", name, NAMES)
     if name == "sigma" and fit.models_variance.sum() > 1:
         raise ValueError("The model has several residual standard deviations, so no one sigma. See params.")
+    if name in ("Lambda", "Lambdat", "u"):
+        fit.spec.require_independent_levels(f"getME({name!r})", "Z and b give the random part.")
     if name not in ("y", "beta"):
         refuse_multinomial(fit, f"getME({name!r})")
     names = fit.names[: fit.fixed]

@@ -24,6 +24,7 @@ def _standardised(values: Array) -> Array:
 
 def residual_responses(fit: Fit, draws: int, rng: np.random.Generator) -> Array:
     """Predicted effects and residuals are shrunk, so they are stretched to the fitted variances before resampling."""
+    fit.spec.require_independent_levels("A residual bootstrap", "Use a parametric one.")
     effects = []
     for term, root, predicted in zip(fit.spec.random, term_roots(fit), predicted_effects(fit)):
         pool = root @ _standardised(np.linalg.lstsq(root, predicted[:, in_arm(fit, term)], rcond=1e-13)[0])

@@ -4,7 +4,7 @@ from typing import Any
 
 import pandas as pd
 
-from mixedglm.inference.diagnostics import criteria
+from mixedglm.inference.diagnostics import criteria, explained
 from mixedglm.inference.prediction.by_row import row_values
 from mixedglm.inference.prediction.fitted import (
     deviance_residuals,
@@ -67,6 +67,30 @@ class LMMResults(MixedResults):
     def caic(self) -> float:
         """The conditional AIC, with the trace of the hat matrix as the effective number of parameters."""
         return criteria.conditional_aic(self._fit)
+
+    def i2(self) -> pd.Series:
+        """I² of a meta-analysis: the share of the variance that is heterogeneity, and not sampling error.
+
+        Returns
+        -------
+        Series
+            The share of each grouping factor, and their total.
+
+        Raises
+        ------
+        ValueError
+            If the fit has no known `scale`, no random effects or a residual structure, or does not hold its rows.
+
+        Examples
+        --------
+        >>> import mixedglm as mg
+        >>> studies = {"study": [1, 2, 3, 4, 5], "y": [-2.0, -1.0, 0.0, 1.0, 2.0], "w": [1.0] * 5}
+        >>> mg.lmm("y ~ 1 + (1|study)", studies, weights="w").fit(scale=1).i2().round(2)
+        study    0.6
+        total    0.6
+        dtype: float64
+        """
+        return explained.i2(self._fit)
 
 
 class GLMMResults(MixedResults, Survival):

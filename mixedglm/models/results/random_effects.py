@@ -149,24 +149,29 @@ class RandomEffects(Estimates):
         """
         return explained.r2(self._fit)
 
-    def icc(self, by_group: bool = False) -> Any:
+    def icc(self, by_group: bool = False, alpha: float | None = None) -> Any:
         """The intraclass correlation: the random effects' share of the variance.
 
         Parameters
         ----------
         by_group : bool
-            Give each grouping factor's own adjusted share.
+            Give each grouping factor's own adjusted share. For a factor with a pedigree that is the heritability.
+            The variance of related levels counts by the mean of K's diagonal over the rows.
+        alpha : float, optional
+            Add standard errors, and limits at the level 1 - alpha, by the delta method on the logit scale. They are
+            NaN for a share of 0 or 1.
 
         Returns
         -------
         Series
             The share with the fixed effects' variance left out of the total (adjusted) and with it in (unadjusted); a
-            DataFrame for several responses.
+            DataFrame for several responses. With `alpha`, a DataFrame of estimate, se, lower and upper.
 
         Raises
         ------
         ValueError
-            If the model has no random effects, or it needs rows that the fit does not hold.
+            If the model has no random effects, or it needs rows that the fit does not hold; or with `alpha`, if the
+            model is neither linear nor has a latent variance.
 
         Examples
         --------
@@ -177,7 +182,7 @@ class RandomEffects(Estimates):
         sample    0.79
         dtype: float64
         """
-        return explained.icc(self._fit, by_group)
+        return explained.icc(self._fit, by_group, alpha)
 
     @cached_property
     def _view(self) -> MixedLMView:

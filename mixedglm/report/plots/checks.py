@@ -111,13 +111,13 @@ def _normal_qq(ax: Any, scores: Array, label: str, title: str, are_normal: bool 
 
 
 def _effects(ax: Any, residuals: Residuals) -> bool:
-    """A QQ plot of the first effect that varies, in the factor with most levels. False if none does."""
+    """A QQ plot of the first effect that varies, in the factor with most independent levels. False if none does."""
     fit = residuals.fit
     varying = [
         (term, name, drawn[in_arm(fit, term)], sd)
         for term, effects, root in zip(fit.spec.random, residuals.effects, term_roots(fit))
         for name, drawn, sd in zip(term.effects.names, effects[0], np.linalg.norm(root, axis=1))
-        if sd > 1e-12 * np.abs(residuals.linear).max()
+        if sd > 1e-12 * np.abs(residuals.linear).max() and not term.levels.are_related
     ]
     if not varying:
         return False

@@ -89,7 +89,8 @@ def trajectories(
             f"response={response!r} must be one of several responses; the model has {fit.request.response_name}."
         )
     response = response or (outcomes[0] if outcomes else fit.request.response_name)
-    chosen = np.unique(np.linspace(0, grouping.size - 1, _PANELS if ax is None else 8).round().astype(int))
+    with_rows = np.unique(design.codes[grouping.name])
+    chosen = with_rows[np.unique(np.linspace(0, len(with_rows) - 1, _PANELS if ax is None else 8).round().astype(int))]
     if levels is not None:
         chosen = match_levels(np.array(list(levels), object), np.asarray(grouping.levels))
         if (chosen < 0).any() or not len(chosen):

@@ -129,6 +129,11 @@ def _notes(fit: Fit, limits: str) -> list[str]:
     for why, count in fit.design.table.dropped.items():
         notes.append(f"Dropped {count:,} {'rows' if count > 1 else 'row'} with {why}.")
     notes += fit.spec.notes + [finding.message for finding in findings(fit)]
+    for name in filter(fit.request.cov.get, fit.spec.groupings):
+        own = fit.request.cov[name]
+        notes.append(
+            f"The levels of {name} are related by a {own._kind}, with a mean diagonal of {own._levels.typical:.4g}."
+        )
     if fit.settings.has_prior:
         priors = describe_priors(fit.settings, fit.names[: fit.fixed])
         notes.append(f"The estimates are the posterior mode under {priors}. The log-likelihood is that at them.")

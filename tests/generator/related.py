@@ -1,0 +1,73 @@
+"""Generated models whose levels are related, or whose residual variance is known."""
+
+from itertools import count
+
+import numpy as np
+import relatives
+
+from generator import afterwards, cases, optimum
+from generator.design import Design
+from generator.linear import Linear
+from generator.terms import bars, root
+
+CHECKS = [optimum.check_maximum, afterwards.summary, afterwards.loglike, afterwards.residuals, afterwards.saving]
+
+
+def _suitable(seed, kinds, suits):
+    """Cases with a term for the groups `g`, and the places of those terms."""
+    for attempt in count():
+        case = cases.draw(20_000 * (attempt + 1) + seed, kinds)
+        groups = [group.split(", ")[0] for _, _, group in (*bars(case.random), *bars(case.zi))]
+        if "g" in groups and case.method not in ("agq", "pql") and suits(case) and Design(case).is_identified:
+            yield case, [at for at, group in enumerate(groups) if group == "g"]
+
+
+def _labels(case):
+    """As the user's table spells the groups, in the order of their codes."""
+    spelled = cases.columns.TYPES["g"][case.types["g"]](case.data["g"])
+    return spelled.iloc[np.unique(case.data["g"], return_index=True)[1]].tolist()
+
+
+def _with_levels(case, places, levels):
+    """The design in which each row of the data has these loadings on independent effects."""
+    design = Design(case)
+    for at in places:
+        design.terms[at].levels = levels[design.row]
+    design.checks = CHECKS
+    return design
+
+
+def _responding(rng, case, places, levels):
+    """With responses from the model itself, or None if it gives none that are of use."""
+    case.data[list(case.units)] = case.data[list(case.units)].fillna(0)
+    design = _with_levels(case, places, levels)
+    return _with_levels(case, places, levels) if design.is_identified and cases._respond(rng, case, design) else None
+
+
+def related(seed):
+    rng = np.random.default_rng([seed, 4])
+    for case, places in _suitable(seed, {"lmm": 1, "glmm": 1}, lambda case: case.is_field != "whole"):
+        labels, codes = _labels(case), np.unique(case.data["g"], return_inverse=True)[1]
+        case.cov["g"], k = relatives.KINDS[cases.pick(rng, relatives.KINDS)](rng, labels)
+        if design := _responding(rng, case, places, root(k.loc[labels, labels].to_numpy())[codes]):
+            return case, design
+
+
+def known_scale(seed):
+    def suits(case):
+        return len(case.units) == 1 and not case.has_rich_residuals and not case.variance_by and not case.correlation
+
+    case, _ = next(_suitable(seed, {"lmm": 1}, lambda case: suits(case) and "kenward" not in case.method))
+    rng, design = np.random.default_rng([seed, 5]), Design(case)
+    sigma, draw = design.names.index("sigma"), design.draw
+    known = float(np.std(design.y * np.sqrt(design.weights)) * rng.uniform(0.2, 0.8))
+    case.options["scale"] = known**2
+
+    def likelihood(settings):
+        dense = Linear(design)
+        dense.searched = dense.searched[dense.searched != sigma]
+        return dense
+
+    design.draw = lambda rng: np.where(np.arange(len(design.names)) == sigma, known, draw(rng))
+    design.likelihood, design.checks = likelihood, CHECKS
+    return case, design
