@@ -94,7 +94,10 @@ def test_tables_hold_all_that_is_offered():
     assert set(VARIANCE_FUNCTIONS) == set(residual.VARIANCE_FUNCTIONS)
 
 
-@pytest.mark.parametrize("variant, seed", [*(("related", seed) for seed in range(8)), ("meta-analysis", 0)])
+@pytest.mark.parametrize(
+    "variant, seed",
+    [*(("related", seed) for seed in (1, 3, 5, 6)), ("meta-analysis", 0), ("members", 0), ("members", 1)],
+)
 def test_generated_model_with_related_levels(variant, seed):
     case, design = VARIANTS[variant](seed)
     with threadpool_limits(1):

@@ -105,6 +105,8 @@ MODELS = {
     "meta-analysis": _lmm("y ~ x + f + (1|g)", {"scale": 2.0}, weights="w"),
     "pedigree": _lmm("y ~ x + f + (x|g)", {"ddf": "kenward-roger"}, cov={"g": _sibs()}),
     "map-glmm": _glmm("count ~ x + f + (1|g)", "poisson", cov={"g": _ring()}),
+    "members": _lmm("y ~ x + f + (1|mm(g, h))"),
+    "members-glmm": _glmm("count ~ x + f + (1|mm(g, site))", "poisson"),
     "quasi": _glmm("over ~ x + f", "quasipoisson"),
     "quasi-pql": _glmm("cbind(k, n - k) ~ x + f + (1|g)", "quasibinomial"),
     "quasigamma": _glmm("amount ~ x + f + (1|g)", "quasigamma"),
@@ -112,7 +114,7 @@ MODELS = {
 }
 QUASI = ["quasi", "quasi-pql", "quasigamma", "pql"]
 WITH_MEAN = [name for name in MODELS if name != "multinomial"]
-RELATED = ["pedigree", "map-glmm"]
+RELATED = ["pedigree", "map-glmm", "members", "members-glmm"]
 WITH_PRIOR = ["prior", "prior-glmm"]
 # The fits that are at a maximum of their likelihood.
 WITH_LIKELIHOOD = [name for name in MODELS if name not in QUASI + WITH_PRIOR]

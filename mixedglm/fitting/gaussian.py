@@ -60,7 +60,7 @@ def may_fit_exactly(design: Design, rows: int, among: Array | slice = slice(None
     for term in spec.random:
         effects[term.group] += len(term.effects.names)
     rank = len(spec.parts["mean"].names) + sum(count * spec.groupings[group].size for group, count in effects.items())
-    if rank >= rows and len(design.y):
+    if rank >= rows and len(design.y) and not design.members:
         usable = (np.minimum(np.bincount(design.codes[group][among]), count).sum() for group, count in effects.items())
         rank = len(spec.parts["mean"].names) + sum(usable)
     return bool(effects) and rank >= rows

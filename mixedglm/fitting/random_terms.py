@@ -1,6 +1,6 @@
 """A design's random terms as the engine sees them, and the way back to the user's effects."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import sparse
@@ -76,9 +76,14 @@ class RandomTerms:
     """The design's random terms as the engine sees them, and the way back to the user's effects."""
 
     def __init__(
-        self, structures: list[Structure], terms: list[TermMatrix], mergers: list[MergedLevels | None]
+        self,
+        structures: list[Structure],
+        terms: list[TermMatrix],
+        mergers: list[MergedLevels | None],
+        sizes: dict[int, int] | None = None,
     ) -> None:
-        self.structures, self.terms, self.mergers = structures, terms, mergers
+        """`sizes` counts the levels of each term with multiple membership, after which the engine has mixtures."""
+        self.structures, self.terms, self.mergers, self.sizes = structures, terms, mergers, sizes or {}
         self.blocks = {f"term {at}": structure for at, structure in enumerate(structures)}
 
     @classmethod
@@ -92,6 +97,10 @@ class RandomTerms:
             columns = design.effects[at]
             codes = design.codes[term.group]
             levels = design.spec.groupings[term.group].size
+            relation = term.levels if isinstance(term.levels, RelatedLevels) else None
+            if members := design.members.get(term.group):
+                built.sizes[at], (codes, relation) = levels, members.as_relation(levels)
+                levels = len(relation.diagonal)
             rough = columns if scale is None else columns * scale
             upper, means = triangle(rough), rough.mean(1)
             if term.copies > 1:
@@ -99,8 +108,8 @@ class RandomTerms:
                 upper, means = np.kron(np.eye(term.copies), upper), np.zeros(term.copies * len(means))
                 columns = np.tile(columns, (term.copies, 1))
             unit = units.get(term.predictor, 1.0)
-            if term.levels.are_related:
-                unit /= np.sqrt(term.levels.variances(codes).mean())
+            if relation:
+                unit /= np.sqrt(relation.variances(codes).mean())
             built.structures.append(make_structure(term, upper, means, unit))
             merger = None if design.blocks is None else MergedLevels.around(codes, levels, design.blocks.codes)
             built.mergers.append(merger)
@@ -112,8 +121,8 @@ class RandomTerms:
                 advice = "Use a grouping factor that is constant within the residual's groups."
                 _limits.check(what, merger.copies * len(columns), _limits.EFFECTS_PER_LEVEL, advice)
                 _limits.check_memory(what, 8 * merger.copies * columns.size, advice)
-            built.terms.append(built.conditioned(at, term, codes, levels, columns))
-        return cls(built.structures, built.terms, built.mergers)
+            built.terms.append(replace(built.conditioned(at, term, codes, levels, columns), relation=relation))
+        return cls(built.structures, built.terms, built.mergers, built.sizes)
 
     def separated(self, constraints: Constraints) -> "RandomTerms":
         """With structures whose coordinates let the constraints hold their parameters."""
@@ -121,16 +130,15 @@ class RandomTerms:
             structure.separated(constraints.holds([parameter.name for parameter in structure.parameters]))
             for structure in self.structures
         ]
-        return RandomTerms(structures, self.terms, self.mergers)
+        return RandomTerms(structures, self.terms, self.mergers, self.sizes)
 
     def conditioned(self, at: int, term: RandomTerm, codes: Array, levels: int, columns: Array) -> TermMatrix:
         basis = self.structures[at].basis
         # An intercept's column needs no copy.
         columns = columns if basis.size == 1 and basis.item() == 1 else premultiply(basis.T, columns)
         names = [copy_of(term.predictor, own) for own in range(term.copies) for _ in range(term.matrix.size)]
-        relation = term.levels if isinstance(term.levels, RelatedLevels) else None
         predictors = tuple(names) * (term.copies > 1)
-        plain = TermMatrix(term.group, codes, levels, columns, term.predictor, 1, predictors, relation)
+        plain = TermMatrix(term.group, codes, levels, columns, term.predictor, 1, predictors)
         merger = self.mergers[at]
         return merger.merge(plain) if merger else plain
 
@@ -145,7 +153,7 @@ class RandomTerms:
                 )
             # The engine holds a zero variance as a negligible one.
             result.append(np.where(root.any(1, keepdims=True), premultiply(structure.basis, effects)[:, 0], 0.0))
-        return result
+        return [own[:, : self.sizes.get(at)] for at, own in enumerate(result)]
 
     def drawn(self, arrangement: Arrangement, vectors: Vectors, roots: list[Array]) -> list[Array]:
         """As `predicted`, for every column of `vectors`: (columns, effects, levels) for each term."""
@@ -157,11 +165,14 @@ class RandomTerms:
     ) -> list[tuple[Place, TermMatrix]]:
         """Each term's weighted part of Z for these rows, which is zero at unseen levels."""
         parts = []
-        for at, columns in rows.effects.items():
+        for at in rows.effects:
             term = rows.spec.random[at]
-            codes, levels = rows.codes[term.group], rows.spec.groupings[term.group].size
-            columns = columns * weights.get(term.predictor, 0.0) * (codes < levels)
-            parts.append((arrangement.places[at], self.conditioned(at, term, codes % levels, levels, columns)))
+            for own in rows.term_map(at).parts:
+                columns = own.columns * weights.get(term.predictor, 0.0) * own.is_known
+                levels = max(own.size, self.terms[at].levels)
+                parts.append(
+                    (arrangement.places[at], self.conditioned(at, term, own.codes % own.size, levels, columns))
+                )
         return parts
 
     def variances(
@@ -203,4 +214,6 @@ class RandomTerms:
         if merger:
             shape = (a.copies, len(blocks) // a.copies, a.copies, -1, blocks.shape[-1])
             blocks = np.moveaxis(blocks.reshape(shape)[merger.slot, :, merger.slot, :, merger.owner], 0, -1)
-        return congruence(self.structures[first].basis, blocks, self.structures[second].basis)
+        return congruence(
+            self.structures[first].basis, blocks[..., : self.sizes.get(first)], self.structures[second].basis
+        )

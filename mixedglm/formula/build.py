@@ -25,6 +25,7 @@ from mixedglm.formula.headers import check_shifted
 from mixedglm.formula.matrix import Evaluator, Matrix
 from mixedglm.formula.misreadings import check_total
 from mixedglm.formula.random import check_levels, learn_term
+from mixedglm.formula.related.membership import spare_absent_members
 from mixedglm.formula.request import Request, capture_context, variables
 from mixedglm.formula.residual import learn_residual
 from mixedglm.formula.response import check_support, check_varies, read_response
@@ -43,6 +44,9 @@ def complete_rows(request: Request, source: Source, extra: Mapping[str, Any], su
     predictors = variables(request.predictors(), source.names)
     responses = variables(request.responses, source.names)
     table, missing = read_table(source, dict.fromkeys(responses + predictors), extra, subset)
+    bars = [bar for side in request.sides.values() for bar in side.bars]
+    needed = responses + variables(request.predictors(members=False), source.names)
+    table, missing = spare_absent_members(bars, needed, table, missing)
     if not missing:
         return table
     if request.missing != "drop":
@@ -56,7 +60,7 @@ def complete_rows(request: Request, source: Source, extra: Mapping[str, Any], su
     if request.outcomes:
         table = replace(table, columns=table.columns | {f"(has {at})": ~mask for at, mask in enumerate(absent)})
     no_response = np.all(absent, axis=0) if request.outcomes else np.any(absent, axis=0)
-    incomplete = lacking(predictors) | no_response
+    incomplete = lacking([*predictors, *(f"({bar.group[0].label})" for bar in bars if bar.members)]) | no_response
     return table.drop(incomplete, f"missing values in {', '.join(name.strip('()') for name in missing)}")
 
 

@@ -22,7 +22,7 @@ from mixedglm.formula.matrix import Evaluator, Factor, Matrix
 from mixedglm.formula.parse import Bar
 from mixedglm.formula.request import Request
 from mixedglm.formula.table import Table
-from mixedglm.formula.term_map import TermMap
+from mixedglm.formula.term_map import Members, TermMap
 from mixedglm.formula.wide import build_columns
 
 
@@ -121,6 +121,11 @@ class RandomTerm:
     copies: int = 1
 
     @property
+    def is_related(self) -> bool:
+        """Whether rows of different levels can be correlated."""
+        return self.levels.are_related or bool(self.bar.members)
+
+    @property
     def group(self) -> str:
         return self.effects.group
 
@@ -149,7 +154,7 @@ class Spec:
     @property
     def related(self) -> list[str]:
         """The grouping factors that do not split the rows into independent groups."""
-        return list(dict.fromkeys(term.group for term in self.random if term.levels.are_related))
+        return list(dict.fromkeys(term.group for term in self.random if term.is_related))
 
     def require_independent_levels(self, purpose: str, advice: str) -> None:
         if self.related:
@@ -181,6 +186,8 @@ class Design:
     outcome: Array | None = None
     # Of each variance function.
     covariates: list[Covariate] = field(default_factory=list)
+    # Of each factor with multiple membership. Its `codes` are then the greatest in each row.
+    members: dict[str, Members] = field(default_factory=dict)
 
     @property
     def size(self) -> int:
@@ -209,7 +216,25 @@ class Design:
 
     def term_map(self, at: int) -> TermMap:
         term = self.spec.random[at]
-        return TermMap(self.effects[at], self.codes[term.group], self.spec.groupings[term.group].size, term.levels)
+        grouping, columns, members = self.spec.groupings[term.group], self.effects[at], self.members.get(term.group)
+        if term.bar.members and members is None:
+            # The rows are in new groups, with weights like those of the fit.
+            columns = columns * grouping.squared_weights**0.5
+        return TermMap(columns, self.codes[term.group], grouping.size, term.levels, members)
+
+    def add_members(self, group: str, members: Members) -> None:
+        self.members[group] = members = members.take(slice(None) if self.row is None else self.row)
+        self.codes[group] = members.codes.max(0)
+
+    def has_level(self, group: str, code: int) -> Array:
+        """Which observations have the effects of one level."""
+        return (self.members[group].codes == code).any(0) if group in self.members else self.codes[group] == code
+
+    def single_codes(self, group: str) -> Array:
+        """For something that puts each observation in one level."""
+        if group in self.members:
+            raise ValueError(f"A row can be in several levels of {group!r}, so it cannot group them. Name a column.")
+        return self.codes[group]
 
     def add_fixed(self, predictor: str, columns: Columns) -> None:
         independent = self.spec.parts[predictor].own_basis.independent
@@ -238,7 +263,9 @@ class Design:
 
     def with_terms(self, terms: list[int]) -> "Design":
         """With only some of the random terms' columns."""
-        return replace(self, effects={at: self.effects[at] for at in terms}, codes=dict(self.codes))
+        return replace(
+            self, effects={at: self.effects[at] for at in terms}, codes=dict(self.codes), members=dict(self.members)
+        )
 
     def with_mean(self, mean: Array) -> "Design":
         """With this as the fitted mean, for the variance functions that follow it."""

@@ -20,6 +20,8 @@ class Grouping:
     name: str
     expressions: tuple[Expression, ...]
     components: list[Labels]
+    # Under multiple membership: the mean, over the fitted rows, of the sum of the members' squared weights.
+    squared_weights: float = 1.0
 
     @classmethod
     def learn(cls, name: str, expressions: tuple[Expression, ...], evaluator: Evaluator) -> tuple["Grouping", Array]:

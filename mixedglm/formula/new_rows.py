@@ -19,6 +19,7 @@ from mixedglm.formula.expression import Expression
 from mixedglm.formula.groups import Grouping
 from mixedglm.formula.matrix import Evaluator
 from mixedglm.formula.parse import Side
+from mixedglm.formula.related.membership import match_members, spare_absent_members
 from mixedglm.formula.request import per_row_arguments, variables
 from mixedglm.formula.residual import read_covariate
 from mixedglm.formula.residual_syntax import ResidualModel
@@ -67,14 +68,16 @@ def apply_spec(
     for name in ("offset", "exposure"):
         if getattr(request, name) == Expression.column(f"({name})") and name not in expressions:
             raise ValueError(f"The model was fitted with {name} as an array, so new data need {name}= as well.")
-    wanted = [*request.predictors(), *Side((), tuple(spec.random[at].bar for at in terms)).expressions()]
+    bars = tuple(spec.random[at].bar for at in terms)
+    wanted = [*request.predictors(), *Side((), bars).expressions(members=False)]
     wanted += [expression for at in loose for term in spec.random[at].bar.terms for expression in term]
     wanted += [expression for at in loose for expression in spec.random[at].bar.by or ()]
     variance_levels = spec.variance_levels if variances else []
     wanted += [expression for grouping in variance_levels for expression in grouping.expressions]
     functions = spec.request.variance_functions if variances else ()
     wanted += [*Side(tuple(ResidualModel(functions=functions).terms())).expressions(), *also]
-    whole, missing = read_table(source, variables(wanted, spec.variables), extra)
+    whole, missing = read_table(source, variables([*wanted, *Side((), bars).expressions()], spec.variables), extra)
+    whole, missing = spare_absent_members(bars, variables(wanted, spec.variables), whole, missing)
     table = whole.drop(np.any(list(missing.values()), axis=0), "missing values") if missing else whole
     design, evaluator = Design(spec, table), spec.evaluator(table)
     if count := len(request.outcomes):
@@ -85,8 +88,11 @@ def apply_spec(
     fill_design(design, evaluator, sides)
     for at in [*terms, *loose]:
         _add_term(rows, evaluator, at)
-    for group in {spec.random[at].group for at in terms}:
-        design.codes[group] = design.stack(spec.groupings[group].match(evaluator))
+    for group, bar in {spec.random[at].group: spec.random[at].bar for at in terms}.items():
+        if bar.members:
+            design.add_members(group, match_members(spec.groupings[group], bar, evaluator))
+        else:
+            design.codes[group] = design.stack(spec.groupings[group].match(evaluator))
     if variances or weights is not None:
         _add_sizes(design, source, weights)
     for grouping in variance_levels:

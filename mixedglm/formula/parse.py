@@ -45,6 +45,9 @@ class Bar:
     # The factor whose levels each have parameters of their own, and the structure's other keywords.
     by: Term | None = None
     options: tuple[tuple[str, float], ...] = ()
+    # Where the group is `mm(...)`: the columns that it names.
+    members: Term = ()
+    member_weights: Term = ()
 
 
 @dataclass(frozen=True)
@@ -55,12 +58,13 @@ class Side:
     bars: tuple[Bar, ...] = ()
     offsets: tuple[Expression, ...] = ()
 
-    def expressions(self) -> Iterator[Expression]:
-        """Every variable that it names, with repeats."""
+    def expressions(self, members: bool = True) -> Iterator[Expression]:
+        """Every variable that it names, with repeats. Those of a multiple membership can be left out."""
         for term in self.terms:
             yield from term
         for bar in self.bars:
-            for term in (*bar.terms, bar.group, bar.by or ()):
+            group = (*bar.members, *bar.member_weights) * members if bar.members else bar.group
+            for term in (*bar.terms, group, bar.by or ()):
                 yield from term
         yield from self.offsets
 

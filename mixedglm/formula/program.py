@@ -41,13 +41,13 @@ def plain_name(identifier: str) -> str:
     return bytes.fromhex(match[1]).decode() if match else identifier
 
 
-def _dotted(node: ast.AST) -> str | None:
+def dotted(node: ast.AST) -> str | None:
     """The name that `node` would have as a column: `x`, `air.temp` or `Q("a b")`."""
     if isinstance(node, ast.Name):
         return plain_name(node.id)
-    if isinstance(node, ast.Attribute) and (stem := _dotted(node.value)) is not None:
+    if isinstance(node, ast.Attribute) and (stem := dotted(node.value)) is not None:
         return f"{stem}.{node.attr}"
-    if isinstance(node, ast.Call) and _dotted(node.func) == "Q" and len(node.args) == 1:
+    if isinstance(node, ast.Call) and dotted(node.func) == "Q" and len(node.args) == 1:
         return str(node.args[0].value) if isinstance(node.args[0], ast.Constant) else None
     return None
 
@@ -55,7 +55,7 @@ def _dotted(node: ast.AST) -> str | None:
 @lru_cache(maxsize=1024)
 def candidates(code: str) -> frozenset[str]:
     """The names in `code` that could be columns."""
-    return frozenset(name for node in ast.walk(ast.parse(code, mode="eval")) if (name := _dotted(node)) is not None)
+    return frozenset(name for node in ast.walk(ast.parse(code, mode="eval")) if (name := dotted(node)) is not None)
 
 
 def _makes_text(call: ast.Call) -> bool:
@@ -99,7 +99,7 @@ class _Binder(ast.NodeTransformer):
 
     def used_as(self, node: ast.expr, use: str) -> ast.expr:
         """Bind `node`. If it is a bare column, that gets the view `use`."""
-        name = _dotted(node)
+        name = dotted(node)
         return self.column(name, use) if name in self.columns and name not in self.local else self.visit(node)
 
     def generic_visit(self, node: ast.AST) -> ast.AST:
@@ -114,7 +114,7 @@ class _Binder(ast.NodeTransformer):
         return self.column(name) if name in self.columns else self.lookup(name)
 
     def visit_Attribute(self, node: ast.Attribute) -> ast.AST:
-        name = _dotted(node)
+        name = dotted(node)
         if name is not None and name in self.columns:
             return self.column(name)
         if isinstance(node.value, ast.Name) and node.value.id in ("np", "contr"):
@@ -143,9 +143,9 @@ class _Binder(ast.NodeTransformer):
         return _helper("_operate", name, node.operand) if name in OPERATORS else node
 
     def visit_Call(self, node: ast.Call) -> ast.AST:
-        if (quoted := _dotted(node)) is not None:
+        if (quoted := dotted(node)) is not None:
             return self.column(quoted)
-        function = _dotted(node.func)
+        function = dotted(node.func)
         before = len(self.variables)
         self.opaque |= function is None
         self.callees.append(function or "")

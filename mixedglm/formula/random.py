@@ -15,6 +15,7 @@ from mixedglm.formula.groups import Grouping
 from mixedglm.formula.matrix import Evaluator, Matrix
 from mixedglm.formula.parse import Bar, bar_text, term_name
 from mixedglm.formula.related.argument import with_all_levels
+from mixedglm.formula.related.membership import learn_members
 from mixedglm.formula.syntax import parse_expression
 from mixedglm.formula.times import Times, continuous_unit, lag_note, usual_lag, whole_steps
 
@@ -24,7 +25,12 @@ def learn_term(design: Design, evaluator: Evaluator, bar: Bar, predictor: str) -
     spec, text, structure = design.spec, bar_text(bar), STRUCTURES[bar.structure]
     same = [name for name, grouping in spec.groupings.items() if set(grouping.expressions) == set(bar.group)]
     group = same[0] if same else bar.label or term_name(bar.group)
-    if not same:
+    if not same and bar.members:
+        if spec.request.correlation:
+            raise ValueError(f"{text} cannot go with the residual correlation of {spec.request.residual_text}.")
+        spec.groupings[group], members = learn_members(group, bar, evaluator)
+        design.add_members(group, members)
+    elif not same:
         spec.groupings[group], codes = Grouping.learn(group, bar.group, evaluator)
         if group in spec.request.cov:
             spec.groupings[group], codes = with_all_levels(spec.groupings[group], codes, spec.request.cov[group])

@@ -87,10 +87,10 @@ class Request:
     def levels_of(self, group: str) -> IndependentLevels:
         return self.cov[group]._levels if group in self.cov else IndependentLevels()
 
-    def predictors(self) -> Iterator[Expression]:
+    def predictors(self, members: bool = True) -> Iterator[Expression]:
         """Every expression but the responses."""
         for side in self.sides.values():
-            yield from side.expressions()
+            yield from side.expressions(members)
         yield from (argument for argument in (self.weights, self.offset, self.exposure) if argument)
         yield from Side((*self.residual.terms(), self.correlation.group if self.correlation else ())).expressions()
 

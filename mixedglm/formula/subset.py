@@ -31,6 +31,7 @@ def subset_of(design: Design, rows: Array) -> Design | None:
     other.columns = {predictor: columns.take(rows, 1) for predictor, columns in design.columns.items()}
     other.offsets = {predictor: values[rows] for predictor, values in design.offsets.items()}
     other.effects = {at: columns.take(rows, 1) for at, columns in design.effects.items()}
+    other.members = {name: members.take(rows) for name, members in design.members.items()}
     other.variance_codes = [codes[rows] for codes in design.variance_codes]
     other.covariates = [covariate.take(rows) for covariate in design.covariates]
     for codes in design.variance_codes if design.outcome is None else [*design.variance_codes, design.outcome]:

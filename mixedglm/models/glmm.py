@@ -21,7 +21,7 @@ from mixedglm.formula.categories import with_thresholds
 from mixedglm.formula.censoring import refuse_censored
 from mixedglm.formula.design import Design
 from mixedglm.formula.parse import Side, parse_formula, parse_side
-from mixedglm.formula.related.argument import read_cov
+from mixedglm.formula.related.argument import with_related
 from mixedglm.formula.request import Request
 from mixedglm.formula.table import Source
 from mixedglm.inference.diagnostics.diagnosis import WARNINGS
@@ -225,7 +225,7 @@ class GLMM(MixedModel, kind="glmm"):
             request, None if nominal is None else parse_side(nominal, "nominal", formula, tuple(source.names))
         )
         _check_request(request, exposure)
-        request = replace(request, cov=read_cov(cov, request.sides, is_partitioned(data)))
+        request = with_related(request, cov, eval_env, is_partitioned(data))
         per_row = {"weights": weights, "offset": offset, "exposure": exposure}
         if not is_partitioned(data):
             model._read(request, source, subset, eval_env, **per_row)

@@ -14,7 +14,7 @@ from mixedglm.fitting.partitioned.passes import is_partitioned
 from mixedglm.fitting.settings import KENWARD_ROGER, Settings
 from mixedglm.formula.arrays import ArrayTable
 from mixedglm.formula.parse import parse_formula
-from mixedglm.formula.related.argument import read_cov
+from mixedglm.formula.related.argument import with_related
 from mixedglm.formula.request import Request, variables
 from mixedglm.formula.residual_syntax import ResidualModel, parse_residual
 from mixedglm.formula.table import Source
@@ -105,8 +105,9 @@ class LMM(MixedModel, kind="lmm"):
         Parameters
         ----------
         formula : str
-            Such as ``"y ~ age*Sex + (age|Subject)"``. ``cbind(a, b) ~`` gives several responses. A formula is code,
-            so it must come from someone you trust.
+            Such as ``"y ~ age*Sex + (age|Subject)"``. ``cbind(a, b) ~`` gives several responses, and
+            ``(1|mm(a, b, weights=(w1, w2)))`` a multiple membership. A formula is code, so it
+            must come from someone you trust.
         data : DataFrame, polars or Arrow table, dict, or Dask DataFrame
             The table whose columns the formula names.
         weights : str or array_like, optional
@@ -179,7 +180,7 @@ class LMM(MixedModel, kind="lmm"):
         grouping = variables(errors.correlation.group if errors.correlation else (), source.names)
         responses, side = parse_formula(formula, tuple(name for name in source.names if name not in grouping))
         request = Request("lmm", formula, responses, {"mean": side}, missing=missing).with_residual(errors)
-        request = replace(request, cov=read_cov(cov, request.sides, is_partitioned(data)))
+        request = with_related(request, cov, eval_env, is_partitioned(data))
         if is_partitioned(data):
             spec = partitioned_spec(request, data, subset, eval_env, weights=weights, offset=offset)
             model._adopt_partitioned(PartitionedGaussian(data, spec, cls._default))

@@ -35,6 +35,7 @@ from mixedglm.formula.related.relationship import Relationship
 from mixedglm.formula.request import Request
 from mixedglm.formula.residual_syntax import VarianceTerm
 from mixedglm.formula.table import Table
+from mixedglm.formula.term_map import Members
 from mixedglm.saving.codecs import VALUE, Codec, Many, Named, Pair, Record, UnknownKey
 from mixedglm.saving.values import Unsavable
 
@@ -128,6 +129,8 @@ RANDOM_TERM = Record(
     title="title",
     by=("by", TERM),
     options=("options", Many(Pair(("name", VALUE), ("value", VALUE)))),
+    members=("members", TERM),
+    member_weights=("weights of the members", TERM),
 )
 RIGHT_HAND_SIDE = Record(
     Side, terms=("terms", Many(TERM)), bars=("random terms", Many(RANDOM_TERM)), offsets=("offsets", Many(VARIABLE))
@@ -235,7 +238,13 @@ RANDOM_EFFECTS = Record(
     effects=("effects", EFFECTS),
     copies="linear predictors",
 )
-GROUPING = Record(Grouping, name="name", expressions=("variables", TERM), components=("labels", Many(COLUMN, list)))
+GROUPING = Record(
+    Grouping,
+    name="name",
+    expressions=("variables", TERM),
+    components=("labels", Many(COLUMN, list)),
+    squared_weights="mean sum of squared weights",
+)
 LEARNT = Record(
     dict,
     variables=("columns read", Many(VALUE, list)),
@@ -296,6 +305,7 @@ OBSERVATIONS = Record(
     offsets=("offsets", Named(VALUE)),
     effects=("Z", Named(VALUE, int)),
     codes=("level", Named(VALUE)),
+    members=("members", Named(Record(Members, codes="level", weights="weight"))),
     variance_codes=("residual variance level", Many(VALUE, list)),
     blocks=("residual group", RESIDUAL_BLOCKS),
     covariates=("variance covariates", Many(Record(Covariate, values="values", arms="arm"), list)),

@@ -39,13 +39,15 @@ class Case:
     types: dict = field(default_factory=dict)
     container: str = "pandas"
     cov: dict = field(default_factory=dict)  # The argument of that name.
+    members: str = ""  # The multiple membership that takes the place of `g`.
     layout: str = ""
     balance: str = ""
     is_sparse: bool = False  # Whether the fixed effects' columns are held as those of a wide factor are.
 
     @property
     def formula(self):
-        return f"{self.response} ~ {' + '.join(self.fixed + self.random)}"
+        text = f"{self.response} ~ {' + '.join(self.fixed + self.random)}"
+        return re.sub(r"\|g\b", f"|{self.members}", text) if self.members else text
 
     @property
     def keywords(self):
@@ -60,7 +62,7 @@ class Case:
 
     @property
     def used(self):
-        words = re.findall(r"\w+", " ".join([self.formula, *self.keywords.values()]))
+        words = re.findall(r"\w+", " ".join([self.formula, *self.random, *self.keywords.values()]))
         return [name for name in columns.TYPES if name in words]
 
     def table(self, rows=None):
@@ -72,6 +74,14 @@ class Case:
         typed = {name: columns.TYPES[name][kind](frame[name]) for name, kind in self.types.items()}
         for row, name in zip(places + np.arange(len(holes)), holes):
             typed[name] = typed[name].mask(frame.index == row)
+        others = [name for name in ("g2", "g3") if name in frame]
+        typed |= {
+            name: columns.TYPES["g"][self.types["g"]](frame[name].fillna(frame["g"]).astype(frame["g"].dtype)).mask(
+                frame[name].isna()
+            )
+            for name in others
+        }
+        typed |= {name: frame[name] for name in ("w1", "w2", "w3") if name in frame}
         return columns.TABLES[self.container](pd.DataFrame(typed))
 
     def __str__(self):

@@ -1,8 +1,10 @@
-"""Generated models whose levels are related, or whose residual variance is known."""
+"""Generated models whose levels are related or share rows, or whose residual variance is known."""
 
+import re
 from itertools import count
 
 import numpy as np
+import pandas as pd
 import relatives
 
 from generator import afterwards, cases, optimum
@@ -34,6 +36,8 @@ def _with_levels(case, places, levels):
     for at in places:
         design.terms[at].levels = levels[design.row]
     design.checks = CHECKS
+    if case.members:
+        design.names = [name.replace("|g)", f"|{case.members})") for name in design.names]
     return design
 
 
@@ -50,6 +54,26 @@ def related(seed):
         labels, codes = _labels(case), np.unique(case.data["g"], return_inverse=True)[1]
         case.cov["g"], k = relatives.KINDS[cases.pick(rng, relatives.KINDS)](rng, labels)
         if design := _responding(rng, case, places, root(k.loc[labels, labels].to_numpy())[codes]):
+            return case, design
+
+
+def members(seed):
+    def suits(case):
+        is_plain = not re.search(r"ar1|ou|toep|by=|/|:g|g:", " ".join(case.random)) and not case.correlation
+        return is_plain and "|" not in " ".join(case.zi) and "g" not in case.holes
+
+    rng = np.random.default_rng([seed, 6])
+    for case, places in _suitable(seed, {"lmm": 1, "glmm": 1}, suits):
+        data, (groups, codes) = case.data, np.unique(case.data["g"], return_inverse=True)
+        codes = np.vstack([codes, rng.integers(len(groups), size=(2, len(data)))])
+        is_there = rng.random(codes.shape) < [[1], [0.7], [0.3]]
+        for at in (1, 2):
+            data[f"g{at + 1}"] = pd.Series(groups[codes[at]], data.index).where(is_there[at])
+        case.members, weights = "mm(g, g2, g3)", is_there / is_there.sum(0)
+        if rng.random() < 0.5:
+            case.members, weights = "mm(g, g2, g3, weights=(w1, w2, w3))", rng.uniform(0.1, 1, codes.shape) * is_there
+            data[["w1", "w2", "w3"]] = np.where(is_there, weights, rng.choice([np.nan, 0.5])).T
+        if design := _responding(rng, case, places, np.einsum("mn,mnl->nl", weights, np.eye(len(groups))[codes])):
             return case, design
 
 

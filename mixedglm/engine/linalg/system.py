@@ -254,7 +254,13 @@ class Factorization:
     def covariance_at(self, f: int, g: int, first: Array, second: Array) -> Array:
         """C between pairs of levels of the factors f and g, as (q_f, q_g, pairs). They need not have met."""
         if f == g:
-            return self.level_covariance(f)[..., first]
+            blocks, apart = self.level_covariance(f)[..., first], np.flatnonzero(first != second)
+            if len(apart):
+                # Only the members of one row can differ, and their solver gives any pair.
+                found = self._elimination.unmet(f, f, first[apart], second[apart])
+                assert found is not None
+                blocks[..., apart] = congruence(self.roots[f].matrix, found, self.roots[f].matrix)
+            return blocks
         if f > g:
             return transposed(self.covariance_at(g, f, second, first))
         effects, levels = self.pattern.effects, self.pattern.levels

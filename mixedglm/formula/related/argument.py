@@ -1,6 +1,7 @@
 """The argument `cov`, and the grouping factors that it makes."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -10,12 +11,35 @@ from mixedglm._checks import listing, suggestion
 from mixedglm._types import Array
 from mixedglm.formula.columns import Labels, match_levels
 from mixedglm.formula.groups import Grouping
-from mixedglm.formula.parse import Side, term_name
+from mixedglm.formula.names import choose_names
+from mixedglm.formula.parse import Bar, Side, bar_text, term_name
 from mixedglm.formula.related.matrices import dense_relationship
+from mixedglm.formula.related.membership import call_of, with_members
 from mixedglm.formula.related.relationship import Relationship
+from mixedglm.formula.request import Request
 
 
-def read_cov(cov: Any, sides: Mapping[str, Side], is_partitioned: bool) -> dict[str, Relationship]:
+def with_related(request: Request, cov: Any, environment: Any, is_partitioned: bool) -> Request:
+    """With K and multiple memberships read. A caller's own function called `mm` stays that function."""
+    sides = {
+        name: replace(side, bars=tuple(_read_bar(bar, environment) for bar in side.bars))
+        for name, side in request.sides.items()
+    }
+    for bar in (bar for side in sides.values() for bar in side.bars if bar.members):
+        if is_partitioned:
+            raise ValueError(f"{bar_text(bar)} cannot be fitted to a Dask DataFrame. Call compute().")
+        if isinstance(cov, Mapping) and term_name(bar.group) in cov:
+            raise ValueError(f"cov cannot relate the members of {bar_text(bar)}.")
+    return replace(request, sides=sides, cov=_read_cov(cov, sides, is_partitioned))
+
+
+def _read_bar(bar: Bar, environment: Any) -> Bar:
+    if not any(call_of(own, "mm") for own in bar.group) or callable(choose_names(["mm"], [], environment).get("mm")):
+        return bar
+    return with_members(bar)
+
+
+def _read_cov(cov: Any, sides: Mapping[str, Side], is_partitioned: bool) -> dict[str, Relationship]:
     if cov is None:
         return {}
     if not isinstance(cov, Mapping):

@@ -55,7 +55,7 @@ def _units(design: Design, by: Any, source: Source | None) -> tuple[Array, pd.In
         raise ValueError(f"by must be the name of a grouping factor or a column, not a {type(by).__name__}.")
     if by in spec.groupings:
         # A related level may have no rows.
-        occurring, codes = np.unique(design.codes[by], return_inverse=True)
+        occurring, codes = np.unique(design.single_codes(by), return_inverse=True)
         return codes, spec.groupings[by].levels[occurring]
     if spec.blocks and design.blocks and by == spec.blocks.name:
         return design.blocks.codes, spec.blocks.levels

@@ -119,7 +119,8 @@ def _series(fit: Fit, by: Any) -> tuple[Array, str]:
     """Codes of the sets of rows within which pairs are formed, and words for them. Responses are kept apart."""
     design, spec = fit.design, fit.spec
     if by is None:
-        finest = max(spec.groupings.values(), key=lambda grouping: grouping.size, default=None)
+        single = [own for name, own in spec.groupings.items() if name not in design.members]
+        finest = max(single, key=lambda grouping: grouping.size, default=None)
         grouping = spec.blocks if fit.request.correlation else finest
         by = grouping.name if grouping else False
     codes, words = np.zeros(design.size, np.intp), "over all rows"

@@ -57,9 +57,9 @@ def _error_variances(fit: Fit, target: Target, weights: dict[str, Array]) -> Arr
     weighted, is_any_known = replace(design, effects=effects), False
     for at, term in terms.items():
         term_map, root = weighted.term_map(at), term_roots(fit)[at]
-        variances += term_map.variances(root @ root.T) * ~term_map.is_known
+        variances += sum(part.variances(root @ root.T) * ~part.is_known for part in term_map.parts)
         variances += target.innovations.get(at, 0.0) * weights[term.predictor] ** 2
-        is_any_known |= bool(term_map.is_known.any())
+        is_any_known |= any(part.is_known.any() for part in term_map.parts)
     if is_any_known:
         conditional, falls = conditional_errors(
             fit, None, weighted, {name: np.ones(design.size) for name in spec.parts}

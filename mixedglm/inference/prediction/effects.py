@@ -142,7 +142,10 @@ def rows_of_level(fit: Fit, level: Any, factor: str | None) -> Array:
     wanted = column if isinstance(column, np.ndarray) else column.levels
     for grouping in sorted(candidates, key=lambda grouping: grouping.size):
         if (code := match_levels(wanted, np.asarray(grouping.levels))[0]) >= 0:
-            rows = np.flatnonzero(group_codes(design, grouping.name) == code)
+            name = grouping.name
+            rows = np.flatnonzero(
+                design.has_level(name, code) if name in design.codes else group_codes(design, name) == code
+            )
             _limits.check_memory(f"The covariance of {len(rows):,} rows", 6.0 * len(rows) ** 2, "Name a finer factor.")
             return rows
     raise ValueError(f"There is no level {level!r} in {listing(grouping.name for grouping in candidates)}.")
@@ -151,7 +154,7 @@ def rows_of_level(fit: Fit, level: Any, factor: str | None) -> Array:
 def group_codes(design: Design, name: str) -> Array:
     """Each observation's level of a grouping factor or of the residual's blocks."""
     if name in design.codes:
-        return design.codes[name]
+        return design.single_codes(name)
     assert design.blocks is not None
     return design.blocks.codes
 

@@ -170,8 +170,9 @@ class Prediction(Displayed):
         target = bridged(fit, self._target, values)
         design = target.design
         seen, unseen, left_out = np.zeros((3, design.size))
-        for at in design.effects:
-            term, term_map = fit.spec.random[at], design.term_map(at)
+        parts = [(at, part) for at in design.effects for part in design.term_map(at).parts]
+        for at, term_map in parts:
+            term = fit.spec.random[at]
             weight, known = weights.get(term.predictor, 0.0), term_map.is_known
             prior = fit.kind.effects.link_variance(term_map.variances(covariances[at])) * weight**2
             seen += prior * known

@@ -50,9 +50,10 @@ def _z(fit: Fit) -> sparse.csc_array:
     design = fit.rows("Z")
     blocks = [sparse.csc_array((design.size, 0))]
     for term in _terms(fit):
-        size, term_map = len(term.effects), design.term_map(term.at)
-        rows, columns = np.tile(np.arange(design.size), size), term_map.codes * size + np.arange(size)[:, None]
-        values = term_map.columns[term.effects].ravel()
+        size, parts = len(term.effects), design.term_map(term.at).parts
+        rows = np.tile(np.arange(design.size), size * len(parts))
+        columns = np.array([part.codes * size + np.arange(size)[:, None] for part in parts])
+        values = np.ravel([part.columns[term.effects] for part in parts])
         blocks.append(sparse.csc_array((values, (rows, columns.ravel())), (design.size, size * term.levels)))
     whole = sparse.csc_array(sparse.hstack(blocks))
     whole.eliminate_zeros()

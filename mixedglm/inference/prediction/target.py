@@ -18,6 +18,7 @@ from mixedglm.formula.design import Design
 from mixedglm.formula.groups import Grouping
 from mixedglm.formula.new_rows import apply_spec
 from mixedglm.formula.parse import bar_text
+from mixedglm.formula.related.membership import unseen_members
 from mixedglm.formula.table import Table
 from mixedglm.inference.prediction.effects import term_structures
 from mixedglm.inference.prediction.fitted import distribution, fitted_effects, has_own_mean, linear_predictors, quantity
@@ -148,13 +149,18 @@ def find_target(
     for group, codes in design.codes.items():
         if group in groups and new_levels == "raise" and (unseen := codes >= spec.groupings[group].size).any():
             rows = design.table.take(np.flatnonzero(unseen) if design.row is None else design.row[unseen])
-            labels = Grouping.learn(group, spec.groupings[group].expressions, spec.evaluator(rows))
+            if group in design.members:
+                bar = next(term.bar for term in spec.random if term.group == group)
+                labels = unseen_members(spec.groupings[group], bar, spec.evaluator(rows))
+            else:
+                labels = Grouping.learn(group, spec.groupings[group].expressions, spec.evaluator(rows))[0].levels
             raise ValueError(
-                f"{group!r} has the level {listing(labels[0].levels)}, which the fit has not seen. "
+                f"{group!r} has the level {listing(labels)}, which the fit has not seen. "
                 "Pass new_levels='population' to predict for it without its random effects."
             )
     for at in loose:
         group = spec.random[at].group
+        design.members.pop(group, None)
         design.codes[group] = np.full(design.size, spec.groupings[group].size)
     if use_residuals:
         target.design, target.forecast = forecast(fit, design, new_levels, bool(target.unseen_times))

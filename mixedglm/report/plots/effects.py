@@ -89,7 +89,9 @@ def trajectories(
             f"response={response!r} must be one of several responses; the model has {fit.request.response_name}."
         )
     response = response or (outcomes[0] if outcomes else fit.request.response_name)
-    with_rows = np.unique(design.codes[grouping.name])
+    with_rows = np.unique(
+        design.members[grouping.name].codes if grouping.name in design.members else design.codes[grouping.name]
+    )
     chosen = with_rows[np.unique(np.linspace(0, len(with_rows) - 1, _PANELS if ax is None else 8).round().astype(int))]
     if levels is not None:
         chosen = match_levels(np.array(list(levels), object), np.asarray(grouping.levels))
@@ -104,7 +106,7 @@ def trajectories(
     wanted = design.outcome == outcomes.index(response) if outcomes else True
     panels = [ax] * len(chosen) if ax is not None else _panels(len(chosen))
     for at, (panel, code) in enumerate(zip(panels, chosen)):
-        rows = np.flatnonzero((design.codes[grouping.name] == code) & wanted)
+        rows = np.flatnonzero(design.has_level(grouping.name, code) & wanted)
         rows, colour = rows[np.argsort(position[rows], kind="stable")], BLUE if ax is None else f"C{at + (at >= 7)}"
         panel.plot(ticks[rows], shared[rows], "--", color=GREY, label=None if at else "population")
         panel.plot(ticks[rows], own[rows], color=colour, label="group" if ax is None else plain(grouping.levels[code]))
