@@ -62,9 +62,9 @@ def grouping_named(fit: Fit, factor: str | None, also: Grouping | None = None) -
 
 
 def in_arm(fit: Fit, term: RandomTerm) -> Array:
-    """Which levels have the term's effects: under `by=`, those with rows in its arm."""
+    """Which levels have the term's effects: under `by=`, those with rows in its arm, or all if related."""
     size, members = fit.spec.groupings[term.group].size, term.effects.members
-    return np.ones(size, bool) if members is None else np.isin(np.arange(size), members)
+    return np.ones(size, bool) if members is None or term.is_related else np.isin(np.arange(size), members)
 
 
 def effects_table(fit: Fit) -> pd.DataFrame:

@@ -18,7 +18,7 @@ def _variance(fit: Fit, values: Array, with_effects: bool, outcome: int) -> floa
     design = fit.design
     total = residual_deviations(fit, design, values) ** 2 * np.ones(design.size)
     for at, (structure, part) in enumerate(term_structures(fit)) if with_effects else ():
-        total += np.sum(structure.assemble(values[part]) @ design.effects[at] * design.effects[at], axis=0)
+        total += design.term_map(at).variances(structure.assemble(values[part]))
     return float(np.mean(total if design.outcome is None else total[design.outcome == outcome]))
 
 

@@ -141,6 +141,15 @@ def test_one_row_for_each_level_gives_a_heritability(is_dense):
         mg.lmm("y ~ 1 + (1|id)", data, cov={"id": pd.DataFrame(np.eye(200))}).fit()
 
 
+def test_effect_sizes_and_arms_allow_for_k():
+    plain, fit = (
+        mg.lmm("y ~ arm + (1|g)", panel(), cov=cov).fit() for cov in (None, {"g": pd.DataFrame(9 * np.eye(24))})
+    )
+    assert_allclose(*(own.emmeans("arm").effect_size()[["estimate", "se"]] for own in (fit, plain)), rtol=1e-4)
+    given, k = related("pedigree")
+    assert len(mg.lmm("y ~ x + (1|g, by=arm)", panel(), cov={"g": given}).fit().ranef()) == 2 * len(k)
+
+
 def test_a_copy_of_the_ids_is_an_independent_effect():
     data, (given, k) = panel().assign(h=lambda d: d["g"]), related("pedigree")
     fit = mg.lmm("y ~ x + (1|g) + (1|h)", data, cov={"g": given}).fit(reml=False)
