@@ -31,7 +31,8 @@ def pedigree(rng, labels):
 def tree(rng, labels):
     """With branches of no length, and nodes of up to three children."""
     names, unit = _with_others(rng, labels, 2), rng.choice([0.01, 1, 300])
-    clades = [("'" + str(name).replace("'", "''") + "'", [at]) for at, name in enumerate(names)]
+    texts = [str(int(name) if isinstance(name, float) else name) for name in names]
+    clades = [("'" + text.replace("'", "''") + "'", [at]) for at, text in enumerate(texts)]
     k = np.zeros((len(names), len(names)))
     while len(clades) > 1:
         joined = [clades.pop(rng.integers(len(clades))) for _ in range(min(rng.integers(2, 4), len(clades)))]

@@ -65,10 +65,15 @@ class TermMap:
         columns = self.columns if self.codes.max(initial=0) < self.size else self.columns * self.is_known
         return np.einsum("qn,...qn->...n", columns, effects.take(self.codes, -1, mode="clip"))
 
+    @property
+    def between_variances(self) -> Array:
+        """The diagonal of K between the rows."""
+        return np.sum(self.members.weights**2, 0) if self.members else self.levels.variances(self.codes)
+
     def variances(self, covariance: Array) -> Array:
         """The diagonal of Z (K ⊗ Σ) Z', from Σ."""
         within = np.maximum(np.sum(covariance @ self.columns * self.columns, axis=0), 0)
-        return within * (np.sum(self.members.weights**2, 0) if self.members else self.levels.variances(self.codes))
+        return within * self.between_variances
 
     def covariance(self, root: Array, rows: Array) -> Array:
         """Z (K ⊗ Σ) Z' among the rows along the last axis of `rows`, from a root of Σ."""

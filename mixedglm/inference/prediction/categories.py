@@ -197,7 +197,8 @@ def _covariance(fit: Fit, target: Target, terms: list[int], values: Array | None
         return effect_variances(fit, target, terms, values)["mean"][:, None, None]
     total = np.zeros((target.design.size, copies, copies))
     for at in terms:
-        (structure, part), root, columns = term_structures(fit)[at], term_roots(fit)[at], target.design.effects[at]
+        (structure, part), root, term_map = term_structures(fit)[at], term_roots(fit)[at], target.design.term_map(at)
+        columns = term_map.columns * np.sqrt(term_map.between_variances)
         covariance = root @ root.T if values is None else structure.assemble(values[part])
         total += np.einsum("in,aibj,jn->nab", columns, covariance.reshape(2 * (copies, len(columns))), columns)
     return total

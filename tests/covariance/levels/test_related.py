@@ -150,6 +150,17 @@ def test_effect_sizes_and_arms_allow_for_k():
     assert len(mg.lmm("y ~ x + (1|g, by=arm)", panel(), cov={"g": given}).fit().ranef()) == 2 * len(k)
 
 
+@pytest.mark.parametrize("response, family", [("choice", "multinomial"), ("rating", "ordinal"), ("count", "poisson")])
+def test_marginal_predictions_do_not_depend_on_the_unit_of_k(response, family):
+    fits = [
+        mg.glmm(f"{response} ~ x + (1|g)", panel(), family, cov=cov).fit()
+        for cov in (None, {"g": pd.DataFrame(9 * np.eye(24))})
+    ]
+    found = [fit.get_prediction(re="marginal", which="mean" if family == "poisson" else "prob") for fit in fits]
+    assert_allclose(found[0].predicted_mean, found[1].predicted_mean, rtol=1e-3)
+    assert_allclose(found[0].se_mean, found[1].se_mean, rtol=1e-3)
+
+
 def test_a_copy_of_the_ids_is_an_independent_effect():
     data, (given, k) = panel().assign(h=lambda d: d["g"]), related("pedigree")
     fit = mg.lmm("y ~ x + (1|g) + (1|h)", data, cov={"g": given}).fit(reml=False)
