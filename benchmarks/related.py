@@ -1,4 +1,7 @@
-"""Time related levels on simulated data: `python -m benchmarks.related herd`, or `genomic`, which needs glimix-core."""
+"""Time related levels on simulated data: `python -m benchmarks.related herd`, `genomic` or `field`, and perhaps a size.
+
+The last two need glimix-core and GPBoost.
+"""
 
 import resource
 import sys
@@ -54,5 +57,23 @@ def genomic(size: int = 3_000) -> None:
     print(f"glimix-core: {time.process_time() - start:.1f} s, variances {other.v0}, {other.v1}")
 
 
+def field(size: int = 50_000) -> None:
+    """An exponential field with a range of 0.1, drawn by random waves, and noise with a standard deviation of 0.5."""
+    rng = np.random.RandomState(2)
+    points, x = rng.uniform(size=(size, 2)), rng.normal(size=size)
+    waves = rng.normal(size=(2_000, 2)) / np.abs(rng.normal(size=(2_000, 1))) / 0.1
+    y = x + rng.normal(0, 0.5, size) + sum(np.cos(points @ wave + rng.uniform(0, 7)) for wave in waves) / 1_000**0.5
+    start = time.process_time()
+    fit = mg.lmm("y ~ x + matern(e, n)", {"y": y, "x": x, "e": points[:, 0], "n": points[:, 1]}).fit(reml=False)
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
+    print(f"mixedglm: {time.process_time() - start:.1f} s, {peak:.2f} GB, {fit.params.round(4).to_dict()}", flush=True)
+    import gpboost
+
+    start = time.process_time()
+    other = gpboost.GPModel(gp_coords=points, cov_function="exponential", gp_approx="vecchia", num_parallel_threads=1)
+    other.fit(y, np.column_stack([np.ones(size), x]))
+    print(f"GPBoost: {time.process_time() - start:.1f} s", other.get_cov_pars(), other.get_coef(), sep="\n")
+
+
 if __name__ == "__main__":
-    {"herd": herd, "genomic": genomic}[sys.argv[1]]()
+    {"herd": herd, "genomic": genomic, "field": field}[sys.argv[1]](*map(int, sys.argv[2:]))

@@ -2,7 +2,8 @@
 
 import numpy as np
 import pandas as pd
-from scipy import sparse
+from scipy import sparse, special
+from scipy.spatial.distance import cdist
 
 import mixedglm as mg
 
@@ -71,6 +72,12 @@ def genomic(rng, labels):
     markers -= markers.mean(0)
     k = _frame(markers @ markers.T / markers.shape[1], names)
     return k.iloc[:, rng.permutation(len(k))], k
+
+
+def correlations(first, second, nu, reach):
+    """The correlations between two sets of points."""
+    d = np.maximum(np.sqrt(2 * nu) * cdist(first, second) / reach, 1e-30)
+    return 2 ** (1 - nu) / special.gamma(nu) * d**nu * special.kv(nu, d)
 
 
 KINDS = {"pedigree": pedigree, "tree": tree, "areas": areas, "precision": precision, "genomic": genomic}

@@ -124,7 +124,7 @@ def test_prediction_for_the_same_rows_gives_the_fitted_values(name):
     assert_allclose(frame["mean"], np.ravel(result.predict(new)))
     assert (frame["mean_ci_lower"] < frame["mean"]).all() and (frame["mean"] < frame["mean_ci_upper"]).all()
     population = result.predict(new, re=False)
-    assert_allclose(result.predict(new.assign(g=-1, h=-1, site=-1), new_levels="population"), population)
+    assert_allclose(result.predict(new.assign(g=-1, h=-1, site=-1, east=1e6), new_levels="population"), population)
     assert result.resid.shape == result.resid_pearson.shape == result.fittedvalues.shape
 
 

@@ -96,7 +96,7 @@ def test_tables_hold_all_that_is_offered():
 
 @pytest.mark.parametrize(
     "variant, seed",
-    [*(("related", seed) for seed in (1, 3, 5, 6)), ("meta-analysis", 0), ("members", 0), ("members", 1)],
+    [*(("related", seed) for seed in (1, 3, 5, 6)), ("meta-analysis", 0), ("members", 0), ("members", 1), ("field", 1)],
 )
 def test_generated_model_with_related_levels(variant, seed):
     case, design = VARIANTS[variant](seed)

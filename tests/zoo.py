@@ -16,6 +16,13 @@ def _glmm(formula, family, fit=None, data=panel, **options):
     return lambda: mg.glmm(formula, data(), family, **options), fit or {}
 
 
+def located():
+    """The groups lie so that those with like counts tend to be near one another."""
+    data = panel()
+    level = (numpy.log1p(data["count"]) + data["y"] / 10).groupby(data["g"]).transform("mean")
+    return data.assign(east=level.rank(method="dense") + 2 * numpy.cos(2.0 * data["g"]), north=2.0 * (data["g"] % 4))
+
+
 def _sibs():
     """The groups are full sibs in pairs, and half sibs in fours."""
     return mg.pedigree([(g, 100 + g // 4, 200 + g // 2) for g in range(24)])
@@ -107,6 +114,8 @@ MODELS = {
     "map-glmm": _glmm("count ~ x + f + (1|g)", "poisson", cov={"g": _ring()}),
     "members": _lmm("y ~ x + f + (1|mm(g, h))"),
     "members-glmm": _glmm("count ~ x + f + (1|mm(g, site))", "poisson"),
+    "matern": _lmm("y ~ x + f + matern(east, north)", data=located),
+    "matern-glmm": _glmm("count ~ x + f + matern(east, north, nu=1.5)", "poisson", data=located),
     "quasi": _glmm("over ~ x + f", "quasipoisson"),
     "quasi-pql": _glmm("cbind(k, n - k) ~ x + f + (1|g)", "quasibinomial"),
     "quasigamma": _glmm("amount ~ x + f + (1|g)", "quasigamma"),
@@ -114,7 +123,7 @@ MODELS = {
 }
 QUASI = ["quasi", "quasi-pql", "quasigamma", "pql"]
 WITH_MEAN = [name for name in MODELS if name != "multinomial"]
-RELATED = ["pedigree", "map-glmm", "members", "members-glmm"]
+RELATED = ["pedigree", "map-glmm", "members", "members-glmm", "matern", "matern-glmm"]
 WITH_PRIOR = ["prior", "prior-glmm"]
 # The fits that are at a maximum of their likelihood.
 WITH_LIKELIHOOD = [name for name in MODELS if name not in QUASI + WITH_PRIOR]
@@ -129,6 +138,8 @@ fitted = cache(fit_afresh)
 
 
 def data_of(name):
+    if name.startswith("matern"):
+        return located()
     return repeated() if name.endswith("-effects") else panel()
 
 

@@ -5,7 +5,7 @@
 
 import copy
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, reduce
 from itertools import combinations as index_pairs
 from typing import Any, NamedTuple
@@ -92,6 +92,20 @@ class Arrangement:
         other.__dict__.pop("solver", None)
         return other
 
+    def at(self, values: list[Array]) -> "Arrangement":
+        """With each field at the range among its term's `values`."""
+        fields = self.pattern.fields
+        moved = {
+            place.factor: fields[place.factor].at(own)
+            for place, own in zip(self.places, values)
+            if place.factor in fields
+        }
+        other = copy.copy(self)
+        other.pattern = replace(self.pattern, relations=self.pattern.relations | moved)
+        other.solvers = self.solvers.at(other.pattern)
+        other.__dict__.pop("solver", None)
+        return other
+
     def roots(self, spectra: list[tuple[Array, Array]]) -> list[Root]:
         """Each factor's Λ, from the eigenvectors and scales of each term."""
         roots = []
@@ -104,7 +118,10 @@ class Arrangement:
         return roots
 
     def embed(self, derivatives: list[Array], vectors: Vectors) -> Vectors:
-        """dΣ v for each term's (count, q, q) stack of dΣ. Columns run over the dΣ, then over those of `vectors`."""
+        """dΣ v for each term's (count, q, q) stack of dΣ. Columns run over the dΣ, then over those of `vectors`.
+
+        The last of a field's stack stands for its range, and gives Σ N v.
+        """
         columns = vectors[0].shape[-2] if vectors else 0
         total = sum(stack.shape[-3] for stack in derivatives)
         result = [np.zeros((*vector.shape[:-2], total, columns * vector.shape[-1])) for vector in vectors]
@@ -113,6 +130,8 @@ class Arrangement:
             part = vectors[place.factor][..., None, place.effects, :, :]
             target = result[place.factor][..., place.effects, start : start + stack.shape[-3], :]
             np.matmul(transposed(place.repeat(stack)), part.reshape(*part.shape[:-2], -1), out=target)
+            if field := self.pattern.fields.get(place.factor):
+                target[0, -1] = field.rate(target[0, -1].reshape(columns, -1)).ravel()
             start += stack.shape[-3]
         return [
             part.reshape(*part.shape[:-2], total * columns, vector.shape[-1]) for part, vector in zip(result, vectors)
@@ -225,6 +244,13 @@ class RandomDesign:
         other.arrangement.solver = solver
         other._is_compressed = False
         other._set_terms(self.terms)
+        return other
+
+    def at(self, values: list[Array]) -> "RandomDesign":
+        """As `Arrangement.at`."""
+        other = copy.copy(self)
+        other.arrangement = self.arrangement.at(values)
+        other.pattern = other.arrangement.pattern
         return other
 
     def with_probes(self, probes: int, seed: int) -> "RandomDesign":

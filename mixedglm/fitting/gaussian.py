@@ -162,6 +162,9 @@ class GaussianLikelihood(Likelihood):
             is_known = "sigma" in settings.constraints.values
             self._check(None if is_known else self._rows)
             self._is_checked = not is_known
+        if self._unconstrained.layout.ranges and (settings.is_kenward_roger or settings.method == "scoring"):
+            asked = f"ddf={settings.ddf!r}" if settings.is_kenward_roger else "method='scoring'"
+            raise ValueError(f"{asked} is not available for a model with a matern term.")
         self._unconstrained = self._unconstrained.with_probes(settings.probes, settings.seed)
         relative, constraints = self._unconstrained, settings.constraints
         self.arrangement = relative.arrangement
@@ -384,7 +387,7 @@ class GaussianLikelihood(Likelihood):
             return own.gls.factor.effects(own.gls.combine(own.contrast[:, None]))[at]
 
         vectors = [_limit(point, partial(effects, at=at)) for at in range(len(self.design.spec.groupings))]
-        return self.random.predicted(self.relative.arrangement, vectors, self.term_roots(point.x))
+        return self.random.predicted(nearest_point(point).gls.arrangement, vectors, self.term_roots(point.x))
 
     def draw_effects(self, point: Point, draws: int, rng: np.random.Generator) -> list[Array]:
         nearest = nearest_point(point)
@@ -394,7 +397,7 @@ class GaussianLikelihood(Likelihood):
         noise = factor.solve([part + rng.standard_normal(part.shape) for part in noise])
         centre = nearest.gls.combine(nearest.contrast[:, None])
         vectors = factor.effects([mean + np.sqrt(nearest.variance) * part for mean, part in zip(centre, noise)])
-        return self.random.drawn(self.relative.arrangement, vectors, self.term_roots(point.x))
+        return self.random.drawn(nearest.gls.arrangement, vectors, self.term_roots(point.x))
 
     def effect_covariances(self, point: Point) -> dict[str, Array]:
         def covariance(own: GaussianPoint, group: str) -> Array:
@@ -403,7 +406,7 @@ class GaussianLikelihood(Likelihood):
         return {group: _limit(point, partial(covariance, group=group)) for group in self.design.spec.groupings}
 
     def effect_errors(self, point: Point, rows: Design, weights: dict[str, Array]) -> tuple[Array, Columns]:
-        arrangement = self.relative.arrangement
+        arrangement = nearest_point(point).gls.arrangement
 
         def variances(own: GaussianPoint) -> Array:
             return own.variance * self.random.variances(arrangement, own.gls.factor, rows, weights)

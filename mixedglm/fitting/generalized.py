@@ -216,11 +216,11 @@ class GeneralizedLikelihood(Likelihood):
     def effects(self, point: Point) -> list[Array]:
         mode = self.at_mode(point).mode
         vectors = [root.times(part) for root, part in zip(mode.roots, mode.target)]
-        return self.random.predicted(self.laplace.random.arrangement, vectors, self.term_roots(point.x))
+        return self.random.predicted(mode.random.arrangement, vectors, self.term_roots(point.x))
 
     def draw_effects(self, point: Point, draws: int, rng: np.random.Generator) -> list[Array]:
         vectors = draw_posterior(self.at_mode(point).mode, self.laplace.observation, draws, rng)
-        return self.random.drawn(self.laplace.random.arrangement, vectors, self.term_roots(point.x))
+        return self.random.drawn(self.at_mode(point).random.arrangement, vectors, self.term_roots(point.x))
 
     def effect_covariances(self, point: Point) -> dict[str, Array]:
         arrangement, factor = self.laplace.random.arrangement, self.at_mode(point).mode.factor
@@ -229,7 +229,7 @@ class GeneralizedLikelihood(Likelihood):
     def effect_errors(self, point: Point, rows: Design, weights: dict[str, Array]) -> tuple[Array, Columns]:
         found = self.at_mode(point)
         derivatives = found.mode_derivatives(list(dict.fromkeys([*self.design.spec.parts, *weights])))
-        arrangement = self.laplace.random.arrangement
+        arrangement = found.random.arrangement
         variances = self.random.variances(arrangement, found.mode.factor, rows, weights)
         return variances, self.random.falls(arrangement, derivatives, rows, weights)
 

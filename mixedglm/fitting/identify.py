@@ -57,16 +57,12 @@ def check_identified(
 def _probed_products(tangents: list[Array], random: RandomDesign) -> Array:
     """Matrices that are linearly independent stay so, almost surely, when each multiplies the same random vectors."""
     places, rng = random.arrangement.places, np.random.default_rng(0)
-    count, products = sum(map(len, tangents)), np.zeros(())
+    products = np.zeros(())
     stacks = [own[:, place.effects, place.effects] for own, place in zip(tangents, places)]
     widest = max(random.pattern.effects)
     for _ in range(2 + 2 * widest):
         probes = {name: rng.standard_normal((1, random.rows)) for name in random.predictors}
-        sums = random.sums(probes)
-        changes = [np.zeros((len(part), count, part.shape[-1])) for part in sums]
-        for stack, place, stop in zip(stacks, places, np.cumsum([len(own) for own in stacks])):
-            own = stack @ sums[place.factor][place.effects, 0]
-            changes[place.factor][place.effects, stop - len(stack) : stop] = own.swapaxes(0, 1)
+        changes = random.arrangement.embed(stacks, random.sums(probes))
         for name, images in random.times(changes).items():
             images = np.vstack([images, probes[name]])
             products = products + images @ images.T

@@ -158,7 +158,10 @@ class Likelihood(ABC):
         total = np.zeros((*rows.shape, rows.shape[-1]))
         for at, root in enumerate(self.term_roots(x)):
             if self.design.spec.random[at].predictor == "mean":
-                total += self.design.term_map(at).covariance(root, rows)
+                term_map = self.design.term_map(at)
+                if at in self.layout.ranges:
+                    term_map = replace(term_map, levels=term_map.levels.at(self.layout.term_values(x)[at]))
+                total += term_map.covariance(root, rows)
         return total
 
     # For a likelihood that has a choice of solvers.

@@ -12,12 +12,12 @@ from mixedglm._codes import parents, positions_within
 from mixedglm._columns import Columns, SparseColumns, by_level
 from mixedglm._types import Array
 from mixedglm._warnings import InferenceWarning, warn
-from mixedglm.covariance.effects import STRUCTURES
+from mixedglm.covariance.effects import ALL_STRUCTURES
 from mixedglm.covariance.effects.base import Structure
 from mixedglm.covariance.levels import RelatedLevels
 from mixedglm.engine.linalg.blocks import congruence, premultiply
 from mixedglm.engine.linalg.conditioning import basis_from_triangle, triangle
-from mixedglm.engine.linalg.row_variances import RowEffects, row_variances
+from mixedglm.engine.linalg.row_variances import RowEffects, RowMatrix, row_variances, solved_variances
 from mixedglm.engine.linalg.system import Factorization, Vectors
 from mixedglm.engine.random import Arrangement, Place, TermMatrix
 from mixedglm.families.predictors import copy_of
@@ -57,7 +57,7 @@ class MergedLevels:
 
 def structure_of(term: RandomTerm, upper: Array, unit: float = 1.0) -> Structure:
     """With the keywords that the formula gives it."""
-    return STRUCTURES[term.bar.structure](term.effects, upper, unit, **dict(term.bar.options))
+    return ALL_STRUCTURES[term.bar.structure](term.effects, upper, unit, **dict(term.bar.options))
 
 
 def make_structure(term: RandomTerm, upper: Array, means: Array, unit: float = 1.0) -> Structure:
@@ -66,7 +66,7 @@ def make_structure(term: RandomTerm, upper: Array, means: Array, unit: float = 1
     if term.bar.structure == "us" and np.any(upper.diagonal() <= 1e-6 * np.linalg.norm(upper, axis=0)):
         idle = np.delete(names, basis_from_triangle(upper, means).independent)
     else:
-        idle = names[~upper.any(0) & (not STRUCTURES[term.bar.structure].shares_variance or not upper.any())]
+        idle = names[~upper.any(0) & (not ALL_STRUCTURES[term.bar.structure].shares_variance or not upper.any())]
     if len(idle):
         raise ValueError(f"In {bar_text(term.bar)}, the effect {listing(idle)} is zero or collinear with the others.")
     return structure_of(term, upper, unit)
@@ -175,10 +175,24 @@ class RandomTerms:
                 )
         return parts
 
+    def _matrices(self, arrangement: Arrangement, rows: Design, weights: dict[str, Array]) -> list[RowMatrix]:
+        """`_of_rows`, where a field's rows are weighted sums of its places."""
+        found = []
+        for place, term in self._of_rows(arrangement, rows, weights):
+            for effect, column in enumerate(term.columns, place.effects.start):
+                if term.group in rows.kriging:
+                    matrix = sparse.diags(column) @ rows.kriging[term.group].weights
+                else:
+                    matrix = by_level(column, term.codes, term.levels).T
+                found.append(RowMatrix(place.factor, effect, sparse.csr_array(matrix)))
+        return found
+
     def variances(
         self, arrangement: Arrangement, factor: Factorization, rows: Design, weights: dict[str, Array]
     ) -> Array:
         """z'Cz for each row."""
+        if rows.kriging:
+            return solved_variances(factor, self._matrices(arrangement, rows, weights))
         parts = self._of_rows(arrangement, rows, weights)
         terms = [RowEffects(place.factor, place.effects, term.codes, term.columns) for place, term in parts]
         variances, error = row_variances(factor, terms, rows.size)
@@ -193,6 +207,9 @@ class RandomTerms:
     def falls(self, arrangement: Arrangement, derivatives: Vectors, rows: Design, weights: dict[str, Array]) -> Columns:
         """z' derivatives for each row, as (their columns, rows). Rows with sparse columns keep it as that product."""
         derivatives = arrangement.pattern.colour(derivatives)
+        if rows.kriging:
+            matrices = self._matrices(arrangement, rows, weights)
+            return np.add.reduce([(matrix @ derivatives[f][effect].T).T for f, effect, matrix in matrices])
         parts = [(derivatives[a.factor][a.effects], term) for a, term in self._of_rows(arrangement, rows, weights)]
         if parts and any(isinstance(columns, SparseColumns) for columns in rows.columns.values()):
             stored = [by_level(column, term.codes, term.levels) for _, term in parts for column in term.columns]

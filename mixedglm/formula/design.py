@@ -22,7 +22,7 @@ from mixedglm.formula.matrix import Evaluator, Factor, Matrix
 from mixedglm.formula.parse import Bar
 from mixedglm.formula.request import Request
 from mixedglm.formula.table import Table
-from mixedglm.formula.term_map import Members, TermMap
+from mixedglm.formula.term_map import Kriging, Members, TermMap
 from mixedglm.formula.wide import build_columns
 
 
@@ -188,6 +188,8 @@ class Design:
     covariates: list[Covariate] = field(default_factory=list)
     # Of each factor with multiple membership. Its `codes` are then the greatest in each row.
     members: dict[str, Members] = field(default_factory=dict)
+    # Of each field for which some rows are at new places.
+    kriging: dict[str, Kriging] = field(default_factory=dict)
 
     @property
     def size(self) -> int:
@@ -220,7 +222,9 @@ class Design:
         if term.bar.members and members is None:
             # The rows are in new groups, with weights like those of the fit.
             columns = columns * grouping.squared_weights**0.5
-        return TermMap(columns, self.codes[term.group], grouping.size, term.levels, members)
+        return TermMap(
+            columns, self.codes[term.group], grouping.size, term.levels, members, self.kriging.get(term.group)
+        )
 
     def add_members(self, group: str, members: Members) -> None:
         self.members[group] = members = members.take(slice(None) if self.row is None else self.row)

@@ -19,6 +19,7 @@ from mixedglm.formula.expression import Expression
 from mixedglm.formula.groups import Grouping
 from mixedglm.formula.matrix import Evaluator
 from mixedglm.formula.parse import Side
+from mixedglm.formula.related.fields import coordinates
 from mixedglm.formula.related.membership import match_members, spare_absent_members
 from mixedglm.formula.request import per_row_arguments, variables
 from mixedglm.formula.residual import read_covariate
@@ -32,7 +33,7 @@ class NewRows:
     """`whole` is the table before incomplete rows went.
 
     For each term in time, `unseen_times` has the position of each row whose time the fit lacks: NaN for the other
-    rows, and infinity if it cannot be placed. Those rows have no columns yet.
+    rows, and infinity if it cannot be placed. Those rows have no columns yet. For a field it has coordinates.
     """
 
     design: Design
@@ -93,6 +94,10 @@ def apply_spec(
             design.add_members(group, match_members(spec.groupings[group], bar, evaluator))
         else:
             design.codes[group] = design.stack(spec.groupings[group].match(evaluator))
+    for at in terms:
+        term = spec.random[at]
+        if term.bar.is_field and (is_new := design.codes[term.group] >= spec.groupings[term.group].size).any():
+            rows.unseen_times[at] = np.where(is_new[:, None], coordinates(term.bar, evaluator), np.nan)
     if variances or weights is not None:
         _add_sizes(design, source, weights)
     for grouping in variance_levels:

@@ -49,6 +49,11 @@ class Bar:
     members: Term = ()
     member_weights: Term = ()
 
+    @property
+    def is_field(self) -> bool:
+        """Whether it is `matern(x, y)`, whose group is the coordinates."""
+        return self.structure == "matern"
+
 
 @dataclass(frozen=True)
 class Side:
@@ -74,6 +79,8 @@ def term_name(term: Term) -> str:
 
 
 def bar_text(bar: Bar, named: bool = False) -> str:
+    if bar.is_field:
+        return f"matern({', '.join(own.label for own in bar.group)}{keywords_text(bar)})"
     effects = [term_name(term) for term in bar.terms if term]
     left = " + ".join(effects if () in bar.terms else ["0", *effects]) or "1"
     right = (bar.label or term_name(bar.group)) + keywords_text(bar)

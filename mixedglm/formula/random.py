@@ -4,7 +4,7 @@ import numpy as np
 
 from mixedglm import _limits
 from mixedglm._types import Array
-from mixedglm.covariance.effects import STRUCTURES
+from mixedglm.covariance.effects import ALL_STRUCTURES
 from mixedglm.covariance.effects.base import Effects
 from mixedglm.families.predictors import prefix_of
 from mixedglm.formula.columns import Labels
@@ -15,6 +15,7 @@ from mixedglm.formula.groups import Grouping
 from mixedglm.formula.matrix import Evaluator, Matrix
 from mixedglm.formula.parse import Bar, bar_text, term_name
 from mixedglm.formula.related.argument import with_all_levels
+from mixedglm.formula.related.fields import coordinates, field_note, field_of
 from mixedglm.formula.related.membership import learn_members
 from mixedglm.formula.syntax import parse_expression
 from mixedglm.formula.times import Times, continuous_unit, lag_note, usual_lag, whole_steps
@@ -22,8 +23,15 @@ from mixedglm.formula.times import Times, continuous_unit, lag_note, usual_lag, 
 
 def learn_term(design: Design, evaluator: Evaluator, bar: Bar, predictor: str) -> RandomTerm:
     """The term for all arms together, with its grouping added to the design."""
-    spec, text, structure = design.spec, bar_text(bar), STRUCTURES[bar.structure]
+    spec, text, structure = design.spec, bar_text(bar), ALL_STRUCTURES[bar.structure]
     same = [name for name, grouping in spec.groupings.items() if set(grouping.expressions) == set(bar.group)]
+    # A field is a factor of its own, whatever else is grouped by its coordinates.
+    fields = [term.group for term in spec.random if term.bar.is_field]
+    same = [] if bar.is_field else [name for name in same if name not in fields]
+    if bar.is_field:
+        if bar.label in fields:
+            raise ValueError(f"The model has {bar.label} twice. Give a second field copies of the coordinates.")
+        coordinates(bar, evaluator)
     group = same[0] if same else bar.label or term_name(bar.group)
     if not same and bar.members:
         if spec.request.correlation:
@@ -66,8 +74,12 @@ def learn_term(design: Design, evaluator: Evaluator, bar: Bar, predictor: str) -
     names = tuple(prefix + name for name in by_outcome(matrix.names, outcomes))
     title = bar.title or "+".join(term_name(term) for term in bar.terms if term) or "Intercept"
     copies = len(outcomes) if spec.request.categories and outcomes else 1
-    effects = Effects(names, group, prefix + title, positions, spacing)
-    return RandomTerm(bar, matrix, effects, predictor, spec.request.levels_of(group), copies)
+    levels = spec.request.levels_of(group)
+    if bar.is_field:
+        levels = field = field_of(bar, spec.groupings[group])
+        spacing = field.places.spacing
+        spec.notes.append(field_note(field, group))
+    return RandomTerm(bar, matrix, Effects(names, group, prefix + title, positions, spacing), predictor, levels, copies)
 
 
 def _time_factor(bar: Bar, evaluator: Evaluator) -> Expression:
@@ -86,13 +98,13 @@ def _positions(design: Design, bar: Bar, time: Expression, evaluator: Evaluator,
     times, rows = Times.read(time, levels, evaluator), evaluator.value(time)
     design.spec.notes += times.remarks(term_name(bar.terms[0]))
     counts = times.count()
-    if STRUCTURES[bar.structure].measures_time:
+    if ALL_STRUCTURES[bar.structure].measures_time:
         return _measured(design, text, times, rows, groups)
     if times.places is not None:
         return counts, usual_lag(counts[rows], groups)
     if steps := whole_steps(counts):
         positions, step = steps
-    elif times.are_dates and STRUCTURES[bar.structure].allows_any_times:
+    elif times.are_dates and ALL_STRUCTURES[bar.structure].allows_any_times:
         step = continuous_unit(usual_lag(counts[rows], groups))[1]
         positions = (counts - counts.min()) / step
     else:

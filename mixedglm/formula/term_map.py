@@ -7,6 +7,7 @@ from scipy import sparse
 
 from mixedglm._types import Array
 from mixedglm.covariance.levels import IndependentLevels, RelatedLevels
+from mixedglm.covariance.levels.related import along_last
 
 
 @dataclass(frozen=True)
@@ -33,10 +34,18 @@ class Members:
 
 
 @dataclass(frozen=True)
+class Kriging:
+    """A field's regression on the fitted places: (rows, places) `weights`, and the share of variance explained."""
+
+    weights: sparse.csr_array
+    explained: Array
+
+
+@dataclass(frozen=True)
 class TermMap:
     """Row `i` adds `columns[:, i]` times the effects of the level `codes[i]`. Codes from `size` on are unseen.
 
-    With `members` it adds those of each member instead, by their weights.
+    With `members` it adds those of each member instead, by their weights, and with `kriging` those of all places.
     """
 
     columns: Array
@@ -44,6 +53,7 @@ class TermMap:
     size: int
     levels: IndependentLevels
     members: Members | None = None
+    kriging: Kriging | None = None
 
     @property
     def parts(self) -> list["TermMap"]:
@@ -60,6 +70,8 @@ class TermMap:
 
     def times(self, effects: Array) -> Array:
         """Z b, from (..., effects, levels) to (..., rows). An unseen level has no effect."""
+        if self.kriging:
+            return self.columns[0] * along_last(self.kriging.weights.dot, effects[..., 0, :])
         if self.members:
             return np.add.reduce([part.times(effects) for part in self.parts])
         columns = self.columns if self.codes.max(initial=0) < self.size else self.columns * self.is_known
@@ -68,6 +80,8 @@ class TermMap:
     @property
     def between_variances(self) -> Array:
         """The diagonal of K between the rows."""
+        if self.kriging:
+            return self.kriging.explained
         return np.sum(self.members.weights**2, 0) if self.members else self.levels.variances(self.codes)
 
     def variances(self, covariance: Array) -> Array:

@@ -4,6 +4,8 @@ import re
 
 from mixedglm.formula.expression import Expression
 from mixedglm.formula.parse import Bar, Side, Term, keywords_text, replace_leaves, side_of, term_name
+from mixedglm.formula.related.fields import field_bar
+from mixedglm.formula.related.membership import call_of
 from mixedglm.formula.request import Request
 from mixedglm.formula.tokens import (
     BEFORE_TILDE,
@@ -41,6 +43,8 @@ def _sum_text(terms: tuple[Term, ...]) -> str:
 
 
 def _bar_text(bar: Bar, named: bool = False) -> str:
+    if bar.is_field:
+        return f"matern({', '.join(map(_variable_text, bar.group))}{keywords_text(bar)})"
     structure = bar.structure if named or bar.structure != "us" else ""
     return f"{structure}({_sum_text(bar.terms)}|{_term_text(bar.group)}{keywords_text(bar, _term_text)})"
 
@@ -89,6 +93,10 @@ def _changed(old: Side, right: str, change: str) -> Side:
                 bars = _without(bars, bar, _bar_text(bar))
             for offset in removed.offsets:
                 offsets = _without(offsets, offset, f"offset({offset.label})")
+            continue
+        if is_removed and isinstance(node, Expression) and (node,) not in old.terms and call_of(node, "matern"):
+            nodes.pop()
+            bars = _without(bars, field_bar((node,)), node.label)
             continue
         if is_removed and isinstance(node, Expression) and (node,) not in old.terms:
             raise ValueError(f"The model has no term {term_name((node,))!r} to remove.")

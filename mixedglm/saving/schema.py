@@ -9,7 +9,7 @@ from scipy import sparse
 from mixedglm._columns import SparseColumns
 from mixedglm._parameters import Parameter
 from mixedglm._types import Array
-from mixedglm.covariance.effects import STRUCTURES
+from mixedglm.covariance.effects import ALL_STRUCTURES
 from mixedglm.covariance.effects.base import Effects
 from mixedglm.covariance.levels import RelatedLevels
 from mixedglm.covariance.residual import CORRELATIONS, VARIANCE_FUNCTIONS
@@ -31,6 +31,7 @@ from mixedglm.formula.groups import Grouping
 from mixedglm.formula.matrix import Factor, Matrix
 from mixedglm.formula.names import Module, Ours, Unsaved
 from mixedglm.formula.parse import Bar, Side
+from mixedglm.formula.related.fields import field_of
 from mixedglm.formula.related.relationship import Relationship
 from mixedglm.formula.request import Request
 from mixedglm.formula.residual_syntax import VarianceTerm
@@ -342,7 +343,7 @@ def _check_known(request: Request) -> None:
         (request.kind, KINDS),
         (request.family, FAMILIES | QUASI),
         (request.link, LINKS),
-        *((bar.structure, STRUCTURES) for side in request.sides.values() for bar in side.bars),
+        *((bar.structure, ALL_STRUCTURES) for side in request.sides.values() for bar in side.bars),
     ]
     names += [(term.function, VARIANCE_FUNCTIONS) for term in request.variance_functions]
     if request.correlation:
@@ -361,6 +362,8 @@ def read_fit(document: dict[str, Any], arrays: list[Array]) -> Fit:
         spec.parts[predictor] = part.placed(spec.request, predictor)
     for term in spec.random:
         term.matrix.factors, term.levels = spec.factors, spec.request.levels_of(term.group)
+        if term.bar.is_field:
+            term.levels = field_of(term.bar, spec.groupings[term.group])
     fit = Fit(Design(spec, sections.table, **sections.observations), sections.settings, **sections.estimates)
     if len(fit.parameters) != len(fit.values):
         raise ValueError("its parameters do not match")

@@ -34,7 +34,7 @@ def summary(trial):
     theta, errors = fit.params, fit.bse
     on_boundary = (theta == 0) | np.isinf(theta) | theta.isna()
     # One parameter on a boundary may hold the others of its term there.
-    excused = on_boundary | (fit.singular & theta.index.str.contains("|", regex=False))
+    excused = on_boundary | (fit.singular & theta.index.str.contains(r"\||^range\("))
     # Without a residual variance the likelihood does not depend on rho, and the fit must say so.
     if theta.get("sigma") == 0 and any("rho means nothing" in note for note in fit.diagnose()):
         excused |= theta.index == "rho"

@@ -40,6 +40,7 @@ class Case:
     container: str = "pandas"
     cov: dict = field(default_factory=dict)  # The argument of that name.
     members: str = ""  # The multiple membership that takes the place of `g`.
+    matern: str = ""  # The field that takes the place of `(1|g)`.
     layout: str = ""
     balance: str = ""
     is_sparse: bool = False  # Whether the fixed effects' columns are held as those of a wide factor are.
@@ -47,6 +48,7 @@ class Case:
     @property
     def formula(self):
         text = f"{self.response} ~ {' + '.join(self.fixed + self.random)}"
+        text = text.replace("(1|g)", self.matern) if self.matern else text
         return re.sub(r"\|g\b", f"|{self.members}", text) if self.members else text
 
     @property
@@ -81,7 +83,7 @@ class Case:
             )
             for name in others
         }
-        typed |= {name: frame[name] for name in ("w1", "w2", "w3") if name in frame}
+        typed |= {name: frame[name] for name in ("w1", "w2", "w3", "east", "north") if name in frame}
         return columns.TABLES[self.container](pd.DataFrame(typed))
 
     def __str__(self):

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import relatives
 
-from generator import afterwards, cases, optimum
+from generator import afterwards, cases, optimum, parameters
 from generator.design import Design
 from generator.linear import Linear
 from generator.terms import bars, root
@@ -75,6 +75,39 @@ def members(seed):
             data[["w1", "w2", "w3"]] = np.where(is_there, weights, rng.choice([np.nan, 0.5])).T
         if design := _responding(rng, case, places, np.einsum("mn,mnl->nl", weights, np.eye(len(groups))[codes])):
             return case, design
+
+
+def _with_field(case, at, points, nu):
+    """The term becomes one level with an effect for each place."""
+    design = Design(case)
+    term, title = design.terms[at], "matern(east, north)"
+    design.names[term.sd.start] = f"sd({title})"
+    term.cor = design.add(parameters.positive(f"range({title})", np.ptp(points) / 4, False))
+    term.z, term.levels, term.codes = term.levels, np.ones((len(term.codes), 1)), 0 * term.codes
+    term.typical, design.checks = np.full(len(points), term.typical[0]), CHECKS
+
+    def covariance(theta):
+        distinct, which = np.unique(theta[:, term.cor.start], return_inverse=True)
+        k = np.array([relatives.correlations(points, points, nu, reach) for reach in distinct])
+        return theta[:, term.sd, None] ** 2 * k[which]
+
+    term.covariance = covariance
+    return design
+
+
+def field(seed):
+    def suits(case):
+        is_plain = " ".join(case.random + case.zi).count("|g") == 1 and "(1|g)" in case.random and not case.correlation
+        is_offered = case.method not in ("kenward-roger", "scoring") and len(case.units) == 1
+        return is_plain and is_offered and "g" not in case.holes and 12 <= case.data["g"].nunique() <= 30
+
+    rng = np.random.default_rng([seed, 7])
+    for case, (at,) in _suitable(seed, {"lmm": 1, "glmm": 1}, suits):
+        codes, nu = np.unique(case.data["g"], return_inverse=True)[1], float(rng.choice([0.5, 1.5, 2.5]))
+        points = rng.uniform(size=(codes.max() + 1, 2)) * rng.choice([1e-3, 1, 1e5])
+        case.data[["east", "north"]], case.matern = points[codes], f"matern(east, north, nu={nu})"
+        if cases._respond(rng, case, _with_field(case, at, points, nu)):
+            return case, _with_field(case, at, points, nu)
 
 
 def known_scale(seed):

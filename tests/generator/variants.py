@@ -10,7 +10,7 @@ from generator import afterwards, cases, optimum
 from generator.categories import categorical
 from generator.design import Design
 from generator.families import FAMILIES
-from generator.related import known_scale, members, related
+from generator.related import field, known_scale, members, related
 from generator.terms import Term
 
 LAWS = {
@@ -93,4 +93,4 @@ def _rng(seed):
 
 
 VARIANTS = {"censored": censored, "location-scale": random_dispersion, "categorical": categorical}
-VARIANTS |= {"related": related, "meta-analysis": known_scale, "members": members}
+VARIANTS |= {"related": related, "meta-analysis": known_scale, "members": members, "field": field}

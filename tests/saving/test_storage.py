@@ -63,8 +63,8 @@ def test_every_version_has_files_and_a_migration():
 
 def test_the_schema_leaves_out_no_field():
     """A field that is added to one of these classes needs a key, unless reading works it out."""
-    worked_out = {"Part": {"prefix", "outcomes"}, "RandomTerm": {"levels"}, "Spec": {"request"}}
-    worked_out |= {"Fit": {"design", "settings", "memo"}, "Design": {"spec", "table"}}
+    worked_out = {"Part": {"prefix", "outcomes", "is_joint"}, "RandomTerm": {"levels"}, "Spec": {"request"}}
+    worked_out |= {"Fit": {"design", "settings", "memo"}, "Design": {"spec", "table", "kriging"}}
     # Only the refits inside a permutation test go without restarts, and they are never kept.
     worked_out |= {"Settings": {"cluster_column", "restarts"}}
     records = [item for module in (schema, without_rows) for item in vars(module).values() if isinstance(item, Record)]

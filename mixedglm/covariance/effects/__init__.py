@@ -5,6 +5,7 @@ from mixedglm.covariance.effects.base import Structure
 from mixedglm.covariance.effects.compound import CompoundSymmetry
 from mixedglm.covariance.effects.diagonal import Diagonal, HomogeneousDiagonal
 from mixedglm.covariance.effects.homogeneous_compound import HomogeneousCompoundSymmetry
+from mixedglm.covariance.effects.matern import Matern
 from mixedglm.covariance.effects.ornstein_uhlenbeck import OrnsteinUhlenbeck
 from mixedglm.covariance.effects.reduced_rank import ReducedRank
 from mixedglm.covariance.effects.toeplitz import Toeplitz
@@ -21,3 +22,5 @@ STRUCTURES: dict[str, type[Structure]] = {
     "ou": OrnsteinUhlenbeck,
     "rr": ReducedRank,
 }
+# With those that are written as a term of their own, and not round a bar.
+ALL_STRUCTURES: dict[str, type[Structure]] = STRUCTURES | {"matern": Matern}

@@ -64,6 +64,8 @@ class Structure(Block):
     keywords: ClassVar[Mapping[str, int]] = {}
     # Whether loadings take the place of the standard deviations.
     has_loadings: ClassVar[bool] = False
+    # Whether the last parameter is the range of a field, on which K depends and Σ does not.
+    has_range: ClassVar[bool] = False
     fewest_effects: ClassVar[int] = 2
     # Whether one standard deviation serves all effects. Otherwise each has its own.
     shares_variance: ClassVar[bool] = False
@@ -165,6 +167,10 @@ class Structure(Block):
     def derivatives(self, x: Array) -> Array:
         """dΣ for each coordinate, as (coordinates, q, q)."""
         return complex_step(self.covariance, x)
+
+    def changes(self, x: Array) -> Array:
+        """`derivatives`, but Σ itself for a range, which the engine multiplies by the change in K."""
+        return self.derivatives(x)
 
     def _derivatives_at(self, points: Array) -> Array:
         return np.array([self.derivatives(x) for x in points])

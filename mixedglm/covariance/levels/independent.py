@@ -15,6 +15,10 @@ class IndependentLevels:
         """The mean of K's diagonal, which is also the variance of a level that K lacks."""
         return 1.0
 
+    def at(self, values: Array) -> "IndependentLevels":
+        """At these parameters of the term, which matter only to a field."""
+        return self
+
     def variances(self, codes: Array) -> Array:
         """The diagonal of K at these levels."""
         return np.ones(codes.shape)

@@ -67,6 +67,9 @@ class RelatedLevels(IndependentLevels):
     def logdet_precision(self) -> float:
         return 0.0 if self.whitener is None else 2 * float(np.log(np.abs(self.whitener.diagonal())).sum())
 
+    def _unwhiten(self, values: Array, transpose: bool) -> Array:
+        return self._triangle.solve(values, "T" if transpose else "N")
+
     def _centre(self, values: Array) -> Array:
         if self.centred is None:
             return values
@@ -76,7 +79,9 @@ class RelatedLevels(IndependentLevels):
         """R u, from (..., nodes) to (..., levels)."""
 
         def apply(u: Array) -> Array:
-            return self.loadings @ (u if self.whitener is None or not u.size else self._centre(self._triangle.solve(u)))
+            return self.loadings @ (
+                u if self.whitener is None or not u.size else self._centre(self._unwhiten(u, False))
+            )
 
         return along_last(apply, nodes)
 
@@ -85,7 +90,7 @@ class RelatedLevels(IndependentLevels):
 
         def apply(v: Array) -> Array:
             sums = self.loadings.T @ v
-            return sums if self.whitener is None or not v.size else self._triangle.solve(self._centre(sums), "T")
+            return sums if self.whitener is None or not v.size else self._unwhiten(self._centre(sums), True)
 
         return along_last(apply, levels)
 

@@ -128,6 +128,8 @@ class Solution:
             flat = part.reshape(*part.shape[:-3], -1, part.shape[-1])
             moments = (flat @ flat.swapaxes(-1, -2)).reshape(*part.shape[:-1], *part.shape[-3:-1])
             forms.append(np.einsum("...aij,...icjd->...acd", place.repeat(stack), moments))
+            if field := self.factor.pattern.fields.get(place.factor):
+                forms[-1][-1] = stack[-1].item() * part[0] @ field.rate(part[0]).T
         return forms
 
     def residuals(self, rows: Rows, weights: Array) -> Array:
@@ -208,8 +210,17 @@ class GaussianObjective(Objective):
     def cross_products(self, coordinates: Array) -> CrossProducts:
         return self.products or self.whitened(coordinates)[1].cross_products()
 
+    def at_ranges(self, x: Array) -> "GaussianObjective":
+        """With its fields at the ranges in `x`, and so with other cross-products."""
+        if not self.layout.ranges:
+            return self
+        assert self.rows is not None
+        other, random = copy.copy(self), self.rows.random.at(self.layout.term_values(x))
+        other.rows, other.arrangement, other.products = replace(self.rows, random=random), random.arrangement, None
+        return other
+
     def evaluate(self, x: Array, slack: float = 0.0) -> "GaussianPoint":
-        return GaussianPoint(self, x)
+        return GaussianPoint(self.at_ranges(x), x)
 
 
 class GaussianPoint(Point):
@@ -255,6 +266,9 @@ class GaussianPoint(Point):
         """This point of the profiled objective as a point of the whole one."""
         other = copy.copy(self)
         other.objective = objective
+        if self.layout.ranges:
+            other.objective = moved = copy.copy(objective)
+            moved.rows, moved.arrangement, moved.products = self.objective.rows, self.objective.arrangement, None
         for name in ("gradient", "_curvature"):
             other.__dict__.pop(name, None)
         return other
@@ -277,6 +291,10 @@ class GaussianPoint(Point):
         gradient = np.empty(self.x.shape)
         gradient[..., : self.objective.fixed] = (self.beta_slope.T / self.variance).T
         gradient[..., self.layout.random] = chain_structures(self.layout, self.x, self.covariance_gradients)
+        for term, at in self.layout.ranges.items():
+            f, factor = self.gls.arrangement.places[term].factor, self.gls.factor
+            u = self.gls.combine(self.weights)[f]
+            gradient[at] = (factor.range_trace(f) - np.vdot(u, factor.pattern.fields[f].rate(u))) / 2
         if len(self.coordinates):
             whitening, rows = self.whitened
             gradient[self.objective.residual_part] = whitening.gradient(*self.gls.row_moments(rows, self.weights)) / 2
@@ -285,7 +303,7 @@ class GaussianPoint(Point):
 
     def term_derivatives(self) -> list[Array]:
         """For each term, dΣ in its coordinates, as (coordinates, q, q)."""
-        return [structure.derivatives(self.x[..., part]) for structure, part in self.layout.structures]
+        return [structure.changes(self.x[..., part]) for structure, part in self.layout.structures]
 
     def derivative_products(self, stacks: list[Array], directions: Array, weights: Array) -> tuple[Array, Array]:
         """`products_of` for dV V⁻¹D weights, over each term's stack of dΣ and the rows of `directions` for R."""

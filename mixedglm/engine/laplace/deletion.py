@@ -24,7 +24,8 @@ def predictive(logliks: Array, scores: Array, weights: Array, variances: Array) 
 
 def row_predictive(objective: Laplace, x: Array) -> Array:
     """`predictive` at the coordinates `x`, up to a constant."""
-    mode, random, names = objective.mode(x, 0.0), objective.random, objective.random.predictors
+    mode = objective.mode(x, 0.0)
+    random, names = mode.random, mode.random.predictors
     normaliser = objective.observation.normaliser(mode.fixed).get((), 0.0)
     if not names:
         return mode.rows + normaliser

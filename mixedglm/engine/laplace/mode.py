@@ -9,6 +9,7 @@ from functools import cached_property, reduce
 import numpy as np
 
 from mixedglm._types import Array, PerResponse, PerRow
+from mixedglm.covariance.levels.related import along_last
 from mixedglm.engine.linalg.blocks import premultiply
 from mixedglm.engine.linalg.system import Factorization, Root, Vectors, dot
 from mixedglm.engine.random import RandomDesign
@@ -130,7 +131,13 @@ def find_mode(
     """Start from where the `last` mode predicts, and from zero if that fails."""
     if last is not None and random.terms:
         try:
-            return _maximize(observation, Mode(observation, random, fixed, roots, last.predict(fixed, roots)), slack)
+            u = last.predict(fixed, roots)
+            for f, field in random.pattern.fields.items():
+                # At another range it is the field that should stay, and not its innovations.
+                u[f] = along_last(
+                    field.whitener.dot, along_last(field.loadings.T.dot, last.random.pattern.fields[f].colour(u[f]))
+                )
+            return _maximize(observation, Mode(observation, random, fixed, roots, u), slack)
         except np.linalg.LinAlgError:
             pass
     return _maximize(observation, Mode(observation, random, fixed, roots, random.zeros()), slack)

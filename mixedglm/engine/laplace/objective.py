@@ -86,7 +86,8 @@ class Laplace(Objective):
 
     def mode(self, x: Array, slack: float) -> Mode:
         fixed = predictors_at(self.layout, self.linear, x)
-        self.last_mode = find_mode(self.observation, self.random, fixed, self.roots(x), self.last_mode, slack)
+        random = self.random.at(self.layout.term_values(x)) if self.layout.ranges else self.random
+        self.last_mode = find_mode(self.observation, random, fixed, self.roots(x), self.last_mode, slack)
         return self.last_mode
 
     def evaluate(self, x: Array, slack: float = 0.0) -> "LaplacePoint":
@@ -95,7 +96,7 @@ class Laplace(Objective):
 
 class LaplacePoint(Point):
     def __init__(self, objective: Laplace, x: Array, mode: Mode) -> None:
-        self.objective, self.layout, self.random = objective, objective.layout, objective.random
+        self.objective, self.layout, self.random = objective, objective.layout, mode.random
         self.x, self.mode, self.slack = x, mode, mode.slack
         self.normaliser = objective.observation.normaliser(mode.fixed)
         self._conditional_scores: dict[str, Array] = {}
@@ -225,6 +226,10 @@ class LaplacePoint(Point):
         for name, scores in self.row_scores.items():
             gradient[..., self.objective.places[name]] -= self._sum_with_columns(name, scores)
         gradient[..., self.layout.random] = chain_structures(self.layout, self.x, self.covariance_gradients)
+        for term, at in self.layout.ranges.items():
+            f = self.random.arrangement.places[term].factor
+            u, trace = self.mode.target[f], self.mode.factor.range_trace(f) if self.objective.integrated else 0.0
+            gradient[at] = trace / 2 - np.vdot(self.random.pattern.fields[f].rate(u), u / 2 + self._adjoint[f])
         return gradient
 
     def _gradient(self) -> Array:
@@ -307,7 +312,7 @@ class LaplacePoint(Point):
     def _integrate_curvature(self, hessian: Array, couplings: list[Vectors], factor: Factorization) -> None:
         """Subtract X'WZCZ'WX, where `couplings` is -Z'WX, and add ½ v'(A - ACA)v for θ, where v = dΣ e."""
         layout = self.layout
-        derivatives = [structure.derivatives(self.x[..., part]) for structure, part in layout.structures]
+        derivatives = [structure.changes(self.x[..., part]) for structure, part in layout.structures]
         v = self.random.arrangement.embed(derivatives, self.mode.scores)
         gram_v = factor.multiply(v)
         by_place = self._by_place(dict(zip(self.objective.linear, couplings)))

@@ -11,7 +11,7 @@ from mixedglm._types import Array
 from mixedglm.engine.linalg.schur import ADVICE, DenseSchur
 
 # Once a column is this full, LAPACK on all that remains beats any sparse method.
-_FULL = 0.07
+FULL = 0.07
 # The fixed cost of handling a front, in entries.
 _OVERHEAD = 8_000
 # Numbers held for each entry of the sparse factor.
@@ -52,7 +52,7 @@ def _cost(pivots: int, boundary: int) -> float:
     return _OVERHEAD + (pivots + boundary) ** 2 * (1 + pivots / 30)
 
 
-def _grow(lower: sparse.csc_array) -> _Front:
+def _grow(lower: sparse.csc_array, full: float) -> _Front:
     """The root of the tree, whose pivots are the dense tail."""
     size = lower.shape[0]
     rows, pointers = lower.indices, lower.indptr.tolist()
@@ -61,7 +61,7 @@ def _grow(lower: sparse.csc_array) -> _Front:
     for column in range(size):
         children = waiting.get(column, [])
         boundary = set(rows[pointers[column] : pointers[column + 1]].tolist()).union(*(c.boundary for c in children))
-        if len(boundary) > _FULL * (size - column):
+        if len(boundary) > full * (size - column):
             break
         boundary.discard(column)
         fill += len(boundary)
@@ -87,9 +87,9 @@ class Fronts:
     Members are the pivots and then the boundary. The first front is the dense tail, and parents precede children.
     """
 
-    def __init__(self, lower: sparse.csc_array) -> None:
+    def __init__(self, lower: sparse.csc_array, full: float = FULL) -> None:
         self.size = lower.shape[0]
-        fronts = [_grow(lower)]
+        fronts = [_grow(lower, full)]
         self.parents = [0]
         for at, front in enumerate(fronts):
             fronts += front.children

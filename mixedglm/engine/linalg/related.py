@@ -15,27 +15,31 @@ from mixedglm import _limits
 from mixedglm._types import Array
 from mixedglm.covariance.levels import RelatedLevels
 from mixedglm.covariance.levels.related import along_last
+from mixedglm.engine.linalg.fronts import FULL
 from mixedglm.engine.linalg.node_pairs import ADVICE, DensePairs, node_pairs
 from mixedglm.engine.linalg.schur import DenseSchur, Schur
 from mixedglm.engine.linalg.sparse_schur import choose_schur
 from mixedglm.engine.linalg.system import Elimination, Gram, Pattern, Root, Vectors
 
 _NUMBERS_IN_SOLVE = 2**22
+# A plane splits along short lines, so a fairly full column does not mean that all the rest fills in.
+_FULL_IN_FIELD = 0.4
 
 
 class RelatedSolver:
-    def __init__(self, pattern: Pattern) -> None:
-        self.pattern = pattern
+    def __init__(self, pattern: Pattern, first: "RelatedSolver | None" = None) -> None:
+        """`first` is a solver for the same pattern at other ranges of its fields."""
+        self.pattern, self._first = pattern, first
 
     @cached_property
     def _equations(self) -> "_Equations":
-        return _Equations(self.pattern)
+        return self._first._equations if self._first else _Equations(self.pattern)
 
     def eliminate(self, scaled: Gram, roots: list[Root]) -> Elimination:
         relation = self.pattern.relations.get(0)
         if self.pattern.effects == [1] and relation and relation.is_dense and not np.ptp(scaled[0, 0]):
             return _Spectral(relation, float(scaled[0, 0].flat[0]))
-        return _Henderson(self._equations, scaled)
+        return _Henderson(self._equations, self.pattern, scaled)
 
 
 class _Spectral(Elimination):
@@ -87,13 +91,26 @@ class _Equations:
         }
         prior = sparse.tril(self._prior_precision(), format="coo")
         prior_places = _lower(prior.row, prior.col)
-        is_full = any(isinstance(own, DensePairs) for own in self.pairs.values()) and 20 * count > self.size**2
+        of_fields = {
+            f: _lower(*(self.columns(f, nodes)[0] for nodes in own.places.pairs[:2]))
+            for f, own in pattern.fields.items()
+        }
+        dense = [len(own.rows) for own in self.pairs.values() if isinstance(own, DensePairs)]
+        is_full = (
+            bool(dense or of_fields) and 20 * (count + sum(len(own[0]) for own in of_fields.values())) > self.size**2
+        )
         self.schur: Schur = (
-            DenseSchur(self.size) if is_full else choose_schur(self.size, [*places.values(), prior_places])
+            DenseSchur(self.size)
+            if is_full
+            else choose_schur(
+                self.size,
+                [*places.values(), *of_fields.values(), prior_places],
+                full=_FULL_IN_FIELD if of_fields else FULL,
+            )
         )
         self.slots = {pair: self.schur.locate(*own) for pair, own in places.items()}
         self.prior = self.schur.locate(*prior_places), prior.data
-        self.logdet_prior = sum(pattern.effects[f] * own.logdet_precision for f, own in relations.items())
+        self.field_slots = {f: self.schur.locate(*own) for f, own in of_fields.items()}
         self.sums_and_pins = self._sums_and_pins()
 
     def columns(self, f: int, nodes: Array) -> Array:
@@ -135,15 +152,21 @@ def _each_effect(function: Any, blocks: Array) -> Array:
 class _Henderson(Elimination):
     """`blocks` is B'SB on the pairs of nodes. The inverse of the changed H is H⁻¹ - `solved` `middle` `solved`'."""
 
-    def __init__(self, equations: _Equations, scaled: Gram) -> None:
-        self.equations, self.pattern = equations, equations.pattern
+    def __init__(self, equations: _Equations, pattern: Pattern, scaled: Gram) -> None:
+        self.equations, self.pattern = equations, pattern
         self.blocks = {pair: _each_effect(own.to_nodes, scaled[pair]) for pair, own in equations.pairs.items()}
         values = np.zeros(equations.schur.length)
         for pair, slots in equations.slots.items():
             values[slots] = self.blocks[pair]
         values[equations.prior[0]] += equations.prior[1]
+        for f, field in pattern.fields.items():
+            values[equations.field_slots[f]] += (precision := field.precision_values())
+            # Close places have a large precision, beside which the data lose digits.
+            self.roughness += 1e-16 * float(np.abs(precision).sum())
         self.factor = equations.schur.factor(values)
-        self.logdet = self.factor.logdet - equations.logdet_prior
+        self.logdet = self.factor.logdet - sum(
+            pattern.effects[f] * own.logdet_precision for f, own in pattern.relations.items()
+        )
         self.solved = columns = equations.sums_and_pins
         self.middle = np.empty((0, 0))
         if sets := columns.shape[1] // 2:
@@ -186,10 +209,17 @@ class _Henderson(Elimination):
     def _on_nodes(self) -> Gram:
         equations, whole = self.equations, self.factor.invert()
         found = {pair: whole[slots] for pair, slots in equations.slots.items()}
+        self._on_fields = {f: whole[slots] for f, slots in equations.field_slots.items()}
         for left, right in zip(self.middle @ self.solved.T, self.solved.T):
             for (f, g), own in equations.pairs.items():
                 found[f, g] -= left[equations.columns(f, own.rows)][:, None] * right[equations.columns(g, own.columns)]
         return found
+
+    def range_trace(self, f: int) -> float:
+        assert self._on_nodes
+        field = self.pattern.fields[f]
+        (rows, columns, _), (rates, of_prior) = field.places.pairs, field.precision_rates()
+        return float((rates * (2 - (rows == columns))) @ self._on_fields[f]) - of_prior
 
     @cached_property
     def _shrinkage(self) -> list[Array]:

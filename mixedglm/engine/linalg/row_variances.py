@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
 
 from mixedglm._types import Array
 from mixedglm.engine.linalg.iterative import iterative_seconds
@@ -24,6 +25,28 @@ class RowEffects(NamedTuple):
     effects: slice
     codes: Array
     columns: Array
+
+
+class RowMatrix(NamedTuple):
+    """A part of z for one `effect` of a `factor`, as (rows, levels)."""
+
+    factor: int
+    effect: int
+    matrix: sparse.csr_array
+
+
+def solved_variances(factor: Factorization, parts: Sequence[RowMatrix]) -> Array:
+    """With one solve for each row."""
+    pattern, found = factor.pattern, np.zeros(parts[0].matrix.shape[0])
+    step = max(_NUMBERS_IN_SOLVE // int(np.dot(pattern.effects, pattern.levels)), 4)
+    for start in range(0, len(found), step):
+        chunk = slice(start, min(start + step, len(found)))
+        z = [np.zeros((q, chunk.stop - start, levels)) for q, levels in zip(pattern.effects, pattern.levels)]
+        for f, effect, matrix in parts:
+            z[f][effect] += matrix[chunk].toarray()
+        scaled = factor.scale(pattern.gather(z))
+        found[chunk] = sum(np.einsum("qkl,qkl->k", *pair) for pair in zip(scaled, factor.solve(scaled)))
+    return found
 
 
 def row_variances(factor: Factorization, terms: Sequence[RowEffects], size: int) -> tuple[Array, float]:

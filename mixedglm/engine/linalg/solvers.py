@@ -30,6 +30,12 @@ class Solvers:
         self._crossed = self._crossed or CrossedSolver(self.pattern)
         return self._crossed
 
+    def at(self, pattern: Pattern) -> "Solvers":
+        """For the same pattern at other ranges of its fields."""
+        other = Solvers(pattern)
+        other._related = RelatedSolver(pattern, self._related)
+        return other
+
     def is_exact_within(self, seconds: float) -> bool:
         """Whether the exact solver fits in memory, and should factorise and invert in this time."""
         if self._related or self.pattern.is_nested:

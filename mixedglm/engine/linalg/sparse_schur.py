@@ -7,7 +7,7 @@ from scipy.sparse.linalg import spilu, splu
 
 from mixedglm import _limits
 from mixedglm._types import Array
-from mixedglm.engine.linalg.fronts import Fronts, check_memory
+from mixedglm.engine.linalg.fronts import FULL, Fronts, check_memory
 from mixedglm.engine.linalg.schur import (
     ADVICE,
     DenseFactor,
@@ -24,8 +24,12 @@ _CROWDED = 0.05
 _SYMMETRIC = {"diag_pivot_thresh": 0.0, "options": {"SymmetricMode": True}}
 
 
-def choose_schur(size: int, places: list[tuple[Array, Array]], most_seconds: float = np.inf) -> Schur:
-    """`places` holds the rows and columns of every entry in the lower triangle, with repeats."""
+def choose_schur(
+    size: int, places: list[tuple[Array, Array]], most_seconds: float = np.inf, full: float = FULL
+) -> Schur:
+    """`places` holds the rows and columns of every entry in the lower triangle, with repeats. The dense tail starts
+    at a column that is this `full`.
+    """
     if size <= SMALL:
         return DenseSchur(size)
     rows, columns = (np.concatenate([pair[axis].ravel() for pair in places]).astype(np.int32) for axis in (0, 1))
@@ -39,7 +43,7 @@ def choose_schur(size: int, places: list[tuple[Array, Array]], most_seconds: flo
         tail = _least_tail(pattern)
         check_seconds(dense_seconds(tail), most_seconds)
         check_memory(size, pattern.nnz, tail)
-    return SparseSchur(pattern.tocoo())
+    return SparseSchur(pattern.tocoo(), full)
 
 
 def _least_tail(lower: sparse.csr_array) -> int:
@@ -75,7 +79,7 @@ def _csc(values: Array, rows: Array, columns: Array, size: int) -> sparse.csc_ar
 class SparseSchur:
     """`rank` is each column's place in the order of elimination, in which the first `head` columns stay sparse."""
 
-    def __init__(self, lower: sparse.coo_array) -> None:
+    def __init__(self, lower: sparse.coo_array, full: float = FULL) -> None:
         self.size, self.length = lower.shape[0], lower.nnz
         self.rows, self.columns = lower.row, lower.col
         self.keys = self.rows.astype(np.int64) * self.size + self.columns
@@ -88,7 +92,7 @@ class SparseSchur:
         self.order = np.argsort(self.rank)
         pairs = self.rank[self.rows], self.rank[self.columns]
         late, early = np.maximum(*pairs), np.minimum(*pairs)
-        self.fronts = Fronts(_csc(np.ones(self.length), late, early, self.size))
+        self.fronts = Fronts(_csc(np.ones(self.length), late, early, self.size), full)
         self.places = self.fronts.locate(late, early)
         self.head = head = self.size - int(self.fronts.widths[0])
         self.seconds = dense_seconds(self.size - head) + 1e-6 * self.length

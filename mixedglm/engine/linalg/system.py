@@ -24,7 +24,7 @@ from typing import Protocol, TypeAlias
 import numpy as np
 
 from mixedglm._types import Array, PerResponse
-from mixedglm.covariance.levels import RelatedLevels
+from mixedglm.covariance.levels import Field, RelatedLevels
 from mixedglm.engine.linalg.blocks import congruence, premultiply, product, row_products, transposed
 from mixedglm.engine.linalg.links import Link, SparseLink
 
@@ -60,6 +60,10 @@ class Pattern:
     levels: list[int]
     links: dict[tuple[int, int], Link]
     relations: dict[int, RelatedLevels] = field(default_factory=dict)
+
+    @property
+    def fields(self) -> dict[int, Field]:
+        return {f: own for f, own in self.relations.items() if isinstance(own, Field)}
 
     @cached_property
     def nodes(self) -> list[int]:
@@ -165,6 +169,10 @@ class Elimination(ABC):
         """M⁻¹ between levels of f < g that never met, as (q_f, q_g, pairs); None if it has to be solved for."""
         return None
 
+    def range_trace(self, f: int) -> float:
+        """The derivative of `logdet` in the log of a field's range."""
+        raise NotImplementedError
+
     def sharpened(self) -> "Elimination":
         """With an `inverse` that is accurate level by level, and not only in sums."""
         return self
@@ -191,6 +199,7 @@ class Factorization:
         scaled = {(f, g): congruence(roots[f].transposed, cells, roots[g].transposed) for (f, g), cells in gram.items()}
         self._elimination = solver.eliminate(scaled, roots)
         self.roughness = self._elimination.roughness
+        self.range_trace = self._elimination.range_trace
         self.solve = self._elimination.solve
         self.solve_with_products = self._elimination.solve_with_products
 

@@ -172,6 +172,14 @@ class Layout:
             jacobian[..., self.scaled, -1] = self.report(x)[..., self.scaled]
         return jacobian
 
+    def term_values(self, x: Array) -> list[Array]:
+        return [structure.values(x[part]) for structure, part in self.structures]
+
+    @cached_property
+    def ranges(self) -> dict[int, int]:
+        """For each term that is a field, the coordinate of its range."""
+        return {at: part.stop - 1 for at, (structure, part) in enumerate(self.structures) if structure.has_range}
+
     def spectra(self, x: Array) -> list[tuple[Array, Array]]:
         """For each term, the (q, q) eigenvectors of Σ and the (q,) roots of its eigenvalues."""
         return [structure.root(x[..., part]) for structure, part in self.structures]
@@ -182,6 +190,8 @@ class Layout:
         gradient = gradient.copy()
         for (structure, part), covariance_gradient in zip(self.structures, covariance_gradients):
             score[part] = structure.score(structure.report(x[part]), covariance_gradient)
+        for at in self.ranges.values():
+            score[at] = gradient[at] / self.report(x)[at]
         score[self.scaled] /= self.sigma(x)
         gradient[-1] -= score[self.scaled] @ self.report(x)[self.scaled]
         for block, part in self.parts:

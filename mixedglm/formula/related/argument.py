@@ -12,7 +12,8 @@ from mixedglm._types import Array
 from mixedglm.formula.columns import Labels, match_levels
 from mixedglm.formula.groups import Grouping
 from mixedglm.formula.names import choose_names
-from mixedglm.formula.parse import Bar, Side, bar_text, term_name
+from mixedglm.formula.parse import Side, Term, bar_text, term_name
+from mixedglm.formula.related.fields import field_bar
 from mixedglm.formula.related.matrices import dense_relationship
 from mixedglm.formula.related.membership import call_of, with_members
 from mixedglm.formula.related.relationship import Relationship
@@ -20,23 +21,25 @@ from mixedglm.formula.request import Request
 
 
 def with_related(request: Request, cov: Any, environment: Any, is_partitioned: bool) -> Request:
-    """With K and multiple memberships read. A caller's own function called `mm` stays that function."""
-    sides = {
-        name: replace(side, bars=tuple(_read_bar(bar, environment) for bar in side.bars))
-        for name, side in request.sides.items()
-    }
-    for bar in (bar for side in sides.values() for bar in side.bars if bar.members):
+    """With K, multiple memberships and fields read. A caller's own `mm` or `matern` stays that function."""
+    sides = {name: _read_side(side, environment) for name, side in request.sides.items()}
+    for bar in (bar for side in sides.values() for bar in side.bars if bar.members or bar.is_field):
         if is_partitioned:
             raise ValueError(f"{bar_text(bar)} cannot be fitted to a Dask DataFrame. Call compute().")
         if isinstance(cov, Mapping) and term_name(bar.group) in cov:
-            raise ValueError(f"cov cannot relate the members of {bar_text(bar)}.")
+            raise ValueError(f"cov cannot relate the levels of {bar_text(bar)}.")
     return replace(request, sides=sides, cov=_read_cov(cov, sides, is_partitioned))
 
 
-def _read_bar(bar: Bar, environment: Any) -> Bar:
-    if not any(call_of(own, "mm") for own in bar.group) or callable(choose_names(["mm"], [], environment).get("mm")):
-        return bar
-    return with_members(bar)
+def _calls_ours(term: Term, name: str, environment: Any) -> bool:
+    return any(call_of(own, name) for own in term) and not callable(choose_names([name], [], environment).get(name))
+
+
+def _read_side(side: Side, environment: Any) -> Side:
+    bars = [with_members(bar) if _calls_ours(bar.group, "mm", environment) else bar for bar in side.bars]
+    fields = [term for term in side.terms if _calls_ours(term, "matern", environment)]
+    terms = tuple(term for term in side.terms if term not in fields)
+    return replace(side, terms=terms, bars=(*bars, *map(field_bar, fields)))
 
 
 def _read_cov(cov: Any, sides: Mapping[str, Side], is_partitioned: bool) -> dict[str, Relationship]:

@@ -58,7 +58,7 @@ def dense_relationship(frame: pd.DataFrame, name: str) -> Relationship:
     if sizes[0] < -_ROUNDING * sizes[-1]:
         raise ValueError(
             f"{name} is indefinite, so it is no covariance: it has the eigenvalue {sizes[0]:.3g}, mostly from "
-            f"{listing(labels[np.argsort(-np.abs(axes[:, 0]))[:2]])}. If rounding did that, add as much to its diagonal."
+            f"{listing(labels[np.argsort(-np.abs(axes[:, 0]))[:2]])}. If from rounding, raise its diagonal."
         )
     if not sizes[-1] > 0:
         raise ValueError(f"{name} is zero throughout.")

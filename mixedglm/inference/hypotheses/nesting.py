@@ -215,6 +215,8 @@ def _alike(small: Fit, first: int, large: Fit, second: int) -> bool:
     a, b = small.spec.random[first], large.spec.random[second]
     if small.is_partitioned:
         return (a.predictor, a.group) == (b.predictor, b.group)
+    if a.bar.is_field != b.bar.is_field:
+        return False
     if a.is_related or b.is_related:
         return a.predictor == b.predictor and _same_relatedness(
             small.design.term_map(first), large.design.term_map(second)

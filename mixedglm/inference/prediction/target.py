@@ -5,11 +5,13 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from mixedglm._checks import flag, listing, one_of
 from mixedglm._types import Array
 from mixedglm._warnings import InferenceWarning, warn
 from mixedglm.covariance.effects import Structure
+from mixedglm.covariance.levels import Field
 from mixedglm.fitting.fit import Fit
 from mixedglm.fitting.generalized import family_of
 from mixedglm.fitting.kinds import KINDS
@@ -20,6 +22,7 @@ from mixedglm.formula.new_rows import apply_spec
 from mixedglm.formula.parse import bar_text
 from mixedglm.formula.related.membership import unseen_members
 from mixedglm.formula.table import Table
+from mixedglm.formula.term_map import Kriging
 from mixedglm.inference.prediction.effects import term_structures
 from mixedglm.inference.prediction.fitted import distribution, fitted_effects, has_own_mean, linear_predictors, quantity
 from mixedglm.inference.prediction.forecast import Forecast, forecast, needed_to_forecast
@@ -172,8 +175,27 @@ def bridged(fit: Fit, target: Target, values: Array) -> Target:
     other = replace(target, design=target.design.with_terms(list(target.design.effects)), innovations={})
     for at, positions in target.unseen_times.items():
         structure, part = term_structures(fit)[at]
-        _bridge(other, at, structure, values[part], positions)
+        if structure.has_range:
+            _krige(other, at, values[part], positions)
+        else:
+            _bridge(other, at, structure, values[part], positions)
     return other
+
+
+def _krige(target: Target, at: int, values: Array, points: Array) -> None:
+    """The field at a new place is its regression on the fitted places, plus an independent innovation."""
+    design, term = target.design, target.design.spec.random[at]
+    assert isinstance(term.levels, Field)
+    is_new, size = ~np.isnan(points[:, 0]), term.levels.places.size
+    weights, explained = term.levels.places.kriging(points[is_new], values[-1])
+    design.codes[term.group] = np.where(is_new, 0, design.codes[term.group])
+    which = np.where(is_new, size + np.cumsum(is_new) - 1, design.codes[term.group])
+    found = Kriging(
+        sparse.csr_array(sparse.vstack([sparse.identity(size), weights]))[which],
+        np.append(np.ones(size), explained)[which],
+    )
+    design.kriging = design.kriging | {term.group: found}
+    target.innovations[at] = values[0] ** 2 * np.maximum(1 - found.explained, 0)
 
 
 def _bridge(target: Target, at: int, structure: Structure, values: Array, positions: Array) -> None:

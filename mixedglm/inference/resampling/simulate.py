@@ -16,7 +16,7 @@ from mixedglm.formula.censoring import as_recorded, recounted
 from mixedglm.formula.columns import as_labels, as_numbers, match_levels, read_column
 from mixedglm.formula.design import Design
 from mixedglm.formula.response import check_support, check_varies
-from mixedglm.inference.prediction.effects import term_roots
+from mixedglm.inference.prediction.effects import term_roots, term_structures
 from mixedglm.inference.prediction.fitted import distribution, fitted_effects, linear_predictors, with_errors
 from mixedglm.inference.resampling.quasi_draws import draw_quasi
 
@@ -24,9 +24,10 @@ from mixedglm.inference.resampling.quasi_draws import draw_quasi
 def new_effects(fit: Fit, draws: int, rng: np.random.Generator) -> list[Array]:
     """For each term, (draws, effects, levels) on the scale of the linear predictor."""
     effects = []
-    for term, root in zip(fit.spec.random, term_roots(fit)):
+    for at, (term, root) in enumerate(zip(fit.spec.random, term_roots(fit))):
+        levels = term.levels.at(fit.values[term_structures(fit)[at][1]]) if term.bar.is_field else term.levels
         shape = (draws, len(term.effects.names), fit.spec.groupings[term.group].size)
-        effects.append(fit.kind.effects.draw(rng, root, term.levels, shape))
+        effects.append(fit.kind.effects.draw(rng, root, levels, shape))
     return effects
 
 
