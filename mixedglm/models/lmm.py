@@ -106,8 +106,8 @@ class LMM(MixedModel, kind="lmm"):
         ----------
         formula : str
             Such as ``"y ~ age*Sex + (age|Subject)"``. ``cbind(a, b) ~`` gives several responses, and
-            ``(1|mm(a, b, weights=(w1, w2)))`` a multiple membership. A formula is code, so it
-            must come from someone you trust.
+            ``(1|mm(a, b, weights=(w1, w2)))`` a multiple membership. The term ``matern(x, y, nu=0.5)`` is a spatial
+            field. A formula is code, so it must come from someone you trust.
         data : DataFrame, polars or Arrow table, dict, or Dask DataFrame
             The table whose columns the formula names.
         weights : str or array_like, optional

@@ -8,7 +8,7 @@ import pytest
 from numpy.testing import assert_allclose
 from simulated import panel
 from statsmodels.stats.outliers_influence import variance_inflation_factor
-from zoo import WITH_MEAN, data_of, fitted
+from zoo import RELATED, WITH_MEAN, data_of, fitted
 
 import mixedglm as mg
 
@@ -94,7 +94,7 @@ def test_on_every_model(name):
     offset = data_of(name).assign(log_expo=np.log(panel()["expo"]), none=0.0)[offsets.get(name, "none")]
     linear = result.getME("X") @ result.getME("beta") + result.getME("Z") @ result.getME("b")
     assert_allclose(linear, np.ravel(result.predict(which="linear").sub(offset, axis=0)), atol=1e-10)
-    if "poisson-gamma" in name or (name in ("multivariate", "diag", "ar1")):
+    if "poisson-gamma" in name or (name in ("multivariate", "diag", "ar1", *RELATED)):
         with pytest.raises(ValueError, match="Lambda"):
             result.getME("Lambda")
     else:

@@ -19,11 +19,11 @@ from mixedglm._types import Array
 from mixedglm.covariance.levels.related import RelatedLevels, along_last
 
 EXACT_PLACES = 2_000
-NEIGHBOURS = 15
+NEIGHBOURS = 30
 SMOOTHNESSES = (0.5, 1.5, 2.5)
 # This share of the variance is independent between places, so that close ones leave K invertible.
 _JITTER = 1e-8
-_PIECE = 2_000
+_PIECE = 500
 
 
 def matern(distance: Array, nu: float, reach: float) -> tuple[Array, Array]:

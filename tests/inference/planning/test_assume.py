@@ -35,6 +35,8 @@ def test_a_plan_draws_what_the_fit_draws(name):
         options["family"] = "poisson_gamma"
     else:
         options |= {"family": request.family, "link": request.link, "residual": residual_text(request)}
+    if request.cov:
+        options["cov"] = request.cov
     if name == "quasi":
         params["sigma"] = fit.scale**0.5
     design = data.drop(columns=[response.label for response in request.responses], errors="ignore")

@@ -9,7 +9,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from scipy import stats
-from zoo import MODELS, fitted
+from zoo import MODELS, RELATED, fitted
 
 import mixedglm as mg
 from mixedglm.inference.planning import power as simulation
@@ -84,6 +84,10 @@ def test_the_size_for_a_wanted_power(curve):
 @pytest.mark.parametrize("name", MODELS)
 def test_every_model_gives_the_p_values_of_single_fits(name, drawn):
     pilot = fitted(name)
+    if name in RELATED:
+        with pytest.raises(ValueError, match="Resizing a study needs independent groups"):
+            mg.power(pilot, "x", rows=150, nrep=1)
+        return
     term = "y:x" if name == "multivariate" else "x"
     effect = "car:x" if name == "multinomial" else term
     factor = "site" if name in ("mixedlm", "nested", "ar1") else "g"
