@@ -16,6 +16,22 @@ def _glmm(formula, family, fit=None, data=panel, **options):
     return lambda: mg.glmm(formula, data(), family, **options), fit or {}
 
 
+def located():
+    """The groups lie so that those with like counts tend to be near one another."""
+    data = panel()
+    level = (numpy.log1p(data["count"]) + data["y"] / 10).groupby(data["g"]).transform("mean")
+    return data.assign(east=level.rank(method="dense") + 2 * numpy.cos(2.0 * data["g"]), north=2.0 * (data["g"] % 4))
+
+
+def _sibs():
+    """The groups are full sibs in pairs, and half sibs in fours."""
+    return mg.pedigree([(g, 100 + g // 4, 200 + g // 2) for g in range(24)])
+
+
+def _ring():
+    return mg.adjacency([(g, (g + 1) % 24) for g in range(24)])
+
+
 MODELS = {
     "lm": _lmm("y ~ x + f"),
     "slope": _lmm("y ~ x + f + (x|g)"),
@@ -93,6 +109,13 @@ MODELS = {
     "held-glmm": _glmm("over ~ x + f + z + (1|g)", "nbinom2", {"fixed": {"z": 0.0, "sd(Intercept|g)": 0.5}}),
     "prior": _lmm("y ~ x + f + (x|g)", {"cov_prior": "wishart", "fe_prior": 2.0}),
     "prior-glmm": _glmm("binary ~ x + f + (1|g)", "binomial", {"cov_prior": "wishart", "fe_prior": {"x": 1.0}}),
+    "meta-analysis": _lmm("y ~ x + f + (1|g)", {"scale": 2.0}, weights="w"),
+    "pedigree": _lmm("y ~ x + f + (x|g)", {"ddf": "kenward-roger"}, cov={"g": _sibs()}),
+    "map-glmm": _glmm("count ~ x + f + (1|g)", "poisson", cov={"g": _ring()}),
+    "members": _lmm("y ~ x + f + (1|mm(g, h))"),
+    "members-glmm": _glmm("count ~ x + f + (1|mm(g, site))", "poisson"),
+    "matern": _lmm("y ~ x + f + matern(east, north)", data=located),
+    "matern-glmm": _glmm("count ~ x + f + matern(east, north, nu=1.5)", "poisson", data=located),
     "quasi": _glmm("over ~ x + f", "quasipoisson"),
     "quasi-pql": _glmm("cbind(k, n - k) ~ x + f + (1|g)", "quasibinomial"),
     "quasigamma": _glmm("amount ~ x + f + (1|g)", "quasigamma"),
@@ -100,6 +123,7 @@ MODELS = {
 }
 QUASI = ["quasi", "quasi-pql", "quasigamma", "pql"]
 WITH_MEAN = [name for name in MODELS if name != "multinomial"]
+RELATED = ["pedigree", "map-glmm", "members", "members-glmm", "matern", "matern-glmm"]
 WITH_PRIOR = ["prior", "prior-glmm"]
 # The fits that are at a maximum of their likelihood.
 WITH_LIKELIHOOD = [name for name in MODELS if name not in QUASI + WITH_PRIOR]
@@ -114,9 +138,12 @@ fitted = cache(fit_afresh)
 
 
 def data_of(name):
+    if name.startswith("matern"):
+        return located()
     return repeated() if name.endswith("-effects") else panel()
 
 
 def free(name):
     """Which of the parameters are estimated."""
-    return ~fitted(name).params.index.isin(list(MODELS[name][1].get("fixed", ())))
+    options = MODELS[name][1]
+    return ~fitted(name).params.index.isin([*options.get("fixed", ()), *["sigma"] * ("scale" in options)])

@@ -60,7 +60,7 @@ def may_fit_exactly(design: Design, rows: int, among: Array | slice = slice(None
     for term in spec.random:
         effects[term.group] += len(term.effects.names)
     rank = len(spec.parts["mean"].names) + sum(count * spec.groupings[group].size for group, count in effects.items())
-    if rank >= rows and len(design.y):
+    if rank >= rows and len(design.y) and not design.members:
         usable = (np.minimum(np.bincount(design.codes[group][among]), count).sum() for group, count in effects.items())
         rank = len(spec.parts["mean"].names) + sum(usable)
     return bool(effects) and rank >= rows
@@ -136,7 +136,11 @@ class GaussianLikelihood(Likelihood):
         """`residual_sd` is the root mean square of the least-squares residuals, scaled as at the start."""
         self._unconstrained = relative
         products = relative.cross_products(self.residual_start)
-        check_identified(self.design.spec, self.random.structures, relative.arrangement, products.zz, products.rows)
+        random = relative.whitened(self.residual_start)[1].random if self.design.spec.related else None
+        self._check = partial(
+            check_identified, self.design.spec, self.random.structures, relative.arrangement, products.zz, random=random
+        )
+        self._rows, self._is_checked = products.rows, False
         variances = self.residual.variances
         others = variances.columns[: variances.sigmas - 1] > 0
         levels: list[Any] = [~others.any(0), *others] if len(others) else []
@@ -153,6 +157,14 @@ class GaussianLikelihood(Likelihood):
 
     def _apply(self, settings: Settings) -> None:
         """Choose the criterion and the coordinates. A variance can be held only where it is not relative to sigma."""
+        if not self._is_checked:
+            # A term may repeat a residual variance that is known.
+            is_known = "sigma" in settings.constraints.values
+            self._check(None if is_known else self._rows)
+            self._is_checked = not is_known
+        if self._unconstrained.layout.ranges and (settings.is_kenward_roger or settings.method == "scoring"):
+            asked = f"ddf={settings.ddf!r}" if settings.is_kenward_roger else "method='scoring'"
+            raise ValueError(f"{asked} is not available for a model with a matern term.")
         self._unconstrained = self._unconstrained.with_probes(settings.probes, settings.seed)
         relative, constraints = self._unconstrained, settings.constraints
         self.arrangement = relative.arrangement
@@ -186,7 +198,7 @@ class GaussianLikelihood(Likelihood):
     def why_exact(self) -> str:
         if self._sigma_may_vanish:
             return "the random effects can fit the rows exactly"
-        return "method='scoring' needs exact traces" if self.settings.method == "scoring" else ""
+        return "method='scoring' needs exact traces" if self.settings.method == "scoring" else super().why_exact
 
     def factorized(self, point: Point) -> tuple[Layout, Point, Factorization]:
         nearest = nearest_point(point)
@@ -375,7 +387,7 @@ class GaussianLikelihood(Likelihood):
             return own.gls.factor.effects(own.gls.combine(own.contrast[:, None]))[at]
 
         vectors = [_limit(point, partial(effects, at=at)) for at in range(len(self.design.spec.groupings))]
-        return self.random.predicted(self.relative.arrangement, vectors, self.term_roots(point.x))
+        return self.random.predicted(nearest_point(point).gls.arrangement, vectors, self.term_roots(point.x))
 
     def draw_effects(self, point: Point, draws: int, rng: np.random.Generator) -> list[Array]:
         nearest = nearest_point(point)
@@ -385,7 +397,7 @@ class GaussianLikelihood(Likelihood):
         noise = factor.solve([part + rng.standard_normal(part.shape) for part in noise])
         centre = nearest.gls.combine(nearest.contrast[:, None])
         vectors = factor.effects([mean + np.sqrt(nearest.variance) * part for mean, part in zip(centre, noise)])
-        return self.random.drawn(self.relative.arrangement, vectors, self.term_roots(point.x))
+        return self.random.drawn(nearest.gls.arrangement, vectors, self.term_roots(point.x))
 
     def effect_covariances(self, point: Point) -> dict[str, Array]:
         def covariance(own: GaussianPoint, group: str) -> Array:
@@ -394,7 +406,7 @@ class GaussianLikelihood(Likelihood):
         return {group: _limit(point, partial(covariance, group=group)) for group in self.design.spec.groupings}
 
     def effect_errors(self, point: Point, rows: Design, weights: dict[str, Array]) -> tuple[Array, Columns]:
-        arrangement = self.relative.arrangement
+        arrangement = nearest_point(point).gls.arrangement
 
         def variances(own: GaussianPoint) -> Array:
             return own.variance * self.random.variances(arrangement, own.gls.factor, rows, weights)

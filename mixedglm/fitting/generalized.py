@@ -87,6 +87,7 @@ def conditioned_mean(design: Design, observation: Observation) -> tuple[Coeffici
 
 def check_quadrature(design: Design, nodes: int) -> None:
     spec = design.spec
+    spec.require_independent_levels("Quadrature", "Use approx='laplace'.")
     if len(spec.groupings) != 1:
         found = ", ".join(map(repr, spec.groupings)) or "none"
         raise ValueError(
@@ -128,7 +129,7 @@ def other_predictors(design: Design, layout: Layout) -> dict[str, LinearPredicto
 
 
 def may_be_unidentified(terms: list[TermMatrix], rows: int) -> bool:
-    return len(terms) > 1 or any(len(term.columns) > 1 or term.levels == rows for term in terms)
+    return len(terms) > 1 or any(len(term.columns) > 1 or term.levels == rows or term.relation for term in terms)
 
 
 def may_leave_range(request: Request) -> bool:
@@ -169,7 +170,7 @@ class GeneralizedLikelihood(Likelihood):
         self.laplace = Laplace(self.layout, observation, linear, random)
         if may_be_unidentified(random.terms, design.size):
             rows = design.size if has_additive_errors(design.request) else None
-            check_identified(design.spec, plain_structures, random.arrangement, random.gram(), rows)
+            check_identified(design.spec, plain_structures, random.arrangement, random.gram(), rows, random)
         self.subspace = settings.constraints.subspace(self.layout)
         self._free_beta = self.subspace.part(self.layout.slices["mean"]).directions if self.subspace else None
         self._choose_objective()
@@ -234,11 +235,11 @@ class GeneralizedLikelihood(Likelihood):
     def effects(self, point: Point) -> list[Array]:
         mode = self.at_mode(point).mode
         vectors = [root.times(part) for root, part in zip(mode.roots, mode.target)]
-        return self.random.predicted(self.laplace.random.arrangement, vectors, self.term_roots(point.x))
+        return self.random.predicted(mode.random.arrangement, vectors, self.term_roots(point.x))
 
     def draw_effects(self, point: Point, draws: int, rng: np.random.Generator) -> list[Array]:
         vectors = draw_posterior(self.at_mode(point).mode, self.laplace.observation, draws, rng)
-        return self.random.drawn(self.laplace.random.arrangement, vectors, self.term_roots(point.x))
+        return self.random.drawn(self.at_mode(point).random.arrangement, vectors, self.term_roots(point.x))
 
     def effect_covariances(self, point: Point) -> dict[str, Array]:
         arrangement, factor = self.laplace.random.arrangement, self.at_mode(point).mode.factor
@@ -247,7 +248,7 @@ class GeneralizedLikelihood(Likelihood):
     def effect_errors(self, point: Point, rows: Design, weights: dict[str, Array]) -> tuple[Array, Columns]:
         found = self.at_mode(point)
         derivatives = found.mode_derivatives(list(dict.fromkeys([*self.design.spec.parts, *weights])))
-        arrangement = self.laplace.random.arrangement
+        arrangement = found.random.arrangement
         variances = self.random.variances(arrangement, found.mode.factor, rows, weights)
         return variances, self.random.falls(arrangement, derivatives, rows, weights)
 

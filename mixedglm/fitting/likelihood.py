@@ -11,6 +11,7 @@ from typing import NamedTuple, NoReturn
 
 import numpy as np
 
+from mixedglm._checks import listing
 from mixedglm._columns import Columns, combined, extremes
 from mixedglm._types import Array
 from mixedglm.covariance.residual.base import Correlation
@@ -164,7 +165,10 @@ class Likelihood(ABC):
         total = np.zeros((*rows.shape, rows.shape[-1]))
         for at, root in enumerate(self.term_roots(x)):
             if self.design.spec.random[at].predictor == "mean":
-                total += self.design.term_map(at).covariance(root, rows)
+                term_map = self.design.term_map(at)
+                if at in self.layout.ranges:
+                    term_map = replace(term_map, levels=term_map.levels.at(self.layout.term_values(x)[at]))
+                total += term_map.covariance(root, rows)
         return total
 
     # For a likelihood that has a choice of solvers.
@@ -172,7 +176,8 @@ class Likelihood(ABC):
     @property
     def why_exact(self) -> str:
         """What rules out the iterative solver, if anything does."""
-        return ""
+        related = self.design.spec.related
+        return f"the levels of {listing(related)} are related" if related else ""
 
     def factorized(self, point: Point) -> tuple[Layout, Point, Factorization]:
         """The engine's own layout and point, and the M whose determinant is in the likelihood."""

@@ -1,6 +1,6 @@
 """A design's random terms as the engine sees them, and the way back to the user's effects."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import sparse
@@ -12,11 +12,12 @@ from mixedglm._codes import parents, positions_within
 from mixedglm._columns import Columns, SparseColumns, by_level
 from mixedglm._types import Array
 from mixedglm._warnings import InferenceWarning, warn
-from mixedglm.covariance.effects import STRUCTURES
+from mixedglm.covariance.effects import ALL_STRUCTURES
 from mixedglm.covariance.effects.base import Structure
+from mixedglm.covariance.levels import RelatedLevels
 from mixedglm.engine.linalg.blocks import congruence, premultiply
 from mixedglm.engine.linalg.conditioning import basis_from_triangle, triangle
-from mixedglm.engine.linalg.row_variances import RowEffects, row_variances
+from mixedglm.engine.linalg.row_variances import RowEffects, RowMatrix, row_variances, solved_variances
 from mixedglm.engine.linalg.system import Factorization, Vectors
 from mixedglm.engine.random import Arrangement, Place, TermMatrix
 from mixedglm.families.predictors import copy_of
@@ -56,7 +57,7 @@ class MergedLevels:
 
 def structure_of(term: RandomTerm, upper: Array, unit: float = 1.0) -> Structure:
     """With the keywords that the formula gives it."""
-    return STRUCTURES[term.bar.structure](term.effects, upper, unit, **dict(term.bar.options))
+    return ALL_STRUCTURES[term.bar.structure](term.effects, upper, unit, **dict(term.bar.options))
 
 
 def make_structure(term: RandomTerm, upper: Array, means: Array, unit: float = 1.0) -> Structure:
@@ -65,7 +66,7 @@ def make_structure(term: RandomTerm, upper: Array, means: Array, unit: float = 1
     if term.bar.structure == "us" and np.any(upper.diagonal() <= 1e-6 * np.linalg.norm(upper, axis=0)):
         idle = np.delete(names, basis_from_triangle(upper, means).independent)
     else:
-        idle = names[~upper.any(0) & (not STRUCTURES[term.bar.structure].shares_variance or not upper.any())]
+        idle = names[~upper.any(0) & (not ALL_STRUCTURES[term.bar.structure].shares_variance or not upper.any())]
     if len(idle):
         raise ValueError(f"In {bar_text(term.bar)}, the effect {listing(idle)} is zero or collinear with the others.")
     return structure_of(term, upper, unit)
@@ -75,9 +76,14 @@ class RandomTerms:
     """The design's random terms as the engine sees them, and the way back to the user's effects."""
 
     def __init__(
-        self, structures: list[Structure], terms: list[TermMatrix], mergers: list[MergedLevels | None]
+        self,
+        structures: list[Structure],
+        terms: list[TermMatrix],
+        mergers: list[MergedLevels | None],
+        sizes: dict[int, int] | None = None,
     ) -> None:
-        self.structures, self.terms, self.mergers = structures, terms, mergers
+        """`sizes` counts the levels of each term with multiple membership, after which the engine has mixtures."""
+        self.structures, self.terms, self.mergers, self.sizes = structures, terms, mergers, sizes or {}
         self.blocks = {f"term {at}": structure for at, structure in enumerate(structures)}
 
     @classmethod
@@ -91,22 +97,32 @@ class RandomTerms:
             columns = design.effects[at]
             codes = design.codes[term.group]
             levels = design.spec.groupings[term.group].size
+            relation = term.levels if isinstance(term.levels, RelatedLevels) else None
+            if members := design.members.get(term.group):
+                built.sizes[at], (codes, relation) = levels, members.as_relation(levels)
+                levels = len(relation.diagonal)
             rough = columns if scale is None else columns * scale
             upper, means = triangle(rough), rough.mean(1)
             if term.copies > 1:
                 # Each category has these columns, in a linear predictor of its own.
                 upper, means = np.kron(np.eye(term.copies), upper), np.zeros(term.copies * len(means))
                 columns = np.tile(columns, (term.copies, 1))
-            built.structures.append(make_structure(term, upper, means, units.get(term.predictor, 1.0)))
+            unit = units.get(term.predictor, 1.0)
+            if relation:
+                unit /= np.sqrt(relation.variances(codes).mean())
+            built.structures.append(make_structure(term, upper, means, unit))
             merger = None if design.blocks is None else MergedLevels.around(codes, levels, design.blocks.codes)
             built.mergers.append(merger)
             if merger:
+                purpose = f"{design.request.residual_text}, which correlates rows of different levels,"
+                if term.group in design.spec.related:
+                    design.spec.require_independent_levels(purpose, "Correlate the residuals within those levels only.")
                 what = f"Effects of {bar_text(term.bar)} that residual blocks tie together"
                 advice = "Use a grouping factor that is constant within the residual's groups."
                 _limits.check(what, merger.copies * len(columns), _limits.EFFECTS_PER_LEVEL, advice)
                 _limits.check_memory(what, 8 * merger.copies * columns.size, advice)
-            built.terms.append(built.conditioned(at, term, codes, levels, columns))
-        return cls(built.structures, built.terms, built.mergers)
+            built.terms.append(replace(built.conditioned(at, term, codes, levels, columns), relation=relation))
+        return cls(built.structures, built.terms, built.mergers, built.sizes)
 
     def separated(self, constraints: Constraints) -> "RandomTerms":
         """With structures whose coordinates let the constraints hold their parameters."""
@@ -114,20 +130,21 @@ class RandomTerms:
             structure.separated(constraints.holds([parameter.name for parameter in structure.parameters]))
             for structure in self.structures
         ]
-        return RandomTerms(structures, self.terms, self.mergers)
+        return RandomTerms(structures, self.terms, self.mergers, self.sizes)
 
     def conditioned(self, at: int, term: RandomTerm, codes: Array, levels: int, columns: Array) -> TermMatrix:
         basis = self.structures[at].basis
         # An intercept's column needs no copy.
         columns = columns if basis.size == 1 and basis.item() == 1 else premultiply(basis.T, columns)
         names = [copy_of(term.predictor, own) for own in range(term.copies) for _ in range(term.matrix.size)]
-        plain = TermMatrix(term.group, codes, levels, columns, term.predictor, 1, tuple(names) * (term.copies > 1))
+        predictors = tuple(names) * (term.copies > 1)
+        plain = TermMatrix(term.group, codes, levels, columns, term.predictor, 1, predictors)
         merger = self.mergers[at]
         return merger.merge(plain) if merger else plain
 
     def predicted(self, arrangement: Arrangement, vectors: Vectors, roots: list[Array]) -> list[Array]:
         """Each term's part of the one column of `vectors`, on the user's scale, as (effects, levels)."""
-        result = []
+        result, vectors = [], arrangement.pattern.colour(vectors)
         for structure, place, merger, root in zip(self.structures, arrangement.places, self.mergers, roots):
             effects = vectors[place.factor][place.effects]
             if merger:
@@ -136,7 +153,7 @@ class RandomTerms:
                 )
             # The engine holds a zero variance as a negligible one.
             result.append(np.where(root.any(1, keepdims=True), premultiply(structure.basis, effects)[:, 0], 0.0))
-        return result
+        return [own[:, : self.sizes.get(at)] for at, own in enumerate(result)]
 
     def drawn(self, arrangement: Arrangement, vectors: Vectors, roots: list[Array]) -> list[Array]:
         """As `predicted`, for every column of `vectors`: (columns, effects, levels) for each term."""
@@ -148,17 +165,34 @@ class RandomTerms:
     ) -> list[tuple[Place, TermMatrix]]:
         """Each term's weighted part of Z for these rows, which is zero at unseen levels."""
         parts = []
-        for at, columns in rows.effects.items():
+        for at in rows.effects:
             term = rows.spec.random[at]
-            codes, levels = rows.codes[term.group], rows.spec.groupings[term.group].size
-            columns = columns * weights.get(term.predictor, 0.0) * (codes < levels)
-            parts.append((arrangement.places[at], self.conditioned(at, term, codes % levels, levels, columns)))
+            for own in rows.term_map(at).parts:
+                columns = own.columns * weights.get(term.predictor, 0.0) * own.is_known
+                levels = max(own.size, self.terms[at].levels)
+                parts.append(
+                    (arrangement.places[at], self.conditioned(at, term, own.codes % own.size, levels, columns))
+                )
         return parts
+
+    def _matrices(self, arrangement: Arrangement, rows: Design, weights: dict[str, Array]) -> list[RowMatrix]:
+        """`_of_rows`, where a field's rows are weighted sums of its places."""
+        found = []
+        for place, term in self._of_rows(arrangement, rows, weights):
+            for effect, column in enumerate(term.columns, place.effects.start):
+                if term.group in rows.kriging:
+                    matrix = sparse.diags(column) @ rows.kriging[term.group].weights
+                else:
+                    matrix = by_level(column, term.codes, term.levels).T
+                found.append(RowMatrix(place.factor, effect, sparse.csr_array(matrix)))
+        return found
 
     def variances(
         self, arrangement: Arrangement, factor: Factorization, rows: Design, weights: dict[str, Array]
     ) -> Array:
         """z'Cz for each row."""
+        if rows.kriging:
+            return solved_variances(factor, self._matrices(arrangement, rows, weights))
         parts = self._of_rows(arrangement, rows, weights)
         terms = [RowEffects(place.factor, place.effects, term.codes, term.columns) for place, term in parts]
         variances, error = row_variances(factor, terms, rows.size)
@@ -172,6 +206,10 @@ class RandomTerms:
 
     def falls(self, arrangement: Arrangement, derivatives: Vectors, rows: Design, weights: dict[str, Array]) -> Columns:
         """z' derivatives for each row, as (their columns, rows). Rows with sparse columns keep it as that product."""
+        derivatives = arrangement.pattern.colour(derivatives)
+        if rows.kriging:
+            matrices = self._matrices(arrangement, rows, weights)
+            return np.add.reduce([(matrix @ derivatives[f][effect].T).T for f, effect, matrix in matrices])
         parts = [(derivatives[a.factor][a.effects], term) for a, term in self._of_rows(arrangement, rows, weights)]
         if parts and any(isinstance(columns, SparseColumns) for columns in rows.columns.values()):
             stored = [by_level(column, term.codes, term.levels) for _, term in parts for column in term.columns]
@@ -193,4 +231,6 @@ class RandomTerms:
         if merger:
             shape = (a.copies, len(blocks) // a.copies, a.copies, -1, blocks.shape[-1])
             blocks = np.moveaxis(blocks.reshape(shape)[merger.slot, :, merger.slot, :, merger.owner], 0, -1)
-        return congruence(self.structures[first].basis, blocks, self.structures[second].basis)
+        return congruence(
+            self.structures[first].basis, blocks[..., : self.sizes.get(first)], self.structures[second].basis
+        )

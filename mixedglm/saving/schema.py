@@ -9,8 +9,9 @@ from scipy import sparse
 from mixedglm._columns import SparseColumns
 from mixedglm._parameters import Parameter
 from mixedglm._types import Array
-from mixedglm.covariance.effects import STRUCTURES
+from mixedglm.covariance.effects import ALL_STRUCTURES
 from mixedglm.covariance.effects.base import Effects
+from mixedglm.covariance.levels import RelatedLevels
 from mixedglm.covariance.residual import CORRELATIONS, VARIANCE_FUNCTIONS
 from mixedglm.covariance.residual.base import Blocks
 from mixedglm.covariance.residual.variance_functions import Covariate
@@ -30,9 +31,12 @@ from mixedglm.formula.groups import Grouping
 from mixedglm.formula.matrix import Factor, Matrix
 from mixedglm.formula.names import Module, Ours, Unsaved
 from mixedglm.formula.parse import Bar, Side
+from mixedglm.formula.related.fields import field_of
+from mixedglm.formula.related.relationship import Relationship
 from mixedglm.formula.request import Request
 from mixedglm.formula.residual_syntax import VarianceTerm
 from mixedglm.formula.table import Table
+from mixedglm.formula.term_map import Members
 from mixedglm.saving.codecs import VALUE, Codec, Many, Named, Pair, Record, UnknownKey
 from mixedglm.saving.values import Unsavable
 
@@ -55,6 +59,18 @@ class _Design(Codec):
 
     def read(self, saved: Any, arrays: list[Array]) -> Any:
         return (VALUE if "array" in saved else self.product).read(saved, arrays)
+
+
+class _Loadings(Codec):
+    """A dense or a sparse matrix."""
+
+    stored = Record(_compressed_rows, data="values", indices="columns", indptr="starts", shape="shape")
+
+    def write(self, value: Any, arrays: list[Array]) -> Any:
+        return (self.stored if sparse.issparse(value) else VALUE).write(value, arrays)
+
+    def read(self, saved: Any, arrays: list[Array]) -> Any:
+        return (VALUE if "array" in saved else self.stored).read(saved, arrays)
 
 
 class _Variable(Codec):
@@ -114,9 +130,27 @@ RANDOM_TERM = Record(
     title="title",
     by=("by", TERM),
     options=("options", Many(Pair(("name", VALUE), ("value", VALUE)))),
+    members=("members", TERM),
+    member_weights=("weights of the members", TERM),
 )
 RIGHT_HAND_SIDE = Record(
     Side, terms=("terms", Many(TERM)), bars=("random terms", Many(RANDOM_TERM)), offsets=("offsets", Many(VARIABLE))
+)
+RELATIONSHIP = Record(
+    Relationship,
+    _kind="kind",
+    _labels="labels",
+    _levels=(
+        "covariance",
+        Record(
+            RelatedLevels,
+            diagonal="diagonal",
+            loadings=("loadings on the nodes", _Loadings()),
+            whitener=("root of the nodes' precision", _Loadings()),
+            precision=("precision of the nodes", _Loadings()),
+            centred=("sets that sum to zero", _Loadings()),
+        ),
+    ),
 )
 MODEL = Record(
     Request,
@@ -134,6 +168,7 @@ MODEL = Record(
     missing="missing",
     like_mixedlm="labelled as MixedLM",
     categories=("categories", Many(VALUE)),
+    cov=("cov", Named(RELATIONSHIP)),
     further_variance_by=("residual variance also by", Many(TERM)),
     variance_functions=(
         "variance functions",
@@ -204,7 +239,13 @@ RANDOM_EFFECTS = Record(
     effects=("effects", EFFECTS),
     copies="linear predictors",
 )
-GROUPING = Record(Grouping, name="name", expressions=("variables", TERM), components=("labels", Many(COLUMN, list)))
+GROUPING = Record(
+    Grouping,
+    name="name",
+    expressions=("variables", TERM),
+    components=("labels", Many(COLUMN, list)),
+    squared_weights="mean sum of squared weights",
+)
 LEARNT = Record(
     dict,
     variables=("columns read", Many(VALUE, list)),
@@ -265,6 +306,7 @@ OBSERVATIONS = Record(
     offsets=("offsets", Named(VALUE)),
     effects=("Z", Named(VALUE, int)),
     codes=("level", Named(VALUE)),
+    members=("members", Named(Record(Members, codes="level", weights="weight"))),
     variance_codes=("residual variance level", Many(VALUE, list)),
     blocks=("residual group", RESIDUAL_BLOCKS),
     covariates=("variance covariates", Many(Record(Covariate, values="values", arms="arm"), list)),
@@ -301,7 +343,7 @@ def _check_known(request: Request) -> None:
         (request.kind, KINDS),
         (request.family, FAMILIES | QUASI),
         (request.link, LINKS),
-        *((bar.structure, STRUCTURES) for side in request.sides.values() for bar in side.bars),
+        *((bar.structure, ALL_STRUCTURES) for side in request.sides.values() for bar in side.bars),
     ]
     names += [(term.function, VARIANCE_FUNCTIONS) for term in request.variance_functions]
     if request.correlation:
@@ -319,7 +361,9 @@ def read_fit(document: dict[str, Any], arrays: list[Array]) -> Fit:
         part.matrix.factors = spec.factors
         spec.parts[predictor] = part.placed(spec.request, predictor)
     for term in spec.random:
-        term.matrix.factors = spec.factors
+        term.matrix.factors, term.levels = spec.factors, spec.request.levels_of(term.group)
+        if term.bar.is_field:
+            term.levels = field_of(term.bar, spec.groupings[term.group])
     fit = Fit(Design(spec, sections.table, **sections.observations), sections.settings, **sections.estimates)
     if len(fit.parameters) != len(fit.values):
         raise ValueError("its parameters do not match")

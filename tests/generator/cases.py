@@ -38,13 +38,18 @@ class Case:
     holes: tuple = ()  # Each is a further row, which lacks this column.
     types: dict = field(default_factory=dict)
     container: str = "pandas"
+    cov: dict = field(default_factory=dict)  # The argument of that name.
+    members: str = ""  # The multiple membership that takes the place of `g`.
+    matern: str = ""  # The field that takes the place of `(1|g)`.
     layout: str = ""
     balance: str = ""
     is_sparse: bool = False  # Whether the fixed effects' columns are held as those of a wide factor are.
 
     @property
     def formula(self):
-        return f"{self.response} ~ {' + '.join(self.fixed + self.random)}"
+        text = f"{self.response} ~ {' + '.join(self.fixed + self.random)}"
+        text = text.replace("(1|g)", self.matern) if self.matern else text
+        return re.sub(r"\|g\b", f"|{self.members}", text) if self.members else text
 
     @property
     def keywords(self):
@@ -59,7 +64,7 @@ class Case:
 
     @property
     def used(self):
-        words = re.findall(r"\w+", " ".join([self.formula, *self.keywords.values()]))
+        words = re.findall(r"\w+", " ".join([self.formula, *self.random, *self.keywords.values()]))
         return [name for name in columns.TYPES if name in words]
 
     def table(self, rows=None):
@@ -71,6 +76,14 @@ class Case:
         typed = {name: columns.TYPES[name][kind](frame[name]) for name, kind in self.types.items()}
         for row, name in zip(places + np.arange(len(holes)), holes):
             typed[name] = typed[name].mask(frame.index == row)
+        others = [name for name in ("g2", "g3") if name in frame]
+        typed |= {
+            name: columns.TYPES["g"][self.types["g"]](frame[name].fillna(frame["g"]).astype(frame["g"].dtype)).mask(
+                frame[name].isna()
+            )
+            for name in others
+        }
+        typed |= {name: frame[name] for name in ("w1", "w2", "w3", "east", "north") if name in frame}
         return columns.TABLES[self.container](pd.DataFrame(typed))
 
     def __str__(self):

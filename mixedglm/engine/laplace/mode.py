@@ -9,6 +9,7 @@ from functools import cached_property, reduce
 import numpy as np
 
 from mixedglm._types import Array, PerResponse, PerRow
+from mixedglm.covariance.levels.related import along_last
 from mixedglm.engine.linalg.blocks import premultiply
 from mixedglm.engine.linalg.system import Factorization, Root, Vectors, dot
 from mixedglm.engine.random import RandomDesign
@@ -119,6 +120,17 @@ class Mode:
         return factor.solve(factor.scale(right))
 
 
+def _predicted(last: Mode | None, random: RandomDesign, fixed: dict[str, PerRow], roots: list[Root]) -> Vectors:
+    if last is None:
+        return random.zeros()
+    u = last.predict(fixed, roots)
+    for f, field in random.pattern.fields.items():
+        # At another range it is the field that should stay, and not its innovations.
+        values = last.random.pattern.fields[f].colour(u[f])
+        u[f] = along_last(field.whitener.dot, along_last(field.loadings.T.dot, values))
+    return u
+
+
 def find_mode(
     observation: Observation,
     random: RandomDesign,
@@ -131,7 +143,7 @@ def find_mode(
     """Start from `start`, or from where the `last` mode predicts; and from zero if that fails."""
     if (start or last) and random.terms:
         try:
-            u = start or (last.predict(fixed, roots) if last else random.zeros())
+            u = start or _predicted(last, random, fixed, roots)
             return _maximize(observation, Mode(observation, random, fixed, roots, u), slack)
         except np.linalg.LinAlgError:
             pass
@@ -200,7 +212,7 @@ def _damped_step(mode: Mode) -> Vectors:
     """A long step overshoots on an exponential scale, where the right one is about its logarithm."""
     if (mode.step_length <= 1).all():
         return mode.newton
-    by_level = len(mode.step) == 1
+    by_level = len(mode.step) == 1 and not mode.random.pattern.relations
     length = np.abs(mode.step[0]).max(-3, keepdims=True) if by_level else mode.step_length[..., None, None, None]
     length = np.maximum(length, 1)
     return [part * ((1 + np.log(length)) / length) for part in mode.newton]
