@@ -11,7 +11,8 @@ from simulated import panel
 
 import mixedglm as mg
 from mixedglm.covariance.residual import rates
-from mixedglm.engine.gaussian.information import expected_information, kenward_roger, residual_hessian, term_hessian
+from mixedglm.engine.gaussian.information import expected_information, residual_hessian, term_hessian
+from mixedglm.engine.gaussian.kenward_roger import kenward_roger
 
 D = panel(groups=40, times=4)
 MODELS = {

@@ -33,7 +33,7 @@ def kriged(result, whole, is_new):
         ("y ~ x", "cs(1|g)"),
         ("y ~ x + offset(z)", "us(t|g)"),
         ("y ~ x + (x|g)", "ar1(t|g, by=arm)"),
-        ("y ~ x + (1|site)", "arma(t|g, p=1, q=1) + power(w)"),
+        ("y ~ x + (1|site)", "arma(t|g, p=2) + power(w)"),
         ("y ~ x", "adh(t|g)"),
         ("y ~ x", "toep(t|g)"),
         ("y ~ x", "exp(t, g, nugget=True)"),
