@@ -194,3 +194,8 @@ def test_a_refit_starts_afresh_where_the_estimates_rule_out_a_row():
     fit = mg.glmm("tight ~ x + (1|g)", data, "genpois").fit()
     assert fit.params["phi"] < 0.5
     assert fit.refit(data["over"]).llf == pytest.approx(mg.glmm("over ~ x + (1|g)", data, "genpois").fit().llf)
+
+
+def test_amounts_in_a_large_unit_do_not_look_separated():
+    fit = mg.glmm("I(1e6 * amount) ~ f + (1|g)", panel(), "inverse_gaussian").fit(approx="pql")
+    assert not [message for message in fit.diagnose() if "separation" in message]

@@ -13,6 +13,7 @@ from mixedglm._warnings import (
     InferenceWarning,
     SeparationWarning,
 )
+from mixedglm.families.base import POSITIVE
 from mixedglm.families.links import LINKS
 from mixedglm.fitting.fit import Fit, memoized
 from mixedglm.fitting.generalized import family_of, may_have_several_modes
@@ -87,6 +88,9 @@ def _convergence(fit: Fit) -> Iterator[Finding]:
 
 def _separation(fit: Fit) -> Iterator[Finding]:
     if fit.kind.is_linear or not LINKS[fit.request.link].is_unitless:
+        return
+    # Positive amounts cannot be separated, and their working weights may carry the response's unit.
+    if fit.is_quasi and family_of(fit.request).support == POSITIVE:
         return
     point, layout = fit.point, fit.likelihood.layout
     curvature = fit.likelihood.as_searched(fit.likelihood.coefficient_curvature(point), point.x)
