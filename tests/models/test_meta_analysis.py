@@ -58,3 +58,13 @@ def test_refusals():
         model.fit(scale=1, fixed={"sigma": 2})
     with pytest.raises(ValueError, match="i2 needs known"):
         model.fit().i2()
+
+
+def test_icc_does_not_depend_on_the_unit():
+    rng = np.random.RandomState(0)
+    w = rng.uniform(10, 60, 20)
+    y = rng.normal(size=20) * np.sqrt(0.1 + 1 / w)
+    for unit in (1, 10):
+        fit = mg.lmm("y ~ 1 + (1|i)", {"i": range(20), "y": y * unit, "w": w / unit**2}, weights="w").fit(scale=1)
+        between, typical = fit.params["sd(Intercept|i)"] ** 2 / unit**2, 19 * w.sum() / (w.sum() ** 2 - w @ w)
+        assert fit.icc()["adjusted"] == pytest.approx(between / (between + typical))

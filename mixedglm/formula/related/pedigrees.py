@@ -15,6 +15,7 @@ from mixedglm.formula.related.matrices import id_columns
 from mixedglm.formula.related.relationship import Relationship, as_levels, read_distinct
 
 _NUMBERS_IN_SOLVE = 2**20
+_UNKNOWN = r"|0+(?:\.0+)?|-(?:1|9+)(?:\.0+)?|[.?*-]|n/?a|<na>|nan|none|null|unk|unknown"
 
 
 def pedigree(table: Any) -> Relationship:
@@ -35,7 +36,8 @@ def pedigree(table: Any) -> Relationship:
     Raises
     ------
     ValueError
-        If an individual has no label, is listed twice or is its own ancestor.
+        If an individual has no label, is listed twice or is its own ancestor, or if a parent without a row looks like
+        another code for an unknown one, such as -1, or another spelling of an individual, such as '11.0'.
 
     Examples
     --------
@@ -51,6 +53,7 @@ def pedigree(table: Any) -> Relationship:
     listed, _ = read_distinct(pd.Series(own, dtype=object), "the pedigree's individuals")
     named = pd.Index(np.concatenate(both), object).unique()
     labels = listed.append(named[~named.isin(listed) & ~named.isin(["", "0"])])
+    _check_founders(labels[len(listed) :], listed)
     if (size := len(labels)) < 2:
         raise ValueError("A pedigree needs at least two individuals.")
     parents = np.full((2, size), -1)
@@ -69,6 +72,21 @@ def pedigree(table: Any) -> Relationship:
     loadings = sparse.csr_array((np.ones(size), (np.arange(size), rank[:-1])), (size, size))
     levels = RelatedLevels(loadings, diagonal[rank[:-1]], whitener, sparse.csr_array(whitener.T @ whitener))
     return Relationship("pedigree", as_levels(labels, are_numbers), levels)
+
+
+def _check_founders(founders: pd.Index, listed: pd.Index) -> None:
+    """A parent without a row may be a misspelling, or a code for no parent, which would make relatives of strangers."""
+    text = pd.Series(founders, dtype=object).astype(str)
+    if (is_code := text.str.strip().str.fullmatch(_UNKNOWN, case=False).to_numpy(bool)).any():
+        raise ValueError(
+            f"The parent {listing(founders[is_code])} looks like a code for an unknown one. Write those as NaN, or "
+            "give it a row of its own if it is an individual."
+        )
+    if (is_respelt := text.str.strip().str.replace(r"(?<=\d)\.0+$", "", regex=True).isin(listed).to_numpy(bool)).any():
+        raise ValueError(
+            f"The parent {listing(founders[is_respelt])} is spelt otherwise among the individuals. Write them alike, "
+            "or read all three columns as numbers."
+        )
 
 
 def _generations(parents: Array, labels: pd.Index) -> Array:

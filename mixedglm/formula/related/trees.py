@@ -53,7 +53,9 @@ def phylogeny(newick: str) -> Relationship:
     for at in range(1, len(parents)):
         depths[at] = depths[parents[at]] + lengths[at]
     if len(tips) < 2 or not max(depths) > 0:
-        raise ValueError("The tree needs at least two tips, and a branch that is longer than zero.")
+        raise ValueError(
+            "The tree needs at least two tips, and a branch that is longer than zero. Give its text, not a path."
+        )
     # Each node's unknown, or -1 for the root's zero; and each unknown's parent and depth.
     above: list[int] = []
     heights: list[float] = []

@@ -45,7 +45,19 @@ def _shares_at(fit: Fit, design: Design, covariances: list[Array]) -> Array:
     return np.array([[rows[0].var(ddof=1), *rows[1:].mean(1)] for rows in by_response])
 
 
+def _has_known_variances(fit: Fit) -> bool:
+    return fit.kind.has_gaussian_errors and "sigma" in fit.settings.constraints.values and not fit.request.residual_text
+
+
+def _typical_sampling_variance(fit: Fit, design: Design) -> float:
+    weights = (np.ones(design.size) if design.weights is None else design.weights) / fit.of_kind("sigma")[0] ** 2
+    axes = np.linalg.qr((np.asarray(design.columns["mean"]) * np.sqrt(weights)).T)[0]
+    return (design.size - fit.fixed) / (weights @ (1 - np.sum(axes**2, axis=1)))
+
+
 def _residual_variance(fit: Fit, design: Design) -> Array | float:
+    if _has_known_variances(fit) and design.weights is not None:
+        return _typical_sampling_variance(fit, design)
     if fit.kind.has_gaussian_errors:
         return residual_deviations(fit, replace(design, weights=None)) ** 2
     family = family_of(fit.request)
@@ -127,10 +139,7 @@ def i2(fit: Fit) -> pd.Series:
         raise ValueError("i2 needs known sampling variances: weights, fit(scale=1), one response and no residual=.")
     if not fit.spec.random:
         raise ValueError("i2 needs a random effect for the heterogeneity, such as (1|study).")
-    design = fit.rows("i2")
-    weights = (np.ones(design.size) if design.weights is None else design.weights) / fit.of_kind("sigma")[0] ** 2
-    axes = np.linalg.qr((np.asarray(design.columns["mean"]) * np.sqrt(weights)).T)[0]
     shares = variance_shares(fit).copy()
-    shares[:, -1] = (design.size - fit.fixed) / (weights @ (1 - np.sum(axes**2, axis=1)))
+    shares[:, -1] = _typical_sampling_variance(fit, fit.rows("i2"))
     found = {name: own[0] for name, own in _correlations(fit, shares, True).items()}
     return pd.Series([*found.values(), sum(found.values())], [*found, "total"])

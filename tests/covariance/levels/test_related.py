@@ -292,3 +292,14 @@ def test_a_damaged_tree_is_refused_or_gives_a_covariance():
             read += 1
             assert np.linalg.eigvalsh(k)[0] > -1e-9 * k.to_numpy().max()
     assert 50 < read < 1000
+
+
+@pytest.mark.parametrize("code", [-1, -999, "NA", ".", " ", "0.0", "00"])
+def test_a_code_for_an_unknown_parent_is_not_taken_for_an_ancestor(code):
+    with pytest.raises(ValueError, match="code for an unknown"):
+        mg.pedigree([(1, code, code), (2, code, code)])
+
+
+def test_a_parent_that_is_spelt_as_a_float_is_not_taken_for_a_founder():
+    with pytest.raises(ValueError, match="'1.0' is spelt otherwise"):
+        mg.pedigree([("1", "", ""), ("2", "1.0", "")])
