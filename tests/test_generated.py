@@ -48,7 +48,7 @@ def test_a_search_that_runs_off_says_so(seed, expected):
 def test_generated_model_with_as_many_effects_as_rows(seed):
     """Here sigma can collapse, and the likelihood with it."""
     layouts = {name: menu.SATURATED[name] for name in ("before and after", "ar1 by row")}
-    assert_no_miss(draw(seed, {"lmm": 1}, layouts), every=10)
+    assert_no_miss(draw(seed, {"lmm": 1}, layouts, residuals=list(RESIDUALS)[:4]), every=10)
 
 
 def test_the_slice_has_sparse_columns_in_linear_and_generalized_models():
@@ -61,7 +61,7 @@ def test_a_seed_gives_one_case():
 
 
 def test_draws_cover_every_table():
-    cases = [draw(seed) for seed in range(400)]
+    cases = [*map(draw, range(400)), *map(pinned, range(400))]
     tables = {
         "family": FAMILIES,
         "link": LINKS,

@@ -44,6 +44,8 @@ from mixedglm.fitting.residuals import residual_model
 from mixedglm.fitting.settings import Settings
 from mixedglm.formula.design import Design
 
+_NOISE_OF_A_SPIKE = 0.01
+
 
 def check_residual_remains(name: str, rows: int, fixed: int, residual_sd: float, size: float) -> None:
     """`residual_sd` is the root mean square of the least-squares residuals, and `size` that of the response."""
@@ -237,7 +239,9 @@ class GaussianLikelihood(Likelihood):
         optimum = self.search(self._profiled(self.settings.method == "scoring"), first, thorough)
         point = optimum.point
         whole = point.within(self.relative) if isinstance(point, GaussianPoint) else self.objective.evaluate(point.x)
-        return replace(optimum, point=whole)
+        # As a residual correlation turns singular the likelihood can rise without bound, until rounding stops it.
+        is_spike = self.residual.correlation is not None and point.noise > _NOISE_OF_A_SPIKE
+        return replace(optimum, point=whole, converged=optimum.converged and not is_spike)
 
     def hessian(self, point: Point) -> Array:
         """β, and σ where it is not zero, have closed forms, so only the profiled criterion is differenced."""

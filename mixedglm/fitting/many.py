@@ -76,7 +76,7 @@ class Fits:
         if not self.converged[at]:
             raise ValueError(self.reasons[at])
         design = self.design.with_response(self.responses[at])
-        if self.settings.approx == "pql":
+        if self.settings.approx == "pql" or design.request.variance_follows_mean:
             # Its working model belongs to the fit, and is as long as the response.
             return estimate(design, self.settings)
         found = (self.values[at].copy(), self.on_boundary[at].copy(), self.x[at].copy(), float(self.llf[at]))

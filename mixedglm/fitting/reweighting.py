@@ -11,7 +11,7 @@ from mixedglm.fitting.quasi import linear_predictor
 from mixedglm.fitting.solving import maximize
 
 # The move, in the root mean square of standardised residuals, at which the means have settled.
-_SETTLED = 1e-6
+_SETTLED = 1e-7
 
 
 def reweight(likelihood: Likelihood, optimum: Optimum, thorough: bool) -> tuple[Likelihood, Optimum]:

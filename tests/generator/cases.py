@@ -83,7 +83,9 @@ class Case:
             )
             for name in others
         }
-        typed |= {name: frame[name] for name in ("w1", "w2", "w3", "east", "north") if name in frame}
+        typed |= {
+            name: frame[name] for name in ("w1", "w2", "w3", "east", "north") if name in frame and name not in typed
+        }
         return columns.TABLES[self.container](pd.DataFrame(typed))
 
     def __str__(self):

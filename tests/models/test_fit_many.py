@@ -15,7 +15,8 @@ from statsmodels.stats.multitest import multipletests
 import mixedglm as mg
 
 FORMULA = "~ arm + x + (1|g)"
-ONE_RESPONSE = [name for name in zoo.MODELS if name not in ("mixedlm", "multivariate") and "poisson-gamma" not in name]
+OTHERS = ("mixedlm", "multivariate", "separable")
+ONE_RESPONSE = [name for name in zoo.MODELS if name not in OTHERS and "poisson-gamma" not in name]
 
 
 @cache

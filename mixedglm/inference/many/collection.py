@@ -91,7 +91,7 @@ class Collection:
         fit = replace(known, design=design, settings=self.template.with_clusters(known.settings, design), memo={})
         if design.size != known.nobs:
             is_same = False
-        elif fit.is_quasi:
+        elif fit.is_quasi or fit.request.variance_follows_mean:
             fit = estimate(design, fit.settings)
             is_same = np.allclose(fit.values, known.values, 1e-3, 1e-4)
         else:

@@ -88,7 +88,7 @@ def test_every_model_gives_the_p_values_of_single_fits(name, drawn):
         with pytest.raises(ValueError, match="Resizing a study needs independent groups"):
             mg.power(pilot, "x", rows=150, nrep=1)
         return
-    term = "y:x" if name == "multivariate" else "x"
+    term = "y:x" if name in ("multivariate", "separable") else "x"
     effect = "car:x" if name == "multinomial" else term
     factor = "site" if name in ("mixedlm", "nested", "ar1") else "g"
     has_groups = name not in ("lm", "glm", "hc3", "quasi")
@@ -98,7 +98,7 @@ def test_every_model_gives_the_p_values_of_single_fits(name, drawn):
         found = mg.power(pilot, term, params={effect: 0.1}, nrep=1, seed=5, **sizes if has_groups else {"rows": 150})
         (plan,), (y,) = found.plans, drawn
         assert len(y) == found.table["nobs"].item() != pilot.nobs
-        if name in ("splines", "few-levels", "mixedlm", "multivariate"):
+        if name in ("splines", "few-levels", "mixedlm", "multivariate", "separable"):
             # Their formulas do not give the same columns from other rows, or have no one response.
             assert 0 < found.pvalues.iloc[0, 0] < 1
             return
