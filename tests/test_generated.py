@@ -103,3 +103,10 @@ def test_generated_model_with_related_levels(variant, seed):
     with threadpool_limits(1):
         outcome, reasons = judge(case, design=design)
     assert outcome == "ok", f"{case}: {reasons}"
+
+
+def test_related_levels_beside_a_crossed_factor_and_correlated_residuals():
+    case, design = VARIANTS["related"](580)
+    assert "(1|h)" in case.formula and case.correlation
+    with threadpool_limits(1):
+        assert judge(case, design=design) == ("ok", ())

@@ -33,15 +33,16 @@ def check_identified(
     """
     if not structures or max(arrangement.pattern.effects) > _LARGEST_CHECKED:
         return
-    tangents = []
+    tangents, stacks = [], []
     for structure, place in zip(structures, arrangement.places):
         size = arrangement.pattern.effects[place.factor]
         tangents.append(np.zeros((structure.size, size, size)))
         generic = None if structure.is_linear else structure.start(np.linspace(0.8, 1.2, structure.dimension)) + 0.3
-        tangents[-1][:, place.effects, place.effects] = place.repeat(structure.tangents(np.asarray(generic)))
+        stacks.append(structure.tangents(np.asarray(generic)))
+        tangents[-1][:, place.effects, place.effects] = place.repeat(stacks[-1])
     bounds = np.cumsum([0, *map(len, tangents)])
     if random is not None and random.pattern.relations:
-        products = _probed_products(tangents, random)
+        products = _probed_products(stacks, random)
     else:
         products = _exact_products(spec, tangents, arrangement, gram, residual_rows or 0)
     products = products if residual_rows else products[:-1, :-1]
@@ -54,11 +55,9 @@ def check_identified(
         _refuse(spec, np.abs(axes[:, 0]) > 1e-4, bounds, residual_rows)
 
 
-def _probed_products(tangents: list[Array], random: RandomDesign) -> Array:
+def _probed_products(stacks: list[Array], random: RandomDesign) -> Array:
     """Matrices that are linearly independent stay so, almost surely, when each multiplies the same random vectors."""
-    places, rng = random.arrangement.places, np.random.default_rng(0)
-    products = np.zeros(())
-    stacks = [own[:, place.effects, place.effects] for own, place in zip(tangents, places)]
+    rng, products = np.random.default_rng(0), np.zeros(())
     widest = max(random.pattern.effects)
     for _ in range(2 + 2 * widest):
         probes = {name: rng.standard_normal((1, random.rows)) for name in random.predictors}
