@@ -42,10 +42,10 @@ def _sum_text(terms: tuple[Term, ...]) -> str:
     return " + ".join(pieces if () in terms else ["0", *pieces]) or "1"
 
 
-def _bar_text(bar: Bar, named: bool = False) -> str:
+def _bar_text(bar: Bar) -> str:
     if bar.is_field:
         return f"matern({', '.join(map(_variable_text, bar.group))}{keywords_text(bar)})"
-    structure = bar.structure if named or bar.structure != "us" else ""
+    structure = bar.structure if bar.structure != "us" else ""
     return f"{structure}({_sum_text(bar.terms)}|{_term_text(bar.group)}{keywords_text(bar, _term_text)})"
 
 

@@ -120,9 +120,7 @@ class Mode:
         return factor.solve(factor.scale(right))
 
 
-def _predicted(last: Mode | None, random: RandomDesign, fixed: dict[str, PerRow], roots: list[Root]) -> Vectors:
-    if last is None:
-        return random.zeros()
+def _predicted(last: Mode, random: RandomDesign, fixed: dict[str, PerRow], roots: list[Root]) -> Vectors:
     u = last.predict(fixed, roots)
     for f, field in random.pattern.fields.items():
         # At another range it is the field that should stay, and not its innovations.
@@ -141,10 +139,10 @@ def find_mode(
     start: Vectors | None = None,
 ) -> Mode:
     """Start from `start`, or from where the `last` mode predicts; and from zero if that fails."""
-    if (start or last) and random.terms:
+    if random.terms:
         try:
-            u = start or _predicted(last, random, fixed, roots)
-            return _maximize(observation, Mode(observation, random, fixed, roots, u), slack)
+            if u := start or (last and _predicted(last, random, fixed, roots)):
+                return _maximize(observation, Mode(observation, random, fixed, roots, u), slack)
         except np.linalg.LinAlgError:
             pass
     return _maximize(observation, Mode(observation, random, fixed, roots, random.zeros()), slack)

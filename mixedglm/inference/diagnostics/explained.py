@@ -45,6 +45,11 @@ def _shares_at(fit: Fit, design: Design, covariances: list[Array]) -> Array:
     return np.array([[rows[0].var(ddof=1), *rows[1:].mean(1)] for rows in by_response])
 
 
+def _has_latent_error(fit: Fit) -> bool:
+    request = fit.request
+    return bool(family_of(request).has_trials or request.categories) and request.link in LATENT
+
+
 def _has_known_variances(fit: Fit) -> bool:
     return fit.kind.has_gaussian_errors and "sigma" in fit.settings.constraints.values and not fit.request.residual_text
 
@@ -62,7 +67,7 @@ def _residual_variance(fit: Fit, design: Design) -> Array | float:
         return residual_deviations(fit, replace(design, weights=None)) ** 2
     family = family_of(fit.request)
     predictors = linear_predictors(fit, design, None)
-    if (family.has_trials or fit.request.categories) and fit.request.link in LATENT:
+    if _has_latent_error(fit):
         if np.isinf(variance := LATENT[fit.request.link].variance):
             raise ValueError(f"r2 and icc need a latent variance, which the {fit.request.link} link lacks.")
         return variance * (np.exp(2 * predictors.get("disp", 0.0)) if fit.request.categories else 1)
@@ -114,9 +119,8 @@ def icc(fit: Fit, by_group: bool, alpha: float | None = None) -> pd.Series | pd.
 
 def _errors(fit: Fit, by_group: bool) -> Array:
     """By the delta method."""
-    design, request = fit.rows("An interval for icc"), fit.request
-    has_latent = (family_of(request).has_trials or request.categories) and request.link in LATENT
-    if not (fit.kind.has_gaussian_errors or has_latent) or fit.settings.cov_type != "nonrobust" or fit.is_quasi:
+    design, has_variance = fit.rows("An interval for icc"), fit.kind.has_gaussian_errors or _has_latent_error(fit)
+    if not has_variance or fit.settings.cov_type != "nonrobust" or fit.is_quasi:
         raise ValueError(
             "An interval for icc needs a linear model, or a binomial or ordinal one with a latent variance, and the "
             "model's own covariance. Use bootstrap with statistic=lambda fit: fit.icc()."
@@ -135,7 +139,7 @@ def _errors(fit: Fit, by_group: bool) -> Array:
 
 def i2(fit: Fit) -> pd.Series:
     """Higgins and Thompson's (2002) I², shared among the grouping factors as by Nakagawa and Santos (2012)."""
-    if "sigma" not in fit.settings.constraints.values or fit.request.residual_text:
+    if not _has_known_variances(fit):
         raise ValueError("i2 needs known sampling variances: weights, fit(scale=1), one response and no residual=.")
     if not fit.spec.random:
         raise ValueError("i2 needs a random effect for the heterogeneity, such as (1|study).")
